@@ -1,0 +1,1 @@
+"""Stochastic least-squares Petrov–Galerkin solver for A(ξ)u = b(ξ)."""

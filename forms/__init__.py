@@ -1,0 +1,1 @@
+"""Physics: meshes, random fields, weak forms and outputs, as a parameterized system."""

@@ -1,0 +1,1 @@
+"""Algebra: parameterized systems, weightings, operators, preconditioners and errors."""

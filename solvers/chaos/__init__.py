@@ -1,0 +1,1 @@
+"""Probability: laws, orthonormal polynomials, index sets, quadrature and moments."""

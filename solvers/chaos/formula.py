@@ -1,0 +1,227 @@
+"""Scalar functions of the random variables, and of space, as trees that can be analysed."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from functools import reduce
+from typing import Any, TypeVar
+
+import numpy as np
+from scipy import special
+
+from slspg.solvers.chaos.common import Array
+
+T = TypeVar("T")
+
+
+def _truth(test: Callable[..., Any]) -> Callable[..., Any]:
+    return lambda *values: np.asarray(test(*values), dtype=float)
+
+
+FUNCTIONS: dict[str, Callable[..., Any]] = {
+    "exp": np.exp, "log": np.log, "sqrt": np.sqrt, "abs": np.abs, "sign": np.sign,
+    "sin": np.sin, "cos": np.cos, "tan": np.tan,
+    "asin": np.arcsin, "acos": np.arccos, "atan": np.arctan, "atan2": np.arctan2,
+    "sinh": np.sinh, "cosh": np.cosh, "tanh": np.tanh, "erf": special.erf,
+    "floor": np.floor, "min": np.minimum, "max": np.maximum,
+}  # fmt: skip
+# A comparison is 1 or 0, and any value but 0 is true.
+COMPARISONS: dict[str, Callable[..., Any]] = {
+    "lt": _truth(np.less), "le": _truth(np.less_equal), "eq": _truth(np.equal),
+    "gt": _truth(np.greater), "ge": _truth(np.greater_equal), "ne": _truth(np.not_equal),
+}  # fmt: skip
+OPERATIONS: dict[str, Callable[..., Any]] = {
+    "add": lambda *values: reduce(np.add, values),
+    "mul": lambda *values: reduce(np.multiply, values),
+    "div": np.divide,
+    "pow": np.power,
+    "where": lambda test, yes, no: np.where(test != 0, yes, no),
+    **FUNCTIONS,
+    **COMPARISONS,
+}
+
+
+@dataclass(frozen=True, eq=False)
+class Opaque:
+    """A function known only by its values: points of shape (n, n_ξ) give n numbers."""
+
+    function: Callable[[Array], Array]
+    variables: frozenset[int]
+
+
+class Formula:
+    """An operation of `OPERATIONS` on other formulas, or a leaf that holds `value`.
+
+    The leaves are `number`, `variable` (by its position), `spatial` (any hashable that stands for
+    a function of x) and `opaque`. Formulas are immutable, and equal when their trees are.
+    """
+
+    __slots__ = ("_hash", "args", "is_spatial", "op", "value", "variables")
+
+    def __init__(self, op: str, args: Sequence[Formula] = (), value: Any = None) -> None:
+        self.op = op
+        self.args = tuple(args)
+        self.value = value
+        own = [value] if op == "variable" else value.variables if op == "opaque" else []
+        self.variables: frozenset[int] = frozenset(own).union(*(a.variables for a in self.args))
+        self.is_spatial: bool = op == "spatial" or any(a.is_spatial for a in self.args)
+        self._hash = hash((op, self.args, value))
+
+    def __hash__(self) -> int:
+        return self._hash
+
+    def __eq__(self, other: object) -> bool:
+        return self is other or (
+            isinstance(other, Formula)
+            and (self._hash, self.op, self.args) == (other._hash, other.op, other.args)
+            and bool(self.value == other.value)
+        )
+
+    def __repr__(self) -> str:
+        return f"{self.op}({', '.join(map(repr, self.args or [self.value]))})"
+
+    def __add__(self, other: Formula | float) -> Formula:
+        return apply("add", self, other)
+
+    def __radd__(self, other: float) -> Formula:
+        return apply("add", other, self)
+
+    def __sub__(self, other: Formula | float) -> Formula:
+        return apply("add", self, -other)
+
+    def __rsub__(self, other: float) -> Formula:
+        return apply("add", other, -self)
+
+    def __mul__(self, other: Formula | float) -> Formula:
+        return apply("mul", self, other)
+
+    def __rmul__(self, other: float) -> Formula:
+        return apply("mul", other, self)
+
+    def __truediv__(self, other: Formula | float) -> Formula:
+        return apply("div", self, other)
+
+    def __rtruediv__(self, other: float) -> Formula:
+        return apply("div", other, self)
+
+    def __pow__(self, other: Formula | float) -> Formula:
+        return apply("pow", self, other)
+
+    def __neg__(self) -> Formula:
+        return apply("mul", -1.0, self)
+
+    def fold(
+        self,
+        leaf: Callable[[Formula], T],
+        combine: Callable[[str, list[T]], T],
+        seen: dict[Formula, T] | None = None,
+    ) -> T:
+        """Reduce the tree from its leaves up, visiting each distinct subtree once."""
+        seen = {} if seen is None else seen
+        if self not in seen:
+            parts = [arg.fold(leaf, combine, seen) for arg in self.args]
+            seen[self] = combine(self.op, parts) if parts else leaf(self)
+        return seen[self]
+
+    def subtrees(self) -> Iterator[Formula]:
+        """Each distinct subtree, the formula itself included."""
+        seen: dict[Formula, None] = {}
+        self.fold(lambda _: None, lambda *_: None, seen)
+        return iter(seen)
+
+    def replace_leaves(self, leaf: Callable[[Formula], Formula]) -> Formula:
+        """The formula with `leaf(old)` in the place of each leaf."""
+        return self.fold(leaf, lambda op, args: apply(op, *args))
+
+    def __call__(self, points: Array, arrays: Mapping[Hashable, Array] | None = None) -> Array:
+        """The values at `points`, of shape (n, n_ξ): n of them, or (n, m) with `arrays`.
+
+        `arrays` gives each spatial leaf's values at m places. What is not finite is returned.
+        """
+        if arrays is None:
+            return evaluate([self], points)[:, 0]
+        width = len(next(iter(arrays.values()))) if arrays else 1
+        return np.broadcast_to(_values(self, points, arrays, {}), (len(points), width))
+
+    def to_list(self) -> list[Any]:
+        """Nested lists for JSON, `[op, *args]` or `[leaf, value]`. No leaf may be opaque."""
+        return self.fold(lambda leaf: [leaf.op, leaf.value], lambda op, args: [op, *args])
+
+    @classmethod
+    def from_list(cls, data: Sequence[Any]) -> Formula:
+        """The inverse of `to_list`."""
+        op, *rest = data
+        if op in ("number", "variable"):
+            return cls(op, value=rest[0])
+        return apply(op, *map(cls.from_list, rest))
+
+
+def number(value: float) -> Formula:
+    return Formula("number", value=float(value))
+
+
+def variable(index: int) -> Formula:
+    return Formula("variable", value=index)
+
+
+def spatial(payload: Hashable) -> Formula:
+    return Formula("spatial", value=payload)
+
+
+def opaque(function: Callable[[Array], Array], variables: frozenset[int]) -> Formula:
+    return Formula("opaque", value=Opaque(function, variables))
+
+
+ZERO = number(0)
+ONE = number(1)
+
+
+def apply(op: str, *operands: Formula | float) -> Formula:
+    """`op` on the operands, with numbers folded and nested sums and products flattened."""
+    args = [a if isinstance(a, Formula) else number(a) for a in operands]
+    if op in ("add", "mul"):
+        neutral = ZERO if op == "add" else ONE
+        flat = [part for a in args for part in (a.args if a.op == op else [a])]
+        constant = _constant(op, [neutral, *(a for a in flat if a.op == "number")])
+        if op == "mul" and constant == ZERO:
+            return ZERO
+        args = [a for a in (constant, *(a for a in flat if a.op != "number")) if a != neutral]
+        return Formula(op, args) if len(args) > 1 else args[0] if args else neutral
+    if all(a.op == "number" for a in args):
+        return _constant(op, args)
+    if op == "where" and args[0].op == "number":
+        return args[1] if args[0].value else args[2]
+    if op in ("div", "pow") and args[1] == ONE:
+        return args[0]
+    if op == "log" and args[0].op == "exp":
+        return args[0].args[0]
+    return Formula(op, args)
+
+
+def _constant(op: str, args: Sequence[Formula]) -> Formula:
+    with np.errstate(all="ignore"):
+        return number(OPERATIONS[op](*(a.value for a in args)))
+
+
+def _values(
+    formula: Formula, points: Array, arrays: Mapping[Hashable, Array], seen: dict[Formula, Any]
+) -> Any:
+    def leaf(node: Formula) -> Any:
+        if node.op == "variable":
+            return points[:, node.value, None]
+        if node.op == "opaque":
+            return np.asarray(node.value.function(points), dtype=float)[:, None]
+        return arrays[node.value][None, :] if node.op == "spatial" else node.value
+
+    with np.errstate(all="ignore"):
+        return formula.fold(leaf, lambda op, values: OPERATIONS[op](*values), seen)
+
+
+def evaluate(formulas: Sequence[Formula], points: Array) -> Array:
+    """Functions of ξ alone at `points` of shape (n, n_ξ), with a column for each."""
+    values = np.empty((len(points), len(formulas)))
+    seen: dict[Formula, Any] = {}
+    for k, formula in enumerate(formulas):
+        values[:, k : k + 1] = _values(formula, points, {}, seen)
+    return values

@@ -1,0 +1,166 @@
+"""The parameterized system A(ξ)u = b(ξ), as its maker hands it to the solvers.
+
+Unknowns are the free nodes, numbered rank by rank. Prescribed (Dirichlet) nodes are numbered
+after them, and every rank knows their values. Formulas take the laws' standard coordinates (see
+`Variables`). Nothing is assembled until a solver asks, and all ranks ask together.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any, Generic, Protocol, TypeVar
+
+import numpy as np
+from scipy import sparse
+
+from slspg.solvers.chaos.common import Array
+from slspg.solvers.chaos.formula import Formula
+from slspg.solvers.chaos.laws import Variables
+
+if TYPE_CHECKING:
+    from mpi4py import MPI
+
+T = TypeVar("T")
+
+
+@dataclass(frozen=True, eq=False)
+class FormulaField:
+    """A coefficient c(x, ξ) at this rank's share of some places x, such as quadrature points.
+
+    `arrays` holds the values of the formula's spatial leaves there.
+    """
+
+    formula: Formula
+    arrays: Mapping[Hashable, Array]
+
+    @property
+    def variables(self) -> frozenset[int]:
+        return self.formula.variables
+
+    def __call__(self, points: Array) -> Array:
+        """A row of values for each row of `points`."""
+        return self.formula(points, self.arrays)
+
+
+@dataclass(frozen=True, eq=False)
+class SampledField:
+    """A distributed vector known only point by point: `function(ξ)` gives this rank's share."""
+
+    function: Callable[[Array], Array]
+    variables: frozenset[int]
+
+    def __call__(self, points: Array) -> Array:
+        """A row of values for each row of `points`."""
+        return np.array([np.array(self.function(point), dtype=float) for point in points])
+
+
+Field = FormulaField | SampledField
+
+
+@dataclass(frozen=True, eq=False)
+class Term(Generic[T]):
+    """factor(ξ) times a fixed matrix or vector. `key` names its source in error messages."""
+
+    factor: Formula
+    assemble: Callable[[], T]
+    key: str | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class PointEntries:
+    """What each of this rank's places adds to a matrix, for a coefficient that is 1 there.
+
+    Entry k adds `values[k]` at (`rows[k]`, `columns[k]`), in global numbers, and belongs to the
+    local place `places[k]`. Rows are free nodes, of any rank.
+    """
+
+    places: Array
+    rows: Array
+    columns: Array
+    values: Array
+
+
+@dataclass(frozen=True, eq=False)
+class FieldTerm(Generic[T]):
+    """factor(ξ) times `assemble(field(ξ))`, where `assemble` is linear."""
+
+    factor: Formula
+    field: Field
+    assemble: Callable[[Array], T]
+    key: str | None = None
+    by_point: Callable[[], PointEntries] | None = None
+
+
+Terms = Sequence[Term[T] | FieldTerm[T]]
+
+
+@dataclass(frozen=True, eq=False)
+class LoadOutput:
+    """The single output F(ξ) = factor(ξ)·b(ξ)ᵀM, with `mass` laid out as a term of A."""
+
+    factor: Formula
+    mass: Callable[[], sparse.csr_array]
+
+
+@dataclass(frozen=True, eq=False)
+class Geometry:
+    """A mesh through all the nodes, numbered as in `Space.ordering`: free, then prescribed.
+
+    `cells` has a row of node numbers for each cell, in VTK's order for `cell_type` (`line`,
+    `triangle`, `quad`, `tetra` or `hexahedron`). A cell of higher degree is cut into linear ones.
+    """
+
+    points: Array
+    cells: Array
+    cell_type: str
+    degree: int
+
+
+class Space(Protocol):
+    """Where the unknowns live. Every method is collective."""
+
+    def to_field(self, free: Array, prescribed: Array, name: str) -> Any:
+        """A Firedrake function from this rank's free values and all the prescribed ones."""
+
+    def ordering(self) -> tuple[Array, Array]:
+        """Numbers that no partition changes, for this rank's free nodes and all prescribed ones.
+
+        Each of the two kinds counts from 0, sorted by z, then y, then x.
+        """
+
+    def geometry(self) -> Geometry | None:
+        """The whole mesh on rank 0, and None on the others."""
+
+
+@dataclass(eq=False)
+class ParameterizedSystem:
+    """A(ξ), b(ξ) and the outputs F(ξ), each a sum of terms.
+
+    With n_p prescribed nodes, and this rank's `n_local` of the n_x free ones, a term assembles to:
+
+    - `matrix`: a CSR array of shape (n_local, n_x + n_p), with global column numbers;
+    - `load`: n_local values. b(ξ) is the load less A(ξ) times the prescribed values;
+    - `prescribed`: n_p values, the same on every rank;
+    - `outputs`: a dense or sparse array of shape (n_o, n_local + n_p). The ranks' products with
+      their free values and the prescribed ones add up to the outputs.
+
+    `positive` maps a key to a coefficient that must be positive. `warm_up` compiles what assembly
+    needs. `notes` are facts for people, such as the share of a field's variance that was kept.
+    """
+
+    comm: MPI.Intracomm
+    variables: Variables
+    n_local: int
+    matrix: Terms[sparse.csr_array]
+    load: Terms[Array]
+    n_prescribed: int = 0
+    prescribed: Terms[Array] = ()
+    outputs: Terms[Any] | LoadOutput = ()
+    space: Space | None = None
+    positive: Mapping[str, FormulaField] = field(default_factory=dict)
+    warm_up: Callable[[], None] = lambda: None
+    notes: dict[str, Any] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        self.n_x: int = self.comm.allreduce(self.n_local)
