@@ -4,7 +4,7 @@ import sys
 from importlib.util import module_from_spec, spec_from_file_location
 from pathlib import Path
 
-_root = Path(__file__).resolve().parents[2]
+_root = Path(__file__).resolve().parents[3]
 _spec = spec_from_file_location(
     "slspg", _root / "app/__init__.py", submodule_search_locations=[str(_root / "app"), str(_root)]
 )

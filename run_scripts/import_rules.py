@@ -1,0 +1,42 @@
+"""Checks that each layer imports only what docs/architecture.md allows it."""
+
+import ast
+import sys
+from collections.abc import Iterator
+from importlib.util import resolve_name
+from pathlib import Path
+
+CHAOS = ("numpy", "scipy", "slspg.solvers.chaos")
+SOLVERS = (*CHAOS, "petsc4py", "mpi4py", "slspg.solvers")
+FIREDRAKE = ("firedrake", "ufl", "finat", "FIAT", "pyop2", "tsfc", "petsctools")
+FORMS = (*SOLVERS, *FIREDRAKE, "meshio", "slspg.forms")
+# Besides the standard library. The first folder that holds a file decides, and app/ is free.
+ALLOWED = {"solvers/chaos": CHAOS, "solvers": SOLVERS, "forms": FORMS}
+
+
+def imports(source: str, package: str) -> Iterator[tuple[int, str]]:
+    """The line and the full name of everything imported, inside functions too."""
+    for node in ast.walk(ast.parse(source)):
+        if isinstance(node, ast.Import):
+            yield from ((node.lineno, alias.name) for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            module = resolve_name("." * node.level + (node.module or ""), package)
+            yield from ((node.lineno, f"{module}.{alias.name}") for alias in node.names)
+
+
+def violations(root: Path) -> Iterator[str]:
+    for path in sorted({path for layer in ALLOWED for path in (root / layer).rglob("*.py")}):
+        file = path.relative_to(root)
+        layer = next(layer for layer in ALLOWED if file.is_relative_to(layer))
+        allowed = tuple(f"{name}." for name in (*ALLOWED[layer], *sys.stdlib_module_names))
+        package = ".".join(("slspg", *file.parent.parts))
+        for line, name in imports(path.read_text(encoding="utf-8"), package):
+            if not f"{name}.".startswith(allowed):
+                yield f"{file}:{line}: {layer}/ may not import {name}"
+
+
+if __name__ == "__main__":
+    root = Path(sys.argv[1]) if sys.argv[1:] else Path(__file__).resolve().parents[1]
+    found = list(violations(root))
+    print("\n".join(found) or "Every layer keeps to its imports.")
+    sys.exit(bool(found))

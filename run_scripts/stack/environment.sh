@@ -1,0 +1,76 @@
+# shellcheck shell=bash
+# Sourced by the launchers. `use_stack [EXTRA]` finds or builds Firedrake, installs what
+# setup.cfg asks for, and sets $python to an interpreter that imports this checkout as slspg.
+
+scripts=$(cd "$(dirname "${BASH_SOURCE[0]}")/.." && pwd)
+root=$(dirname "$scripts")
+export SLSPG_CACHE=${SLSPG_CACHE:-${XDG_CACHE_HOME:-$HOME/.cache}/slspg}
+[[ $SLSPG_CACHE == /* ]] || SLSPG_CACHE=$PWD/$SLSPG_CACHE
+source "$scripts/stack/versions.sh"
+
+# Prints what identifies this Python's Firedrake, without the seconds that importing it takes.
+describe_firedrake() {
+    "$1" -c '
+import importlib.util, os, sys
+sys.path = [folder for folder in sys.path if folder]
+origin = importlib.util.find_spec("firedrake").origin
+print(sys.prefix, sys.version_info[:2], origin, os.stat(origin).st_mtime)' 2>/dev/null
+}
+
+# An installer starts MPI programs of its own, which must not take themselves for ranks of this job.
+outside_mpi() (
+    for name in $(compgen -e); do
+        case $name in
+            OMPI_* | OPAL_* | ORTE_* | PRTE_* | PMI_* | PMIX_* | HYDRA_* | SLURM_*) unset "$name" ;;
+        esac
+    done
+    # mpiexec binds a rank to one core, and the build can use them all.
+    taskset -pc "0-$(($(getconf _NPROCESSORS_CONF) - 1))" "${BASHPID:-}" >/dev/null 2>&1 || true
+    exec "$@" </dev/null >&2
+)
+
+# Sets $python, and $identity to a text that changes when its Firedrake does.
+find_python() {
+    if [[ -n ${SLSPG_PYTHON:-} ]]; then
+        python=$(command -v "$SLSPG_PYTHON") && identity=$(describe_firedrake "$python") && return
+        echo "slspg: SLSPG_PYTHON=$SLSPG_PYTHON is not a Python that has Firedrake." \
+            "Correct it, or unset it to have Firedrake built." >&2
+        exit 2
+    fi
+    local stack
+    stack=$(stack_folder)
+    if [[ -n ${VIRTUAL_ENV:-}${CONDA_PREFIX:-} || ! -e $stack/ready ]]; then
+        python=$(command -v python3) && identity=$(describe_firedrake "$python") && return
+    fi
+    [[ -e $stack/ready ]] || outside_mpi bash "$scripts/stack/install.sh" "$stack"
+    python=$stack/venv/bin/python identity=$stack
+    export PETSC_DIR=$stack/petsc PATH=$stack/venv/bin:$PATH
+    unset PETSC_ARCH
+}
+
+# The part of setup.cfg that lists dependencies, which ends the file.
+requirements() { sed -n '/^install_requires/,$p' "$root/setup.cfg"; }
+
+use_stack() {
+    local extra=${1:-} identity key packages entry entries inherited=
+    # A launcher may be started by another one, whose additions must not pass for the user's.
+    IFS=: read -ra entries <<<"${PYTHONPATH:-}"
+    for entry in ${entries[@]+"${entries[@]}"}; do
+        [[ $entry == */slspg-packages-* || $entry == */run_scripts/checkout ]] || inherited+=:$entry
+    done
+    export PYTHONPATH=${inherited#:}
+
+    find_python
+    [[ $python == /* ]] || python=$PWD/$python
+    key=$({ echo "$identity $extra"; requirements; } | cksum)
+    packages=$SLSPG_CACHE/slspg-packages-${key%% *}
+    [[ -d $packages ]] ||
+        outside_mpi "$python" "$scripts/stack/dependencies.py" "$root/setup.cfg" "$packages" "$extra"
+    export PYTHONPATH=$scripts/checkout:$packages$inherited
+
+    export OMP_NUM_THREADS=${OMP_NUM_THREADS:-1}
+    export OPENBLAS_NUM_THREADS=${OPENBLAS_NUM_THREADS:-$OMP_NUM_THREADS}
+    if ((EUID == 0)); then
+        export OMPI_ALLOW_RUN_AS_ROOT=1 OMPI_ALLOW_RUN_AS_ROOT_CONFIRM=1
+    fi
+}
