@@ -10,6 +10,7 @@ from typing import Any, TypeVar
 import numpy as np
 from scipy import special
 
+from slspg.solvers.chaos import polynomials
 from slspg.solvers.chaos.common import Array
 
 T = TypeVar("T")
@@ -53,8 +54,9 @@ class Opaque:
 class Formula:
     """An operation of `OPERATIONS` on other formulas, or a leaf that holds `value`.
 
-    The leaves are `number`, `variable` (by its position), `spatial` (any hashable that stands for
-    a function of x) and `opaque`. Formulas are immutable, and equal when their trees are.
+    The leaves are `number`, `variable` (by its position), `orthonormal` (a polynomial in one
+    variable), `spatial` (any hashable that stands for a function of x) and `opaque`. Formulas are
+    immutable, and equal when their trees are.
     """
 
     __slots__ = ("_hash", "args", "is_spatial", "op", "value", "variables")
@@ -64,6 +66,7 @@ class Formula:
         self.args = tuple(args)
         self.value = value
         own = [value] if op == "variable" else value.variables if op == "opaque" else []
+        own = [value[0]] if op == "orthonormal" else own
         self.variables: frozenset[int] = frozenset(own).union(*(a.variables for a in self.args))
         self.is_spatial: bool = op == "spatial" or any(a.is_spatial for a in self.args)
         self._hash = hash((op, self.args, value))
@@ -154,6 +157,9 @@ class Formula:
         op, *rest = data
         if op in ("number", "variable"):
             return cls(op, value=rest[0])
+        if op == "orthonormal":
+            index, centres, spreads = rest[0]
+            return cls(op, value=(index, tuple(centres), tuple(spreads)))
         return apply(op, *map(cls.from_list, rest))
 
 
@@ -163,6 +169,12 @@ def number(value: float) -> Formula:
 
 def variable(index: int) -> Formula:
     return Formula("variable", value=index)
+
+
+def orthonormal(index: int, recurrence: polynomials.Recurrence) -> Formula:
+    """The last polynomial of the recurrence, in one variable."""
+    centres, spreads = recurrence.centres.tolist(), recurrence.spreads.tolist()
+    return Formula("orthonormal", value=(index, tuple(centres), tuple(spreads)))
 
 
 def spatial(payload: Hashable) -> Formula:
@@ -210,6 +222,9 @@ def _values(
     def leaf(node: Formula) -> Any:
         if node.op == "variable":
             return points[:, node.value, None]
+        if node.op == "orthonormal":
+            recurrence = polynomials.Recurrence(*map(np.array, node.value[1:]))
+            return polynomials.values(recurrence, points[:, node.value[0]])[:, -1:]
         if node.op == "opaque":
             return np.asarray(node.value.function(points), dtype=float)[:, None]
         return arrays[node.value][None, :] if node.op == "spatial" else node.value

@@ -51,10 +51,13 @@ class Law(ABC):
         t[z <= 0] = self.quantile(tail[z <= 0])
         t[z > 0] = self.quantile(tail[z > 0], upper=True)
         # Far scores round to an end point, where a function may be infinite.
-        low, high = (np.nextafter(self.standard(self.physical(np.array(e))), to) for e, to in
-                     zip(self.support, self.support[::-1], strict=True))  # fmt: skip
-        slack = 2e-16 * abs(self.shift / self.scale)
-        return np.clip(t, low + slack, high - slack), _normal_density(z)
+        low, high = (
+            end + inward * (3e-16 * (abs(end) + abs(self.shift / self.scale)) + 1e-300)
+            if math.isfinite(end)
+            else end
+            for end, inward in zip(self.support, (1, -1), strict=True)
+        )
+        return np.clip(t, low, high), _normal_density(z)
 
     def physical(self, t: Array) -> Array:
         return self.shift + self.scale * t
@@ -195,7 +198,7 @@ class ScipyLaw(Law):
 
     def _lanczos(self, degree: int) -> Recurrence:
         def powers(t: Array) -> Array:
-            return np.abs(t - self._median)[:, None] ** np.array([0, degree / 2, degree])
+            return (t - self._median)[:, None] ** np.array([0, degree, 2 * degree])
 
         try:
             rule = adaptive_rule(self, powers, panel=min(1.0, 8 / (degree + 1)))

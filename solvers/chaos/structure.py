@@ -112,6 +112,8 @@ def polynomial_degree(formula: Formula) -> int | None:
         return 0
     if formula.op == "variable":
         return 1
+    if formula.op == "orthonormal":
+        return len(formula.value[2])
     found = [polynomial_degree(arg) for arg in formula.args]
     degrees = [degree for degree in found if degree is not None]
     if len(degrees) < len(found):

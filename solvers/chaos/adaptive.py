@@ -1,0 +1,186 @@
+"""Adaptive quadrature in one variable, for integrands with kinks, jumps and singularities."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+from numpy.polynomial import legendre
+
+from slspg.solvers.chaos.common import Array, InputError, require_accuracy
+
+if TYPE_CHECKING:
+    from slspg.solvers.chaos.laws import Law
+
+# From n values of the variable, or n points, to an array with a column for each function.
+Integrands = Callable[[Array], Array]
+
+_NEGLIGIBLE = 1e-22
+_STILL_SIGNIFICANT = 1e-10
+_TOLERANCE = 1e-13
+_MOST_PANELS = 4000
+_ORDER = 16
+
+
+@dataclass(frozen=True)
+class Rule:
+    """E[f] ≈ Σ weights[k]·f(points[k]), with positive weights and an estimated relative error."""
+
+    points: Array
+    weights: Array
+    error: float = 0.0
+
+    def __len__(self) -> int:
+        return len(self.weights)
+
+
+@dataclass(frozen=True)
+class Window:
+    """The scores that matter, with the size of the largest weighted integrand at each (≤ 1)."""
+
+    scores: Array
+    importance: Array
+
+
+class NotIntegrableError(InputError):
+    """An integrand is not finite where the law has weight, or has no finite expectation."""
+
+
+def score_window(law: Law, integrands: Integrands, lenient: bool = False) -> Window:
+    """Where the integrands times the density are not negligible.
+
+    With `lenient`, integrands that have no finite expectation are passed over.
+    """
+    half = np.arange(0.0617, law.score_limit, 0.125)  # Round numbers are where 0/0 happens.
+    scores, middle = np.concatenate([-half[::-1], half]), len(half)
+    t, density = law.at_score(scores)
+    with np.errstate(all="ignore"):
+        size = np.abs(integrands(t)) * density[:, None]
+    known = np.isfinite(size) & (density > 1e-300)[:, None]
+    known[middle:] = np.logical_and.accumulate(known[middle:])
+    known[:middle] = np.logical_and.accumulate(known[:middle][::-1])[::-1]
+    size = np.where(known, size, 0.0)
+    size /= np.maximum(size.max(axis=0), 1e-300)
+    columns = np.arange(size.shape[1])
+    ends = np.array([known.argmax(axis=0), len(scores) - 1 - known[::-1].argmax(axis=0)])
+    open_ended = (size[ends, columns] > _STILL_SIGNIFICANT) | ~known[middle]
+    bad = open_ended.any(axis=0)
+    if bad.any() and not lenient:
+        side, column = np.argwhere(open_ended)[0]
+        end = ends[side, column] if known[middle, column] else middle
+        if abs(scores[end]) > 7:
+            raise NotIntegrableError("has no finite expectation, as it grows too fast in a tail")
+        where = float(law.physical(t[end]))
+        raise NotIntegrableError(f"is not finite for some values of the variable, near {where:.3g}")
+    importance = size[:, ~bad].max(axis=1, initial=0.0)
+    significant = np.flatnonzero((importance > _NEGLIGIBLE) | (np.abs(scores) < 1))
+    low = max(significant[0] - 1, ends[0, ~bad].max(initial=0))
+    high = min(significant[-1] + 1, ends[1, ~bad].min(initial=len(scores)))
+    return Window(scores[low : high + 1], importance[low : high + 1])
+
+
+def break_points(law: Law, switches: Integrands, limit: float = 20.0) -> Array:
+    """The scores at which any of the switches changes sign."""
+    grid = np.arange(-limit, limit, 1 / 64) + 1e-3 / np.pi
+    found = np.zeros(0)
+    # A second pass from the first roots finds narrow features, such as abs(ξ − a) < ε.
+    for _ in range(2):
+        scores = np.union1d(grid, found)
+        signs = np.sign(switches(law.at_score(scores)[0]))
+        cell, column = np.nonzero(np.abs(np.diff(signs, axis=0)) > 0)
+        if not len(cell):
+            break
+        low, high, sign = scores[cell], scores[cell + 1], signs[cell, column]
+        for _ in range(48):
+            middle = (low + high) / 2
+            value = switches(law.at_score(middle)[0])[np.arange(len(cell)), column]
+            same = np.sign(value) == sign
+            low, high = np.where(same, middle, low), np.where(same, high, middle)
+        found = np.sort(high)
+        found = found[np.append(True, np.diff(found) > 1e-13)]
+    return found
+
+
+def _panel_rules() -> tuple[Array, Array]:
+    """Nodes on [−1, 1], and two rows of weights: Gauss, and its difference from a check rule.
+
+    The check rule is Lobatto's, drawn in slightly. It sees a jump that hides between the last
+    Gauss node and the panel's end, and never touches a singularity at the end itself.
+    """
+    nodes, weights = legendre.leggauss(_ORDER)
+    inner = legendre.Legendre.basis(_ORDER).deriv().roots()
+    check = np.concatenate([[-1], inner, [1]]) * (1 - 1e-7)
+    check_weights = np.linalg.solve(legendre.legvander(check, _ORDER).T, 2 * np.eye(_ORDER + 1)[0])
+    rows = [np.append(weights, 0 * check), np.append(weights, -check_weights)]
+    return np.append(nodes, check), np.array(rows)
+
+
+_NODES, _WEIGHTS = _panel_rules()
+
+
+def panel_edges(low: float, high: float, breaks: Sequence[float] | Array, panel: float) -> Array:
+    """Edges from low to high that include the breaks and are at most `panel` apart."""
+    corners = np.unique([low, high, *(b for b in breaks if low < b < high)])
+    pieces = [
+        np.linspace(a, b, int(np.ceil((b - a) / panel)), endpoint=False)
+        for a, b in zip(corners[:-1], corners[1:], strict=True)  # noqa: RUF007
+    ]
+    return np.concatenate([*pieces, [high]])
+
+
+def composite_gauss(low: Array, high: Array) -> tuple[Array, Array]:
+    """Gauss–Legendre nodes and weights on the panels."""
+    half = (high - low)[:, None] / 2
+    nodes = low[:, None] + half * (1 + _NODES[:_ORDER])
+    return nodes.ravel(), (half * _WEIGHTS[0, :_ORDER]).ravel()
+
+
+def adaptive_rule(
+    law: Law,
+    integrands: Integrands,
+    breaks: Sequence[float] | Array = (),
+    window: Window | None = None,
+    panel: float = 2.0,
+) -> Rule:
+    """A composite Gauss rule that gives each E[f] to about 1e-13 of E|f|.
+
+    Known break points save work, and bisection finds the others. One rule serves every integrand
+    of the same kind, which is why SciPy's routines, that return integrals, are not used.
+    """
+    scores = (window or score_window(law, integrands)).scores
+    edges = panel_edges(scores[0], scores[-1], breaks, panel)
+
+    def measure(low: Array, high: Array) -> Array:
+        half = (high - low)[:, None] / 2
+        t, density = law.at_score((low[:, None] + half * (1 + _NODES)).ravel())
+        with np.errstate(all="ignore"):
+            f = (integrands(t) * density[:, None]).reshape(len(low), len(_NODES), -1)
+        # An isolated infinity is a node that has rounded onto a singularity.
+        f[np.isinf(f) & (half < 1e-6)[:, :, None]] = 0
+        if not np.isfinite(f).all():
+            where = float(law.physical(t[np.isfinite(f).all(axis=2).argmin()]))
+            raise NotIntegrableError(f"is not finite when the variable is {where:.6g}")
+        return np.stack([_WEIGHTS[0] @ np.abs(f) * half, np.abs(_WEIGHTS[1] @ f) * half], axis=1)
+
+    low, high = edges[:-1], edges[1:]
+    measured = measure(low, high)
+    while True:
+        errors = (measured[:, 1] / np.maximum(measured[:, 0].sum(axis=0), 1e-300)).max(axis=1)
+        split = (errors > max(_TOLERANCE, errors.max() / 1e3)) & (high - low > 1e-13)
+        if not split.any() or len(low) > _MOST_PANELS + len(breaks):
+            break
+        middle = (low + high)[split] / 2
+        new_low, new_high = np.append(low[split], middle), np.append(middle, high[split])
+        low, high = np.append(low[~split], new_low), np.append(high[~split], new_high)
+        measured = np.concatenate([measured[~split], measure(new_low, new_high)])
+    require_accuracy(errors.sum(), "an expectation (adaptive quadrature)")
+    order = np.argsort(low)
+    nodes, weights = composite_gauss(low[order], high[order])
+    t, density = law.at_score(nodes)
+    weights *= density
+    if (high - low).min() < 1e-6:
+        with np.errstate(all="ignore"):
+            weights[~np.isfinite(integrands(t)).all(axis=1)] = 0
+    return Rule(t[weights > 0, None], weights[weights > 0], errors.sum())

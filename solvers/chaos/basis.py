@@ -1,0 +1,139 @@
+"""Index sets, and the products of orthonormal polynomials that they name."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from slspg.solvers.chaos.common import Array, InputError
+from slspg.solvers.chaos.formula import Formula, apply, orthonormal
+from slspg.solvers.chaos.laws import Variables
+
+MOST_MODES = 200_000
+MOST_DEGREE = 100
+
+
+def index_keys(indices: Array) -> Array:
+    """A 64-bit hash of each multi-index. It is linear, so parts of an index can be taken out."""
+    multipliers = np.random.default_rng(0).integers(2**64, size=indices.shape[1], dtype=np.uint64)
+    return np.asarray(indices.astype(np.uint64) @ multipliers)
+
+
+def graded(indices: Array) -> Array:
+    """The distinct multi-indices, by total degree and then with earlier variables first."""
+    indices = indices[np.unique(index_keys(indices), return_index=True)[1]]
+    return indices[np.lexsort([*(-indices.T[::-1]), indices.sum(axis=1)])]
+
+
+def downward_closure(indices: Array) -> Array:
+    """The multi-indices with all those below them, graded."""
+    layers = [indices]
+    while len(layers[-1]):
+        rows, columns = np.nonzero(layers[-1])
+        lower = layers[-1][rows]
+        lower[np.arange(len(rows)), columns] -= 1
+        layers.append(graded(lower))
+    return graded(np.concatenate(layers))
+
+
+@dataclass(frozen=True, eq=False)
+class Basis:
+    """ψ_i(ξ) = Π_m π_{indices[i, m]}(ξ_m). The set is downward closed, with the constant first."""
+
+    variables: Variables
+    indices: Array
+
+    def __len__(self) -> int:
+        return len(self.indices)
+
+    @property
+    def degree(self) -> int:
+        """The largest total degree."""
+        return int(self.indices.sum(axis=1).max())
+
+    @cached_property
+    def degrees(self) -> Array:
+        """The largest degree in each variable."""
+        return np.asarray(self.indices.max(axis=0))
+
+    @cached_property
+    def keys(self) -> Array:
+        return index_keys(self.indices)
+
+    def __call__(self, points: Array) -> Array:
+        """ψ at the points, of shape (n, n_ψ)."""
+        values = np.ones((len(self), len(points)))
+        for m in np.flatnonzero(self.degrees):
+            table = self.variables.laws[m].polynomials(points[:, m], int(self.degrees[m])).T
+            modes = np.flatnonzero(self.indices[:, m])
+            values[modes] *= table[self.indices[modes, m]]
+        return values.T
+
+    def formulas(self) -> list[Formula]:
+        """Each ψ_i as a formula."""
+        tables = [
+            [orthonormal(m, law.recurrence(k)) for k in range(degree + 1)]
+            for m, (law, degree) in enumerate(zip(self.variables.laws, self.degrees, strict=True))
+        ]
+        return [
+            apply("mul", *(tables[m][index[m]] for m in np.flatnonzero(index)))
+            for index in self.indices
+        ]
+
+    def positions(self, other: Basis) -> Array:
+        """Where each mode of `other` is in this basis, or −1."""
+        order = np.argsort(self.keys)
+        found = order[np.searchsorted(self.keys, other.keys, sorter=order) % len(self)]
+        return np.where(self.keys[found] == other.keys, found, -1)
+
+    def adopt(self, coefficients: Array, other: Basis) -> Array:
+        """Coefficients in `other`, along the last axis, cut or padded to this basis."""
+        positions = self.positions(other)
+        adopted = np.zeros((*coefficients.shape[:-1], len(self)))
+        adopted[..., positions[positions >= 0]] = coefficients[..., positions >= 0]
+        return adopted
+
+    def joined(self, indices: Array) -> Basis:
+        """The smallest basis that holds this one and the multi-indices."""
+        return Basis(self.variables, downward_closure(np.concatenate([self.indices, indices])))
+
+    def margin(self) -> Array:
+        """The multi-indices one step outside the set."""
+        steps = np.eye(len(self.variables), dtype=int)
+        near = graded((self.indices[:, None] + steps).reshape(-1, len(steps)))
+        return near[~np.isin(index_keys(near), self.keys)]
+
+
+def index_set(
+    variables: Variables,
+    degree: int,
+    kind: str = "total",
+    q: float = 0.5,
+    weights: Sequence[float] | None = None,
+) -> Basis:
+    """The modes α with ‖(w_m·α_m)‖ ≤ degree, in the 1-norm, the ∞-norm or the q-norm."""
+    powers = {"total": 1.0, "tensor": 1.0, "hyperbolic": q}
+    scales = np.ones(len(variables)) if weights is None else np.asarray(weights, dtype=float)
+    if kind not in powers:
+        raise InputError(f"expected one of {', '.join(powers)}, got {kind!r}", "basis.kind")
+    if not 0 < q <= 1:
+        raise InputError(f"must be above 0 and at most 1, got {q}", "basis.q")
+    if scales.shape != (len(variables),) or not (scales > 0).all():
+        cause = f"expected {len(variables)} positive numbers, one for each variable"
+        raise InputError(cause, "basis.weights")
+    if degree != int(degree) or not 0 <= degree <= MOST_DEGREE * min(scales.min(), 1):
+        cause = f"expected a whole number, with no variable above degree {MOST_DEGREE}"
+        raise InputError(f"{cause}, got {degree}", "basis.degree")
+    indices, spent = np.zeros((1, 0), dtype=int), np.zeros(1)
+    for scale in scales:
+        costs = (scale * np.arange(int(degree / scale) + 2)) ** powers[kind]
+        totals = (0 if kind == "tensor" else 1) * spent[:, None] + costs
+        rows, steps = np.nonzero(totals <= degree ** powers[kind] * (1 + 1e-12))
+        if len(rows) > MOST_MODES:
+            cause = f"the basis would have more than {MOST_MODES} modes, too many for memory"
+            raise InputError(f"{cause}. Lower the degree, or set basis.tolerance", "basis.degree")
+        indices, spent = np.column_stack([indices[rows], steps]), totals[rows, steps]
+    return Basis(variables, graded(indices))

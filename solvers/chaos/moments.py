@@ -1,0 +1,120 @@
+"""Expectations of scalar factors against a basis, and their form on a quadrature rule."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+import numpy as np
+from scipy import linalg
+
+from slspg.solvers.chaos.adaptive import Rule
+from slspg.solvers.chaos.basis import Basis
+from slspg.solvers.chaos.common import Array
+from slspg.solvers.chaos.formula import Formula, evaluate
+
+# The matrices of L factors, one below another: a dense array or a sparse CSR array.
+Coupling = Any
+
+
+@dataclass(frozen=True)
+class Frame:
+    """Coefficients in some orthonormal functions χ, which span every θ_l·ψ_i.
+
+    θ_l·ψ_i = Σ coupling[l·n_ψ + i, k]·χ_k. A load's factor is β_j = Σ loads[j, k]·χ_k + r_j, and
+    `outside` is E[r·rᵀ].
+    """
+
+    coupling: Coupling
+    loads: Array
+    outside: Array
+
+
+class Moments(Protocol):
+    """With a matrix `change`, each method works with the functions changeᵀψ in place of ψ."""
+
+    def galerkin(
+        self, factors: Sequence[Formula], rows: Basis, columns: Basis, change: Array | None = None
+    ) -> Coupling:
+        """E[θ_l·ψ·ψ'ᵀ] for ψ in `rows` and ψ' in `columns`."""
+
+    def project(
+        self, factors: Sequence[Formula], basis: Basis, change: Array | None = None
+    ) -> Array:
+        """E[θ_l·ψᵀ], a row for each factor."""
+
+    def frame(
+        self,
+        factors: Sequence[Formula],
+        loads: Sequence[Formula],
+        basis: Basis,
+        change: Array | None = None,
+    ) -> Frame:
+        """A square root of E[θ_l·θ_k·ψψᵀ] that keeps all its digits."""
+
+
+def row_space(matrix: Array, tolerance: float) -> Array:
+    """Orthonormal columns that span the rows of `matrix`, to a tolerance relative to its norm."""
+    if min(matrix.shape) <= 400:
+        _, singular, right = linalg.svd(matrix, full_matrices=False, lapack_driver="gesvd")
+        return np.asarray(right[singular >= tolerance * singular[0]].T)
+    generator, target = np.random.default_rng(0), tolerance * linalg.norm(matrix)
+    found = np.zeros((0, matrix.shape[1]))
+    while len(found) < min(matrix.shape):
+        count = min(100, min(matrix.shape) - len(found))
+        block = generator.standard_normal((count, len(matrix))) @ matrix
+        block -= block @ found.T @ found
+        if linalg.norm(block, axis=1).max() <= 10 * target:
+            break
+        for _ in range(2):
+            block = linalg.qr((block - block @ found.T @ found).T, mode="economic")[0].T
+        found = np.vstack([found, block])
+    return found.T
+
+
+@dataclass(frozen=True)
+class RuleMoments:
+    """Moments by quadrature. The weights are positive, so a definite operator stays definite."""
+
+    rule: Rule
+    tolerance: float = 1e-14
+
+    def samples(self, basis: Basis, change: Array | None = None) -> Array:
+        """√w·ψ at the nodes, with a row for each node."""
+        values = np.sqrt(self.rule.weights)[:, None] * basis(self.rule.points)
+        return np.asarray(values if change is None else values @ change)
+
+    def galerkin(
+        self, factors: Sequence[Formula], rows: Basis, columns: Basis, change: Array | None = None
+    ) -> Coupling:
+        left, right = self.samples(rows, change), self.samples(columns, change)
+        return np.vstack([left.T * row @ right for row in evaluate(factors, self.rule.points).T])
+
+    def project(
+        self, factors: Sequence[Formula], basis: Basis, change: Array | None = None
+    ) -> Array:
+        values = evaluate(factors, self.rule.points).T * np.sqrt(self.rule.weights)
+        return np.asarray(values @ self.samples(basis, change))
+
+    def span(
+        self, factors: Sequence[Formula], basis: Basis, change: Array | None = None
+    ) -> tuple[Array, Array]:
+        """The coupling of a frame, and √w·χ at the nodes."""
+        products = evaluate(factors, self.rule.points).T[:, None] * self.samples(basis, change).T
+        sizes = np.maximum(linalg.norm(products, axis=(1, 2)), 1e-300)
+        products /= sizes[:, None, None]
+        stacked = products.reshape(-1, len(self.rule))
+        functions = row_space(stacked, self.tolerance)
+        return np.repeat(sizes, len(basis))[:, None] * (stacked @ functions), functions
+
+    def frame(
+        self,
+        factors: Sequence[Formula],
+        loads: Sequence[Formula],
+        basis: Basis,
+        change: Array | None = None,
+    ) -> Frame:
+        coupling, functions = self.span(factors, basis, change)
+        values = evaluate(loads, self.rule.points).T * np.sqrt(self.rule.weights)
+        inside = values @ functions
+        rest = values - inside @ functions.T
+        return Frame(coupling, inside, rest @ rest.T)

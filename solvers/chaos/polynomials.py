@@ -1,0 +1,62 @@
+"""Orthonormal polynomials in one variable, from their three-term recurrence."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import linalg, special
+
+from slspg.solvers.chaos.common import Array
+
+
+@dataclass(frozen=True)
+class Recurrence:
+    """t·π_k = spreads[k]·π_{k+1} + centres[k]·π_k + spreads[k−1]·π_{k−1}, with π_0 = 1."""
+
+    centres: Array
+    spreads: Array
+
+
+def values(recurrence: Recurrence, t: Array) -> Array:
+    """π_0, π_1, ... at t, as columns."""
+    centres, spreads = recurrence.centres, recurrence.spreads
+    table = np.ones((len(spreads) + 1, len(t)))
+    with np.errstate(over="ignore", invalid="ignore"):
+        for k, spread in enumerate(spreads):
+            behind = spreads[k - 1] * table[k - 1] if k else 0.0
+            table[k + 1] = ((t - centres[k]) * table[k] - behind) / spread
+    return table.T
+
+
+def gauss(recurrence: Recurrence) -> tuple[Array, Array]:
+    """The Gauss rule with one node for each polynomial."""
+    nodes = linalg.eigvalsh_tridiagonal(recurrence.centres, recurrence.spreads)
+    # The Christoffel function keeps the digits of tiny weights, which eigenvectors would lose.
+    with np.errstate(over="ignore"):
+        weights = np.nan_to_num(1 / np.square(values(recurrence, nodes)).sum(axis=1))
+    return nodes, weights / weights.sum()
+
+
+def lanczos(nodes: Array, weights: Array, degree: int) -> Recurrence:
+    """The recurrence of a discrete measure, by Lanczos with full reorthogonalisation."""
+    vectors = np.zeros((degree + 1, len(nodes)))
+    vectors[0] = np.sqrt(weights / weights.sum())
+    spreads = np.zeros(degree)
+    for k in range(degree):
+        vector = nodes * vectors[k]
+        for _ in range(2):
+            vector -= (vectors[: k + 1] @ vector) @ vectors[: k + 1]
+        spreads[k] = np.linalg.norm(vector)
+        vectors[k + 1] = vector / spreads[k]
+    return Recurrence(np.square(vectors) @ nodes, spreads)
+
+
+def hermite_triple_products(degree: int, rows: int, columns: int) -> Array:
+    """E[π_degree·π_i·π_j] for the standard normal law, with i < rows and j < columns."""
+    i, j = np.ogrid[:rows, :columns]
+    half = (i + j + degree) // 2
+    nonzero = ((i + j + degree) % 2 == 0) & (half >= np.maximum(np.maximum(i, j), degree))
+    logs = sum(
+        special.gammaln(k + 1) / 2 - special.gammaln(np.maximum(half - k, 0) + 1)
+        for k in (i, j, degree)
+    )
+    return np.where(nonzero, np.exp(np.where(nonzero, logs, 0)), 0.0)

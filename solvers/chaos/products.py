@@ -1,0 +1,198 @@
+"""Moments in any number of variables, for factors that are sums of univariate products.
+
+The expectation of a product is the product of one-dimensional tables, so the cost is not
+exponential in the number of variables, and polynomial factors give exact, sparse matrices.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import linalg, sparse
+
+from slspg.solvers.chaos.basis import Basis, graded, index_keys
+from slspg.solvers.chaos.common import Array, require_accuracy
+from slspg.solvers.chaos.formula import ONE, Formula
+from slspg.solvers.chaos.laws import Variables
+from slspg.solvers.chaos.moments import Coupling, Frame
+from slspg.solvers.chaos.projection import chaos_formula
+from slspg.solvers.chaos.structure import univariate_products
+from slspg.solvers.chaos.tables import axis_tables
+
+_MOST_ENTRIES = 2_000_000
+_DENSE_SHARE = 0.25
+Tables = dict[int, dict[Formula, Array]]
+
+
+@dataclass(frozen=True)
+class _Product:
+    """scale·Π parts[m](ξ_m), which is a term of the factor in position `owner`."""
+
+    owner: int
+    scale: float
+    parts: dict[int, Formula]
+
+
+def _matching(left: Array, right: Array) -> tuple[Array, Array]:
+    """All pairs (i, j) with left[i] == right[j]."""
+    order = np.argsort(right, kind="stable")
+    first, last = (np.searchsorted(right[order], left, side) for side in ("left", "right"))
+    rows = np.repeat(np.arange(len(left)), last - first)
+    return rows, order[np.arange(len(rows)) + (last - np.cumsum(last - first))[rows]]
+
+
+def _between(
+    products: Sequence[_Product], count: int, tables: Tables, rows: Array, columns: Array
+) -> sparse.csr_array:
+    """The stacked moments between two lists of multi-indices."""
+    multipliers = index_keys(np.eye(rows.shape[1], dtype=int))
+    sides = [(side, index_keys(side)) for side in (rows, columns)]
+    found = [(np.zeros(0), np.zeros(0, dtype=int), np.zeros(0, dtype=int))]
+    for product in products:
+        active = list(product.parts)
+        i, j = _matching(
+            *(keys - side[:, active].astype(np.uint64) @ multipliers[active] for side, keys in sides)
+        )
+        values = np.full(len(i), product.scale)
+        for m, part in product.parts.items():
+            values *= tables[m][part][rows[i, m], columns[j, m]]
+            i, j, values = i[values != 0], j[values != 0], values[values != 0]
+        found.append((values, product.owner * len(rows) + i, j))
+    values, i, j = map(np.concatenate, zip(*found, strict=True))
+    return sparse.csr_array((values, (i, j)), shape=(count * len(rows), len(columns)))
+
+
+def _reach(product: _Product, tables: Tables, indices: Array) -> tuple[Array, Array, Array]:
+    """The product times each ψ_i in the frame: i, the frame's multi-index, and the coefficient."""
+    rows, values = np.arange(len(indices)), np.full(len(indices), product.scale)
+    indices, lost = indices.astype(np.int16), 0.0
+    for m, part in product.parts.items():
+        grown = values[:, None] * tables[m][part][indices[:, m]]
+        sizes = np.abs(grown) / max(np.abs(grown).max(initial=0.0), 1e-300)
+        floor = 0.0 if len(product.parts) == 1 else 1e-15
+        if np.count_nonzero(sizes > floor) > _MOST_ENTRIES:
+            floor = np.partition(sizes, -_MOST_ENTRIES, axis=None)[-_MOST_ENTRIES]
+            lost += float(np.square(sizes[sizes <= floor]).sum() / np.square(sizes).sum())
+        source, level = np.nonzero(sizes > floor)
+        rows, indices, values = rows[source], indices[source], grown[source, level]
+        indices[:, m] = level
+    require_accuracy(lost, "the expansion of a product of many variables")
+    return rows, indices, values
+
+
+def _finished(matrix: sparse.csr_array, left: Array | None, right: Array | None) -> Coupling:
+    if left is None and matrix.nnz < _DENSE_SHARE * matrix.shape[0] * matrix.shape[1]:
+        return matrix
+    dense = matrix.toarray()
+    if left is not None:
+        dense = (left.T @ dense.reshape(-1, len(left), dense.shape[1])).reshape(dense.shape)
+    return dense if right is None else dense @ right
+
+
+class ProductMoments:
+    """A factor that is no sum of products is first expanded in the chaos basis."""
+
+    def __init__(self, variables: Variables) -> None:
+        self.variables = variables
+        self._expansions: dict[Formula, Formula] = {}
+
+    def _products(self, factors: Sequence[Formula]) -> list[_Product]:
+        products = []
+        for owner, factor in enumerate(factors):
+            for scale, parts, rest in univariate_products(factor):
+                if rest not in self._expansions:
+                    self._expansions[rest] = chaos_formula(self.variables, rest)
+                for size, more, _ in univariate_products(self._expansions[rest]):
+                    merged = {m: parts.get(m, ONE) * more.get(m, ONE) for m in {*parts, *more}}
+                    products.append(_Product(owner, scale * size, merged))
+        return products
+
+    def _tables(
+        self, needs: Sequence[tuple[Sequence[_Product], Array]], columns: Array | None
+    ) -> Tables:
+        rows: dict[int, dict[Formula, int]] = {}
+        for products, degrees in needs:
+            for m, part in (item for product in products for item in product.parts.items()):
+                counts = rows.setdefault(m, {})
+                counts[part] = max(counts.get(part, 0), int(degrees[m]) + 1)
+        if columns is None:
+            # The frame starts with the basis itself, even where only a load has the variable.
+            for m, counts in rows.items():
+                counts[ONE] = max(int(degrees[m]) + 1 for _, degrees in needs)
+        return {
+            m: axis_tables(self.variables, m, counts, None if columns is None else columns[m] + 1)
+            for m, counts in rows.items()
+        }
+
+    def _sparse(self, factors: Sequence[Formula], rows: Basis, columns: Basis) -> sparse.csr_array:
+        products = self._products(factors)
+        tables = self._tables([(products, rows.degrees)], columns.degrees)
+        return _between(products, len(factors), tables, rows.indices, columns.indices)
+
+    def galerkin(
+        self, factors: Sequence[Formula], rows: Basis, columns: Basis, change: Array | None = None
+    ) -> Coupling:
+        return _finished(self._sparse(factors, rows, columns), change, change)
+
+    def project(
+        self, factors: Sequence[Formula], basis: Basis, change: Array | None = None
+    ) -> Array:
+        constant = Basis(self.variables, basis.indices[:1])
+        values = self._sparse(factors, constant, basis).toarray()
+        return np.asarray(values if change is None else values @ change)
+
+    def _spanned(
+        self, products: Sequence[_Product], count: int, tables: Tables, basis: Basis
+    ) -> tuple[sparse.csr_array, Array]:
+        found = [(np.zeros(0, dtype=int), basis.indices[:0].astype(np.int16), np.zeros(0))]
+        for product in products:
+            rows, indices, values = _reach(product, tables, basis.indices)
+            found.append((product.owner * len(basis) + rows, indices, values))
+        rows, indices, values = map(np.concatenate, zip(*found, strict=True))
+        frame = graded(np.concatenate([basis.indices[:1].astype(np.int16), indices]))
+        columns = Basis(self.variables, frame).positions(Basis(self.variables, indices))
+        shape = (count * len(basis), len(frame))
+        return sparse.csr_array((values, (rows, columns)), shape=shape), frame
+
+    def span(self, factors: Sequence[Formula], basis: Basis) -> tuple[sparse.csr_array, Array]:
+        """The coupling of a frame, with a multi-index for each of the frame's functions.
+
+        Those are products too. The first is 1, and an entry 0 means no dependence on a variable.
+        """
+        products = self._products(factors)
+        tables = self._tables([(products, basis.degrees)], None)
+        return self._spanned(products, len(factors), tables, basis)
+
+    def frame(
+        self,
+        factors: Sequence[Formula],
+        loads: Sequence[Formula],
+        basis: Basis,
+        change: Array | None = None,
+    ) -> Frame:
+        products, load_products = self._products(factors), self._products(loads)
+        constant = basis.indices[:1]
+        tables = self._tables([(products, basis.degrees), (load_products, constant[0])], None)
+        coupling, frame = self._spanned(products, len(factors), tables, basis)
+        inside = _between(load_products, len(loads), tables, constant, frame).toarray()
+        whole = _second_moments(load_products, len(loads), tables)
+        return Frame(_finished(coupling, change, None), inside, _rest(whole, inside @ inside.T))
+
+
+def _second_moments(products: Sequence[_Product], count: int, tables: Tables) -> Array:
+    pairs = np.ones((len(products), len(products)))
+    for m, table in tables.items():
+        first_rows = np.array([table[product.parts.get(m, ONE)][0] for product in products])
+        pairs *= first_rows @ first_rows.T
+    scales = np.zeros((count, len(products)))
+    for k, product in enumerate(products):
+        scales[product.owner, k] = product.scale
+    return np.asarray(scales @ pairs @ scales.T)
+
+
+def _rest(whole: Array, part: Array) -> Array:
+    """whole − part, for two Gram matrices, without the round-off of the difference."""
+    sizes = np.sqrt(np.maximum(np.diag(whole), 1e-300))
+    values, vectors = linalg.eigh((whole - part) / sizes / sizes[:, None])
+    root = sizes[:, None] * vectors[:, values > 2e-13] * np.sqrt(values[values > 2e-13])
+    return np.asarray(root @ root.T)

@@ -1,0 +1,198 @@
+"""Rules with positive weights for a few variables: adaptive for one, tensor products for more."""
+
+from collections.abc import Callable, Iterator, Sequence
+from functools import reduce
+from itertools import pairwise
+
+import numpy as np
+
+from slspg.solvers.chaos import polynomials
+from slspg.solvers.chaos.adaptive import (
+    Integrands,
+    Rule,
+    Window,
+    adaptive_rule,
+    break_points,
+    composite_gauss,
+    panel_edges,
+    score_window,
+)
+from slspg.solvers.chaos.common import Array, InputError, require_accuracy
+from slspg.solvers.chaos.formula import Formula, evaluate
+from slspg.solvers.chaos.laws import Law, Variables
+from slspg.solvers.chaos.structure import switches
+
+FEW_VARIABLES = 3
+_TENSOR_TOLERANCE = 1e-10
+_MOST_NODES = 100_000
+_MOST_NODES_ON_AXIS = 160
+
+Axis = tuple[Array, Array]
+
+
+def with_polynomials(law: Law, degree: int, t: Array, values: Array) -> Array:
+    """The integrands, alone and times a square of the highest polynomials."""
+    top = law.polynomials(t, degree)[:, -2:].sum(axis=1, keepdims=True)
+    with np.errstate(all="ignore"):
+        return np.hstack([values, values * top**2])
+
+
+def _on_axis(variables: Variables, index: int, degree: int, integrands: Integrands) -> Integrands:
+    law = variables.laws[index]
+    return lambda t: with_polynomials(law, degree, t, integrands(variables.along(index, t)))
+
+
+def axis_window(
+    variables: Variables, index: int, degree: int, integrands: Integrands, lenient: bool = False
+) -> Window:
+    """Where one variable matters to E[f·ψ·ψ], with the others at their medians."""
+    on_axis = _on_axis(variables, index, degree, integrands)
+    return score_window(variables.laws[index], on_axis, lenient)
+
+
+def axis_breaks(variables: Variables, index: int, formulas: Sequence[Formula]) -> Array:
+    """The scores of one variable at which the formulas are rough whatever the others are."""
+    own = [switch for switch in switches(formulas) if switch.variables == {index}]
+    if not own:
+        return np.zeros(0)
+    return break_points(variables.laws[index], lambda t: evaluate(own, variables.along(index, t)))
+
+
+def axis_rule(
+    variables: Variables,
+    index: int,
+    degree: int,
+    integrands: Integrands,
+    breaks: Array,
+    window: Window | None = None,
+) -> Rule:
+    """An adaptive rule for E[f·ψ·ψ] over one variable, with the others at their medians."""
+    on_axis = _on_axis(variables, index, degree, integrands)
+    rule = adaptive_rule(variables.laws[index], on_axis, breaks, window)
+    return Rule(variables.along(index, rule.points[:, 0]), rule.weights, rule.error)
+
+
+def _piecewise_gauss(law: Law, breaks: Array, count: int, in_score: bool) -> Axis:
+    """`count` Gauss nodes between each pair of breaks, for polynomials in t or in the score.
+
+    The second kind converges for singular end points and heavy tails, where the first does not.
+    """
+    if not in_score:
+        law.recurrence(count)  # It raises if the moments do not exist.
+        if not len(breaks):
+            return law.gauss(count)
+    limit = min(law.score_limit, 10 + 2 * np.sqrt(count))
+    corners = [-limit, *breaks[np.abs(breaks) < 7], limit]
+    nodes, weights = [], []
+    for low, high in pairwise(corners):
+        edges = panel_edges(low, high, (), min(0.25, (high - low) * 4 / count))
+        scores, fine_weights = composite_gauss(edges[:-1], edges[1:])
+        t, density = law.at_score(scores)
+        mass = fine_weights * density
+        x, w = polynomials.gauss(polynomials.lanczos(scores if in_score else t, mass, count - 1))
+        nodes.append(law.at_score(x)[0] if in_score else x)
+        weights.append(w * mass.sum())
+    return np.concatenate(nodes), np.concatenate(weights)
+
+
+def _product(axes: Sequence[Axis]) -> Rule:
+    points = np.stack(np.meshgrid(*(axis[0] for axis in axes), indexing="ij"), axis=-1)
+    weights = reduce(np.multiply.outer, (axis[1] for axis in axes)).ravel()
+    return Rule(points.reshape(-1, len(axes))[weights > 0], weights[weights > 0])
+
+
+def _integrate(rule: Rule, integrands: Integrands) -> Array:
+    """E[f] and E|f|, as two rows."""
+    values = integrands(rule.points)
+    return np.array([rule.weights @ values, rule.weights @ np.abs(values)])
+
+
+def _difference(one: Array, other: Array) -> float:
+    errors = np.abs(one[0] - other[0]) / np.maximum(np.maximum(one[1], other[1]), 1e-300)
+    return float(np.nan_to_num(errors, nan=np.inf).max())
+
+
+def _ladder(law: Law, breaks: Array, first: int, most: int, in_score: bool) -> Iterator[Axis]:
+    count, steps = first, 0
+    while count * (len(breaks) + 1) <= most or steps < 2:
+        try:
+            yield _piecewise_gauss(law, breaks, count, in_score)
+        except InputError:
+            return
+        count, steps = count + max(2, count // 4), steps + 1
+
+
+def _refine_axis(
+    law: Law, breaks: Array, degree: int, most: int, integrate: Callable[[Axis], Array]
+) -> tuple[float, Axis, Axis]:
+    """The best rule of either kind, with its error and the coarser rule that it was judged by."""
+    found = []
+    for in_score in (False, True):
+        previous: tuple[Axis, Array] | None = None
+        best = None
+        for axis in _ladder(law, breaks, degree + 2, most, in_score):
+            value = integrate(axis)
+            if previous:
+                best = (_difference(value, previous[1]), axis, previous[0])
+                if best[0] <= _TENSOR_TOLERANCE:
+                    return best
+            previous = axis, value
+        found += [best] if best else []
+    return min(found, key=lambda candidate: candidate[0])
+
+
+def tensor_rule(
+    variables: Variables,
+    degrees: Sequence[int] | Array,
+    integrands: Integrands,
+    formulas: Sequence[Formula],
+    active: frozenset[int] | None = None,
+) -> Rule:
+    """A tensor rule for E[f·ψ·ψ], refined axis by axis, and split where the formulas are rough.
+
+    Variables that are not `active` stay at their medians.
+    """
+    indices = sorted(range(len(variables)) if active is None else active)
+    coarse = [(t[None], np.ones(1)) for t in variables.centre]
+    for m in indices:
+        t, density = variables.laws[m].at_score(np.array([-1.6, 0.1, 1.8]))
+        coarse[m] = t, density / density.sum()
+    chosen, previous, errors = list(coarse), list(coarse), []
+    budget = float(_MOST_NODES)
+    breaks = {m: axis_breaks(variables, m, formulas) for m in indices}
+    # Smooth axes go first, and leave the rough ones what they do not need.
+    for done, m in enumerate(sorted(indices, key=lambda m: len(breaks[m]))):
+        law, degree = variables.laws[m], int(degrees[m])
+
+        def integrate(axis: Axis, m: int = m, law: Law = law, degree: int = degree) -> Array:
+            rule = _product([*coarse[:m], axis, *coarse[m + 1 :]])
+            return _integrate(rule, lambda p: with_polynomials(law, degree, p[:, m], integrands(p)))
+
+        most = min(_MOST_NODES_ON_AXIS, int(budget ** (1 / (len(indices) - done))))
+        error, chosen[m], previous[m] = _refine_axis(law, breaks[m], degree, most, integrate)
+        if error <= _TENSOR_TOLERANCE:
+            chosen[m] = previous[m]
+        errors.append(error)
+        budget /= len(chosen[m][0])
+    rule, error = _product(chosen), max(errors)
+    if error > _TENSOR_TOLERANCE:
+        # The whole rule averages over a slanted kink, and does better than its axes suggest.
+        whole = _difference(*(_integrate(r, integrands) for r in (rule, _product(previous))))
+        error = min(error, 4 * whole)
+    require_accuracy(error, "an expectation (tensor quadrature)")
+    return Rule(rule.points, rule.weights, error)
+
+
+def expectation_rule(
+    variables: Variables,
+    degrees: Sequence[int] | Array,
+    integrands: Integrands,
+    formulas: Sequence[Formula],
+) -> Rule:
+    """A rule for E[f·ψ·ψ], for ψ up to `degrees` and any f that is like the integrands."""
+    if len(variables) == 1:
+        breaks = axis_breaks(variables, 0, formulas)
+        return axis_rule(variables, 0, int(degrees[0]), integrands, breaks)
+    for m, degree in enumerate(degrees):
+        axis_window(variables, m, int(degree), integrands)  # It raises if they are not integrable.
+    return tensor_rule(variables, degrees, integrands, formulas)

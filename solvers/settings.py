@@ -1,0 +1,58 @@
+"""What a user chooses about a solve."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+from slspg.solvers.chaos.common import Array, InputError
+from slspg.solvers.chaos.formula import Formula
+
+METHODS = ("galerkin", "residual", "pseudospectral", "goal", "weighted")
+NAMED_WEIGHTINGS = ("identity", "jacobi", "mean-inverse")
+CHOICES = {
+    "operator": ("kronecker", "nest"),
+    "preconditioner": ("auto", "mean", "kronecker", "collocation"),
+    "expectations": ("auto", "quadrature", "analytic"),
+    "errors": ("auto", "all", "none"),
+    "minimiser": ("nearest", "minimum-norm"),
+}
+
+
+def require_choice(value: str, choices: tuple[str, ...], key: str) -> None:
+    if value not in choices:
+        raise InputError(f"expected one of {', '.join(choices)}, got {value!r}", key)
+
+
+@dataclass(frozen=True, eq=False)
+class Weighting:
+    """M(ξ) = scale(ξ)·matrix(ξ), for the method `weighted`.
+
+    `matrix` is "identity", "jacobi", "mean-inverse", a PETSc, SciPy or NumPy matrix with n_x
+    columns, or a function that gives one. Functions take the array of the variables' values.
+    """
+
+    matrix: Any = "identity"
+    scale: Formula | Callable[[Array], float] | float = 1.0
+
+    def __post_init__(self) -> None:
+        if isinstance(self.matrix, str):
+            require_choice(self.matrix, NAMED_WEIGHTINGS, "weighting.matrix")
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The keys of `[solve]`, and the weighting. With no `rtol`, the solver takes its default."""
+
+    operator: str = "kronecker"
+    preconditioner: str = "auto"
+    expectations: str = "auto"
+    errors: str = "auto"
+    minimiser: str = "nearest"
+    rtol: float | None = None
+    weighting: Weighting | None = None
+
+    def __post_init__(self) -> None:
+        for name, choices in CHOICES.items():
+            require_choice(getattr(self, name), choices, f"solve.{name}")
+        if self.rtol is not None and not 0 < self.rtol < 1:
+            raise InputError(f"must be between 0 and 1, got {self.rtol}", "solve.rtol")
