@@ -44,8 +44,9 @@ find_python() {
     fi
     [[ -e $stack/ready ]] || outside_mpi bash "$scripts/stack/install.sh" "$stack"
     python=$stack/venv/bin/python identity=$stack
-    export PETSC_DIR=$stack/petsc PATH=$stack/venv/bin:$PATH
-    unset PETSC_ARCH
+    export PATH=$stack/venv/bin:$PATH
+    # petsc4py knows where its PETSc is, and Firedrake refuses to start if these name another.
+    unset PETSC_DIR PETSC_ARCH
 }
 
 # The part of setup.cfg that lists dependencies, which ends the file.
