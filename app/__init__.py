@@ -1,1 +1,52 @@
-"""Stochastic least-squares Petrov–Galerkin solver for A(ξ)u = b(ξ)."""
+"""Stochastic least-squares Petrov–Galerkin solver for A(ξ)u = b(ξ).
+
+Each name is imported when it is first used, so `import slspg` loads neither Firedrake nor PETSc.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from slspg.api import from_file, from_forms, from_matrices, solve
+    from slspg.results.reader import load
+    from slspg.solvers.chaos.common import AccuracyWarning, ConvergenceError, InputError
+    from slspg.solvers.chaos.laws import law
+    from slspg.solvers.settings import Weighting
+    from slspg.solvers.stability import stability_constants
+    from slspg.sweep import run
+
+__version__ = "0.1.0"
+__all__ = [
+    "AccuracyWarning",
+    "ConvergenceError",
+    "InputError",
+    "Weighting",
+    "from_file",
+    "from_forms",
+    "from_matrices",
+    "law",
+    "load",
+    "run",
+    "solve",
+    "stability_constants",
+]
+
+_HOMES = {
+    **dict.fromkeys(("AccuracyWarning", "ConvergenceError", "InputError"), "solvers.chaos.common"),
+    **dict.fromkeys(("from_file", "from_forms", "from_matrices", "solve"), "api"),
+    "Weighting": "solvers.settings",
+    "law": "solvers.chaos.laws",
+    "load": "results.reader",
+    "run": "sweep",
+    "stability_constants": "solvers.stability",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'slspg' has no attribute '{name}'")
+    return getattr(import_module(f"slspg.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

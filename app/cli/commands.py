@@ -1,0 +1,135 @@
+"""The commands. Each imports what it needs, so that the light ones start at once."""
+
+import csv
+import sys
+import warnings
+from argparse import Namespace
+from contextlib import ExitStack
+from pathlib import Path
+
+from slspg.batch import job_script
+from slspg.cases import NAMES, case_text
+from slspg.cli.failure import launched_rank, say
+from slspg.collective import on_root
+from slspg.progress import Progress
+from slspg.solvers.chaos.common import InputError
+from slspg.stack import require_firedrake, start_petsc, unused_options
+
+_ROWS_AT_ONCE = 256
+
+
+def run(arguments: Namespace) -> None:
+    """solve, print a table of errors, and save the results"""
+    comm = start_petsc(arguments.petsc_options)
+    from slspg.cli.table import print_runs
+    from slspg.results.layout import REPORT, SUMMARY
+    from slspg.results.reader import Results
+    from slspg.sweep import run_sweep
+
+    if not arguments.save_interval >= 0:
+        raise InputError("must be a number of seconds, 0 or more", "--save-interval")
+    with Progress(comm.rank == 0) as progress:
+        folder = run_sweep(
+            arguments.case,
+            arguments.set,
+            arguments.output,
+            arguments.resume,
+            arguments.force,
+            comm,
+            progress,
+            arguments.save_interval,
+        )
+    on_root(comm, lambda: print_runs([stored.summary for stored in Results(folder).runs]))
+    progress(f"results are in {folder}: see {REPORT} and {SUMMARY}")
+    if unused := unused_options(arguments.petsc_options):
+        say("warning", f"PETSc did not use these options: {' '.join(unused)}")
+
+
+def check(arguments: Namespace) -> None:
+    """validate a problem and print its size, without solving"""
+    comm = start_petsc(arguments.petsc_options)
+    from slspg.job import Job, read_problem
+    from slspg.memory import available_memory, format_bytes
+    from slspg.parameters.document import naming
+
+    with naming(arguments.case):
+        job = Job(read_problem(arguments.case, arguments.set, comm), comm)
+    needed, available = format_bytes(job.memory), format_bytes(available_memory(comm))
+    report = Progress(comm.rank == 0)
+    report(f"{arguments.case} is valid: {job.describe()}")
+    report(f"memory to expect, over all ranks: {needed} ({available} here)")
+    for name, note in job.system.notes.items():
+        report(f"{name}: {note}")
+
+
+def cases(arguments: Namespace) -> None:
+    """list the bundled cases, or print one to start from"""
+    if arguments.name is None:
+        text = "".join(f"{name:22}{case_text(name).splitlines()[0][2:]}\n" for name in NAMES)
+    else:
+        text = case_text(arguments.name)
+    if launched_rank() == 0:
+        print(text, end="")
+
+
+def evaluate(arguments: Namespace) -> None:
+    """print a stored surrogate's outputs at rows of parameter values, as CSV"""
+    from slspg.cli.points import read_points
+    from slspg.results.reader import Results
+
+    results = Results(arguments.folder)
+    stored = results.find(arguments.method, arguments.degree)
+    values = read_points(Path(arguments.points), results.variables)
+    if launched_rank():
+        return
+    if len(results.runs) > 1 and None in (arguments.method, arguments.degree):
+        say("note", f"using {stored.summary['method']} at degree {stored.summary['degree']}")
+    expansion = stored.expansion(results.variables, slice(0))
+    table = csv.writer(sys.stdout, lineterminator="\n")
+    if (outputs := expansion.outputs) is not None:
+        table.writerow(f"q[{k}]" for k in range(outputs.coefficients.shape[1]))
+        for start in range(0, len(values), _ROWS_AT_ONCE):
+            table.writerows(outputs(values[start : start + _ROWS_AT_ONCE]).tolist())
+    else:
+        say("note", "the problem has no [qoi], so these are the values at its free nodes")
+        expansion = stored.expansion(results.variables)
+        table.writerow(f"u[{k}]" for k in range(len(expansion.coefficients)))
+        table.writerows(expansion(row).tolist() for row in values)
+
+
+def batch(arguments: Namespace) -> None:
+    """print a Slurm or PBS job script"""
+    comm = start_petsc([])
+    from slspg.job import Job, read_problem
+    from slspg.memory import TooLargeError
+    from slspg.parameters.document import naming
+
+    def expected_memory(further: list[str]) -> int:
+        try:
+            with naming(arguments.case):
+                problem = read_problem(arguments.case, [*arguments.set, *further], comm)
+                return Job(problem, comm).memory
+        except TooLargeError as error:
+            warnings.warn(
+                "the job is too large to check on this machine, so the memory that the script "
+                "asks for is a rough estimate",
+                stacklevel=1,
+            )
+            return 2 * error.needed
+
+    script = job_script(arguments, expected_memory, arguments.petsc_options)
+    if comm.rank == 0:
+        print(script, end="")
+
+
+def paper(arguments: Namespace) -> None:
+    """redo every experiment of the paper, as a report"""
+    comm = start_petsc(arguments.petsc_options)
+    from slspg.paper import write_paper
+    from slspg.results.lock import claim
+
+    require_firedrake()
+    with ExitStack() as held, Progress(comm.rank == 0) as progress:
+        folder = on_root(comm, lambda: held.enter_context(claim(arguments.output, "paper")))
+        write_paper(folder, progress)
+    progress(f"the report is {folder / 'index.html'}")

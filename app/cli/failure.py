@@ -1,0 +1,122 @@
+"""How a command ends: one message from one rank, an exit status, and no rank left waiting."""
+
+import io
+import os
+import re
+import sys
+import time
+import traceback
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+from slspg.interruption import Stopped
+from slspg.solvers.chaos.common import ConvergenceError, InputError
+from slspg.stack import MissingStackError
+from slspg.text import reason
+
+# How long a rank that has failed waits to hear that the others have too.
+_PATIENCE_SECONDS = 5.0
+_TAG = 32_000
+# PETSc's codes for an option that is out of range, wrong, of an unknown type, or mistyped.
+_PETSC_INPUT_CODES = (62, 63, 65, 86, 95)
+
+
+def launched_rank() -> int:
+    """This process's rank by its launcher's word, for commands that never start MPI."""
+    return int(os.environ.get("OMPI_COMM_WORLD_RANK") or os.environ.get("PMI_RANK") or 0)
+
+
+def _world() -> Any:
+    mpi = sys.modules.get("mpi4py.MPI")
+    return mpi.COMM_WORLD if mpi and mpi.Is_initialized() else None
+
+
+def say(kind: str, message: object) -> None:
+    """A line on standard error, from rank 0."""
+    if (_world().rank if _world() else launched_rank()) == 0:
+        print(f"slspg: {kind}: {message}", file=sys.stderr, flush=True)
+
+
+def exit_status(command: Callable[[], None]) -> int:
+    """Run the command, showing each warning once."""
+    shown: set[str] = set()
+
+    def show(message: Warning | str, *_: Any, **__: Any) -> None:
+        if str(message) not in shown:
+            shown.add(str(message))
+            say("warning", message)
+
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = show
+            command()
+            sys.stdout.flush()
+    except SystemExit as leaving:
+        return int(leaving.code or 0)
+    except (Exception, KeyboardInterrupt) as error:
+        if os.environ.get("SLSPG_TRACEBACK"):
+            traceback.print_exc()
+        if isinstance(error, BrokenPipeError):
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+            return _leave(1, None)
+        return _leave(*_describe(error))
+    return 0
+
+
+def _describe(error: BaseException) -> tuple[int, str]:
+    if isinstance(error, InputError):
+        return 2, str(error)
+    if isinstance(error, ConvergenceError | Stopped | MissingStackError):
+        return 1, str(error)
+    if isinstance(error, KeyboardInterrupt):
+        return 1, "interrupted"
+    if isinstance(error, MemoryError):
+        return 2, f"the job is too large for memory: {reason(error)}"
+    if isinstance(error, OSError):
+        place = f"'{error.filename}': " if error.filename else ""
+        return 1, f"{place}{reason(error)}. What was saved before is intact"
+    if hasattr(error, "ierr"):
+        # PETSc lists its calls, then the cause.
+        lines = [re.sub(r"^\[\d+\] ", "", line) for line in str(error).splitlines()]
+        cause = ". ".join(line for line in lines[1:] if line and "() at " not in line) or lines[0]
+        if error.ierr in _PETSC_INPUT_CODES:
+            return 2, f"PETSc refused an option: {cause}"
+        return 1, f"PETSc failed: {cause}"
+    hint = "This is a fault in slspg; SLSPG_TRACEBACK=1 shows where"
+    return 1, f"{type(error).__name__}: {reason(error)}. {hint}"
+
+
+def _leave(status: int, message: str | None) -> int:
+    """The lowest rank that failed speaks. Unless all ranks failed, it then aborts them."""
+    world = _world()
+    together = world is None or _all_failed(world)
+    if message and together:
+        say("error", message)
+    elif message:
+        print(f"slspg: error: {message} (on rank {world.rank})", file=sys.stderr, flush=True)
+    if not together:
+        world.Abort(status)
+    elif world is not None:
+        world.barrier()
+    elif launched_rank():
+        time.sleep(2)  # The launcher would end rank 0 before it had spoken.
+    return status
+
+
+def _all_failed(world: Any) -> bool:
+    """Messages between pairs, since the other ranks may be within any collective call."""
+    others = [rank for rank in range(world.size) if rank != world.rank]
+    sent = [world.Isend(b"", rank, _TAG) for rank in others]
+    waiting = {rank: world.Irecv(bytearray(), rank, _TAG) for rank in others}
+    started = time.monotonic()
+    while waiting := {rank: request for rank, request in waiting.items() if not request.Test()}:
+        lowest = all(rank in waiting for rank in range(world.rank))
+        if time.monotonic() - started > _PATIENCE_SECONDS * (1 if lowest else 3):
+            return False
+        time.sleep(0.01)
+    for request in sent:
+        request.Wait()
+    return True

@@ -1,0 +1,197 @@
+"""What checked parameters mean: the variables, the typed problem, the system and the settings."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from slspg.collective import on_each
+from slspg.forms import problem as typed
+from slspg.parameters import schema
+from slspg.parameters.expression import Scope, parse_expression
+from slspg.parameters.matrix_files import read_matrix, read_vector
+from slspg.solvers.chaos.basis import Basis, index_set
+from slspg.solvers.chaos.common import InputError
+from slspg.solvers.chaos.formula import ONE, Formula, number, spatial
+from slspg.solvers.chaos.laws import Law, Variables, law
+from slspg.solvers.settings import NAMED_WEIGHTINGS, Settings, Weighting
+from slspg.solvers.system import ParameterizedSystem
+from slspg.stack import require_firedrake
+from slspg.text import suggestion
+
+if TYPE_CHECKING:
+    from mpi4py import MPI
+
+_NOT_SPATIAL = "this expression may depend on the random variables, but not on space"
+
+
+class Problem:
+    """A parameter file with every expression parsed. Neither Firedrake nor PETSc is needed yet."""
+
+    def __init__(self, parameters: schema.Parameters) -> None:
+        self.parameters = parameters
+        self.variables, self._copies = _variables(parameters)
+        self._scalar_scope, self._spatial_scope = self._scopes()
+        self.pde = self._pde(parameters.mesh) if parameters.mesh else None
+        self._terms = {
+            name: self._scaled(getattr(parameters.system, name, []), f"system.{name}")
+            for name in ("matrix", "rhs")
+        }
+        self._qoi_scale = self._scalar(parameters.qoi.scale, "qoi.scale") if parameters.qoi else ONE
+        self.settings = self._settings()
+
+    def basis(self, degree: int) -> Basis:
+        table = self.parameters.basis
+        return index_set(self.variables, degree, table.kind, table.q, table.weights)
+
+    def system(self, comm: MPI.Intracomm) -> ParameterizedSystem:
+        """Build the mesh, or read the matrices. This is collective."""
+        if self.pde is not None:
+            require_firedrake()
+            from slspg.forms.pde import build_system
+
+            return build_system(self.pde, comm)
+        from slspg.solvers.matrices import system_from_matrices
+
+        def read() -> list[Any]:
+            matrix, rhs = (
+                [
+                    (reader(file, f"{key}.file"), scale, key)
+                    for file, scale, key in self._terms[name]
+                ]
+                for name, reader in (("matrix", read_matrix), ("rhs", read_vector))
+            )
+            return [matrix, rhs, self._matrix_outputs(len(rhs[0][0]))]
+
+        matrix, rhs, outputs = on_each(comm, read)
+        return system_from_matrices(self.variables, matrix, rhs, outputs, comm)
+
+    def _scalar(self, text: str | float, key: str) -> Formula:
+        return parse_expression(text, self._scalar_scope, key)
+
+    def _spatial(self, text: str | float, key: str) -> Formula:
+        return parse_expression(text, self._spatial_scope, key)
+
+    def _scaled(
+        self, terms: Sequence[schema.SystemTerm], table: str
+    ) -> list[tuple[str, Formula, str]]:
+        return [
+            (term.file, self._scalar(term.scale, f"{table}[{k}].scale"), f"{table}[{k}]")
+            for k, term in enumerate(terms)
+        ]
+
+    def _scopes(self) -> tuple[Scope, Scope]:
+        """The names in expressions of ξ alone, and in those of x and ξ."""
+        given, mesh = self.parameters, self.parameters.mesh
+        axes = typed.AXES[: len(mesh.cells or typed.AXES)] if mesh else ()
+        taken = dict.fromkeys(axes, "a coordinate")
+        for table in ("constants", "variables", "fields"):
+            for name in getattr(given, table):
+                if name in taken:
+                    raise InputError(f"the name is already {taken[name]}", f"{table}.{name}")
+                taken[name] = f"that of {table}.{name}"
+        absent = f"the mesh is {len(axes)}-D" if mesh else "a problem of matrices has no space"
+        scalar: dict[str, Formula | Sequence[Formula] | str] = {
+            **dict.fromkeys(typed.AXES, absent),
+            **{name: number(value) for name, value in given.constants.items()},
+            **{name: list(map(self.variables.formula, at)) for name, at in self._copies.items()},
+        }
+        places = {axis: spatial(axis) for axis in axes}
+        for name in given.fields:
+            places[name] = typed.field_formula(name, self.variables, self._field_indices(name))
+        return {**scalar, **dict.fromkeys(places, _NOT_SPATIAL)}, {**scalar, **places}
+
+    def _field_indices(self, field: str) -> list[int]:
+        names, key = self.parameters.fields[field].variables, f"fields.{field}.variables"
+        for name in (name for name in names if name not in self._copies):
+            raise InputError(f"unknown variable '{name}'{suggestion(name, self._copies)}", key)
+        return [index for name in names for index in self._copies[name]]
+
+    def _pde(self, mesh: schema.Mesh) -> typed.Problem:
+        given = self.parameters
+        assert given.pde is not None and given.element is not None
+        if given.pde.wind and mesh.cells and len(given.pde.wind) != len(mesh.cells):
+            raise InputError(f"needs {len(mesh.cells)} entries, one for each axis", "pde.wind")
+        return typed.Problem(
+            mesh=typed.MeshFile(Path(mesh.file))
+            if mesh.file
+            else typed.Box(**mesh.model_dump(exclude={"file"})),
+            variables=self.variables,
+            equation=typed.Equation(
+                diffusivity=self._spatial(given.pde.diffusivity, "pde.diffusivity"),
+                source=self._spatial(given.pde.source, "pde.source"),
+                wind=[self._spatial(w, f"pde.wind[{k}]") for k, w in enumerate(given.pde.wind)],
+                reaction=self._spatial(given.pde.reaction, "pde.reaction"),
+                stabilisation=given.pde.stabilisation,
+                delta=given.pde.delta,
+            ),
+            boundaries=[
+                typed.Boundary(
+                    b.kind, self._spatial(getattr(b, b.kind), f"boundary[{k}].{b.kind}"), b.ids
+                )
+                for k, b in enumerate(given.boundary)
+            ],
+            element=typed.Element(**given.element.model_dump()),
+            fields=[
+                typed.RandomField(
+                    name, self._field_indices(name), **field.model_dump(exclude={"variables"})
+                )
+                for name, field in given.fields.items()
+            ],
+            qoi=self._qoi(given.qoi) if given.qoi else None,
+        )
+
+    def _qoi(self, qoi: schema.Qoi) -> typed.Qoi:
+        keys = qoi.model_dump(include={"kind", "count", "seed", "at"}, exclude_none=True)
+        if qoi.weight is not None:
+            keys["weight"] = self._spatial(qoi.weight, "qoi.weight")
+        if qoi.file:
+            keys["matrix"] = _rows(qoi.file, "qoi.file")
+        return typed.Qoi(scale=self._scalar(qoi.scale, "qoi.scale"), **keys)
+
+    def _matrix_outputs(self, n_x: int) -> list[tuple[Any, Formula, str]]:
+        if (qoi := self.parameters.qoi) is None:
+            return []
+        if qoi.file:
+            matrix = _rows(qoi.file, "qoi.file")
+            return [(matrix.T if matrix.shape == (n_x, 1) else matrix, self._qoi_scale, "qoi.file")]
+        assert qoi.count is not None
+        return [(np.random.default_rng(qoi.seed).random((qoi.count, n_x)), self._qoi_scale, "qoi")]
+
+    def _settings(self) -> Settings:
+        given = self.parameters
+        weighting = None
+        if given.weighting or "weighted" in given.solve.methods:
+            table = given.weighting or schema.Weighting()
+            named = table.matrix in NAMED_WEIGHTINGS
+            matrix = table.matrix if named else _rows(table.matrix, "weighting.matrix")
+            weighting = Weighting(matrix, self._scalar(table.scale, "weighting.scale"))
+        return Settings(weighting=weighting, **given.solve.model_dump(exclude={"methods"}))
+
+
+def _rows(path: str, key: str) -> Any:
+    """A matrix that acts on the solution. A vector is its one row."""
+    matrix = read_matrix(path, key)
+    return matrix[None, :] if matrix.ndim == 1 else matrix
+
+
+def _variables(parameters: schema.Parameters) -> tuple[Variables, dict[str, range]]:
+    """The variables in the file's order, and the positions of each table's copies."""
+    names: list[str] = []
+    laws: list[Law] = []
+    copies = {}
+    for name, table in parameters.variables.items():
+        try:
+            made = law(table.distribution, **(table.model_extra or {}))
+        except InputError as error:
+            hint = suggestion(error.key or "", schema.Variable.model_fields)
+            hint = hint if hint.endswith("?") and error.key != "distribution" else ""
+            raise InputError(error.cause + hint, f"variables.{name}.{error.key}") from None
+        own = [f"{name}[{k}]" for k in range(table.count)] if table.count else [name]
+        copies[name] = range(len(names), len(names) + len(own))
+        names += own
+        laws += [made] * len(own)
+    return Variables(names, laws), copies

@@ -1,0 +1,265 @@
+"""The tables and keys of a parameter file, with their defaults and the rules between them.
+
+The key of an `InputError` raised here is relative to the table that raises it.
+"""
+
+import warnings
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import BaseModel, ConfigDict, Field, model_validator
+
+from slspg.parameters.values import (
+    LISTED,
+    Expression,
+    ExtendedNumber,
+    File,
+    Name,
+    Number,
+    Positive,
+    Text,
+    WeightingMatrix,
+    Whole,
+    one_of,
+    refuse,
+)
+from slspg.solvers.chaos.common import InputError
+from slspg.solvers.settings import CHOICES, METHODS
+from slspg.text import suggestion
+
+DEFAULT_DEGREE = 3
+_SHAPES = {1: ("interval",), 2: ("quadrilateral", "triangle"), 3: ("hexahedron", "tetrahedron")}
+_QOI_KEYS = {
+    "random": ("count", "seed"), "load-mass": (), "integral": ("weight",), "points": ("at",),
+    "matrix": ("file",),
+}  # fmt: skip
+_COVARIANCES = ("separable-exponential", "exponential", "gaussian", "matern")
+
+Count = Annotated[Whole, Field(ge=1)]
+Coordinates = Annotated[list[Number], Field(min_length=1, max_length=3), LISTED]
+
+
+class Table(BaseModel):
+    @model_validator(mode="before")
+    @classmethod
+    def _known_keys(cls, data: Any) -> Any:
+        if not isinstance(data, dict):
+            raise refuse("a table", data)
+        for key in data if cls.model_config.get("extra") != "allow" else ():
+            if key not in cls.model_fields:
+                raise InputError(f"unknown key{suggestion(key, cls.model_fields)}", key)
+        return data
+
+    def _ignore(self, table: str, keys: list[str], why: str) -> None:
+        for key in (key for key in keys if key in self.model_fields_set):
+            warnings.warn(f"{table}.{key} has no effect {why}", stacklevel=2)
+            setattr(self, key, type(self).model_fields[key].default)
+
+
+class Mesh(Table):
+    lower: Coordinates | None = None
+    upper: Coordinates | None = None
+    cells: Annotated[list[Count], Field(min_length=1, max_length=3), LISTED] | None = None
+    shape: Annotated[str, one_of(*(s for both in _SHAPES.values() for s in both))] | None = None
+    file: File | None = None
+
+    @model_validator(mode="before")
+    @classmethod
+    def _same_cells_each_way(cls, data: Any) -> Any:
+        if isinstance(data, dict) and not isinstance(data.get("cells", []), list):
+            corners = [data[key] for key in ("lower", "upper") if isinstance(data.get(key), list)]
+            return {**data, "cells": [data["cells"]] * (len(corners[0]) if corners else 1)}
+        return data
+
+    @model_validator(mode="after")
+    def _box_or_file(self) -> Self:
+        if self.file is not None:
+            for key in sorted(self.model_fields_set - {"file"}):
+                raise InputError("describes a box, and cannot be given with `file`", key)
+            return self
+        if self.cells is None:
+            raise InputError("is required, unless `file` names a Gmsh mesh", "cells")
+        dimension = len(self.cells)
+        self.lower, self.upper = self.lower or [0.0] * dimension, self.upper or [1.0] * dimension
+        if not len(self.lower) == len(self.upper) == dimension:
+            key = "cells" if len(self.lower) == len(self.upper) else "upper"
+            key = "lower" if len(self.upper) == dimension else key
+            lengths = f"{len(self.lower)}, {len(self.upper)} and {dimension}"
+            raise InputError(f"lower, upper and cells must be of one length, not {lengths}", key)
+        if any(low >= high for low, high in zip(self.lower, self.upper, strict=True)):
+            raise InputError(f"must be greater than lower, {self.lower}, in every entry", "upper")
+        if self.shape not in (None, *_SHAPES[dimension]):
+            shapes = " or ".join(_SHAPES[dimension])
+            raise InputError(f"a {dimension}-D box has cells of the shape {shapes}", "shape")
+        self.shape = self.shape or _SHAPES[dimension][0]
+        return self
+
+
+class Element(Table):
+    degree: Annotated[Whole, Field(ge=1, le=20)] = 1
+    quadrature_degree: Annotated[Whole, Field(ge=0, le=100)] | None = None
+
+
+class Variable(Table):
+    """Any other key is a parameter of the distribution."""
+
+    model_config = ConfigDict(extra="allow")
+    __pydantic_extra__: dict[str, ExtendedNumber]
+
+    distribution: Text = "normal"
+    count: Annotated[Whole, Field(ge=1, le=1000)] | None = None
+
+
+class RandomField(Table):
+    variables: Annotated[list[Text], Field(min_length=1), LISTED]
+    covariance: Annotated[Any, one_of(*_COVARIANCES)] = _COVARIANCES[0]
+    correlation_length: Positive
+    std: Annotated[Number, Field(ge=0)] = 1.0
+    smoothness: Positive | None = None
+
+    @model_validator(mode="after")
+    def _smoothness(self) -> Self:
+        if self.covariance != "matern":
+            self._ignore("fields", ["smoothness"], f"on the covariance '{self.covariance}'")
+        elif self.smoothness is None:
+            raise InputError("is required by the covariance 'matern'", "smoothness")
+        return self
+
+
+class Pde(Table):
+    diffusivity: Expression = 1
+    source: Expression = 0
+    wind: Annotated[list[Expression], Field(max_length=3), LISTED] = []
+    reaction: Expression = 0
+    stabilisation: Annotated[Any, one_of("none", "streamline", "supg")] = "none"
+    delta: Annotated[Any, one_of("frozen", "per-sample")] = "frozen"
+
+
+class Boundary(Table):
+    dirichlet: Expression | None = None
+    neumann: Expression | None = None
+    ids: Annotated[list[Whole], Field(min_length=1), LISTED] | None = None
+
+    @model_validator(mode="after")
+    def _one_condition(self) -> Self:
+        if (self.dirichlet is None) == (self.neumann is None):
+            raise InputError("needs exactly one of `dirichlet` and `neumann`")
+        return self
+
+    @property
+    def kind(self) -> Literal["dirichlet", "neumann"]:
+        return "neumann" if self.dirichlet is None else "dirichlet"
+
+
+class SystemTerm(Table):
+    file: File
+    scale: Expression = 1
+
+
+class System(Table):
+    matrix: Annotated[list[SystemTerm], Field(min_length=1), LISTED]
+    rhs: Annotated[list[SystemTerm], Field(min_length=1), LISTED]
+
+
+class Qoi(Table):
+    kind: Annotated[Any, one_of(*_QOI_KEYS)] = "random"
+    scale: Expression = 1
+    count: Annotated[Count, Field(le=10**6)] | None = None
+    seed: Annotated[Whole, Field(ge=0)] | None = None
+    weight: Expression | None = None
+    at: Annotated[list[Coordinates], Field(min_length=1), LISTED] | None = None
+    file: File | None = None
+
+    @model_validator(mode="after")
+    def _keys_of_the_kind(self) -> Self:
+        others = [key for kind, keys in _QOI_KEYS.items() if kind != self.kind for key in keys]
+        self._ignore("qoi", others, f"on outputs of the kind '{self.kind}'")
+        for key in (key for key in _QOI_KEYS[self.kind] if getattr(self, key) is None):
+            if (default := {"count": 100, "seed": 0, "weight": 1}.get(key)) is None:
+                raise InputError(f"is required by the kind '{self.kind}'", key)
+            setattr(self, key, default)
+        return self
+
+
+class Weighting(Table):
+    matrix: WeightingMatrix = "identity"
+    scale: Expression = 1
+
+
+Degree = Annotated[Whole, Field(ge=0)]
+
+
+class Basis(Table):
+    degree: Annotated[list[Degree], Field(min_length=1), LISTED] | None = None
+    kind: Annotated[str, one_of("total", "tensor", "hyperbolic")] = "total"
+    q: Annotated[Positive, Field(le=1)] = 0.5
+    weights: Annotated[list[Positive], Field(min_length=1), LISTED] | None = None
+    tolerance: Positive | None = None
+
+    @model_validator(mode="after")
+    def _fixed_or_adaptive(self) -> Self:
+        if self.tolerance is None:
+            self.degree = list(dict.fromkeys(self.degree or [DEFAULT_DEGREE]))
+        elif self.degree is not None:
+            raise InputError("give either `degree` or `tolerance`, not both", "tolerance")
+        else:
+            self._ignore("basis", ["weights"], "on a basis that adapts to a tolerance")
+        return self
+
+
+class Solve(Table):
+    methods: Annotated[list[Annotated[str, one_of(*METHODS)]], Field(min_length=1), LISTED] = [
+        "galerkin"
+    ]
+    operator: Annotated[str, one_of(*CHOICES["operator"])] = "kronecker"
+    preconditioner: Annotated[str, one_of(*CHOICES["preconditioner"])] = "auto"
+    expectations: Annotated[str, one_of(*CHOICES["expectations"])] = "auto"
+    errors: Annotated[str, one_of(*CHOICES["errors"])] = "auto"
+    minimiser: Annotated[str, one_of(*CHOICES["minimiser"])] = "nearest"
+    rtol: Annotated[Positive, Field(lt=1)] | None = None
+
+    @model_validator(mode="after")
+    def _each_method_once(self) -> Self:
+        self.methods = list(dict.fromkeys(self.methods))
+        return self
+
+
+class Parameters(Table):
+    """A whole parameter file. `provenance` is a record that a run leaves, and is never acted on."""
+
+    constants: dict[Name, Number] = {}
+    mesh: Mesh | None = None
+    element: Element | None = None
+    variables: dict[Name, Variable] = {}
+    fields: dict[Name, RandomField] = {}
+    pde: Pde | None = None
+    boundary: Annotated[list[Boundary], LISTED] = []
+    system: System | None = None
+    qoi: Qoi | None = None
+    weighting: Weighting | None = None
+    basis: Basis = Field(default={}, validate_default=True)
+    solve: Solve = Solve()
+    provenance: dict[str, Any] = Field(default={}, exclude=True)
+
+    @model_validator(mode="after")
+    def _one_kind_of_problem(self) -> Self:
+        if self.system is not None:
+            for key in ("mesh", "element", "fields", "pde", "boundary"):
+                if getattr(self, key):
+                    raise InputError("belongs to a PDE, and cannot be given with [system]", key)
+            if self.qoi and self.qoi.kind not in ("random", "matrix"):
+                raise InputError("without a mesh, the kinds are 'random' and 'matrix'", "qoi.kind")
+        elif self.mesh is None:
+            raise InputError("is required, unless [[system.matrix]] gives the matrices", "mesh")
+        elif self.pde is None:
+            raise InputError("is required: give at least the source or the diffusivity", "pde")
+        else:
+            self.element = self.element or Element()
+        if not self.variables:
+            raise InputError("at least one [variables.NAME] table is required", "variables")
+        if "goal" in self.solve.methods and self.qoi is None:
+            raise InputError("is required by the method 'goal' in solve.methods", "qoi")
+        return self
+
+    def resolved(self) -> dict[str, Any]:
+        """Plain data for TOML, with the defaults filled in and absolute paths."""
+        return {key: value for key, value in self.model_dump(exclude_none=True).items() if value}

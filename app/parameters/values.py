@@ -1,0 +1,130 @@
+"""The kinds of value that a parameter file holds, as people write them."""
+
+import math
+import re
+import unicodedata
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Annotated, Any
+
+from pydantic import BeforeValidator, Field, PlainValidator, ValidationInfo
+
+from slspg.parameters.expression import Scope, is_name, parse_expression
+from slspg.solvers.chaos.common import InputError
+from slspg.solvers.settings import NAMED_WEIGHTINGS
+from slspg.text import shorten, suggestion
+
+
+@dataclass(frozen=True)
+class Context:
+    """What values refer to. A path among `typed` came from the command line."""
+
+    folder: Path
+    constants: Scope
+    typed: tuple[Any, ...] = ()
+
+
+def refuse(expected: str, value: object) -> InputError:
+    kinds = {dict: "a table", list: "a list", bool: str(value).lower()}
+    return InputError(f"expected {expected}, got {kinds.get(type(value)) or shorten(repr(value))}")
+
+
+def _expression(value: Any) -> str | float:
+    if isinstance(value, bool) or not isinstance(value, str | int | float):
+        raise refuse("a number or an expression", value)
+    return value
+
+
+def _extended_number(value: Any, info: ValidationInfo) -> float:
+    if isinstance(value, bool) or not isinstance(value, str | int | float):
+        raise refuse("a number", value)
+    if isinstance(value, float) and math.isinf(value):
+        return value
+    assert info.context is not None
+    try:
+        return float(parse_expression(value, info.context.constants).value)
+    except InputError as error:
+        raise InputError(f"expected a number: {error.cause}") from None
+
+
+def _number(value: Any, info: ValidationInfo) -> float:
+    if math.isinf(result := _extended_number(value, info)):
+        raise refuse("a finite number", value)
+    return result
+
+
+def _whole(value: Any, info: ValidationInfo) -> int:
+    if type(value) is int and abs(value) < 2**63:
+        return value
+    if not (result := _number(value, info)).is_integer() or abs(result) >= 2**63:
+        raise refuse("a whole number of at most 18 digits", value)
+    return int(result)
+
+
+def _text(value: Any) -> str:
+    if not isinstance(value, str):
+        raise refuse("a string", value)
+    return value.strip()
+
+
+def _name(value: Any) -> str:
+    if not is_name(name := _text(value)):
+        raise InputError(
+            f"'{shorten(name)}' cannot be a name in an expression: "
+            "use letters, digits and underscores, with no digit first"
+        )
+    return name
+
+
+def _spelling(value: Any) -> str:
+    return re.sub(r"[\s_–]+", "-", _text(value).lower()).replace("é", "e")
+
+
+def choose(value: Any, choices: tuple[str, ...]) -> str:
+    """One of the choices, whatever the letter case."""
+    if (word := _spelling(value)) not in choices:
+        hint = suggestion(word, choices)
+        listed = f" The choices are: {', '.join(choices)}" if hint.endswith("?") else ""
+        raise InputError(f"unknown choice '{shorten(value)}'{hint}{listed}")
+    return word
+
+
+def one_of(*choices: str) -> PlainValidator:
+    return PlainValidator(lambda value: choose(value, choices))
+
+
+def _file(value: Any, info: ValidationInfo) -> str:
+    """An absolute path. Other systems write separators and accents in other ways."""
+    assert info.context is not None
+    written = _text(value)
+    folders = [info.context.folder, *([Path.cwd()] if value in info.context.typed else [])]
+    forms = [unicodedata.normalize(f, written.replace("\\", "/")) for f in ("NFC", "NFD")]
+    try:
+        for path in (f / Path(name).expanduser() for f in folders for name in (written, *forms)):
+            if path.is_file():
+                return str(path.resolve())
+    except (OSError, RuntimeError):
+        pass
+    raise InputError(f"there is no file '{shorten(written, 200)}' (looked in {folders[0]})")
+
+
+def _weighting_matrix(value: Any, info: ValidationInfo) -> str:
+    if (word := _spelling(value)) in NAMED_WEIGHTINGS:
+        return word
+    try:
+        return _file(value, info)
+    except InputError as error:
+        raise InputError(error.cause + suggestion(word, NAMED_WEIGHTINGS)) from None
+
+
+Expression = Annotated[str | float, PlainValidator(_expression)]
+Number = Annotated[float, BeforeValidator(_number)]
+ExtendedNumber = Annotated[float, BeforeValidator(_extended_number)]
+Positive = Annotated[float, Field(gt=0), BeforeValidator(_number)]
+Whole = Annotated[int, BeforeValidator(_whole)]
+Text = Annotated[str, BeforeValidator(_text)]
+Name = Annotated[str, BeforeValidator(_name)]
+File = Annotated[str, BeforeValidator(_file)]
+WeightingMatrix = Annotated[str, BeforeValidator(_weighting_matrix)]
+# One value may stand for a list of one.
+LISTED = BeforeValidator(lambda value: value if isinstance(value, list) else [value])

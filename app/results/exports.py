@@ -1,0 +1,63 @@
+"""The files beside the result file, for people and for other programs."""
+
+import csv
+import io
+import json
+import shlex
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import tomli_w
+
+from slspg.results.files import publish, write_text, writing
+from slspg.results.layout import FIELDS, FORMAT, RESOLVED, RUNS_TABLE, SUMMARY
+from slspg.results.reader import Results
+
+
+def write_summary(folder: Path, runs: Sequence[dict[str, Any]], **facts: Any) -> None:
+    """summary.json, and the same runs as a table."""
+    # The lists of the outputs' statistics stay in the JSON. No text in the table is the user's.
+    rows = [
+        {
+            **{key: value for key, value in run.items() if not isinstance(value, dict | list)},
+            **run.get("errors", {}),
+            **{f"seconds_{key}": value for key, value in run.get("seconds", {}).items()},
+        }
+        for run in runs
+    ]
+    table = io.StringIO()
+    writer = csv.DictWriter(table, list(dict.fromkeys(key for row in rows for key in row)))
+    writer.writeheader()
+    writer.writerows(rows)
+    summary = {"format": FORMAT, **facts, "runs": runs}
+    write_text(folder / SUMMARY, json.dumps(summary, indent=1, allow_nan=False) + "\n")
+    write_text(folder / RUNS_TABLE, table.getvalue())
+
+
+def write_resolved(folder: Path, parameters: dict[str, Any], provenance: dict[str, Any]) -> None:
+    command = shlex.join(["slspg", "run", RESOLVED, *provenance["petsc_options"]])
+    record = {**parameters, "provenance": {"command": command, **provenance}}
+    heading = "# What was solved, with every default. provenance.command repeats the run.\n\n"
+    write_text(folder / RESOLVED, heading + tomli_w.dumps(record))
+
+
+def write_fields(results: Results) -> None:
+    """A VTK file for each method, of its largest basis."""
+    if (geometry := results.geometry) is None:
+        return
+    import meshio
+
+    points = geometry.points.reshape(len(geometry.points), -1)
+    points = np.pad(points, ((0, 0), (0, 3 - points.shape[1])))
+    for method in dict.fromkeys(run.summary["method"] for run in results.runs):
+        fields = results.nodal_statistics(results.find(method))
+        for kind in ("sobol_first", "sobol_total"):
+            for name, values in zip(results.variables.names, fields.pop(kind).T, strict=True):
+                fields[f"{kind}_{name}"] = values
+        mesh = meshio.Mesh(points, [(geometry.cell_type, geometry.cells)], point_data=fields)
+        path = results.path.with_name(FIELDS.format(method))
+        with writing(path) as temporary:
+            mesh.write(temporary, file_format="vtu")
+            publish(path)

@@ -1,0 +1,88 @@
+"""Writing files so that a crash or a full disk leaves the old one as it was."""
+
+import io
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+import h5py
+
+from slspg.results.layout import STAGED
+
+
+def staged(path: Path) -> Path:
+    return path.with_name(STAGED.format(path.name))
+
+
+def _flush(path: Path) -> None:
+    descriptor = os.open(path, os.O_RDONLY)
+    try:
+        os.fsync(descriptor)
+    finally:
+        os.close(descriptor)
+
+
+def publish(path: Path) -> None:
+    """Give a complete, staged file its real name."""
+    _flush(staged(path))
+    staged(path).replace(path)
+    with suppress(OSError):  # Some file systems cannot flush a folder.
+        _flush(path.parent)
+
+
+@contextmanager
+def writing(path: Path) -> Iterator[Path]:
+    """The staged name to write to. An error names the file that it was meant to become."""
+    try:
+        yield staged(path)
+    except OSError as error:
+        raise OSError(error.errno, error.strerror or str(error), str(path)) from None
+
+
+def write_text(path: Path, text: str) -> None:
+    with writing(path) as temporary:
+        temporary.write_text(text, encoding="utf-8", errors="backslashreplace", newline="")
+        publish(path)
+
+
+def write_at(descriptor: int, data: Any, offset: int) -> None:
+    """All of `data`, although one system call may write only a part."""
+    rest = memoryview(data).cast("B")
+    while rest:
+        count = os.pwrite(descriptor, rest, offset)
+        rest, offset = rest[count:], offset + count
+
+
+class _DeferringFile(io.FileIO):
+    """Keeps a failed write from HDF5, which cannot then close the file, and crashes at exit."""
+
+    failure: OSError | None = None
+
+    def write(self, data: Any) -> int:
+        try:
+            write_at(self.fileno(), data, self.tell())
+        except OSError as error:
+            self.failure = error
+        self.seek(size := memoryview(data).nbytes, os.SEEK_CUR)
+        return size
+
+    def truncate(self, size: int | None = None) -> int:
+        try:
+            return super().truncate(size)
+        except OSError as error:
+            self.failure = error
+            return 0
+
+
+@contextmanager
+def new_hdf5(path: Path) -> Iterator[h5py.File]:
+    """Create the staged HDF5 file for `path`, on one rank."""
+    with writing(path) as temporary, _DeferringFile(temporary, "w+") as raw:
+        try:
+            with h5py.File(raw, "w") as file:
+                yield file
+        finally:
+            if raw.failure:
+                raise raw.failure

@@ -1,0 +1,31 @@
+"""The names in a results folder. docs/results.md describes what the files hold."""
+
+from slspg.solvers.settings import METHODS
+
+FORMAT = 1
+
+RESULT = "result.h5"
+SUMMARY = "summary.json"
+RUNS_TABLE = "runs.csv"
+RESOLVED = "resolved.toml"
+REPORT = "index.html"
+LOCK = ".slspg.lock"
+# Until a sweep ends, each finished run has a file of its own.
+PIECE = "unmerged-{}.h5"
+ITERATE = "iterate.h5"
+FIELDS = "{}.vtu"
+# A file has this name until it is complete.
+STAGED = ".{}.partial"
+
+# All that a run may replace or delete. The record of the problem goes last, so that an
+# interrupted deletion never leaves runs whose problem is unknown.
+OWN_FILES = (
+    SUMMARY,
+    RUNS_TABLE,
+    REPORT,
+    *map(FIELDS.format, METHODS),
+    ITERATE,
+    PIECE.format("[0-9]*"),
+    RESOLVED,
+    RESULT,
+)

@@ -1,0 +1,155 @@
+"""A results folder as a sweep fills it. Every method is collective."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import cached_property
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from slspg.collective import on_each, on_root
+from slspg.parameters.schema import Parameters
+from slspg.results import exports, writer
+from slspg.results.files import publish
+from slspg.results.identity import changes, identify
+from slspg.results.layout import ITERATE, OWN_FILES, PIECE, RESULT
+from slspg.results.reader import Results, StoredRun, runs_in
+from slspg.results.rows import StoredOrder
+from slspg.solvers.chaos.common import InputError
+from slspg.solvers.expansion import Expansion
+from slspg.solvers.system import ParameterizedSystem
+from slspg.stack import petsc_options, versions
+
+if TYPE_CHECKING:
+    from mpi4py import MPI
+
+
+class Store:
+    """The folder, which the caller has locked. `system` is set before anything is saved or read.
+
+    Nothing that was there is touched until the first new run, or iterate, is safely on disk.
+    """
+
+    system: ParameterizedSystem
+
+    def __init__(
+        self, folder: Path, parameters: Parameters, warnings: Sequence[str], comm: MPI.Intracomm
+    ) -> None:
+        self.folder = folder
+        self.comm = comm
+        self.runs: list[StoredRun] = []
+        self._warnings = warnings
+        self._problem = on_root(comm, lambda: identify(parameters))
+        self._provenance = {"ranks": comm.size, "petsc_options": petsc_options(), **versions()}
+        self._notes: dict[str, Any] = {}
+        self._begun = False
+
+    def open(self, resume: bool, force: bool) -> None:
+        """Take up the earlier runs of the same problem, or make sure that none is at risk."""
+        earlier = on_root(self.comm, lambda: self._earlier(resume, force))
+        if earlier is not None:
+            self.runs, self._notes, self._begun = earlier.runs, earlier.notes, True
+
+    def _own_files(self) -> list[Path]:
+        found = (sorted(self.folder.glob(pattern), reverse=True) for pattern in OWN_FILES)
+        return [path for paths in found for path in paths]
+
+    def _earlier(self, resume: bool, force: bool) -> Results | None:
+        present = self._own_files()
+        if force or not present:
+            return None
+        if not resume or self.folder / RESULT not in present:
+            going_on = "--resume to go on with them, " if self.folder / RESULT in present else ""
+            raise InputError(
+                f"'{self.folder}' already holds results ({present[0].name}). "
+                f"Use {going_on}--force to replace them, or another folder",
+                "--output",
+            )
+        results = Results(self.folder)
+        if changed := changes(results.problem, self._problem):
+            raise InputError(
+                f"the problem has changed since '{self.folder}' was written: {'; '.join(changed)}. "
+                "Use another folder, or --force to replace its results",
+                "--resume",
+            )
+        return results
+
+    @cached_property
+    def _order(self) -> StoredOrder:
+        return StoredOrder(self.system)
+
+    def save_run(self, expansion: Expansion, summary: dict[str, Any]) -> None:
+        name = f"{int(self.runs[-1].name) + 1 if self.runs else 0:04d}"
+        path = self.folder / PIECE.format(name)
+        self._save(path, name, expansion, summary)
+        self.runs.append(StoredRun(path, name, writer.strict(summary), list(self._warnings)))
+        on_root(self.comm, lambda: (self.folder / ITERATE).unlink(missing_ok=True))
+        self.write_summary()
+
+    def save_iterate(self, expansion: Expansion, method: str, degree: int) -> None:
+        self._save(self.folder / ITERATE, "0", expansion, {"method": method, "degree": degree})
+
+    def _save(self, path: Path, name: str, expansion: Expansion, summary: dict[str, Any]) -> None:
+        writer.write_run(path, name, expansion, summary, self._warnings, self._order)
+        if not self._begun:
+            self._begin()
+        on_root(self.comm, lambda: publish(path))
+
+    def _begin(self) -> None:
+        geometry = self.system.space.geometry() if self.system.space else None
+
+        def replace_what_was_there() -> None:
+            path = self.folder / RESULT
+            writer.write_header(path, self.system, geometry, self._problem, self._provenance)
+            for old in self._own_files():
+                old.unlink()
+            publish(path)
+            exports.write_resolved(self.folder, self._problem["parameters"], self._provenance)
+
+        on_root(self.comm, replace_what_was_there)
+        self._notes, self._begun = writer.strict(self.system.notes), True
+
+    def iterate(self, method: str, degree: int) -> Expansion | None:
+        """Where an interrupted solve of this run had got to."""
+        path = self.folder / ITERATE
+        saved = on_root(self.comm, lambda: runs_in(path) if self._begun and path.exists() else [])
+        if saved and saved[0].summary == {"method": method, "degree": degree}:
+            return self.distributed(saved[0])
+        return None
+
+    def distributed(self, run: StoredRun) -> Expansion:
+        """A stored expansion on the system's partition, whatever the one that wrote it."""
+        order = self._order
+        stored = on_each(self.comm, lambda: run.expansion(self.system.variables, order.block))
+        own, prescribed = order.from_block(stored.coefficients), stored.prescribed[order.prescribed]
+        return Expansion(stored.basis, own, prescribed, stored.outputs, self.system.space)
+
+    def write_summary(self, complete: bool = False) -> None:
+        earlier = (message for run in self.runs for message in run.warnings)
+        facts = {"notes": self._notes, "warnings": list(dict.fromkeys([*earlier, *self._warnings]))}
+        on_root(
+            self.comm,
+            lambda: exports.write_summary(
+                self.folder,
+                [run.summary for run in self.runs],
+                ranks=self.comm.size,
+                complete=complete,
+                **{key: value for key, value in facts.items() if value},
+            ),
+        )
+
+    def finish(self) -> None:
+        """Merge the runs into the one result file, and write the files beside it."""
+
+        def merge_and_export() -> None:
+            results = Results(self.folder)
+            if any(run.path != results.path for run in results.runs):
+                writer.write_merged(results)
+                publish(results.path)
+            for path in [*self.folder.glob(PIECE.format("[0-9]*")), self.folder / ITERATE]:
+                path.unlink(missing_ok=True)
+            exports.write_resolved(self.folder, self._problem["parameters"], results.provenance)
+            exports.write_fields(Results(self.folder))
+
+        on_root(self.comm, merge_and_export)
+        self.write_summary(complete=True)

@@ -1,0 +1,98 @@
+"""Starting PETSc and Firedrake, saying how to get them, and naming their versions."""
+
+from __future__ import annotations
+
+import platform
+import sys
+import warnings
+from collections.abc import Sequence
+from importlib import import_module, metadata
+from typing import TYPE_CHECKING
+
+import slspg
+
+if TYPE_CHECKING:
+    from mpi4py import MPI
+
+_PACKAGES = ("firedrake", "petsc4py", "mpi4py", "numpy", "scipy", "h5py")
+_READ_AT_EXIT = ("-log_", "-options_", "-memory_", "-malloc_", "-objects_", "-citations")
+_HOW = (
+    "From a clone of slspg, `run_scripts/slspg` builds the whole stack and runs with it. "
+    "Or follow https://www.firedrakeproject.org/install.html and install slspg in that environment"
+)
+
+
+class MissingStackError(ImportError):
+    """Firedrake, petsc4py or mpi4py is needed, and cannot be imported."""
+
+    def __init__(self, need: str, error: ImportError) -> None:
+        super().__init__(f"{need}, which this Python cannot import ({error}). {_HOW}")
+
+
+def start_petsc(options: Sequence[str] | None = None) -> MPI.Intracomm:
+    """Start MPI and PETSc, by default with the script's arguments, and give the world of ranks.
+
+    Where PETSc already runs, `options` join its database.
+    """
+    try:
+        from mpi4py import MPI
+
+        import_module("petsc4py").init(sys.argv if options is None else ["slspg", *options])
+        from petsc4py import PETSc
+    except ImportError as error:
+        raise MissingStackError("solving needs Firedrake's petsc4py and mpi4py", error) from None
+    database = PETSc.Options()
+    for name, value in pair_options(options or ()):
+        database.setValue(name, value)
+    return MPI.COMM_WORLD
+
+
+def is_petsc_option(word: str) -> bool:
+    """`-ksp_view` is one; `--set` and the value `-1` are not."""
+    return len(word) > 2 and word[0] == "-" and word[1].isalpha() and word != "-inf"
+
+
+def pair_options(words: Sequence[str]) -> list[tuple[str, str | None]]:
+    """Each PETSc option with its value, if it has one."""
+    following = [None if is_petsc_option(word) else word for word in words[1:]]
+    return [
+        pair for pair in zip(words, [*following, None], strict=False) if is_petsc_option(pair[0])
+    ]
+
+
+def petsc_options() -> list[str]:
+    """The options database, as a command line would give it."""
+    from petsc4py import PETSc
+
+    pairs = sorted(PETSc.Options().getAll().items())
+    return [word for name, value in pairs for word in (f"-{name}", value) if word]
+
+
+def unused_options(words: Sequence[str]) -> list[str]:
+    """Those of these options that nothing has read, which may be mistyped."""
+    from petsc4py import PETSc
+
+    names = (name for name, _ in pair_options(words) if not name.startswith(_READ_AT_EXIT))
+    return [name for name in names if not PETSc.Options().used(name)]
+
+
+def require_firedrake() -> None:
+    """Import Firedrake, which is collective."""
+    try:
+        with warnings.catch_warnings():
+            # PETSc already has the options that this warning fears are lost.
+            warnings.filterwarnings("ignore", "Calling petsctools.init")
+            import_module("firedrake")
+    except ImportError as error:
+        raise MissingStackError("a problem on a mesh needs Firedrake", error) from None
+
+
+def versions() -> dict[str, str]:
+    """The versions of slspg and of what it runs on, found without importing any of it."""
+    found = {"slspg": slspg.__version__, "python": platform.python_version()}
+    for package in _PACKAGES:
+        try:
+            found[package] = metadata.version(package)
+        except metadata.PackageNotFoundError:
+            found[package] = "not installed"
+    return found

@@ -1,0 +1,160 @@
+"""A whole parameter file's runs, each saved as it ends."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from slspg.collective import on_root
+from slspg.interruption import SAVE_INTERVAL, Interruption
+from slspg.job import Job, read_problem
+from slspg.parameters.document import Source, naming
+from slspg.parameters.overrides import Overrides
+from slspg.parameters.problem import Problem
+from slspg.progress import Progress
+from slspg.results.lock import claim
+from slspg.results.store import Store
+from slspg.solvers.chaos.common import ConvergenceError, InputError
+from slspg.solvers.expansion import Expansion
+from slspg.stack import start_petsc
+
+if TYPE_CHECKING:
+    from mpi4py import MPI
+
+Monitor = Callable[[int, float, Callable[[], Expansion]], None]
+
+
+def run(
+    source: Source,
+    overrides: Overrides = None,
+    output: Source | None = None,
+    resume: bool = False,
+    force: bool = False,
+) -> Path:
+    """Do what `slspg run` does, in silence, and give the results folder. This is collective."""
+    return run_sweep(source, overrides, output, resume, force, start_petsc(), Progress())
+
+
+def run_sweep(
+    source: Source,
+    overrides: Overrides,
+    output: Source | None,
+    resume: bool,
+    force: bool,
+    comm: MPI.Intracomm,
+    progress: Progress,
+    save_interval: float = SAVE_INTERVAL,
+) -> Path:
+    if resume and force:
+        raise InputError("--resume keeps earlier results and --force replaces them: choose one")
+    with naming(source), _recorded_warnings() as messages, ExitStack() as held:
+        problem = read_problem(source, overrides, comm)
+        folder = on_root(comm, lambda: held.enter_context(claim(output, Path(source).stem, resume)))
+        store = Store(folder, problem.parameters, messages, comm)
+        store.open(resume, force)
+        if store.runs:
+            progress(f"resuming {store.folder}: {len(store.runs)} finished run(s) kept")
+            store.write_summary()
+        _Sweep(problem, store, progress, Interruption(comm, save_interval)).solve_the_rest()
+        progress.status("writing the results")
+        store.finish()
+        on_root(comm, lambda: _write_report(store.folder))
+    return store.folder
+
+
+def _write_report(folder: Path) -> None:
+    from slspg.report.run_report import write_run_report  # Matplotlib is slow to import.
+
+    write_run_report(folder)
+
+
+@contextmanager
+def _recorded_warnings() -> Iterator[list[str]]:
+    """Show each warning once, and list those that are meant for users."""
+    messages: list[str] = []
+    show = warnings.showwarning
+
+    def record(message: Warning | str, category: type[Warning], *place: Any, **more: Any) -> None:
+        if str(message) not in messages:
+            show(message, category, *place, **more)
+            if issubclass(category, UserWarning):
+                messages.append(str(message))
+
+    with warnings.catch_warnings():
+        warnings.showwarning = record
+        yield messages
+
+
+class _Sweep:
+    """The runs that the store does not have yet."""
+
+    def __init__(
+        self, problem: Problem, store: Store, progress: Progress, interruption: Interruption
+    ) -> None:
+        self.problem = problem
+        self.store = store
+        self.progress = progress
+        self.interruption = interruption
+        self.tolerance = problem.parameters.basis.tolerance
+        # An adaptive run has no degree of its own.
+        degrees = problem.parameters.basis.degree or [-1]
+        self.plan = [(m, degree) for m in problem.parameters.solve.methods for degree in degrees]
+
+    def _finished(self, method: str, degree: int) -> bool:
+        done = [run.summary for run in self.store.runs if run.summary["method"] == method]
+        if self.tolerance is None:
+            return any(summary["degree"] == degree for summary in done)
+        return bool(done) and done[-1]["error_estimate"] <= self.tolerance
+
+    def solve_the_rest(self) -> None:
+        pending = [entry for entry in self.plan if not self._finished(*entry)]
+        if not pending:
+            return
+        self.progress.status("building the problem")
+        job = Job(self.problem, self.store.comm)
+        self.store.system = job.system
+        with self.interruption:
+            self.progress(f"{job.describe()}, on {self.store.comm.size} rank(s)")
+            for method, degree in pending:
+                title = method if self.tolerance else f"{method}, degree {degree}"
+                self.interruption.poll()
+                self.progress.status(title, self.plan.index((method, degree)), len(self.plan))
+                try:
+                    if self.tolerance is None:
+                        self._solve(job, method, degree, title)
+                    else:
+                        self._adapt(job, method, self.tolerance)
+                except ConvergenceError as error:
+                    raise ConvergenceError(f"{title}: {error}") from None
+
+    def _solve(self, job: Job, method: str, degree: int, title: str) -> None:
+        def monitor(iteration: int, residual: float, iterate: Callable[[], Expansion]) -> None:
+            self.progress.status(f"{title}: iteration {iteration}, residual {residual:.1e}")
+            self.interruption.poll(lambda: self.store.save_iterate(iterate(), method, degree))
+
+        if (start := self.store.iterate(method, degree)) is not None:
+            self.progress(f"{title}: going on from the saved iterate")
+        solved = job.study.solve(method, self.problem.basis(degree), start=start, monitor=monitor)
+        self._save(solved.expansion, {**solved.summary(), "degree": degree})
+
+    def _adapt(self, job: Job, method: str, tolerance: float) -> None:
+        def monitor(iteration: int, residual: float, _: Callable[[], Expansion]) -> None:
+            self.progress.status(f"{method}: iteration {iteration}, residual {residual:.1e}")
+            self.interruption.poll()
+
+        steps = [run for run in self.store.runs if run.summary["method"] == method]
+        start = self.store.distributed(steps[-1]) if steps else None
+        for step in job.study.adapt(method, tolerance, start=start, monitor=monitor):
+            self._save(step.expansion, step.summary())
+            if not self._finished(method, -1):
+                self.interruption.poll()
+
+    def _save(self, expansion: Expansion, summary: dict[str, Any]) -> None:
+        self.store.save_run(expansion, summary)
+        parts = [f"{summary['n_psi']} modes", f"{summary['seconds']['total']:.2f} s"]
+        if "error_estimate" in summary:
+            parts.append(f"estimated error {summary['error_estimate']:.2e}")
+        self.progress(f"{summary['method']}, degree {summary['degree']}: {', '.join(parts)}")
