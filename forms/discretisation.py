@@ -1,0 +1,74 @@
+"""The one road from forms to a parameterized system, for parameter files and users alike."""
+
+from collections.abc import Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from slspg.forms.assembly import Assembly
+from slspg.forms.dirichlet import Condition, fixed_dofs, prescribed_terms
+from slspg.forms.integrals import Integrals
+from slspg.forms.numbering import Numbering
+from slspg.forms.symbols import Symbols
+from slspg.forms.terms import AnyTerm, mapped, merged
+from slspg.solvers.chaos.common import Array, InputError
+from slspg.solvers.chaos.formula import ONE
+from slspg.solvers.system import ParameterizedSystem, Term
+
+# A form in the constants of a `Symbols`, and the key that names it in messages.
+Named = Sequence[tuple[Any, str]]
+
+
+class Discretisation:
+    """A space with its Dirichlet conditions, and a bilinear form on it."""
+
+    def __init__(
+        self, space: Any, symbols: Symbols, bilinear: Named, conditions: Sequence[Condition]
+    ) -> None:
+        self.symbols, self._bilinear, self._conditions = symbols, bilinear, conditions
+        self.numbering = Numbering(space, fixed_dofs(conditions))
+        if not self.numbering.n_x:
+            raise InputError("every node is prescribed, so nothing is unknown: refine it", "mesh")
+        types = [integral.integral_type() for form, _ in bilinear for integral in form.integrals()]
+        self.assembly = Assembly(self.numbering, types)
+        self.integrals = Integrals(self.assembly, symbols)
+
+    def terms(self, forms: Named) -> list[AnyTerm]:
+        """The sum of the forms, in terms that assemble to a kernel's entries."""
+        return merged(term for form, key in forms for term in self.integrals.terms(form, key))
+
+    def outputs(self, functionals: Sequence[Sequence[AnyTerm]]) -> list[AnyTerm]:
+        """F(ξ), with a row for each linear form, given by its `terms`."""
+
+        def as_row(row: int, entries: Array) -> sparse.csr_array:
+            (at,) = np.nonzero(entries)
+            shape = len(functionals), len(entries)
+            rows = sparse.coo_array((entries[at], (np.full(len(at), row), at)), shape=shape)
+            return self.numbering.output_columns(rows)
+
+        rows = [mapped(self._or_zero(f), partial(as_row, k)) for k, f in enumerate(functionals)]
+        return merged(term for row in rows for term in row)
+
+    def system(self, load: Sequence[AnyTerm], **extras: Any) -> ParameterizedSystem:
+        """The system with these `terms` as its load. `extras` are its further fields."""
+        numbering = self.numbering
+        matrix = self.terms(self._bilinear)
+        if not matrix:
+            raise InputError("is zero, so the problem is singular", self._bilinear[0][1])
+        return ParameterizedSystem(
+            comm=numbering.comm,
+            variables=self.symbols.variables,
+            n_local=len(numbering.free),
+            matrix=mapped(matrix, self.assembly.matrix),
+            load=mapped(self._or_zero(load), numbering.free_part),
+            n_prescribed=numbering.n_prescribed,
+            prescribed=prescribed_terms(self._conditions, numbering, self.symbols),
+            space=numbering,
+            warm_up=self.integrals.warm_up,
+            **extras,
+        )
+
+    def _or_zero(self, vector: Sequence[AnyTerm]) -> Sequence[AnyTerm]:
+        return vector or [Term(ONE, partial(np.zeros, self.numbering.size))]

@@ -1,0 +1,134 @@
+"""Meshes from a box or a Gmsh file, and the parts of their boundary."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+from firedrake.cython import dmcommon
+from firedrake.mesh import plex_from_cell_list
+from mpi4py import MPI
+
+from slspg.forms.gmsh import GmshMesh, MeshFileError, read_gmsh
+from slspg.forms.problem import Boundary, Box, MeshFile
+from slspg.solvers.chaos.common import Array, InputError
+
+_IDS = "Face Sets"
+_SHAPES = {1: ("interval",), 2: ("quadrilateral", "triangle"), 3: ("hexahedron", "tetrahedron")}
+# For each corner of a quadrilateral or hexahedron, the ends of its edges in a right-handed order.
+_NEIGHBOURS = {
+    (2, 4): [[1, 3], [2, 0], [3, 1], [0, 2]],
+    (3, 8): [[1, 3, 4], [2, 0, 5], [3, 1, 6], [0, 2, 7], [7, 5, 0], [4, 6, 1], [5, 7, 2], [6, 4, 3]],
+}
+
+
+def make_mesh(source: Box | MeshFile, comm: MPI.Intracomm) -> Any:
+    if isinstance(source, Box):
+        return _box(source, comm)
+    return _from_file(source, comm)
+
+
+def _box(box: Box, comm: MPI.Intracomm) -> Any:
+    dimension = len(box.cells)
+    if dimension not in _SHAPES or not len(box.lower) == len(box.upper) == dimension:
+        raise InputError("lower, upper and cells need 1 to 3 entries each, and as many", "mesh")
+    shapes = _SHAPES[dimension]
+    if box.shape not in (None, *shapes):
+        raise InputError(f"a {dimension}-D box has cells of shape {' or '.join(shapes)}", "mesh.shape")
+    default = box.shape in (None, shapes[0])
+    if dimension == 1:
+        mesh = fd.UnitIntervalMesh(*box.cells, comm=comm)
+    elif dimension == 2:
+        mesh = fd.UnitSquareMesh(*box.cells, quadrilateral=default, comm=comm)
+    else:
+        mesh = fd.UnitCubeMesh(*box.cells, hexahedral=default, comm=comm)
+    unit = mesh.coordinates.dat.data_with_halos
+    unit[:] = (1 - unit) * np.array(box.lower) + unit * np.array(box.upper)
+    return mesh
+
+
+def _from_file(source: MeshFile, comm: MPI.Intracomm) -> Any:
+    def on_first_rank(step: Any) -> Any:
+        result, fault = None, None
+        try:
+            result = step() if comm.rank == 0 else None
+        except MeshFileError as error:
+            fault = f"cannot read the mesh {source.path}: {error}"
+        if fault := comm.bcast(fault):
+            raise InputError(fault, "mesh.file")
+        return result
+
+    read = on_first_rank(lambda: _checked(read_gmsh(source.path)))
+    cells = points = None
+    if read:
+        # PETSc lists a hexahedron's bottom face the other way round.
+        cells = read.cells[:, [0, 3, 2, 1, 4, 5, 6, 7]] if read.cells.shape[1] == 8 else read.cells
+        points = read.points
+    plex = plex_from_cell_list(comm.bcast(read and points.shape[1]), cells, points, comm, "gmsh")
+    plex.createLabel(_IDS)
+    on_first_rank(lambda: _label(plex, read))
+    return fd.Mesh(plex, comm=comm)
+
+
+def _checked(mesh: GmshMesh) -> GmshMesh:
+    corners, dimension = mesh.points[mesh.cells], mesh.points.shape[1]
+    neighbours = _NEIGHBOURS.get((dimension, corners.shape[1]), [list(range(1, dimension + 1))])
+    edges = corners[:, neighbours] - corners[:, : len(neighbours), None]
+    with np.errstate(all="ignore"):
+        volumes = np.linalg.det(edges) / np.linalg.norm(edges, axis=-1).prod(axis=-1)
+    # Three corners of a quadrilateral may lie on a line, but it must not fold over.
+    upright = volumes * np.sign(volumes.sum(axis=1, keepdims=True))
+    sound = (upright.max(axis=1) > 1e-13) & (upright.min(axis=1) > -1e-9)
+    if not sound.all():
+        where = ", ".join(f"{x:g}" for x in corners[~sound][0].mean(axis=0))
+        raise MeshFileError(f"the cell near ({where}) is flat or tangled")
+    return mesh
+
+
+def _label(plex: Any, mesh: GmshMesh) -> None:
+    facets = range(*plex.getHeightStratum(1))
+    if any(plex.getSupportSize(facet) > 2 for facet in facets):
+        raise MeshFileError("more than two cells share a side")
+    first_vertex = plex.getDepthStratum(0)[0]
+    for vertices, physical in zip(mesh.facets + first_vertex, mesh.facet_ids, strict=True):
+        found = vertices if len(vertices) == 1 else plex.getFullJoin(vertices.tolist())
+        if len(found) != 1 or found[0] not in facets:
+            raise MeshFileError(f"an element with the boundary id {physical} is no cell's side")
+        plex.setLabelValue(_IDS, found[0], physical)
+
+
+def mark_boundaries(mesh: Any, boundaries: Sequence[Boundary]) -> list[int | None]:
+    """Give each facet to the last boundary that names it, under a new id for each boundary.
+
+    The id is None for a boundary that later ones cover.
+    """
+    plex, comm = mesh.topology_dm, mesh.comm
+
+    def labelled(label: str, value: int) -> Array:
+        found = plex.getStratumIS(label, value).indices if plex.getStratumSize(label, value) else []
+        return np.intersect1d(found, np.arange(*plex.getHeightStratum(1))).astype(int)
+
+    known = sorted(set(comm.allreduce(plex.getLabelIdIS(_IDS).indices.tolist())))
+    exterior, holder = labelled("exterior_facets", 1), np.full(plex.getChart()[1], -1)
+    for k, boundary in enumerate(boundaries):
+        if boundary.ids is None:
+            holder[exterior] = k
+        for given in boundary.ids or ():
+            if given not in known:
+                listed = f"has {', '.join(map(str, known))}" if known else "has none"
+                cause = f"unknown boundary id {given}: the mesh {listed}"
+                raise InputError(cause, f"boundary[{k}].ids")
+            facets = labelled(_IDS, given)
+            holder[facets] = k
+            if boundary.kind == "neumann" and comm.allreduce(len(np.setdiff1d(facets, exterior))):
+                cause = f"the id {given} lies inside the mesh, where a flux has no direction"
+                raise InputError(cause, f"boundary[{k}].ids")
+    first = max(known, default=0) + 1
+    for facet in np.flatnonzero(holder >= 0):
+        plex.setLabelValue(_IDS, facet, first + holder[facet])
+    used = comm.allreduce(np.unique(holder).tolist())
+    marks = [first + k if k in used else None for k in range(len(boundaries))]
+    # Firedrake did these two things for the labels that it found when it made the mesh.
+    dmcommon.complete_facet_labels(plex)
+    mesh.exterior_facets.unique_markers = [*known, *filter(None, marks)]
+    return marks

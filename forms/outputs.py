@@ -1,0 +1,90 @@
+"""The outputs that a parameter file can ask for."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+from scipy import sparse
+
+from slspg.forms.discretisation import Discretisation
+from slspg.forms.numbering import Numbering
+from slspg.forms.problem import Qoi
+from slspg.forms.terms import AnyTerm
+from slspg.solvers.chaos.common import Array, InputError
+from slspg.solvers.chaos.formula import Formula
+from slspg.solvers.system import LoadOutput, Term
+
+# How far outside a cell, in reference coordinates, a point still counts as inside.
+_ROUND_OFF = 1e-8
+
+
+def make_outputs(
+    qoi: Qoi, whole: Discretisation, dx: Any, expression: Callable[[Formula, str], Any]
+) -> Sequence[AnyTerm] | LoadOutput:
+    """F(ξ). `expression` turns one of the problem's formulas, with its key, into UFL."""
+    numbering = whole.numbering
+    u, v = fd.TrialFunction(numbering.function_space), fd.TestFunction(numbering.function_space)
+    if qoi.scale.is_spatial:
+        raise InputError("may depend on the variables, but not on x or a field", "qoi.scale")
+    if qoi.kind == "load-mass":
+        kernel = whole.assembly.kernel(u * v * dx)
+
+        def mass() -> sparse.csr_array:
+            matrix = whole.assembly.matrix(kernel.entries())
+            matrix.data[matrix.indices >= numbering.n_x] = 0.0  # It covers the free nodes only.
+            return matrix
+
+        return LoadOutput(qoi.scale, mass)
+    if qoi.kind == "integral":
+        form = expression(qoi.weight, "qoi.weight") * v * dx
+        terms = whole.outputs([whole.terms([(form, "qoi.weight")])])
+        return [replace(term, factor=qoi.scale * term.factor) for term in terms]
+    if qoi.kind == "random":
+        return [Term(qoi.scale, lambda: _random(qoi.count, qoi.seed, numbering), "qoi.scale")]
+    rows = _points(qoi.at, numbering) if qoi.kind == "points" else _given(qoi.matrix, numbering)
+    return [Term(qoi.scale, rows.copy, "qoi.scale")]
+
+
+def _random(count: int, seed: int, numbering: Numbering) -> Array:
+    generator, (order, _) = np.random.default_rng(seed), numbering.ordering()
+    rows = np.zeros((count, len(order) + numbering.n_prescribed))
+    for row in rows:
+        row[: len(order)] = generator.random(numbering.n_x)[order]
+    return rows
+
+
+def _given(matrix: Any, numbering: Numbering) -> sparse.csr_array:
+    rows = sparse.csr_array(matrix if sparse.issparse(matrix) else np.atleast_2d(matrix), dtype=float)
+    if rows.shape[1] != numbering.n_x:
+        cause = f"has {rows.shape[1]} columns, but the mesh has {numbering.n_x} free nodes"
+        raise InputError(cause, "qoi.file")
+    if not np.isfinite(rows.data).all():
+        raise InputError("has entries that are not finite", "qoi.file")
+    own = rows[:, numbering.ordering()[0]]
+    own.resize(own.shape[0], own.shape[1] + numbering.n_prescribed)
+    return own
+
+
+def _points(at: Sequence[Sequence[float]], numbering: Numbering) -> sparse.csr_array:
+    space = numbering.function_space
+    mesh, dimension = space.mesh(), space.mesh().geometric_dimension
+    if not len(at) or any(len(point) != dimension for point in at):
+        raise InputError(f"expected points with {dimension} coordinates each", "qoi.at")
+    cells, reference, _ = mesh.locate_cells_ref_coords_and_dists(np.array(at, float), _ROUND_OFF)
+    dofs = space.dof_dset.lgmap.indices[space.cell_node_list]
+    element, found = space.finat_element.fiat_equivalent, {}
+    for k in np.flatnonzero(cells >= 0).tolist():
+        values = element.tabulate(0, reference[k : k + 1])[(0,) * dimension]
+        found[k] = dofs[cells[k]], values[:, 0]
+    # Several ranks may find a point. All use the last one's cell, and keep their own nodes of it.
+    found = {k: row for share in numbering.comm.allgather(found) for k, row in share.items()}
+    for k, point in enumerate(at):
+        if k not in found:
+            raise InputError(f"the point {list(point)} lies outside the mesh", "qoi.at")
+    columns, weights = (np.array([found[k][i] for k in range(len(at))]) for i in (0, 1))
+    columns -= numbering.first
+    own = (columns >= 0) & (columns < numbering.size)
+    entries = weights[own], (np.nonzero(own)[0], columns[own])
+    return numbering.output_columns(sparse.coo_array(entries, shape=(len(at), numbering.size)))

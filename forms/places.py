@@ -1,0 +1,62 @@
+"""Formulas in NumPy, at quadrature points or nodes, so that a new coefficient compiles nothing."""
+
+from collections.abc import Hashable
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+from mpi4py import MPI
+
+from slspg.solvers.chaos.common import Array, InputError
+from slspg.solvers.chaos.formula import Formula, apply, spatial
+from slspg.solvers.system import FormulaField
+
+
+def require_finite(values: Array, comm: MPI.Intracomm, key: str | None) -> None:
+    if not comm.allreduce(bool(np.isfinite(values).all()), op=MPI.LAND):
+        raise InputError("is not finite at some points of the mesh", key)
+
+
+class Places:
+    """The nodes `chosen`, among those that this rank owns, of a scalar space of point values."""
+
+    def __init__(self, space: Any, chosen: Array | None = None) -> None:
+        self.space = space
+        self.chosen = slice(None) if chosen is None else chosen
+        self.count: int = space.node_set.size if chosen is None else len(chosen)
+        self._leaves: dict[Hashable, Array] = {}
+        self._fields: dict[Formula, FormulaField] = {}
+
+    def values(self, formula: Formula) -> Array:
+        """A formula that is free of ξ. Collective, since its leaves may need interpolating."""
+        for node in formula.subtrees():
+            if node.op == "spatial" and node.value not in self._leaves:
+                function = fd.Function(self.space).interpolate(node.value)
+                self._leaves[node.value] = function.dat.data_ro[self.chosen].copy()
+        return np.broadcast_to(formula(np.empty((1, 0)), self._leaves)[0], self.count)
+
+    def field(self, formula: Formula) -> FormulaField:
+        """A formula of x and ξ, with all that is free of ξ worked out once. Collective."""
+        if formula not in self._fields:
+            leaves: dict[Formula, Formula] = {}
+            shortened = _shortened(formula, leaves, {})
+            arrays = {leaf.value: self.values(part) for part, leaf in leaves.items()}
+            self._fields[formula] = FormulaField(shortened, arrays)
+        return self._fields[formula]
+
+
+def _shortened(
+    formula: Formula, leaves: dict[Formula, Formula], seen: dict[Formula, Formula]
+) -> Formula:
+    """The formula with a numbered leaf for each largest part that depends on x alone."""
+    if not formula.is_spatial:
+        return formula
+    if not formula.variables:
+        return leaves.setdefault(formula, spatial(len(leaves)))
+    if formula not in seen:
+        args = formula.args
+        if formula.op in ("add", "mul"):
+            fixed = apply(formula.op, *(arg for arg in args if not arg.variables))
+            args = (fixed, *(arg for arg in args if arg.variables))
+        seen[formula] = apply(formula.op, *(_shortened(arg, leaves, seen) for arg in args))
+    return seen[formula]
