@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from slspg.api import from_file, from_forms, from_matrices, solve
+    from slspg.forms.random_fields import random_field
     from slspg.results.reader import load
     from slspg.solvers.chaos.common import AccuracyWarning, ConvergenceError, InputError
     from slspg.solvers.chaos.laws import law
@@ -26,6 +27,7 @@ __all__ = [
     "from_matrices",
     "law",
     "load",
+    "random_field",
     "run",
     "solve",
     "stability_constants",
@@ -37,6 +39,7 @@ _HOMES = {
     "Weighting": "solvers.settings",
     "law": "solvers.chaos.laws",
     "load": "results.reader",
+    "random_field": "forms.random_fields",
     "run": "sweep",
     "stability_constants": "solvers.stability",
 }

@@ -117,7 +117,7 @@ def _weighting_matrix(value: Any, info: ValidationInfo) -> str:
         raise InputError(error.cause + suggestion(word, NAMED_WEIGHTINGS)) from None
 
 
-Expression = Annotated[str | float, PlainValidator(_expression)]
+Expression = Annotated[Any, BeforeValidator(_expression)]
 Number = Annotated[float, BeforeValidator(_number)]
 ExtendedNumber = Annotated[float, BeforeValidator(_extended_number)]
 Positive = Annotated[float, Field(gt=0), BeforeValidator(_number)]
