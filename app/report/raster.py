@@ -1,0 +1,63 @@
+"""Nodal values as pictures. Cells that hold no pixel are skipped, so large meshes are quick."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from slspg.solvers.chaos.common import Array
+from slspg.solvers.system import Geometry
+
+# Each kind of cell as simplices, in VTK's numbering of its corners.
+_SIMPLICES = {
+    "line": [[0, 1]],
+    "triangle": [[0, 1, 2]],
+    "quad": [[0, 1, 2], [0, 2, 3]],
+    "tetra": [[0, 1, 2, 3]],
+    "hexahedron": [[0, a, b, 6] for a, b in [(1, 2), (2, 3), (3, 7), (7, 4), (4, 5), (5, 1)]],
+}
+
+
+def dimension(geometry: Geometry) -> int:
+    return len(_SIMPLICES[geometry.cell_type][0]) - 1
+
+
+def sample(geometry: Geometry, values: Array, axes: Sequence[Array]) -> Array:
+    """Each column of `values` interpolated on the grid of the sorted `axes`, and NaN off the mesh.
+
+    An axis with one entry gives a slice. The result has the grid's shape, then the columns.
+    """
+    points = geometry.points[:, : len(axes)]
+    cells = geometry.cells[_boxes(points, geometry.cells, axes)[1].all(axis=0)]
+    simplices = cells[:, _SIMPLICES[geometry.cell_type]].reshape(-1, len(axes) + 1)
+    edges = points[simplices[:, 1:]] - points[simplices[:, :1]]
+    solid = np.linalg.det(edges) != 0
+    simplices, to_weights = simplices[solid], np.linalg.inv(edges[solid])
+
+    # One candidate for each simplex and each grid point in the box around it.
+    firsts, counts = _boxes(points, simplices, axes)
+    sizes = counts.prod(axis=0)
+    owner = np.repeat(np.arange(len(simplices)), sizes)
+    place = np.arange(len(owner)) - (np.cumsum(sizes) - sizes)[owner]
+    indices = []
+    for first, count in zip(firsts, counts, strict=True):
+        place, offset = np.divmod(place, count[owner])
+        indices.append(first[owner] + offset)
+
+    at = np.column_stack([axis[index] for axis, index in zip(axes, indices, strict=True)])
+    weights = np.einsum("pi,pij->pj", at - points[simplices[owner, 0]], to_weights[owner])
+    weights = np.column_stack([1 - weights.sum(axis=1), weights])
+    inside = (weights > -1e-9).all(axis=1)
+    grid = np.full((*map(len, axes), values.shape[1]), np.nan)
+    grid[tuple(index[inside] for index in indices)] = np.einsum(
+        "pc,pcv->pv", weights[inside], values[simplices[owner[inside]]]
+    )
+    return grid
+
+
+def _boxes(points: Array, cells: Array, axes: Sequence[Array]) -> tuple[Array, Array]:
+    """Along each axis, the first grid line within each cell's extent, and how many there are."""
+    firsts, ends = [], []
+    for axis, coordinates in zip(axes, points.T, strict=True):
+        firsts.append(np.searchsorted(axis, coordinates, "left")[cells.T].min(axis=0))
+        ends.append(np.searchsorted(axis, coordinates, "right")[cells.T].max(axis=0))
+    return np.array(firsts), np.subtract(ends, firsts)

@@ -1,0 +1,70 @@
+"""The page that `slspg run` leaves in its folder: one file, with its pictures inside."""
+
+import base64
+import io
+import json
+from pathlib import Path
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from slspg.report.convergence import convergence_figure, sobol_figure
+from slspg.report.fields import field_figure
+from slspg.report.style import MEASURES, render_page, save
+from slspg.results.files import write_text
+from slspg.results.layout import FIELDS, REPORT, RESOLVED, RESULT, RUNS_TABLE, SUMMARY
+from slspg.results.reader import Results, StoredRun
+from slspg.solvers.chaos.common import Array
+
+_MOST_OUTPUTS = 8
+_ENTRIES_AT_A_TIME = 2**23
+
+
+def write_run_report(folder: Path) -> None:
+    """Write index.html from the finished results in `folder`. It needs neither MPI nor PETSc."""
+    results = Results(folder)
+    summary = json.loads((folder / SUMMARY).read_text(encoding="utf-8"))
+    runs = summary["runs"]
+    largest = {method: results.find(method) for method in dict.fromkeys(r["method"] for r in runs)}
+    method, shown = next(iter(largest.items()))
+    fields, qoi = results.nodal_statistics(shown), shown.summary.get("qoi", {})
+    spectra = {method: _spectrum(results, run) for method, run in largest.items()}
+
+    figures = {
+        "fields": field_figure(results.geometry, fields["mean"], fields["std"], method),
+        "convergence": convergence_figure(runs, spectra),
+    }
+    if len(results.variables) > 1 and qoi.get("sobol_total"):
+        figures["sobol"] = sobol_figure(results.variables.names, qoi)
+    files = [SUMMARY, RUNS_TABLE, RESOLVED, RESULT, *map(FIELDS.format, largest)]
+    page = render_page(
+        "slspg.report",
+        "run.html",
+        title=f"slspg: {folder.resolve().name}",
+        summary=summary,
+        shown=shown.summary,
+        variables=results.variables.names,
+        pictures={name: _embedded(figure) for name, figure in figures.items()},
+        outputs=[run.summary for run in largest.values() if "qoi" in run.summary],
+        most_outputs=_MOST_OUTPUTS,
+        measures=[m for m in MEASURES if any(m in run.get("errors", {}) for run in runs)],
+        files=[name for name in files if (folder / name).exists()],
+        resolved=(folder / RESOLVED).read_text(encoding="utf-8"),
+    )
+    write_text(folder / REPORT, page)
+
+
+def _spectrum(results: Results, run: StoredRun) -> Array:
+    """The Frobenius norm of the coefficients of each total degree."""
+    step = max(1, _ENTRIES_AT_A_TIME // run.summary["n_psi"])
+    squares = np.zeros(run.summary["n_psi"])
+    for start in range(0, max(run.summary["n_x"], 1), step):
+        slab = run.expansion(results.variables, slice(start, start + step))
+        squares += np.einsum("ij,ij->j", slab.coefficients, slab.coefficients)
+    return np.asarray(np.sqrt(np.bincount(slab.basis.indices.sum(axis=1), squares)))
+
+
+def _embedded(figure: Figure) -> str:
+    image = io.BytesIO()
+    save(figure, image, "png", dpi=110)
+    return f"data:image/png;base64,{base64.b64encode(image.getvalue()).decode()}"
