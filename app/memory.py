@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     from mpi4py import MPI
 
 # Below what Firedrake was measured to take, so that no job that fits is refused on these alone.
-_BYTES_PER_CELL = 400
+_BYTES_PER_CELL = 350
 _BYTES_PER_ENTRY = 12
 _COPIES_OF_THE_SOLUTION = 5
 

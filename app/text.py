@@ -2,6 +2,7 @@
 
 import codecs
 import difflib
+import re
 from collections.abc import Iterable
 from pathlib import Path
 
@@ -14,6 +15,8 @@ _MARKS = {
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
+# Bytes that are not UTF-8 are Windows-1252, so a file that two editors have saved reads too.
+_STRAY_BYTES = {0xDC00 + b: bytes([b]).decode("cp1252", "replace") for b in range(128, 256)}
 # What word processors put in the place of the characters that were typed.
 PLAIN_CHARACTERS = str.maketrans(
     {"−": "-", "–": "-", "\u00a0": " ", "\u202f": " ", "\u2009": " ", "\u200b": None}
@@ -32,27 +35,27 @@ def reason(error: BaseException) -> str:
     return getattr(error, "strerror", None) or " ".join(str(error).split()) or type(error).__name__
 
 
-def _encodings(data: bytes) -> list[str]:
-    marked = [name for mark, name in _MARKS.items() if data.startswith(mark)]
-    if marked:
-        return marked[:1]
+def _encoding(data: bytes) -> str:
+    for mark, name in _MARKS.items():
+        if data.startswith(mark):
+            return name
     even, odd = (data[start:400:2].count(0) for start in (0, 1))
     if max(even, odd) > len(data[:400]) / 4:
-        return ["utf-16-le" if odd > even else "utf-16-be"]
-    return ["utf-8", "cp1252", "latin-1"]
+        return "utf-16-le" if odd > even else "utf-16-be"
+    return "utf-8"
 
 
 def decode(data: bytes, key: str | None = None) -> str:
     """UTF-8, UTF-16, UTF-32 or Windows-1252 as text, with no mark and with plain line ends."""
-    for encoding in _encodings(data):
-        try:
-            text = data.decode(encoding)
-        except UnicodeDecodeError:
-            continue
-        if "\0" not in text:
-            text = text.replace("\ufeff", "").rstrip("\x1a")
-            return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
-    raise InputError("this is not a text file, or it is cut off within a character", key)
+    try:
+        text = data.decode(_encoding(data), "surrogateescape")
+    except UnicodeDecodeError:
+        raise InputError("the file is cut off within a character", key) from None
+    if "\0" in text:
+        raise InputError("this is not a text file", key)
+    if not text.isascii():
+        text = text.translate(_STRAY_BYTES).replace("\ufeff", "")
+    return re.sub(r"\r+\n|\r", "\n", text.rstrip("\x1a"))
 
 
 def suggestion(word: str, known: Iterable[str]) -> str:

@@ -2,7 +2,7 @@
 
 import tomllib
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from os import PathLike
 from os.path import isfile
 from pathlib import Path
@@ -17,10 +17,11 @@ from slspg.parameters.schema import Parameters, Table
 from slspg.parameters.values import Context, refuse
 from slspg.solvers.chaos.common import ConvergenceError, InputError
 from slspg.solvers.chaos.formula import Formula
-from slspg.text import decode, read_bytes, shorten, suggestion
+from slspg.text import PLAIN_CHARACTERS, decode, read_bytes, shorten, suggestion
 
 Source = str | PathLike[str]
 T = TypeVar("T", bound=Table)
+_PLAIN_QUOTES = str.maketrans("“”‘’", "\"\"''")
 
 
 @contextmanager
@@ -51,7 +52,9 @@ def read_parameters(source: Source, overrides: Overrides = None) -> Parameters:
 
 def _parse_toml(text: str) -> dict[str, Any]:
     try:
-        return tomllib.loads(text)
+        with suppress(ValueError):
+            return tomllib.loads(text)
+        return tomllib.loads(text.translate(PLAIN_CHARACTERS).translate(_PLAIN_QUOTES))
     except ValueError as error:
         last = f"at line {len(text.splitlines())}, the end of the file"
         cause = str(error).replace("at end of document", last)

@@ -1,0 +1,99 @@
+import gzip
+
+import numpy as np
+import pytest
+from petsc4py import PETSc
+from scipy import sparse
+
+from slspg import InputError
+from slspg.parameters.matrix_files import read_matrix, read_vector
+
+GENERAL = "coordinate real general\n2 2 3\n1 1 1.5\n2 1 -2\n2 2 4\n"
+
+
+@pytest.fixture
+def read(tmp_path):
+    def reading(content):
+        path = tmp_path / "A"
+        text = isinstance(content, str)
+        path.write_bytes(f"%%MatrixMarket matrix {content}".encode() if text else content)
+        matrix = read_matrix(str(path), "system.matrix[0].file")
+        return (matrix.toarray() if sparse.issparse(matrix) else matrix).tolist()
+
+    return reading
+
+
+@pytest.mark.parametrize(
+    ("content", "expected"),
+    [
+        (GENERAL, [[1.5, 0], [-2, 4]]),
+        ("coordinate integer symmetric\n2 2 2\n1 1 3\n2 1 -1", [[3, -1], [-1, 0]]),
+        ("coordinate real skew-symmetric\n2 2 1\n2 1 5\n", [[0, -5], [5, 0]]),
+        ("coordinate pattern symmetric\n2 2 2\n2 1\n2 2\n", [[0, 1], [1, 1]]),
+        ("coordinate complex hermitian\n2 2 2\n1 1 1 0\n2 1 2 0\n", [[1, 2], [2, 0]]),
+        ("coordinate real general\n1 2 2\n1 1 1\n1 1 2\n", [[3, 0]]),
+        ("coordinate real general\n1 2 0\n", [[0, 0]]),
+        ("array real general\n2 2\n1\n2\n3\n4\n", [[1, 3], [2, 4]]),
+        ("array integer symmetric\n2 2\n1\n2\n3\n", [[1, 2], [2, 3]]),
+        ("array real skew-symmetric\n2 2\n7\n", [[0, -7], [7, 0]]),
+        ("Array REAL General\n% é\n\n 2  1 \n\n\t+1.5D+02 \n% between\n.5e-1\n\n", [[150], [0.05]]),
+    ],
+)
+def test_matrix_market(read, content, expected):
+    assert read(content) == expected
+
+
+def test_matrix_market_as_people_save_it(read):
+    text = f"%%MatrixMarket matrix {GENERAL}".replace("\n", "\r\n")
+    for data in (text.encode("utf-16"), text.encode("utf-8-sig"), gzip.compress(text.encode())):
+        assert read(data) == [[1.5, 0], [-2, 4]]
+
+
+@pytest.mark.parametrize(
+    ("content", "cause"),
+    [
+        (GENERAL.replace("1.5", "1,5"), "line 3: .*decimal point"),
+        (GENERAL.replace("-2", "-2 1"), "line 4"),
+        (GENERAL.replace("1.5", "nan"), "finite"),
+        (GENERAL.replace("1.5", "1e999"), "finite"),
+        (GENERAL.replace("2 1 -2", "3 1 -2"), "out of bounds"),
+        (GENERAL[:-6], "cut off"),
+        (GENERAL.replace("2 2 3", "2 2 99999999999"), "cut off"),
+        ("coordinate real symmetric\n2 2 2\n2 1 1\n1 2 1\n", "both triangles"),
+        ("coordinate complex general\n1 1 1\n1 1 1 2\n", "complex"),
+        ("array real general\n", "size"),
+        (b"1 2\n3 4\n", "neither"),
+        (b"", "neither"),
+        (bytes(range(256)), "not a text file"),
+    ],
+)
+def test_refusals(read, content, cause):
+    with pytest.raises(InputError, match=rf"system.matrix\[0\].file: cannot read .*{cause}"):
+        read(content)
+
+
+def test_files_that_petsc_wrote(read, tmp_path):
+    entries = np.array([[1.5, 0, 2], [0, -3, 0]])
+    csr, comm = sparse.csr_array(entries), PETSc.COMM_SELF
+    objects = {
+        "sparse": PETSc.Mat().createAIJ((2, 3), csr=(csr.indptr, csr.indices, csr.data), comm=comm),
+        "dense": PETSc.Mat().createDense((2, 3), array=np.asfortranarray(entries), comm=comm),
+        "vector": PETSc.Vec().createWithArray(entries[0].copy(), comm=comm),
+    }
+    for name, item in objects.items():
+        viewer = PETSc.Viewer().createBinary(str(tmp_path / name), "w", comm=comm)
+        viewer.pushFormat(PETSc.Viewer.Format.NATIVE)
+        item.view(viewer)
+        viewer.destroy()
+    for name in ("sparse", "dense"):
+        assert read((tmp_path / name).read_bytes()) == entries.tolist()
+        with pytest.raises(InputError, match="cut off"):
+            read((tmp_path / name).read_bytes()[:-3])
+        with pytest.raises(InputError, match="2 × 3 matrix, not a vector"):
+            read_vector(str(tmp_path / name), "key")
+    assert read_vector(str(tmp_path / "vector"), "key").tolist() == [1.5, 0, 2]
+
+
+def test_petsc_files_with_wide_indices(read):
+    header = np.array([1211216, 2, 2, 2, 1, 1, 1, 0], ">i8")
+    assert read(header.tobytes() + np.array([5, 6], ">f8").tobytes()) == [[0, 5], [6, 0]]
