@@ -6,6 +6,7 @@ from typing import Any
 import finat.ufl
 import firedrake as fd
 import numpy as np
+from finat.element_factory import create_element
 from mpi4py import MPI
 from scipy import optimize, spatial
 
@@ -44,9 +45,9 @@ def coordinates(mesh: Any, element: Any) -> Any:
 
 
 def node_positions(space: Any) -> Array:
-    """For each of this rank's dofs, its node's place, then the mean centre of its cells.
+    """For each of this rank's dofs, its node's place, its field, and the mean centre of its cells.
 
-    The second breaks ties in a discontinuous space. It stands for both where nodes have no place.
+    The centre breaks ties in a discontinuous space, and is the place of a node that has none.
     """
     mesh, owned = space.mesh(), space.dof_dset.size
     width = mesh.geometric_dimension
@@ -69,8 +70,8 @@ def sorted_numbers(positions: Array, comm: MPI.Intracomm) -> Array:
     shares, numbers = comm.gather(positions), None
     if shares is not None:
         columns, width = np.concatenate(shares).T, positions.shape[1] // 2
-        keys = [_levels(column) for column in (*columns[:width - 1 : -1], *columns[:width])]  # fmt: skip
-        order = np.lexsort(keys)
+        places, ties = columns[:width], columns[width:]
+        order = np.lexsort([_levels(column) for column in (*ties[::-1], *places)])
         numbers = np.split(np.argsort(order), np.cumsum([len(share) for share in shares[:-1]]))
     return np.asarray(comm.scatter(numbers))
 
@@ -84,16 +85,35 @@ def _levels(values: Array) -> Array:
     return np.asarray(np.append(0, np.cumsum(np.diff(distinct) > gap))[inverse])
 
 
+def _factors(space: Any) -> list[Any]:
+    """FIAT's element on a simplex, or those on the intervals whose product is the cell."""
+    element = create_element(scalar_element(space))
+    factors = [element] if space.mesh().ufl_cell().is_simplex else element.product.factors
+    return [factor.fiat_equivalent for factor in factors]
+
+
+def reference_nodes(space: Any) -> Array:
+    """The nodes of a Lagrange element on the reference cell."""
+    along = [[next(iter(n.get_point_dict())) for n in f.dual_basis()] for f in _factors(space)]
+    return np.array([sum(parts, ()) for parts in product(*along)])
+
+
+def basis_values(space: Any, point: Array) -> Array:
+    """The basis functions of a scalar Lagrange space at a point of the reference cell."""
+    factors, values = _factors(space), np.ones(1)
+    for factor, part in zip(factors, np.split(point, len(factors)), strict=True):
+        values = np.kron(values, factor.tabulate(0, [part])[(0,) * len(part)][:, 0])
+    return values
+
+
 def linear_cells(space: Any, points: Array, cells: Array) -> Geometry:
     """Cut each cell, given by its nodes in the element's order, into linear ones."""
     cell, degree = space.mesh().ufl_cell(), space.ufl_element().degree()
     dimension, simplex = cell.topological_dimension, cell.is_simplex
     pieces = _lattice_cells(dimension, degree, simplex)
     lattice, corners = np.unique(pieces.reshape(-1, dimension), axis=0, return_inverse=True)
-    nodes = space.finat_element.fiat_equivalent.dual_basis()
-    reference = [next(iter(node.get_point_dict())) for node in nodes]
     # Nodes of high degree are not evenly spaced, but each stays near its lattice point.
-    distances = spatial.distance.cdist(lattice / degree, reference, "sqeuclidean")
+    distances = spatial.distance.cdist(lattice / degree, reference_nodes(space), "sqeuclidean")
     node_at = optimize.linear_sum_assignment(distances)[1]
     cut = cells[:, node_at[corners]].reshape(-1, pieces.shape[1])
     if points.shape[1] == dimension:
@@ -110,7 +130,7 @@ def _lattice_cells(dimension: int, degree: int, simplex: bool) -> Array:
     origins = np.array(list(product(range(degree), repeat=dimension)))
     if not simplex:
         return np.asarray(origins[:, None] + _CORNERS[: 2**dimension, :dimension])
-    # Kuhn's triangulation of the cube restricts to the simplex s₁ ≥ s₂ ≥ s₃, with s_i = Σ_{j≥i} x_j.
+    # Kuhn's cut of the cube restricts to the simplex s₁ ≥ s₂ ≥ s₃, with s_i = Σ_{j≥i} x_j.
     steps = np.eye(dimension, dtype=int)
     paths = [np.vstack([0 * steps[0], *path]).cumsum(axis=0) for path in permutations(steps)]
     sums = np.concatenate([origins[:, None] + path for path in paths])

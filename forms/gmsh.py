@@ -176,14 +176,18 @@ def _elements_22(section: _Section, binary: bool) -> Iterator[Block]:
     count, numbers, at = section.leading_count(), section.rest().tolist(), 0
     rows: dict[int, list[list[int]]] = {}
     while at + 3 <= len(numbers):
-        kind, run, n_tags = numbers[at : at + 3] if binary else (numbers[at + 1], 1, numbers[at + 2])
+        kind, run, n_tags = (
+            numbers[at : at + 3] if binary else (numbers[at + 1], 1, numbers[at + 2])
+        )
         at, before = at + 3, int(binary)
         width = before + n_tags + _node_count(kind)
         if n_tags < 0 or not 0 <= run * width <= len(numbers) - at:
             raise MeshFileError("$Elements holds less than its counts announce")
         for _ in range(run):
             physical = numbers[at + before] if n_tags else 0
-            rows.setdefault(kind, []).append([physical, *numbers[at + before + n_tags : at + width]])
+            rows.setdefault(kind, []).append(
+                [physical, *numbers[at + before + n_tags : at + width]]
+            )
             at += width
     if at < len(numbers) or sum(map(len, rows.values())) != count:
         raise MeshFileError(f"$Elements does not hold the {count} elements that it announces")

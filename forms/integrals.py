@@ -1,20 +1,19 @@
 """From integrals that hold the variables to terms θ(ξ)·(entries free of ξ)."""
 
 from collections.abc import Callable, Hashable, Iterator
-from dataclasses import replace
 from functools import partial
 from typing import Any
 
-import finat.ufl
 import firedrake as fd
-import numpy as np
 import ufl
+from finat.element_factory import create_element
 from tsfc.ufl_utils import compute_form_data
 from ufl.algorithms import extract_elements
 from ufl.algorithms.compute_form_data import preprocess_form
 
 from slspg.forms.assembly import Assembly, Kernel
-from slspg.forms.places import Places, require_finite
+from slspg.forms.by_point import ByPoint
+from slspg.forms.places import Places, quadrature_space, require_finite
 from slspg.forms.splitting import split
 from slspg.forms.symbols import NoFormulaError, Symbols
 from slspg.forms.terms import AnyTerm, mapped, sampled
@@ -31,7 +30,8 @@ class Integrals:
         self.assembly, self.symbols = assembly, symbols
         self.mesh = assembly.numbering.function_space.mesh().unique()
         self._quadrature: dict[Hashable, tuple[Places, Any]] = {}
-        self._by_point: dict[Kernel, None] = {}
+        self._by_point: dict[Kernel, ByPoint] = {}
+        self._likely_by_point: dict[ByPoint, None] = {}
 
     def terms(self, form: Any, key: str | None) -> Iterator[AnyTerm]:
         for integral in _with_rules(preprocess_form(form, complex_mode=False)):
@@ -52,8 +52,8 @@ class Integrals:
     def warm_up(self) -> None:
         for kernel in self.assembly.kernels.values():
             kernel.entries()
-        for kernel in self._by_point:
-            kernel.compile_by_point()
+        for by_point in self._likely_by_point:
+            by_point.warm_up()
 
     def quadrature(self, measure: Any) -> tuple[Places, Any]:
         """The quadrature points of a cell integral or measure, and a function that lives there."""
@@ -61,9 +61,7 @@ class Integrals:
         degree, scheme = metadata["quadrature_degree"], metadata.get("quadrature_rule", "default")
         key = degree, scheme, subdomain
         if key not in self._quadrature:
-            cell = self.mesh.ufl_cell()
-            element = finat.ufl.FiniteElement("Quadrature", cell, degree, quad_scheme=scheme)
-            space, chosen = fd.FunctionSpace(self.mesh, element), None
+            space, chosen = quadrature_space(self.mesh, degree, scheme), None
             if subdomain != "everywhere":
                 cells = self.mesh.cell_subset(subdomain).indices
                 chosen = space.cell_node_list[cells[cells < self.mesh.cell_set.size]].ravel()
@@ -73,9 +71,12 @@ class Integrals:
     def _has_quadrature_space(self, integral: Any) -> bool:
         if integral.integral_type() != "cell" or self.mesh.extruded:
             return False
+        scheme = integral.metadata().get("quadrature_rule", "default")
+        if scheme != "default" and self.mesh.ufl_cell().cellname == "hexahedron":
+            return False
         # A macro element changes the rule to a composite one.
         parts = [part for e in extract_elements(integral) for part in _parts(e)]
-        return not any(finat.element_factory.create_element(e).complex.is_macrocell() for e in parts)
+        return not any(create_element(e).complex.is_macrocell() for e in parts)
 
     def _compiled(self, factor: Formula, inner: Formula, integral: Any, key: str | None) -> AnyTerm:
         """The term with the coefficient `inner` written into the kernel."""
@@ -105,21 +106,12 @@ class Integrals:
         weights = places.values(fixed)
         by_point: Callable[[], PointEntries] | None = None
         if len(form.arguments()) == 2 and len(self.assembly.numbering.function_space) == 1:
-            by_point = partial(_weighted_points, kernel, holder, places, weights)
+            new = ByPoint(form, holder, places, self.assembly.numbering)
+            by_point = partial(self._by_point.setdefault(kernel, new).entries, weights)
             if len(mixed.variables) > 1:  # With one variable, solvers have no use for it.
-                self._by_point[kernel] = None
+                self._likely_by_point[self._by_point[kernel]] = None
         field = places.field(mixed)
         return FieldTerm(factor, field, lambda values: entries(weights * values), key, by_point)
-
-
-def _weighted_points(kernel: Kernel, holder: Any, places: Places, weights: Array) -> PointEntries:
-    found = kernel.by_point(holder)
-    if not isinstance(places.chosen, slice):
-        position = np.full(places.space.node_set.size, -1)
-        position[places.chosen] = np.arange(places.count)
-        at = position[found.places]
-        found = PointEntries(*(a[at >= 0] for a in (at, found.rows, found.columns, found.values)))
-    return replace(found, values=found.values * weights[found.places])
 
 
 def _parts(element: Any) -> list[Any]:

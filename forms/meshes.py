@@ -13,12 +13,21 @@ from slspg.forms.gmsh import GmshMesh, MeshFileError, read_gmsh
 from slspg.forms.problem import Boundary, Box, MeshFile
 from slspg.solvers.chaos.common import Array, InputError
 
-_IDS = "Face Sets"
+CELL_IDS, FACET_IDS = "Cell Sets", "Face Sets"
 _SHAPES = {1: ("interval",), 2: ("quadrilateral", "triangle"), 3: ("hexahedron", "tetrahedron")}
 # For each corner of a quadrilateral or hexahedron, the ends of its edges in a right-handed order.
 _NEIGHBOURS = {
     (2, 4): [[1, 3], [2, 0], [3, 1], [0, 2]],
-    (3, 8): [[1, 3, 4], [2, 0, 5], [3, 1, 6], [0, 2, 7], [7, 5, 0], [4, 6, 1], [5, 7, 2], [6, 4, 3]],
+    (3, 8): [
+        [1, 3, 4],
+        [2, 0, 5],
+        [3, 1, 6],
+        [0, 2, 7],
+        [7, 5, 0],
+        [4, 6, 1],
+        [5, 7, 2],
+        [6, 4, 3],
+    ],
 }
 
 
@@ -34,7 +43,9 @@ def _box(box: Box, comm: MPI.Intracomm) -> Any:
         raise InputError("lower, upper and cells need 1 to 3 entries each, and as many", "mesh")
     shapes = _SHAPES[dimension]
     if box.shape not in (None, *shapes):
-        raise InputError(f"a {dimension}-D box has cells of shape {' or '.join(shapes)}", "mesh.shape")
+        raise InputError(
+            f"a {dimension}-D box has cells of shape {' or '.join(shapes)}", "mesh.shape"
+        )
     default = box.shape in (None, shapes[0])
     if dimension == 1:
         mesh = fd.UnitIntervalMesh(*box.cells, comm=comm)
@@ -59,13 +70,13 @@ def _from_file(source: MeshFile, comm: MPI.Intracomm) -> Any:
         return result
 
     read = on_first_rank(lambda: _checked(read_gmsh(source.path)))
-    cells = points = None
+    cells = points = dimension = None
     if read:
         # PETSc lists a hexahedron's bottom face the other way round.
         cells = read.cells[:, [0, 3, 2, 1, 4, 5, 6, 7]] if read.cells.shape[1] == 8 else read.cells
-        points = read.points
-    plex = plex_from_cell_list(comm.bcast(read and points.shape[1]), cells, points, comm, "gmsh")
-    plex.createLabel(_IDS)
+        points, dimension = read.points, read.points.shape[1]
+    plex = plex_from_cell_list(comm.bcast(dimension), cells, points, comm, "gmsh")
+    plex.createLabel(FACET_IDS)
     on_first_rank(lambda: _label(plex, read))
     return fd.Mesh(plex, comm=comm)
 
@@ -94,7 +105,14 @@ def _label(plex: Any, mesh: GmshMesh) -> None:
         found = vertices if len(vertices) == 1 else plex.getFullJoin(vertices.tolist())
         if len(found) != 1 or found[0] not in facets:
             raise MeshFileError(f"an element with the boundary id {physical} is no cell's side")
-        plex.setLabelValue(_IDS, found[0], physical)
+        plex.setLabelValue(FACET_IDS, found[0], physical)
+
+
+def labels(mesh: Any, name: str) -> list[int]:
+    """The ids of cells or facets that occur on any rank."""
+    plex = mesh.topology_dm
+    own = plex.getLabelIdIS(name).indices.tolist() if plex.hasLabel(name) else []
+    return sorted(set(mesh.comm.allreduce(own)))
 
 
 def mark_boundaries(mesh: Any, boundaries: Sequence[Boundary]) -> list[int | None]:
@@ -108,7 +126,7 @@ def mark_boundaries(mesh: Any, boundaries: Sequence[Boundary]) -> list[int | Non
         found = plex.getStratumIS(label, value).indices if plex.getStratumSize(label, value) else []
         return np.intersect1d(found, np.arange(*plex.getHeightStratum(1))).astype(int)
 
-    known = sorted(set(comm.allreduce(plex.getLabelIdIS(_IDS).indices.tolist())))
+    known = labels(mesh, FACET_IDS)
     exterior, holder = labelled("exterior_facets", 1), np.full(plex.getChart()[1], -1)
     for k, boundary in enumerate(boundaries):
         if boundary.ids is None:
@@ -118,14 +136,14 @@ def mark_boundaries(mesh: Any, boundaries: Sequence[Boundary]) -> list[int | Non
                 listed = f"has {', '.join(map(str, known))}" if known else "has none"
                 cause = f"unknown boundary id {given}: the mesh {listed}"
                 raise InputError(cause, f"boundary[{k}].ids")
-            facets = labelled(_IDS, given)
+            facets = labelled(FACET_IDS, given)
             holder[facets] = k
             if boundary.kind == "neumann" and comm.allreduce(len(np.setdiff1d(facets, exterior))):
                 cause = f"the id {given} lies inside the mesh, where a flux has no direction"
                 raise InputError(cause, f"boundary[{k}].ids")
     first = max(known, default=0) + 1
     for facet in np.flatnonzero(holder >= 0):
-        plex.setLabelValue(_IDS, facet, first + holder[facet])
+        plex.setLabelValue(FACET_IDS, facet, first + holder[facet])
     used = comm.allreduce(np.unique(holder).tolist())
     marks = [first + k if k in used else None for k in range(len(boundaries))]
     # Firedrake did these two things for the labels that it found when it made the mesh.

@@ -9,6 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from slspg.forms.discretisation import Discretisation
+from slspg.forms.geometry import basis_values
 from slspg.forms.numbering import Numbering
 from slspg.forms.problem import Qoi
 from slspg.forms.terms import AnyTerm
@@ -56,7 +57,9 @@ def _random(count: int, seed: int, numbering: Numbering) -> Array:
 
 
 def _given(matrix: Any, numbering: Numbering) -> sparse.csr_array:
-    rows = sparse.csr_array(matrix if sparse.issparse(matrix) else np.atleast_2d(matrix), dtype=float)
+    rows = sparse.csr_array(
+        matrix if sparse.issparse(matrix) else np.atleast_2d(matrix), dtype=float
+    )
     if rows.shape[1] != numbering.n_x:
         cause = f"has {rows.shape[1]} columns, but the mesh has {numbering.n_x} free nodes"
         raise InputError(cause, "qoi.file")
@@ -74,10 +77,8 @@ def _points(at: Sequence[Sequence[float]], numbering: Numbering) -> sparse.csr_a
         raise InputError(f"expected points with {dimension} coordinates each", "qoi.at")
     cells, reference, _ = mesh.locate_cells_ref_coords_and_dists(np.array(at, float), _ROUND_OFF)
     dofs = space.dof_dset.lgmap.indices[space.cell_node_list]
-    element, found = space.finat_element.fiat_equivalent, {}
-    for k in np.flatnonzero(cells >= 0).tolist():
-        values = element.tabulate(0, reference[k : k + 1])[(0,) * dimension]
-        found[k] = dofs[cells[k]], values[:, 0]
+    inside = np.flatnonzero(cells >= 0).tolist()
+    found = {k: (dofs[cells[k]], basis_values(space, reference[k])) for k in inside}
     # Several ranks may find a point. All use the last one's cell, and keep their own nodes of it.
     found = {k: row for share in numbering.comm.allgather(found) for k, row in share.items()}
     for k, point in enumerate(at):

@@ -12,6 +12,7 @@ from slspg.forms.dirichlet import Condition
 from slspg.forms.discretisation import Discretisation
 from slspg.forms.meshes import make_mesh, mark_boundaries
 from slspg.forms.outputs import make_outputs
+from slspg.forms.places import require_finite
 from slspg.forms.problem import AXES, Element, Equation, Problem
 from slspg.forms.random_fields import karhunen_loeve
 from slspg.forms.stabilisation import at_mean, delta
@@ -83,11 +84,15 @@ def build_system(problem: Problem, comm: MPI.Intracomm = MPI.COMM_WORLD) -> Para
             "boundary",
         )
     whole = Discretisation(space, expression.symbols, bilinear, conditions)
+    points, _ = whole.integrals.quadrature(dx)
     diffusivity = expression.placed(problem.equation.diffusivity, "pde.diffusivity")
+    for part in problem.equation.wind:
+        if not part.variables:  # It stays inside its kernels, where nothing else looks at it.
+            require_finite(points.values(expression.placed(part, "pde.wind")), comm, "pde.wind")
     return whole.system(
         whole.terms(linear),
         outputs=make_outputs(problem.qoi, whole, dx, expression) if problem.qoi else (),
-        positive={"pde.diffusivity": whole.integrals.quadrature(dx)[0].field(diffusivity)},
+        positive={"pde.diffusivity": points.field(diffusivity)},
         notes={"variance_share": expression.variance_shares} if problem.fields else {},
     )
 
@@ -103,10 +108,16 @@ def _measures(mesh: Any, element: Element) -> tuple[Any, Any]:
 def _weak_form(pde: Equation, space: Any, expression: _Expressions, dx: Any) -> tuple[Forms, Forms]:
     u, v, mesh = fd.TrialFunction(space), fd.TestFunction(space), space.mesh()
     kappa = expression(pde.diffusivity, "pde.diffusivity")
-    reaction, source = expression(pde.reaction, "pde.reaction"), expression(pde.source, "pde.source")
+    reaction, source = (
+        expression(pde.reaction, "pde.reaction"),
+        expression(pde.source, "pde.source"),
+    )
     if pde.diffusivity.op == "number" and pde.diffusivity.value <= 0:
         raise InputError(f"must be positive, got {pde.diffusivity.value:g}", "pde.diffusivity")
-    bilinear = [(kappa * dot(grad(u), grad(v)), "pde.diffusivity"), (reaction * u * v, "pde.reaction")]
+    bilinear = [
+        (kappa * dot(grad(u), grad(v)), "pde.diffusivity"),
+        (reaction * u * v, "pde.reaction"),
+    ]
     linear = [(source * v, "pde.source")]
     if pde.wind and len(pde.wind) != mesh.geometric_dimension:
         raise InputError(f"needs {mesh.geometric_dimension} components on this mesh", "pde.wind")

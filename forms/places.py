@@ -3,9 +3,11 @@
 from collections.abc import Hashable
 from typing import Any
 
+import finat.ufl
 import firedrake as fd
 import numpy as np
 from mpi4py import MPI
+from ufl.classes import Indexed
 
 from slspg.solvers.chaos.common import Array, InputError
 from slspg.solvers.chaos.formula import Formula, apply, spatial
@@ -15,6 +17,15 @@ from slspg.solvers.system import FormulaField
 def require_finite(values: Array, comm: MPI.Intracomm, key: str | None) -> None:
     if not comm.allreduce(bool(np.isfinite(values).all()), op=MPI.LAND):
         raise InputError("is not finite at some points of the mesh", key)
+
+
+def quadrature_space(mesh: Any, degree: int, scheme: Any = "default") -> Any:
+    """The space with a node at each quadrature point."""
+    if mesh.ufl_cell().cellname == "hexahedron":
+        # Firedrake has no Quadrature space there, but DQ's nodes are the Gauss points.
+        return fd.FunctionSpace(mesh, "DQ", degree // 2, variant="spectral")
+    element = finat.ufl.FiniteElement("Quadrature", mesh.ufl_cell(), degree, quad_scheme=scheme)
+    return fd.FunctionSpace(mesh, element)
 
 
 class Places:
@@ -31,8 +42,7 @@ class Places:
         """A formula that is free of ξ. Collective, since its leaves may need interpolating."""
         for node in formula.subtrees():
             if node.op == "spatial" and node.value not in self._leaves:
-                function = fd.Function(self.space).interpolate(node.value)
-                self._leaves[node.value] = function.dat.data_ro[self.chosen].copy()
+                self._interpolate(node.value)
         return np.broadcast_to(formula(np.empty((1, 0)), self._leaves)[0], self.count)
 
     def field(self, formula: Formula) -> FormulaField:
@@ -43,6 +53,16 @@ class Places:
             arrays = {leaf.value: self.values(part) for part, leaf in leaves.items()}
             self._fields[formula] = FormulaField(shortened, arrays)
         return self._fields[formula]
+
+    def _interpolate(self, leaf: Any) -> None:
+        # One kernel gives all the components of a tensor, such as x.
+        whole = leaf.ufl_operands[0] if isinstance(leaf, Indexed) else leaf
+        space, shape = self.space, whole.ufl_shape
+        if shape:
+            space = fd.TensorFunctionSpace(space.mesh(), space.ufl_element(), shape=shape)
+        values = fd.Function(space).interpolate(whole).dat.data_ro.reshape(-1, *shape)[self.chosen]
+        for at in np.ndindex(*shape):
+            self._leaves[whole[at] if shape else whole] = values[(slice(None), *at)].copy()
 
 
 def _shortened(

@@ -5,12 +5,12 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
-import finat.ufl
 import firedrake as fd
 import numpy as np
 
 from slspg.forms.covariance import Grid, box_modes, grid_modes
 from slspg.forms.geometry import coordinates
+from slspg.forms.places import quadrature_space
 from slspg.forms.problem import RandomField
 from slspg.forms.symbols import Symbols
 from slspg.solvers.chaos.common import Array, InputError
@@ -46,7 +46,9 @@ def karhunen_loeve(mesh: Any, field: RandomField, degree: int = 1) -> Modes:
         grid = Grid.around(lower, upper, length)
         weights = comm.reduce(grid.lump(*_quadrature(mesh, volume / grid.spacing.prod())))
         settings = field.covariance, length, field.smoothness, count
-        eigenvalues, values = comm.bcast(None if comm.rank else grid_modes(grid, weights, *settings))
+        eigenvalues, values = comm.bcast(
+            None if comm.rank else grid_modes(grid, weights, *settings)
+        )
         space = fd.FunctionSpace(mesh, "CG", max(2, degree))
         nodes = coordinates(mesh, space.ufl_element()).dat.data_ro.reshape(-1, len(lower))
         modes = [spatial(fd.Function(space)) for _ in values]
@@ -98,7 +100,9 @@ def _quadrature(mesh: Any, wanted: float) -> tuple[Array, Array]:
     if cell.cellname == "tetrahedron":
         # Only these rules are symmetric, and the partition decides a cell's order of vertices.
         degree = 2 if along == 2 else 5
-    element = finat.ufl.FiniteElement("Quadrature", cell, degree, quad_scheme="default")
-    weights = fd.assemble(fd.TestFunction(fd.FunctionSpace(mesh, element)) * fd.dx(degree=degree))
-    points = coordinates(mesh, element).dat.data_ro.reshape(-1, mesh.geometric_dimension)
+    space = quadrature_space(mesh, degree)
+    weights = fd.assemble(fd.TestFunction(space) * fd.dx(degree=degree))
+    points = coordinates(mesh, space.ufl_element()).dat.data_ro.reshape(
+        -1, mesh.geometric_dimension
+    )
     return points, weights.dat.data_ro

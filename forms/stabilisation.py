@@ -7,6 +7,7 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 
+from slspg.forms.places import Places
 from slspg.solvers.chaos.common import InputError
 from slspg.solvers.chaos.formula import Formula, apply, number, spatial
 from slspg.solvers.chaos.laws import Variables
@@ -17,11 +18,15 @@ def delta(mesh: Any, diffusivity: Formula, wind: Sequence[Formula]) -> Formula:
 
     κ and w are taken at the cell's centre, and h is the longest chord of the cell along w.
     """
-    cells = fd.FunctionSpace(mesh, "DG", 0)
+    centres = Places(fd.FunctionSpace(mesh, "DG", 0))
 
     @cache
     def at_centre(leaf: Formula) -> Formula:
-        return spatial(fd.Function(cells).interpolate(leaf.value)) if leaf.op == "spatial" else leaf
+        if leaf.op != "spatial":
+            return leaf
+        function = fd.Function(centres.space)
+        function.dat.data_wo[:] = centres.values(leaf)
+        return spatial(function)
 
     kappa, *w = (formula.replace_leaves(at_centre) for formula in (diffusivity, *wind))
     inverse = fd.JacobianInverse(mesh)

@@ -7,11 +7,15 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 import ufl
+from firedrake.mesh import UNMARKED
 from tsfc.ufl_utils import extract_firedrake_constants
 from ufl.algorithms import expand_derivatives, extract_coefficients
+from ufl.algorithms.check_arities import ArityMismatch, check_form_arity
+from ufl.algorithms.compute_form_data import preprocess_form
 
 from slspg.forms.dirichlet import Condition
 from slspg.forms.discretisation import Discretisation
+from slspg.forms.meshes import CELL_IDS, FACET_IDS, labels
 from slspg.forms.numbering import owned_values
 from slspg.forms.symbols import Symbols
 from slspg.forms.terms import AnyTerm, merged
@@ -33,7 +37,9 @@ def system_from_forms(
     conditions = [_condition(bc, space, rewrite, f"bcs[{k}]") for k, bc in enumerate(_listed(bcs))]
     whole = Discretisation(space, symbols, [(rewrite(a), "a")], conditions)
     load = _linear_terms(L, whole, rewrite, "L")
-    rows = [_linear_terms(f, whole, rewrite, f"outputs[{k}]") for k, f in enumerate(_listed(outputs))]
+    rows = [
+        _linear_terms(f, whole, rewrite, f"outputs[{k}]") for k, f in enumerate(_listed(outputs))
+    ]
     for constant, name in zip(laws, symbols.variables.names, strict=True):
         if constant not in rewrite.met:
             raise InputError(f"'{name}' has a law, but no form or condition holds it", "laws")
@@ -58,7 +64,25 @@ def _space_of(a: Any) -> Any:
         raise InputError("Real and restricted function spaces are not supported", "a")
     if len(ufl.domain.extract_domains(a)) > 1:
         raise InputError("forms on several meshes are not supported", "a")
+    _check_integrals(a, "a")
     return test
+
+
+def _check_integrals(form: Any, key: str) -> None:
+    try:
+        check_form_arity(preprocess_form(form, complex_mode=False), form.arguments())
+    except ArityMismatch:
+        cause = "each of its terms must be linear in each argument: split it with lhs and rhs"
+        raise InputError(cause, key) from None
+    for integral in form.integrals():
+        mesh, given = integral.ufl_domain(), integral.subdomain_id()
+        if isinstance(given, str):
+            continue
+        on_cells = integral.integral_type() in ("cell", "interior_facet_horiz")
+        on_cells |= integral.integral_type().endswith(("_top", "_bottom"))
+        known = labels(mesh, CELL_IDS if on_cells else FACET_IDS)
+        if unknown := sorted(set(np.atleast_1d(given).tolist()) - {*known, UNMARKED}):
+            raise InputError(f"unknown subdomain id {unknown[0]}: the mesh has {known}", key)
 
 
 def _variables(laws: Mapping[Any, Law]) -> Variables:
@@ -109,6 +133,11 @@ def _condition(bc: Any, space: Any, rewrite: _Rewriter, key: str) -> Condition:
         raise InputError(f"expected a DirichletBC, got {type(bc).__name__}", key)
     if bc.parent_function_space != space:
         raise InputError("is not on the space of the bilinear form, or a part of it", key)
+    try:
+        _ = bc.nodes
+    except LookupError:
+        known = labels(space.mesh().unique(), FACET_IDS)
+        raise InputError(f"unknown id in {bc.sub_domain}: the mesh has {known}", key) from None
     # Firedrake interpolates an expression at once, and keeps the expression itself aside.
     value = bc._original_arg if hasattr(bc, "_function_arg_update") else bc.function_arg
     if isinstance(value, list | tuple | np.ndarray):
@@ -129,8 +158,11 @@ def _linear_terms(form: Any, whole: Discretisation, rewrite: _Rewriter, key: str
         raise InputError("expected a linear form on the space of the bilinear form", key)
     terms: list[AnyTerm] = []
     is_sum = isinstance(form, ufl.FormSum)
-    for part, weight in zip(form.components(), form.weights(), strict=True) if is_sum else [(form, 1)]:
+    for part, weight in (
+        zip(form.components(), form.weights(), strict=True) if is_sum else [(form, 1)]
+    ):
         if isinstance(part, ufl.Form):
+            _check_integrals(part, key)
             as_test = {a: fd.TestFunction(a.function_space()) for a in part.arguments()}
             terms += whole.terms([(rewrite(ufl.replace(weight * part, as_test)), key)])
         elif isinstance(part, fd.Cofunction):

@@ -15,7 +15,7 @@ from slspg.solvers.system import FieldTerm, PointEntries, SampledField, Term
 AnyTerm = Term[Any] | FieldTerm[Any]
 
 
-def mapped(terms: Iterable[AnyTerm], linear: Callable[[Any], Any]) -> list[AnyTerm]:
+def mapped(terms: Iterable[Any], linear: Callable[[Any], Any]) -> list[AnyTerm]:
     """The terms, with `linear` applied to what they assemble."""
 
     def composed(assemble: Callable[..., Any], *values: Array) -> Any:

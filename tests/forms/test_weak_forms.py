@@ -60,15 +60,17 @@ def test_affine_terms_are_plain_and_share_a_kernel_and_a_pattern():
 
 
 @pytest.mark.parallel([1, 3])
-def test_entries_by_point_add_up_to_the_matrix():
-    equation = Equation((1 + X) * exp(G), ONE, reaction=2 * exp(G))
-    system = build_system(Problem(unit_box(4, 3), NORMAL, equation, CLAMPED, fields=[FIELD]))
+@pytest.mark.parametrize(("mesh", "degree"), [(unit_box(4, 3), 1), (unit_box(2, 1, 2), 3)])
+def test_entries_by_point_add_up_to_the_matrix(mesh, degree):
+    equation = Equation((1 + X) * exp(G), ONE, reaction=2 * exp(G) * (degree == 1))
+    system = build_system(Problem(mesh, NORMAL, equation, CLAMPED, Element(degree), [FIELD]))
     (term,) = system.matrix
     assert isinstance(term, FieldTerm)
     values, entries = term.field(np.array([[0.7]]))[0], term.by_point()
     parts = entries.values * values[entries.places], (entries.rows, entries.columns)
-    added = system.comm.allreduce(sparse.csr_array(parts, shape=(6, 20)).toarray())
-    assert added == pytest.approx(Sample(system, 0.7).rows.toarray(), abs=1e-13)
+    expected = Sample(system, 0.7).rows.toarray()
+    added = system.comm.allreduce(sparse.csr_array(parts, shape=expected.shape).toarray())
+    assert abs(added - expected).max() < 1e-13
 
 
 @pytest.mark.parametrize(
@@ -103,7 +105,11 @@ def test_supg_with_everything_random_is_the_form_written_by_hand(when):
     found = Sample(system, 1.7, 0.6).function()
 
     space = found.function_space()
-    u, v, (x, y) = fd.TrialFunction(space), fd.TestFunction(space), fd.SpatialCoordinate(space.mesh())
+    u, v, (x, y) = (
+        fd.TrialFunction(space),
+        fd.TestFunction(space),
+        fd.SpatialCoordinate(space.mesh()),
+    )
     kappa, w, c, f = fd.exp(0.6 * x) / 90, fd.as_vector([1.7, 0.6 * x]), 1.7 + y, 1.7 * y + 0.6
     s, t = (math.exp(0.125), 1.0) if when == "frozen" else (1.7, 0.6)
     cellwise = fd.Function(fd.FunctionSpace(space.mesh(), "DG", 0)).interpolate(x)
@@ -145,7 +151,9 @@ def test_manufactured_solution_converges(dimension, shape, degree, cells, stabil
     errors = []
     for n in (cells, 2 * cells):
         mesh = unit_box(*[n] * dimension, shape=shape)
-        problem = Problem(mesh, NORMAL, equation, [Boundary("dirichlet", exact), flux], Element(degree))
+        problem = Problem(
+            mesh, NORMAL, equation, [Boundary("dirichlet", exact), flux], Element(degree)
+        )
         u = Sample(build_system(problem), 0.8).function()
         x = fd.SpatialCoordinate(u.function_space().mesh())
         error = u - 0.8 * fd.sin(fd.dot(fd.as_vector(slopes), x))
