@@ -66,6 +66,7 @@ install_system_packages() {
 }
 
 install_environment() {
+    /usr/bin/python3 -c 'import sys; sys.version_info < (3, 11) and sys.exit("Python 3.11 is needed")'
     /usr/bin/python3 -m venv --clear "$venv"
     pip install --upgrade pip setuptools wheel
     pip install --only-binary :all: Cython numpy scipy mpi4py pkgconfig pybind11 petsctools \
@@ -118,6 +119,10 @@ install_firedrake() {
     pip_compile --no-cache-dir --no-build-isolation "firedrake[check]==$FIREDRAKE_VERSION"
 }
 
+if [[ $stack == *[[:space:]]* ]]; then
+    say "PETSc cannot be built in '$stack'. Set SLSPG_CACHE to a folder with no space in its path."
+    exit 2
+fi
 mkdir -p "$stack/stamps"
 # Under mpiexec every rank arrives here: one builds, and the others wait for it.
 exec 9>"$stack/lock"
