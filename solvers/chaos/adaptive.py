@@ -35,6 +35,11 @@ class Rule:
     def __len__(self) -> int:
         return len(self.weights)
 
+    def parts(self, size: int) -> list[Rule]:
+        """Runs of at most `size` nodes, whose sums add up to the rule's."""
+        runs = (slice(first, first + size) for first in range(0, len(self), size))
+        return [Rule(self.points[run], self.weights[run]) for run in runs]
+
 
 @dataclass(frozen=True)
 class Window:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import difflib
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -16,7 +16,7 @@ from scipy import special
 from slspg.solvers.chaos import polynomials
 from slspg.solvers.chaos.adaptive import adaptive_rule
 from slspg.solvers.chaos.common import Array, InputError
-from slspg.solvers.chaos.formula import Formula, apply, variable
+from slspg.solvers.chaos.formula import Formula, apply, opaque, variable
 from slspg.solvers.chaos.polynomials import Recurrence
 
 
@@ -33,6 +33,7 @@ class Law(ABC):
     scale = 1.0
     support = (-math.inf, math.inf)
     score_limit = 37.0
+    has_all_moments = True
 
     def __repr__(self) -> str:
         return f"{self.name}({', '.join(f'{k}={v:g}' for k, v in self.parameters.items())})"
@@ -171,6 +172,7 @@ class ScipyLaw(Law):
         self._median = float(self.standard(median))
         self._bounded = math.isfinite(low) and math.isfinite(high)
         self.score_limit = 20.0 if self._bounded else 100.0
+        self.has_all_moments = self._bounded
         self._known = Recurrence(np.zeros(0), np.zeros(0))
 
     def quantile(self, probability: Array, upper: bool = False) -> Array:
@@ -321,6 +323,25 @@ class Variables:
     def formula(self, index: int) -> Formula:
         """The value of one variable, as a formula in the standard coordinates."""
         return self.laws[index].formula(variable(index))
+
+    def function(self, function: Callable[[Array], float]) -> Formula:
+        """A formula for a Python function of the array of the variables' values."""
+
+        def guarded(values: Array) -> float:
+            # Far tails are probed, where `math` raises and NumPy would give infinity.
+            try:
+                return float(np.squeeze(function(values)))
+            except ArithmeticError:
+                return math.nan
+
+        def at(points: Array) -> Array:
+            return np.array([guarded(values) for values in self.physical(points)])
+
+        return opaque(at, frozenset(range(len(self))))
+
+    def at_scores(self, scores: Array) -> Array:
+        """The points with these scores, a row for each."""
+        return np.stack([law.at_score(scores[:, m])[0] for m, law in enumerate(self.laws)], -1)
 
     @cached_property
     def centre(self) -> Array:

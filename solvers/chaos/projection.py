@@ -1,31 +1,70 @@
 """Chaos expansions of scalar functions that are known only by their values."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
-from slspg.solvers.chaos.basis import Basis
+from slspg.solvers.chaos.basis import Basis, downward_closure, graded, index_set
 from slspg.solvers.chaos.common import Array, require_accuracy
-from slspg.solvers.chaos.formula import Formula, apply
+from slspg.solvers.chaos.formula import ONE, Formula, apply
 from slspg.solvers.chaos.laws import Variables
 from slspg.solvers.chaos.leja import SparseGrid
+from slspg.solvers.chaos.moments import RuleMoments
+from slspg.solvers.chaos.rules import FEW_VARIABLES, tensor_rule
+from slspg.solvers.chaos.structure import polynomial_degree, switches, univariate_products
 
 _TOLERANCE = 1e-11
 _MOST_MODES = 3000
+_ROUGH_DEGREES = {1: 60, 2: 40, 3: 18}
 
 
-def series_formula(basis: Basis, coefficients: Array) -> Formula:
-    """Σ coefficients[i]·ψ_i, less the terms that are round-off."""
-    floor = 1e-14 * np.abs(coefficients).max()
-    terms = zip(coefficients.tolist(), basis.formulas(), strict=True)
-    return apply("add", *(size * psi for size, psi in terms if abs(size) > floor))
+def _by_sparse_grid(variables: Variables, formula: Formula) -> tuple[Basis, Array, float]:
+    grid = SparseGrid(variables, formula.variables, lambda points: formula(points)[:, None])
+    grid.refine(_TOLERANCE, _MOST_MODES)
+    basis, coefficients = grid.expansion()
+    return basis, coefficients[0], grid.error
+
+
+def _by_tensor_rule(variables: Variables, formula: Formula) -> tuple[Basis, Array, float]:
+    """The projection itself, for a rough function. Its error is the mean square left out."""
+    weights = [1.0 if m in formula.variables else 1e3 for m in range(len(variables))]
+    basis = index_set(variables, _ROUGH_DEGREES[len(formula.variables)], weights=weights)
+    rule = tensor_rule(
+        variables, basis.degrees // 2, lambda p: formula(p)[:, None], [formula], formula.variables
+    )
+    coefficients = sum(RuleMoments(part).project([formula], basis)[0] for part in rule.parts(2000))
+    whole = rule.weights @ formula(rule.points) ** 2
+    return basis, np.asarray(coefficients), abs(1 - np.square(coefficients).sum() / whole)
+
+
+def _expand(variables: Variables, formula: Formula) -> tuple[Basis, Array, float]:
+    rough = switches([formula]) and len(formula.variables) <= FEW_VARIABLES
+    basis, coefficients, error = _by_sparse_grid(variables, formula)
+    if rough and not error <= 1e-7:
+        basis, coefficients, error = _by_tensor_rule(variables, formula)
+    kept = np.abs(coefficients) > 1e-14 * np.abs(coefficients).max()
+    return Basis(variables, basis.indices[kept]), coefficients[kept], error
 
 
 def chaos_formula(variables: Variables, formula: Formula) -> Formula:
     """A polynomial that is close to the formula in the mean square."""
     if not formula.variables:
         return formula
-    grid = SparseGrid(variables, formula.variables, lambda points: formula(points)[:, None])
-    grid.refine(_TOLERANCE, _MOST_MODES)
+    basis, coefficients, error = _expand(variables, formula)
     names = ", ".join(variables.names[m] for m in sorted(formula.variables)[:5])
-    require_accuracy(grid.error, f"the expansion of a function of {names} (sparse grid)")
-    basis, coefficients = grid.expansion()
-    return series_formula(basis, coefficients[0])
+    require_accuracy(error, f"the chaos expansion of a function of {names}")
+    terms = zip(coefficients.tolist(), basis.formulas() if len(basis) else [], strict=True)
+    return apply("add", *(size * psi for size, psi in terms))
+
+
+def chaos_support(variables: Variables, factors: Sequence[Formula]) -> Array:
+    """The modes that the factors have, as far as they matter, with all the modes below them."""
+    found = [np.zeros((1, len(variables)), dtype=int)]
+    for factor in factors:
+        for _, parts, rest in univariate_products(factor):
+            degrees = [polynomial_degree(parts.get(m, ONE)) for m in range(len(variables))]
+            if rest == ONE and None not in degrees:
+                found.append(np.array([degrees]))
+            else:
+                found.append(_expand(variables, apply("mul", rest, *parts.values()))[0].indices)
+    return downward_closure(graded(np.concatenate(found)))

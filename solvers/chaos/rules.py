@@ -23,7 +23,6 @@ from slspg.solvers.chaos.laws import Law, Variables
 from slspg.solvers.chaos.structure import switches
 
 FEW_VARIABLES = 3
-_TENSOR_TOLERANCE = 1e-10
 _MOST_NODES = 100_000
 _MOST_NODES_ON_AXIS = 160
 
@@ -43,11 +42,25 @@ def _on_axis(variables: Variables, index: int, degree: int, integrands: Integran
 
 
 def axis_window(
-    variables: Variables, index: int, degree: int, integrands: Integrands, lenient: bool = False
+    variables: Variables,
+    index: int,
+    degree: int,
+    integrands: Integrands,
+    lenient: bool = False,
+    margin: int = 0,
 ) -> Window:
-    """Where one variable matters to E[f·ψ·ψ], with the others at their medians."""
+    """Where one variable matters to E[f·ψ·ψ], with the others at their medians.
+
+    A `margin` widens it as that many more degrees would.
+    """
     on_axis = _on_axis(variables, index, degree, integrands)
-    return score_window(variables.laws[index], on_axis, lenient)
+
+    def widened(t: Array) -> Array:
+        values = on_axis(t)
+        growth = (1 + np.square(t - variables.centre[index])[:, None]) ** margin
+        return np.hstack([values, values * growth]) if margin else values
+
+    return score_window(variables.laws[index], widened, lenient)
 
 
 def axis_breaks(variables: Variables, index: int, formulas: Sequence[Formula]) -> Array:
@@ -123,7 +136,7 @@ def _ladder(law: Law, breaks: Array, first: int, most: int, in_score: bool) -> I
 
 
 def _refine_axis(
-    law: Law, breaks: Array, degree: int, most: int, integrate: Callable[[Axis], Array]
+    law: Law, breaks: Array, degree: int, most: int, integrate: Callable[[Axis], Array], tolerance: float
 ) -> tuple[float, Axis, Axis]:
     """The best rule of either kind, with its error and the coarser rule that it was judged by."""
     found = []
@@ -134,7 +147,7 @@ def _refine_axis(
             value = integrate(axis)
             if previous:
                 best = (_difference(value, previous[1]), axis, previous[0])
-                if best[0] <= _TENSOR_TOLERANCE:
+                if best[0] <= tolerance:
                     return best
             previous = axis, value
         found += [best] if best else []
@@ -147,6 +160,7 @@ def tensor_rule(
     integrands: Integrands,
     formulas: Sequence[Formula],
     active: frozenset[int] | None = None,
+    tolerance: float = 1e-10,
 ) -> Rule:
     """A tensor rule for E[f·ψ·ψ], refined axis by axis, and split where the formulas are rough.
 
@@ -169,13 +183,13 @@ def tensor_rule(
             return _integrate(rule, lambda p: with_polynomials(law, degree, p[:, m], integrands(p)))
 
         most = min(_MOST_NODES_ON_AXIS, int(budget ** (1 / (len(indices) - done))))
-        error, chosen[m], previous[m] = _refine_axis(law, breaks[m], degree, most, integrate)
-        if error <= _TENSOR_TOLERANCE:
+        error, chosen[m], previous[m] = _refine_axis(law, breaks[m], degree, most, integrate, tolerance)
+        if error <= tolerance:
             chosen[m] = previous[m]
         errors.append(error)
         budget /= len(chosen[m][0])
     rule, error = _product(chosen), max(errors)
-    if error > _TENSOR_TOLERANCE:
+    if error > tolerance:
         # The whole rule averages over a slanted kink, and does better than its axes suggest.
         whole = _difference(*(_integrate(r, integrands) for r in (rule, _product(previous))))
         error = min(error, 4 * whole)

@@ -1,0 +1,127 @@
+/* Products with sum_l A_l X G_l, a spatial row at a time, with the modes of X contiguous. */
+#include "vector.h"
+
+/* Matrices of one CSR pattern, with the values of all the terms of an entry side by side. */
+typedef struct {
+    const int32_t *pointers, *columns;
+    const double *values;
+    int64_t terms;
+} Stack;
+
+/* The G_l, one below another, as a CSC matrix. */
+typedef struct {
+    const int32_t *pointers, *rows;
+    const double *values;
+    int64_t n_out;
+} Coupling;
+
+UNROLLED void tile(const Stack *a, const Rows *x, int64_t i, int64_t term, int64_t mode,
+                   const int terms, const int vectors, double *restrict w)
+{
+    vec sum[4][3] = {{{0}}};
+    int64_t at[3];
+    /* The last vector is moved back to end with the row, and recomputes a few modes. */
+    for (int v = 0; v < vectors; v++) at[v] = MIN(mode + v * WIDTH, x->n - WIDTH);
+    for (int64_t p = a->pointers[i]; p < a->pointers[i + 1]; p++) {
+        const double *row = row_of(x, a->columns[p]), *entry = a->values + p * a->terms + term;
+        for (int v = 0; v < vectors; v++)
+            for (int l = 0; l < terms; l++) sum[l][v] += entry[l] * AT(row + at[v]);
+    }
+    for (int l = 0; l < terms; l++)
+        for (int v = 0; v < vectors; v++) AT(w + (term + l) * x->n + at[v]) = sum[l][v];
+}
+
+UNROLLED void tiles(const Stack *a, const Rows *x, int64_t i, int64_t term, const int terms,
+                    double *restrict w)
+{
+    int64_t mode = 0;
+    for (; mode + 2 * WIDTH < x->n; mode += 3 * WIDTH) tile(a, x, i, term, mode, terms, 3, w);
+    if (mode + WIDTH < x->n) tile(a, x, i, term, mode, terms, 2, w);
+    else if (mode < x->n) tile(a, x, i, term, mode, terms, 1, w);
+}
+
+/* w[l, :] = row i of A_l X. */
+static void one_row(const Stack *a, const Rows *x, int64_t i, double *restrict w)
+{
+    if (x->n < WIDTH) {
+        memset(w, 0, a->terms * x->n * sizeof(double));
+        for (int64_t p = a->pointers[i]; p < a->pointers[i + 1]; p++) {
+            const double *row = row_of(x, a->columns[p]);
+            for (int64_t l = 0; l < a->terms; l++)
+                for (int k = 0; k < x->n; k++) w[l * x->n + k] += a->values[p * a->terms + l] * row[k];
+        }
+        return;
+    }
+    int64_t term = 0;
+    for (; a->terms - term >= 4 && (a->terms - term) % 3; term += 4) tiles(a, x, i, term, 4, w);
+    for (; a->terms - term >= 3; term += 3) tiles(a, x, i, term, 3, w);
+    for (; term < a->terms; term++) tiles(a, x, i, term, 1, w);
+}
+
+/* Y += sum_l (row i of A_l)^T z[l, :]. */
+static void one_row_adjoint(const Stack *a, const double *restrict z, int64_t i, const Rows *y)
+{
+    const int64_t n = y->n, whole = n / WIDTH * WIDTH;
+    vec fresh;
+    for (int k = 0; k < WIDTH; k++) fresh[k] = n - WIDTH + k >= whole;
+    for (int64_t p = a->pointers[i]; p < a->pointers[i + 1]; p++) {
+        double *row = row_of(y, a->columns[p]);
+        const double *entry = a->values + p * a->terms;
+        if (n < WIDTH) {
+            for (int64_t l = 0; l < a->terms; l++)
+                for (int k = 0; k < n; k++) row[k] += entry[l] * z[l * n + k];
+            continue;
+        }
+        for (int64_t mode = 0; mode < n; mode += WIDTH) {
+            const int64_t at = MIN(mode, n - WIDTH);
+            vec sum = {0};
+            for (int64_t l = 0; l < a->terms; l++) sum += entry[l] * AT(z + l * n + at);
+            if (mode == whole) sum *= fresh;
+            AT(row + at) += sum;
+        }
+    }
+}
+
+/* w[i - first, l, :] = row i of A_l X. */
+void rows(const Stack *a, const Rows *x, int64_t first, int64_t last, double *w)
+{
+    for (int64_t i = first; i < last; i++) one_row(a, x, i, w + (i - first) * a->terms * x->n);
+}
+
+void rows_adjoint(const Stack *a, const double *z, int64_t first, int64_t last, const Rows *y)
+{
+    for (int64_t i = first; i < last; i++) one_row_adjoint(a, z + (i - first) * a->terms * y->n, i, y);
+}
+
+/* y[i - first, :] = row i of sum_l A_l X G_l. Rows go in pairs, to share the reading of G. */
+void coupled(const Stack *a, const Rows *x, const Coupling *g, int64_t first, int64_t last,
+             double *restrict y, double *restrict scratch)
+{
+    double *w0 = scratch, *w1 = scratch + a->terms * x->n;
+    for (int64_t i = first; i < last; i += 2) {
+        const int64_t next = MIN(i + 1, last - 1);
+        one_row(a, x, i, w0);
+        one_row(a, x, next, w1);
+        for (int64_t k = 0; k < g->n_out; k++) {
+            double y0 = 0, y1 = 0;
+            for (int64_t p = g->pointers[k]; p < g->pointers[k + 1]; p++) {
+                y0 += g->values[p] * w0[g->rows[p]];
+                y1 += g->values[p] * w1[g->rows[p]];
+            }
+            y[(i - first) * g->n_out + k] = y0;
+            y[(next - first) * g->n_out + k] = y1;
+        }
+    }
+}
+
+void coupled_adjoint(const Stack *a, const double *r, const Coupling *g, int64_t first,
+                     int64_t last, const Rows *y, double *restrict z)
+{
+    for (int64_t i = first; i < last; i++, r += g->n_out) {
+        memset(z, 0, a->terms * y->n * sizeof(double));
+        for (int64_t k = 0; k < g->n_out; k++)
+            for (int64_t p = g->pointers[k]; p < g->pointers[k + 1]; p++)
+                z[g->rows[p]] += g->values[p] * r[k];
+        one_row_adjoint(a, z, i, y);
+    }
+}

@@ -1,0 +1,29 @@
+/* The widest vector of doubles that the processor has, loadable from any address. */
+#include <stdint.h>
+#include <string.h>
+
+#if defined(__AVX512F__)
+#define WIDTH 8
+#elif defined(__AVX__)
+#define WIDTH 4
+#else
+#define WIDTH 2
+#endif
+
+typedef double vec __attribute__((vector_size(8 * WIDTH), aligned(8), may_alias));
+#define AT(pointer) (*(vec *)(pointer))
+
+/* Called with constant sizes, such a function unrolls and keeps its arrays in registers. */
+#define UNROLLED static inline __attribute__((always_inline))
+#define MIN(a, b) ((a) < (b) ? (a) : (b))
+
+/* A block of rows with n columns: this rank's own rows, then its copies of other ranks' rows. */
+typedef struct {
+    double *own, *ghost;
+    int64_t n_own, n;
+} Rows;
+
+static inline double *row_of(const Rows *x, int64_t i)
+{
+    return i < x->n_own ? x->own + i * x->n : x->ghost + (i - x->n_own) * x->n;
+}

@@ -1,0 +1,227 @@
+"""Exact normal equations for exp of a Gaussian field, with no expansion of the coefficient.
+
+Row i of A(ξ) is a sum of terms exp(g_t·ξ)·k_t, one for each quadrature point near the node. For
+normal ξ, E[exp(g·ξ)·p(ξ)·q(ξ)] = exp(|g|²/2)·E[p(ξ + g)·q(ξ + g)], and a shift stays inside any
+downward-closed basis. `galerkin` shifts by each g_t, and `residual` by each pair's g_t + g_u.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from petsc4py import PETSc
+from scipy import sparse, special
+
+from slspg.solvers import kernels, parallel
+from slspg.solvers.chaos.basis import Basis
+from slspg.solvers.chaos.common import Array
+from slspg.solvers.chaos.formula import ONE, apply, variable
+from slspg.solvers.chaos.products import ProductMoments
+from slspg.solvers.chaos.projection import chaos_support
+from slspg.solvers.equations import Equations, Model
+from slspg.solvers.kronecker import MOST_DENSE_MODES
+from slspg.solvers.separated import Separated, dense
+from slspg.solvers.series import has_closed_form, is_lognormal, lognormal_parts
+from slspg.solvers.stack import MatrixStack
+from slspg.solvers.system import FieldTerm, FormulaField, ParameterizedSystem, PointEntries, Term
+from slspg.solvers.workspace import shared
+
+
+def is_shiftable(system: ParameterizedSystem) -> bool:
+    """Whether A(ξ) has a lognormal field, and nothing but lognormal and constant terms."""
+    fields = [term for term in system.matrix if isinstance(term, FieldTerm)]
+    return (
+        bool(fields)
+        and all(term.by_point and has_closed_form(system.variables, term.field) for term in fields)
+        and all(is_lognormal(system.variables, term.factor) for term in system.matrix)
+    )
+
+
+@dataclass(frozen=True)
+class _RowTerms:
+    """Term t belongs to the local row `rows[t]`, and k_t is row t of `vectors`."""
+
+    rows: Array
+    exponents: Array
+    vectors: sparse.csr_array
+
+    def record(self, n_rows: int) -> tuple[kernels.Record, int]:
+        """For the kernel, with the most terms in a row."""
+        order = np.argsort(self.rows, kind="stable")
+        starts = kernels.int32(np.searchsorted(self.rows[order], np.arange(n_rows + 1)))
+        k = self.vectors[order]
+        arrays = starts, kernels.int32(k.indptr), kernels.int32(k.indices), k.data
+        exponents = np.ascontiguousarray(self.exponents[order])
+        longest = int(np.diff(starts).max(initial=0))
+        return kernels.Record(*arrays, exponents, n_rows, exponents.shape[1]), longest
+
+
+def _shifts(basis: Basis) -> kernels.Record:
+    """The steps of Horner's scheme that shift each variable of the monic Hermite polynomials."""
+    sources, targets, starts = [], [], [0]
+    for m, degree in enumerate(basis.degrees):
+        levels = basis.indices[:, m]
+        lower = basis.positions(Basis(basis.variables, basis.indices - np.eye(len(basis.degrees), dtype=int)[m]))
+        descending = np.argsort(-levels, kind="stable")
+        passes = [descending[levels[descending] >= least] for least in range(1, degree + 1)]
+        sources += passes
+        targets += [lower[modes] for modes in passes]
+        starts.append(starts[-1] + sum(map(len, passes)))
+    steps = (kernels.int32(np.concatenate([[], *parts])) for parts in (sources, targets))
+    norms = np.exp(special.gammaln(basis.indices + 1).sum(axis=1) / 2)
+    return kernels.Record(kernels.int32(starts), *steps, norms)
+
+
+class LognormalModel(Model):
+    """Only the loads and the prescribed values are taken from `separated`."""
+
+    def __init__(self, separated: Separated) -> None:
+        self.workspace, self._separated = separated.workspace, separated
+        self._moments = ProductMoments(self.workspace.variables)
+
+    def _row_terms(self, term: Term[sparse.csr_array] | FieldTerm[sparse.csr_array]) -> _RowTerms:
+        workspace, system = self.workspace, self.workspace.system
+        comm, first = workspace.comm, workspace.bounds[workspace.comm.rank]
+        if isinstance(term, FieldTerm):
+            assert term.by_point is not None and isinstance(term.field, FormulaField)
+            field, entries = FormulaField(term.factor * term.field.formula, term.field.arrays), term.by_point()
+        else:
+            matrix = workspace.assembled(term).tocoo()
+            field = FormulaField(term.factor, {})
+            entries = PointEntries(0 * matrix.row, first + matrix.row, matrix.col, matrix.data)
+        scale, exponents = lognormal_parts(workspace.variables, field)
+        keys = entries.places.astype(np.int64) * system.n_x + entries.rows
+        unique, inverse = np.unique(keys, return_inverse=True)
+        places, rows = np.divmod(unique, max(system.n_x, 1))
+        names = np.arange(len(unique)) + parallel.ranges(comm, len(unique))[comm.rank]
+        values = workspace.finite(entries.values * scale[entries.places], term.key)
+        owner = parallel.owners(workspace.bounds, rows)
+        of_entry, columns, values = parallel.route(comm, owner[inverse], [names[inverse], entries.columns, values])
+        names, rows, exponents = parallel.route(comm, owner, [names, rows, exponents[places]])
+        shape = len(names), system.n_x + system.n_prescribed
+        vectors = sparse.csr_array((values, (np.searchsorted(names, of_entry), columns)), shape)
+        return _RowTerms(rows - first, workspace.finite(exponents, term.key), vectors)
+
+    @shared("assemble")
+    def _terms(self) -> _RowTerms:
+        parts = [self._row_terms(term) for term in self.workspace.system.matrix]
+        return _RowTerms(
+            np.concatenate([part.rows for part in parts]),
+            np.concatenate([part.exponents for part in parts]),
+            sparse.vstack([part.vectors for part in parts], format="csr"),
+        )
+
+    def _summed(self, weights: Array) -> sparse.csr_array:
+        terms, n_local = self._terms(), self.workspace.system.n_local
+        entries = terms.vectors.tocoo()
+        where = terms.rows[entries.row], entries.col
+        return sparse.csr_array((weights[entries.row] * entries.data, where), (n_local, entries.shape[1]))
+
+    @shared("assemble")
+    def mean(self) -> MatrixStack:
+        means = np.exp(np.square(self._terms().exponents).sum(axis=1) / 2)
+        return self.workspace.stack([self._summed(means)])
+
+    @shared("assemble")
+    def is_symmetric(self) -> bool:
+        point = np.random.default_rng(0).uniform(0.5, 1, len(self.workspace.variables))
+        return self.workspace.stack([self._summed(np.exp(self._terms().exponents @ point))]).is_symmetric
+
+    @shared("assemble")
+    def _record(self, with_data: bool) -> tuple[kernels.Record, int]:
+        """A's terms with local columns, or those of A·u − b, whose last columns are for the data."""
+        terms, system, pattern = self._terms(), self.workspace.system, self.mean().pattern
+        free = terms.vectors[:, : system.n_x]
+        known, position = np.unique(pattern.columns, return_index=True)
+        columns = pattern.halo.columns[position[np.searchsorted(known, free.indices)]]
+        shape = free.shape[0], pattern.halo.n_own + pattern.halo.n_ghost
+        free = sparse.csr_array((free.data, columns, free.indptr), shape)
+        if not with_data:
+            return _RowTerms(terms.rows, terms.exponents, free).record(system.n_local)
+        lifted = sparse.csr_array(terms.vectors[:, system.n_x :] @ self._separated.prescribed().columns)
+        sources = sparse.csr_array(-self._separated.sources().columns)
+        return _RowTerms(
+            np.append(terms.rows, np.arange(system.n_local)),
+            np.pad(terms.exponents, ((0, system.n_local), (0, 0))),
+            sparse.block_array([[free, lifted, None], [None, None, sources]], format="csr"),
+        ).record(system.n_local)
+
+    @PETSc.Log.EventDecorator("slspg.Shift")
+    def product(self, power: int, shifts: kernels.Record, x: Array, out: Array, data: Array | None = None) -> Array:
+        """T₁·x. With the modes of the data's factors it is T₁·x − T₂; the data's rows are returned."""
+        pattern, x = self.mean().pattern, np.ascontiguousarray(x)
+        terms, longest = self._record(data is not None)
+        ghosts = pattern.halo.fetch(x)
+        ghosts = ghosts if data is None else np.vstack([ghosts, data])
+        added = np.zeros_like(ghosts)
+        out[:] = 0
+        work = kernels.aligned((16 + longest) * (x.shape[1] + len(self.workspace.variables)))
+        kernels.call("shifted", terms, shifts, pattern.rows_of(x, ghosts), power - 1, pattern.rows_of(out, added), work)
+        if power == 2:
+            pattern.halo.add_back(added, out)
+        return added[pattern.halo.n_ghost :]
+
+    @shared("expectations")
+    def _support(self) -> Array:
+        sides = self._separated.prescribed(), self._separated.sources()
+        return chaos_support(self.workspace.variables, [f for side in sides for f in side.factors])
+
+    def defect(self, power: int, coefficients: Array, basis: Basis, modes: Basis) -> tuple[Array, float]:
+        """T₁·ū − T₂ on the modes, and for power 2 this rank's share of E‖b − Aũ‖²."""
+        wide = basis.joined(np.concatenate([modes.indices, self._support()]))
+        sources = self._separated.sources()
+        data = self._moments.project([*self._separated.prescribed().factors, *sources.factors], wide)
+        x = wide.adopt(coefficients, basis)
+        out = np.empty_like(x)
+        square = np.vdot(self.product(power, _shifts(wide), x, out, data), data) + np.vdot(x, out)
+        if power == 2:
+            beyond = self._moments.frame([ONE], sources.factors, wide).outside
+            square += np.vdot(sources.columns.T @ sources.columns, beyond)
+        return modes.adopt(out, wide), float(square)
+
+    def residual_modes(self, coefficients: Array, basis: Basis, modes: Basis) -> Array:
+        return -self.defect(1, coefficients, basis, modes)[0]
+
+    def size_moments(self, basis: Basis, power: int = 1) -> Array | None:
+        if len(basis) > MOST_DENSE_MODES:
+            return None
+        terms = self._terms()
+        weights = abs(terms.vectors).sum(axis=1)
+        sums = parallel.total(self.workspace.comm, np.append(weights @ terms.exponents, weights.sum()))
+        g = (sums[:-1] / sums[-1]).tolist()
+        factors = [apply("exp", power * (size * variable(m) - size**2 / 2)) for m, size in enumerate(g)]
+        return dense(self._moments.galerkin([apply("mul", *factors)], basis, basis))
+
+    def equations(self, power: int, basis: Basis) -> Equations:
+        return ShiftedEquations(self, power, basis)
+
+
+class ShiftedEquations(Equations):
+    model: LognormalModel
+
+    def __init__(self, model: LognormalModel, power: int, basis: Basis) -> None:
+        self.model, self.power, self.basis = model, power, basis
+        self.is_symmetric = power == 2 or model.is_symmetric()
+        self._shifts = _shifts(basis)
+
+    def apply(self, y: Array, out: Array) -> None:
+        self.model.product(self.power, self._shifts, y, out)
+
+    def _defect(self, y: Array | None) -> tuple[Array, float]:
+        y = np.zeros((self.model.workspace.system.n_local, len(self.basis))) if y is None else y
+        return self.model.defect(self.power, y, self.basis, self.basis)
+
+    def load(self) -> Array:
+        return -self._defect(None)[0]
+
+    def size_moments(self) -> Array | None:
+        return self.model.size_moments(self.basis, self.power)
+
+    def misfit(self, y: Array) -> tuple[float, float]:
+        squares = np.array([self._defect(y)[1], self._defect(None)[1]])
+        residual, whole = parallel.total(self.model.workspace.comm, squares)
+        return max(float(residual), 0.0), float(whole)
+
+    def blocks(self) -> list[list[PETSc.Mat | None]]:
+        raise TypeError("a MATNEST is built from a separated system")

@@ -1,0 +1,77 @@
+"""The matrix-free Kronecker operator X ↦ Σ_l A_l·X·G_l, on all the modes at once."""
+
+from collections.abc import Iterable, Iterator
+
+import numpy as np
+from petsc4py import PETSc
+from scipy import sparse
+
+from slspg.solvers import kernels
+from slspg.solvers.chaos.common import Array
+from slspg.solvers.chaos.moments import Coupling
+from slspg.solvers.stack import MatrixStack
+
+Blocks = Iterable[tuple[slice, Array]]
+
+
+class KroneckerSum:
+    """Blocks have a row for each node and the modes contiguous. `coupling` stacks the G_l."""
+
+    def __init__(self, stack: MatrixStack, coupling: Coupling) -> None:
+        self.stack, self.coupling = stack, coupling
+        self.n_in, self.n_out = coupling.shape[0] // len(stack), coupling.shape[1]
+        self._sparse = None
+        if sparse.issparse(coupling):
+            g = coupling.tocsc()
+            self._sparse = kernels.Record(*map(kernels.int32, (g.indptr, g.indices)), g.data, self.n_out)
+            self._scratch = kernels.aligned(2 * coupling.shape[0])
+
+    def term(self, index: int) -> Coupling:
+        """G_l."""
+        return self.coupling[index * self.n_in : (index + 1) * self.n_in]
+
+    def mixed(self, weights: Array) -> Coupling:
+        """Σ weights[l]·G_l."""
+        return sparse.kron(weights[None], sparse.eye_array(self.n_in), format="csr") @ self.coupling
+
+    def blocks(self, x: Array, out: Array | None = None) -> Iterator[tuple[slice, Array]]:
+        """The product, some rows at a time, so that a wide one need never be stored whole."""
+        stack, x = self.stack, np.ascontiguousarray(x)
+        if self._sparse is None:
+            for rows, products in stack.products(x):
+                target = None if out is None else out[rows]
+                yield rows, np.matmul(products.reshape(len(products), -1), self.coupling, out=target)
+            return
+        block = stack.block(self.n_out) if out is None else max(len(out), 1)
+        for source, first, last in stack.pattern.sweep(x, block):
+            y = np.empty((last - first, self.n_out)) if out is None else out[first:last]
+            kernels.call("coupled", stack.record, source, self._sparse, first, last, y, self._scratch)
+            yield slice(first, last), y
+
+    @PETSc.Log.EventDecorator("slspg.Kronecker")
+    def apply(self, x: Array, out: Array | None = None) -> Array:
+        out = np.empty((self.stack.pattern.n_rows, self.n_out)) if out is None else out
+        for _ in self.blocks(x, out):
+            pass
+        return out
+
+    @PETSc.Log.EventDecorator("slspg.KroneckerT")
+    def adjoint(self, blocks: Blocks, out: Array) -> Array:
+        """Σ_l A_lᵀ·R·G_lᵀ, from the rows of R."""
+        stack, halo = self.stack, self.stack.pattern.halo
+        out[:] = 0
+        ghosts = np.zeros((halo.n_ghost, self.n_in))
+        target = stack.pattern.rows_of(out, ghosts)
+        for rows, r in blocks:
+            if self._sparse is None:
+                z = r @ self.coupling.T
+                kernels.call("rows_adjoint", stack.record, z, rows.start, rows.stop, target)
+            else:
+                arguments = np.ascontiguousarray(r), self._sparse, rows.start, rows.stop, target
+                kernels.call("coupled_adjoint", stack.record, *arguments, self._scratch)
+        halo.add_back(ghosts, out)
+        return out
+
+    def row_blocks(self) -> list[slice]:
+        n, size = self.stack.pattern.n_rows, self.stack.block(self.coupling.shape[0])
+        return [slice(first, min(first + size, n)) for first in range(0, n, size)]

@@ -1,0 +1,1 @@
+"""The exact solution u(ξ), from independent solves."""

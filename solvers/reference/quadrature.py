@@ -1,0 +1,93 @@
+"""The exact solution's expectations for a few variables, on a rule refined to a tolerance."""
+
+from collections import Counter
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from slspg.solvers import parallel
+from slspg.solvers.chaos.adaptive import Rule, Window
+from slspg.solvers.chaos.basis import Basis
+from slspg.solvers.chaos.common import Array, InputError
+from slspg.solvers.chaos.formula import Formula, evaluate
+from slspg.solvers.chaos.moments import RuleMoments
+from slspg.solvers.chaos.rules import axis_breaks, axis_rule, tensor_rule, with_polynomials
+from slspg.solvers.reference.base import Coordinates, Errors, Reference, ratio
+from slspg.solvers.reference.chebyshev import PiecewiseSolution
+from slspg.solvers.reference.points import PointSolver
+
+
+class QuadratureReference(Reference):
+    def __init__(
+        self, solver: PointSolver, guards: Sequence[Formula], degrees: Array, windows: Sequence[Window]
+    ) -> None:
+        super().__init__(solver, guards)
+        variables, separated = self.workspace.variables, solver.central
+        self._scales = separated.outputs()[0]
+        smooth = [*separated.matrices().factors, *(part.inner for part in separated.loads().parts)]
+        formulas = [*smooth, *solver.factors, *self._scales]
+        self._solution: Callable[[Array], Array] = solver
+        if len(variables) > 1:
+            rule = tensor_rule(variables, degrees, self._integrands, formulas, tolerance=1e-9)
+        else:
+            inside = self.admissible(variables.at_scores(windows[0].scores[:, None]))
+            window = Window(windows[0].scores[inside], windows[0].importance[inside])
+            self._solution = pieces = PiecewiseSolution(solver, window, axis_breaks(variables, 0, smooth))
+            breaks = np.append(pieces.edges, axis_breaks(variables, 0, formulas))
+            rule = axis_rule(variables, 0, int(degrees[0]), self._integrands, breaks, window)
+            if inside.all():
+                self._require_decay(rule, window, int(degrees[0]))
+        inside = self.admissible(rule.points)
+        self._rule = Rule(rule.points[inside], rule.weights[inside], rule.error)
+
+    def _integrands(self, points: Array) -> Array:
+        squares, inside = np.zeros(len(points)), np.flatnonzero(self.admissible(points))
+        for first in range(0, len(inside), self.chunk):
+            u = self._solution(points[inside[first : first + self.chunk]])
+            squares[inside[first : first + self.chunk]] = np.einsum("ik,ik->k", u, u)
+        squares = parallel.total(self.workspace.comm, squares)
+        size = self.solver.central.matrices().size(points)
+        scales, factors = evaluate(self._scales, points), evaluate(self.solver.factors, points)
+        output = np.square(scales).sum(axis=1)
+        columns = [np.ones(len(points)), size, output, squares, size * squares, output * squares]
+        return np.column_stack([*columns, factors / size[:, None]])
+
+    def _require_decay(self, rule: Rule, window: Window, degree: int) -> None:
+        law = self.workspace.variables.laws[0]
+        t, density = law.at_score(window.scores[[0, -1]])
+        ends, inner = (with_polynomials(law, degree, p[:, 0], self._integrands(p)) for p in (t[:, None], rule.points))
+        if (density @ np.abs(ends) > 1e-6 * (rule.weights @ np.abs(inner))).any():
+            raise InputError(
+                "the solution, or an output, has no finite variance under this law, so "
+                "'pseudospectral', 'goal' and errors = 'all' do not apply",
+                "solve",
+            )
+
+    @property
+    def error(self) -> float:
+        return self._rule.error
+
+    def project(self, basis: Basis) -> Array:
+        found = np.zeros((self.solver.length, len(basis)))
+        for part in self._rule.parts(self.chunk):
+            found += self._solution(part.points) @ (part.weights[:, None] * basis(part.points))
+        return found
+
+    def frame(
+        self, coordinates: Coordinates, factors: Sequence[Formula], basis: Basis
+    ) -> tuple[Array, Array]:
+        rule = self._rule
+        coupling, functions = RuleMoments(rule).span(factors, basis)
+        z = np.hstack([coordinates(self._solution(part.points)) for part in rule.parts(self.chunk)])
+        weights = evaluate(factors, rule.points).T * np.sqrt(rule.weights)
+        targets = np.array([z * weight @ functions for weight in weights])
+        return coupling.reshape(len(factors), len(basis), -1), targets
+
+    def errors(self, coefficients: Array, basis: Basis, definite: bool) -> tuple[Errors, Errors]:
+        sums: Counter[tuple[str, int]] = Counter()
+        for part in self._rule.parts(self.chunk):
+            approximate = coefficients @ basis(part.points).T
+            squares = self.squares(part.points, self._solution(part.points), approximate, definite)
+            sums.update({(name, k): rows[k] @ part.weights for name, rows in squares.items() for k in (0, 1)})
+        found = {name: ratio(sums[name, 0], sums[name, 1]) for name, _ in sums}
+        return {name: value for name, value in found.items() if value is not None}, {}

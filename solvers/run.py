@@ -1,0 +1,44 @@
+"""A finished run: its expansion, what it cost, and how good it is."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+from slspg.solvers.expansion import Expansion
+
+
+@dataclass(frozen=True, eq=False)
+class Run:
+    """`errors` holds the relative squared errors that were measured, by their names `eta_*`.
+
+    `standard_errors` are theirs, where they were sampled. `error_estimate` is that of an adaptive
+    step, and estimates the square root of the method's own error.
+    """
+
+    method: str
+    expansion: Expansion
+    iterations: int
+    seconds: dict[str, float]
+    errors: dict[str, float]
+    standard_errors: dict[str, float] = field(default_factory=dict)
+    error_estimate: float | None = None
+    _figures: dict[str, Any] = field(default_factory=dict, repr=False)
+
+    def summary(self) -> dict[str, Any]:
+        """The run's entry in `summary.json`."""
+        basis, outputs = self.expansion.basis, self.expansion.outputs
+        names = ("mean", "std", "sobol_first", "sobol_total")
+        entry = {
+            "method": self.method,
+            "degree": basis.degree,
+            "n_x": self._figures["n_x"],
+            "n_psi": len(basis),
+            "converged": True,
+            "iterations": self.iterations,
+            "seconds": self.seconds,
+            "errors": self.errors or None,
+            "standard_errors": self.standard_errors or None,
+            "error_estimate": self.error_estimate,
+            **self._figures,
+            "qoi": outputs and {name: getattr(outputs, name).tolist() for name in names},
+        }
+        return {key: value for key, value in entry.items() if value is not None}

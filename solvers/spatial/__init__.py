@@ -1,0 +1,163 @@
+"""Solves with matrices of one pattern, for many columns at once, spread over groups of ranks."""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+import numpy as np
+from petsc4py import PETSc
+from scipy import sparse
+
+from slspg.solvers import parallel
+from slspg.solvers.chaos.common import Array, InputError
+from slspg.solvers.memory import memory_per_rank
+from slspg.solvers.spatial.factors import LANES, Analysis, Factor
+from slspg.solvers.spatial.groups import Groups
+from slspg.solvers.spatial.petsc_solves import PREFIX, PetscSolve
+from slspg.solvers.stack import Pattern, petsc_matrix
+
+_OWN_OPTIONS = ("groups", "factor_megabytes")
+_MOST_FACTOR_BYTES = 2e9
+# A factor is rarely under this many times the size of its matrix.
+_LEAST_FILL = 3
+
+
+class Spatial:
+    """Makes solvers for one pattern.
+
+    By default every rank factorises whole matrices and takes a share of the columns. If the
+    factors would not fit, or an option `-spatial_*` is set, PETSc solves on groups of ranks.
+    """
+
+    def __init__(self, pattern: Pattern, symmetric: bool) -> None:
+        self.pattern, self.symmetric, self.comm = pattern, symmetric, pattern.comm
+        options = PETSc.Options(PREFIX)
+        self._asked_groups = options.getInt("groups", 0)
+        if not 0 <= self._asked_groups <= self.comm.size:
+            raise InputError(f"-{PREFIX}groups must be from 1 to the number of ranks")
+        self._by_petsc = self._asked_groups not in (0, self.comm.size) or any(
+            name not in _OWN_OPTIONS for name in options.getAll()
+        )
+        room = min(_MOST_FACTOR_BYTES, memory_per_rank(self.comm) / 4)
+        self._room = options.getReal("factor_megabytes", room / 1e6) * 1e6
+        self._entry_bounds = parallel.ranges(self.comm, len(pattern.columns))
+        self._grouped: dict[int, tuple[Groups, Array, Array]] = {}
+
+    def _groups(self, count: int) -> tuple[Groups, Array, Array]:
+        """The groups, and this rank's rows of the pattern within its own."""
+        if count not in self._grouped:
+            groups = Groups(self.comm, count)
+            lengths = groups.replicate(np.diff(self.pattern.pointers))
+            pointers = np.append(0, np.cumsum(lengths)).astype(np.int32)
+            self._grouped[count] = groups, pointers, groups.replicate(self.pattern.columns)
+        return self._grouped[count]
+
+    @cached_property
+    def _analysis(self) -> Analysis | None:
+        most = int(self._room / (8 if self.symmetric else 16))
+        if _LEAST_FILL * self._entry_bounds[-1] / 2 > most:
+            return None
+        analysis = Analysis(*self._groups(self.comm.size)[1:], most)
+        return analysis if analysis.entries <= most else None
+
+    @property
+    def capacity(self) -> int:
+        """How many matrices can be kept factorised at once, on all the ranks together."""
+        if self._analysis is None:
+            return 0
+        each = self._analysis.entries * (8 if self.symmetric else 16)
+        return int(self._room // each) * int(self.comm.size)
+
+    def solver(self, values: Array, rtol: float | None) -> SpatialSolver:
+        """A solver with a matrix for each column of `values`, or one matrix for all columns.
+
+        `rtol` is for iterative solves, where None asks for one multigrid cycle.
+        """
+        count = values.shape[1]
+        by_kernels = not self._by_petsc and self._analysis is not None
+        wanted = self.comm.size if by_kernels else self._asked_groups or min(count, self.comm.size)
+        groups, pointers, columns = self._groups(wanted)
+        direct = "pc_type" in PETSc.Options(PREFIX) or self._analysis is not None
+        if count == 1:
+            values = groups.replicate(values)
+        else:
+            values = groups.spread(np.ascontiguousarray(values), self._entry_bounds)
+
+        def by_petsc(k: int) -> PetscSolve:
+            matrix = petsc_matrix(groups.comm, pointers, columns, values[:, k], len(pointers) - 1)
+            return PetscSolve(matrix, self.symmetric, direct, rtol)
+
+        parts: list[tuple[slice, Factor | PetscSolve]] = []
+        width = LANES if by_kernels and self.capacity >= LANES * self.comm.size else 1
+        with parallel.shared_errors(self.comm):
+            for first in range(0, values.shape[1], width):
+                own = slice(first, min(first + width, values.shape[1]))
+                factor = self._stable_factor(values[:, own]) if by_kernels else None
+                if factor:
+                    parts.append((own, factor))
+                else:
+                    parts += [(slice(k, k + 1), by_petsc(k)) for k in range(first, own.stop)]
+        if count == 1:
+            parts = [(slice(None), parts[0][1])]
+        return SpatialSolver(groups, self.pattern.bounds, parts)
+
+    def _stable_factor(self, values: Array) -> Factor | None:
+        """The kernels' factor, unless the matrices need pivoting."""
+        analysis = self._analysis
+        assert analysis is not None
+        factor = Factor(analysis, values, self.symmetric)
+        if factor.is_definite:
+            return factor
+        shape = (analysis.n, analysis.n)
+        matrices = [sparse.csr_array((v, analysis.columns, analysis.pointers), shape) for v in values.T]
+        known = np.random.default_rng(0).uniform(1, 2, analysis.n)
+        x = np.column_stack([matrix @ known for matrix in matrices])
+        factor.solve(x, x, "N")
+        errors = x - known[:, None]
+        stable = np.abs(errors).max() < 1e-6 and all(
+            (np.abs(matrix @ error) <= 1e-12 * (abs(matrix) @ known)).all()
+            for matrix, error in zip(matrices, errors.T, strict=True)
+        )
+        return factor if stable else None
+
+
+class SpatialSolver:
+    """`is_linear` is False if it iterates, so that an outer Krylov method must be flexible."""
+
+    def __init__(
+        self, groups: Groups, bounds: Array, parts: list[tuple[slice, Factor | PetscSolve]]
+    ) -> None:
+        self._groups, self._bounds, self._parts = groups, bounds, parts
+        self._shares: dict[int, Array] = {}
+        world = groups.world
+        linear = all(isinstance(part, Factor) or part.is_linear for _, part in parts)
+        self.is_linear = parallel.everywhere(world, linear)
+        self.is_definite = parallel.everywhere(world, all(part.is_definite for _, part in parts))
+        self.is_direct = parallel.everywhere(world, all(isinstance(p, Factor) for _, p in parts))
+
+    @PETSc.Log.EventDecorator("slspg.SpatialSolve")
+    def solve(self, b: Array, out: Array | None = None, steps: str = "N") -> Array:
+        """Solve in turn with A for each N in `steps`, and with Aᵀ for each T. `out` may be `b`."""
+        b = np.ascontiguousarray(b)
+        out = np.empty_like(b) if out is None else out
+        source = self._groups.spread(b, self._bounds, self._shares.get(b.shape[1]))
+        target = out if source is b else source
+        with parallel.shared_errors(self._groups.world):
+            for columns, part in self._parts:
+                part.solve(source[:, columns], target[:, columns], steps)
+        if source is not b:
+            self._shares[b.shape[1]] = source
+            self._groups.collect(source, self._bounds, out)
+        return out
+
+    def view(self, viewer: PETSc.Viewer) -> None:
+        part = self._parts[0][1] if self._parts else None
+        kind = "the compiled factorisation"
+        if isinstance(part, PetscSolve):
+            kind = f"PETSc, -{PREFIX}ksp_type {part.ksp.getType()} -{PREFIX}pc_type {part.ksp.pc.getType()}"
+        viewer.printfASCII(f"  spatial solves on {self._groups.count} group(s) of ranks: {kind}\n")
+
+    def destroy(self) -> None:
+        for _, part in self._parts:
+            part.destroy()
+        self._parts, self._shares = [], {}

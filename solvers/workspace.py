@@ -1,0 +1,76 @@
+"""What all the runs on one system share, whatever their basis."""
+
+from collections.abc import Callable, Hashable, Sequence
+from typing import Any, TypeVar
+
+import numpy as np
+from scipy import sparse
+
+from slspg.solvers import parallel
+from slspg.solvers.chaos.common import InputError
+from slspg.solvers.ledger import Ledger, Store
+from slspg.solvers.spatial import Spatial
+from slspg.solvers.stack import MatrixStack, Pattern
+from slspg.solvers.system import FieldTerm, LoadOutput, ParameterizedSystem, Term
+
+T = TypeVar("T")
+
+
+class Workspace:
+    """Each fixed term is assembled once, and each pattern ordered and analysed once."""
+
+    def __init__(self, system: ParameterizedSystem) -> None:
+        self.system, self.comm, self.variables = system, system.comm, system.variables
+        self.bounds = parallel.ranges(system.comm, system.n_local)
+        self.ledger = Ledger()
+        self._store: Store = {}
+        self._patterns: list[Pattern] = []
+        outputs = () if isinstance(system.outputs, LoadOutput) else system.outputs
+        self.terms: list[Term[Any] | FieldTerm[Any]] = [
+            *system.matrix, *system.load, *system.prescribed, *outputs
+        ]  # fmt: skip
+        self.has_fields = any(isinstance(term, FieldTerm) for term in self.terms)
+
+    def kept(self, key: Hashable, category: str, work: Callable[[], T]) -> T:
+        return self.ledger.kept(self._store, key, category, work)
+
+    def finite(self, value: T, key: str | None) -> T:
+        numbers: Any = value
+        numbers = numbers.data if sparse.issparse(value) else numbers
+        if not parallel.everywhere(self.comm, np.isfinite(numbers).all()):
+            raise InputError("is not finite everywhere (it gives NaN or infinity)", key)
+        return value
+
+    def assembled(self, term: Term[T]) -> T:
+        return self.kept(term, "assemble", lambda: self.finite(term.assemble(), term.key))
+
+    def stack(self, matrices: Sequence[sparse.csr_array]) -> MatrixStack:
+        stack = MatrixStack.of(self.comm, self.bounds, matrices)
+        for pattern in self._patterns:
+            if pattern.matches(stack.pattern):
+                return MatrixStack(pattern, stack.values)
+        self._patterns.append(stack.pattern)
+        return stack
+
+    def spatial(self, stack: MatrixStack) -> Spatial:
+        def analyse() -> Spatial:
+            spatial = Spatial(stack.pattern, stack.is_symmetric)
+            _ = spatial.capacity
+            return spatial
+
+        return self.kept((stack.pattern, stack.is_symmetric), "factorise", analyse)
+
+
+def shared(category: str) -> Callable[[Callable[..., T]], Callable[..., T]]:
+    """Keep a method's results, by its arguments, and charge them through `self.workspace`."""
+
+    def decorate(method: Callable[..., T]) -> Callable[..., T]:
+        def kept(self: Any, *arguments: Any) -> T:
+            ledger: Ledger = self.workspace.ledger
+            store = vars(self).setdefault("_shared", {})
+            return ledger.kept(store, (method, arguments), category, lambda: method(self, *arguments))
+
+        kept.__doc__ = method.__doc__
+        return kept
+
+    return decorate
