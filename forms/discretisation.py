@@ -12,7 +12,7 @@ from slspg.forms.dirichlet import Condition, fixed_dofs, prescribed_terms
 from slspg.forms.integrals import Integrals
 from slspg.forms.numbering import Numbering
 from slspg.forms.symbols import Symbols
-from slspg.forms.terms import AnyTerm, mapped, merged
+from slspg.forms.terms import AnyTerm, fewest, mapped, merged
 from slspg.solvers.chaos.common import Array, InputError
 from slspg.solvers.chaos.formula import ONE
 from slspg.solvers.system import ParameterizedSystem, Term
@@ -37,7 +37,8 @@ class Discretisation:
 
     def terms(self, forms: Named) -> list[AnyTerm]:
         """The sum of the forms, in terms that assemble to a kernel's entries."""
-        return merged(term for form, key in forms for term in self.integrals.terms(form, key))
+        terms = merged(term for form, key in forms for term in self.integrals.terms(form, key))
+        return fewest(terms, len(self.symbols.variables))
 
     def outputs(self, functionals: Sequence[Sequence[AnyTerm]]) -> list[AnyTerm]:
         """F(ξ), with a row for each linear form, given by its `terms`."""

@@ -158,9 +158,8 @@ def _linear_terms(form: Any, whole: Discretisation, rewrite: _Rewriter, key: str
         raise InputError("expected a linear form on the space of the bilinear form", key)
     terms: list[AnyTerm] = []
     is_sum = isinstance(form, ufl.FormSum)
-    for part, weight in (
-        zip(form.components(), form.weights(), strict=True) if is_sum else [(form, 1)]
-    ):
+    parts, weights = (form.components(), form.weights()) if is_sum else ([form], [1])
+    for part, weight in zip(parts, weights, strict=True):
         if isinstance(part, ufl.Form):
             _check_integrals(part, key)
             as_test = {a: fd.TestFunction(a.function_space()) for a in part.arguments()}

@@ -9,7 +9,8 @@ import numpy as np
 
 from slspg.forms.symbols import Symbols
 from slspg.solvers.chaos.common import Array
-from slspg.solvers.chaos.formula import Formula
+from slspg.solvers.chaos.formula import ONE, Formula, variable
+from slspg.solvers.chaos.structure import polynomial_degree
 from slspg.solvers.system import FieldTerm, PointEntries, SampledField, Term
 
 AnyTerm = Term[Any] | FieldTerm[Any]
@@ -31,6 +32,23 @@ def merged(terms: Iterable[AnyTerm]) -> list[AnyTerm]:
         field = term.field if isinstance(term, FieldTerm) else None
         groups.setdefault((term.factor, field), []).append(term)
     return [_sum(group) if len(group) > 1 else group[0] for group in groups.values()]
+
+
+def fewest(terms: Sequence[AnyTerm], n_variables: int) -> list[AnyTerm]:
+    """The same sum, with at most d + 1 terms whose factors are affine in d variables."""
+    affine = [t for t in terms if isinstance(t, Term) and polynomial_degree(t.factor) in (0, 1)]
+    used = sorted({m for term in affine for m in term.factor.variables})
+    if len(affine) <= len(used) + 1:
+        return list(terms)
+    corners = np.vstack([np.zeros(n_variables), np.eye(n_variables)[used]])
+    pieces = [term for term in terms if term not in affine]
+    for term in affine:
+        origin, *others = term.factor(corners)
+        slopes = [origin, *(other - origin for other in others)]
+        for factor, slope in zip([ONE, *map(variable, used)], slopes, strict=True):
+            if slope:
+                pieces += mapped([replace(term, factor=factor)], partial(np.multiply, slope))
+    return merged(pieces)
 
 
 def _sum(group: Sequence[Any]) -> AnyTerm:

@@ -59,6 +59,18 @@ def test_affine_terms_are_plain_and_share_a_kernel_and_a_pattern():
     assert all(np.array_equal(first.indices, other.indices) for other in others)
 
 
+def test_affine_factors_that_differ_only_in_form_are_merged():
+    variables = Variables(["s"], [law("uniform", lower=1, upper=3)])
+
+    def system(s):
+        equation = Equation(1 + s + X * s, ONE, reaction=(2 - s) * Y)
+        return build_system(Problem(unit_box(4, 4), variables, equation, CLAMPED))
+
+    random, fixed = system(variables.formula(0)), system(1.3)
+    assert len(random.matrix) == 2
+    assert Sample(random, 1.3).sorted_matrix() == pytest.approx(Sample(fixed, 2).sorted_matrix())
+
+
 @pytest.mark.parallel([1, 3])
 @pytest.mark.parametrize(("mesh", "degree"), [(unit_box(4, 3), 1), (unit_box(2, 1, 2), 3)])
 def test_entries_by_point_add_up_to_the_matrix(mesh, degree):
