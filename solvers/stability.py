@@ -203,17 +203,18 @@ def _factorise(factor: Any, matrix: Any, symmetric: bool) -> bool:
     """Whether the matrix could be factorised, which a singular one cannot."""
     factor.setOperators(matrix)
     factor.setType("cholesky" if symmetric else "lu")
-    if PETSc.Sys.hasExternalPackage("mumps"):
+    if mumps := PETSc.Sys.hasExternalPackage("mumps"):
         factor.setFactorSolverType("mumps")
         factor.setFactorSetUpSolverType()
-        # The count of negative pivots needs ScaLAPACK off, and pivoting needs room to grow.
-        factor.getFactorMatrix().setMumpsIcntl(13, 1)
-        factor.getFactorMatrix().setMumpsIcntl(14, 200)
+        # Counting pivots by sign needs ScaLAPACK off (13) and null pivots found (24).
+        # Pivoting needs room to grow (14).
+        for control, value in {13: 1, 24: 1, 14: 200}.items():
+            factor.getFactorMatrix().setMumpsIcntl(control, value)
     factor.setUp()
     failure, reasons = factor.getFailedReason(), PETSc.PC.FailedReason
     if failure not in (0, reasons.FACTOR_NUMERIC_ZEROPIVOT, reasons.FACTOR_STRUCT_ZEROPIVOT):
         raise ConvergenceError(f"the matrix could not be factorised (PETSc's reason {failure})")
-    return not failure
+    return not (failure or (mumps and factor.getFactorMatrix().getMumpsInfog(28)))
 
 
 def _output_extremes(system: ParameterizedSystem, point: Array) -> tuple[float, float]:

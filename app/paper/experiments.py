@@ -50,7 +50,7 @@ def run_experiments(progress: Progress, overrides: Mapping[str, Any]) -> Data:
             sweeps[name, method] = [
                 Point(
                     basis.degree,
-                    study.solve(method, basis).summary()["errors"],
+                    study.solve(method, basis).errors,
                     _time(system, problem.settings, method, basis)
                     if name in (*CASES, ANALYTIC)
                     else None,
@@ -65,4 +65,4 @@ def _time(system: ParameterizedSystem, settings: Settings, method: str, basis: B
     """The best of a few times of a run alone. In a sweep it would pay for the highest degree."""
     settings = replace(settings, errors="none")
     runs = (Study(system, settings).solve(method, basis) for _ in range(_TIMINGS))
-    return float(min(run.summary()["seconds"]["total"] for run in runs))
+    return min(run.seconds["total"] for run in runs)

@@ -75,5 +75,5 @@ def _maps(geometry: Geometry, values: Array) -> Figure:
             axes.set(xlabel="xyz"[a], ylabel="xyz"[b], title=cut)
             axes.locator_params(nbins=4)
             if plane == planes[-1]:
-                figure.colorbar(image, ax=rows[k].tolist(), label=field)
+                figure.colorbar(image, ax=axes, label=field, shrink=0.85)
     return figure
