@@ -61,12 +61,14 @@ class Spatial:
         return analysis if analysis.entries <= most else None
 
     @property
+    def factor_entries(self) -> int:
+        """The size of one matrix's factors, or 0 if they would not fit."""
+        return self._analysis.entries * (1 if self.symmetric else 2) if self._analysis else 0
+
+    @property
     def capacity(self) -> int:
         """How many matrices can be kept factorised at once, on all the ranks together."""
-        if self._analysis is None:
-            return 0
-        each = self._analysis.entries * (8 if self.symmetric else 16)
-        return int(self._room // each) * int(self.comm.size)
+        return self.factor_entries and int(self._room // (8 * self.factor_entries) * self.comm.size)
 
     def solver(self, values: Array, rtol: float | None) -> SpatialSolver:
         """A solver with a matrix for each column of `values`, or one matrix for all columns.
