@@ -18,7 +18,7 @@ from slspg.parameters.overrides import Overrides
 from slspg.parameters.values import choose
 from slspg.solvers.chaos.basis import index_set
 from slspg.solvers.chaos.common import Array, InputError
-from slspg.solvers.chaos.formula import Formula, opaque
+from slspg.solvers.chaos.formula import Formula
 from slspg.solvers.chaos.laws import Law, Variables
 from slspg.solvers.settings import METHODS, Settings, Weighting
 from slspg.solvers.system import ParameterizedSystem
@@ -155,10 +155,7 @@ def _scale(
     scale: str | float | Callable[[Array], float], variables: Variables, key: str
 ) -> Formula:
     if callable(scale):
-        return opaque(
-            lambda points: np.array([scale(v) for v in variables.physical(points)]).reshape(-1),
-            frozenset(range(len(variables))),
-        )
+        return variables.function(scale)
     scope: dict[str, list[Formula]] = {}
     for m, name in enumerate(variables.names):
         scope.setdefault(name.partition("[")[0], []).append(variables.formula(m))

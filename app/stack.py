@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import platform
+import signal
 import sys
+import threading
 import warnings
 from collections.abc import Sequence
 from importlib import import_module, metadata
@@ -37,10 +39,17 @@ def start_petsc(options: Sequence[str] | None = None) -> MPI.Intracomm:
     try:
         from mpi4py import MPI
 
-        import_module("petsc4py").init(sys.argv if options is None else ["slspg", *options])
+        # At exit PETSc would list a script's own arguments as mistakes. The user's choice wins.
+        given = sys.argv[1:] if options is None else options
+        import_module("petsc4py").init(["slspg", "-options_left", "0", *given])
         from petsc4py import PETSc
     except ImportError as error:
         raise MissingStackError("solving needs Firedrake's petsc4py and mpi4py", error) from None
+    if threading.current_thread() is threading.main_thread():
+        # PETSc would report these as a crash: a closed pipe, a lost terminal, a time limit.
+        for number in (signal.SIGPIPE, signal.SIGHUP, signal.SIGTERM):
+            if (handler := signal.getsignal(number)) is not None:
+                signal.signal(number, handler)
     database = PETSc.Options()
     for name, value in pair_options(options or ()):
         database.setValue(name, value)
@@ -64,7 +73,7 @@ def petsc_options() -> list[str]:
     """The options database, as a command line would give it."""
     from petsc4py import PETSc
 
-    pairs = sorted(PETSc.Options().getAll().items())
+    pairs = sorted(pair for pair in PETSc.Options().getAll().items() if pair[0] != "options_left")
     return [word for name, value in pairs for word in (f"-{name}", value) if word]
 
 

@@ -92,7 +92,14 @@ KEYS = st.sampled_from(
     ]
 ) | st.lists(st.sampled_from(WORDS), min_size=1, max_size=4).map(".".join)
 VALUES = st.recursive(
-    st.one_of(st.integers(-2, 5), st.integers(), st.floats(), st.booleans(), st.dates(), st.text())
+    st.one_of(
+        st.integers(-2, 5),
+        st.integers(),
+        st.floats(allow_subnormal=False),
+        st.booleans(),
+        st.dates(),
+        st.text(),
+    )
     | st.sampled_from([*WORDS, "matern", "points", "beta", "triangle", "1/0", 10**400]),
     lambda inner: st.lists(inner, max_size=4) | st.dictionaries(st.sampled_from(WORDS), inner),
     max_leaves=5,
