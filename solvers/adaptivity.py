@@ -1,5 +1,7 @@
 """Which modes to look at next, and which of them to add."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from slspg.solvers.chaos.basis import MOST_DEGREE, Basis, downward_closure, graded, index_keys
@@ -14,6 +16,7 @@ from slspg.solvers.workspace import Workspace
 _MARKED_SHARE = 0.6
 _MOST_MODES = 20_000
 _MOST_HINTS = 2000
+_PATIENCE = 10
 
 
 class Explorer:
@@ -58,15 +61,22 @@ class Explorer:
         return limits
 
 
-def grown(basis: Basis, margin: Basis, indicators: Array, estimate: float, tolerance: float) -> Basis:
-    """The basis with the modes that hold most of the residual, or as much as is still needed."""
+def grown(
+    basis: Basis, margin: Basis, indicators: Array, estimates: Sequence[float], tolerance: float
+) -> Basis:
+    """The basis with the modes that hold most of the residual, or as much as is still needed.
+
+    `estimates` are those of all the steps so far.
+    """
+    estimate = estimates[-1]
+    stalled = min(estimates[-_PATIENCE:]) > 0.95 * min(estimates[:-_PATIENCE], default=np.inf)
     order = np.argsort(-np.round(indicators / max(indicators.max(initial=0.0), 1e-300), 10), kind="stable")
     share = min(_MARKED_SHARE, 1 - 0.8 * (tolerance / estimate) ** 2)
     count = np.searchsorted(np.cumsum(indicators[order]), share * indicators.sum()) + 1
     indices = downward_closure(np.concatenate([basis.indices, margin.indices[order[:count]]]))
-    if not len(basis) < len(indices) <= _MOST_MODES or indices.max() > MOST_DEGREE:
+    if stalled or not len(basis) < len(indices) <= _MOST_MODES or indices.max() > MOST_DEGREE:
         raise ConvergenceError(
-            f"the basis cannot grow further: with {len(basis)} modes of degree up to "
+            f"the adaptive basis did not converge: with {len(basis)} modes of degree up to "
             f"{basis.degree} the error estimate is {estimate:.2e}, above the tolerance {tolerance:g}"
         )
     return Basis(basis.variables, indices)

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from slspg.solvers.chaos.adaptive import Window
-from slspg.solvers.chaos.basis import Basis
+from slspg.solvers.chaos.basis import Basis, index_set
 from slspg.solvers.chaos.common import Array, InputError
 from slspg.solvers.chaos.formula import ONE, Formula
 from slspg.solvers.chaos.moments import Moments
@@ -162,5 +162,5 @@ class Discretised:
     def is_definite(self) -> bool:
         """Whether A has an energy norm."""
         model = self.model()
-        constant = Basis(self.workspace.variables, np.zeros_like(self.envelope.indices[:1]))
+        constant = index_set(self.workspace.variables, 0)
         return model.equations(1, constant).is_symmetric and model.mean_solver(None).is_definite

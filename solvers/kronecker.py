@@ -11,7 +11,7 @@ from scipy import linalg
 
 from slspg.solvers import nest, parallel
 from slspg.solvers.chaos.adaptive import Rule
-from slspg.solvers.chaos.basis import Basis
+from slspg.solvers.chaos.basis import Basis, index_set
 from slspg.solvers.chaos.common import Array, InputError
 from slspg.solvers.chaos.formula import ONE, Formula, evaluate
 from slspg.solvers.chaos.laws import Normal
@@ -74,7 +74,7 @@ class KroneckerModel(Model):
 
     @shared("expectations")
     def mean_weights(self) -> Array:
-        constant = Basis(self.workspace.variables, np.zeros((1, len(self.degrees)), dtype=int))
+        constant = index_set(self.workspace.variables, 0)
         return self.moments(1).project(self.matrices.factors, constant)[:, 0]
 
     @shared("assemble")

@@ -150,6 +150,7 @@ class Study:
             raise InputError(f"must be positive, got {tolerance}", "basis.tolerance")
         explorer, last = Explorer(self._workspace), start
         basis = start.basis if start else index_set(self.system.variables, 0)
+        estimates: list[float] = []
         bounded = all(law.has_all_moments for law in self.system.variables.laws)
         while True:
             margin = explorer.margin(basis)
@@ -162,11 +163,11 @@ class Study:
                 return solution, *METHODS[method](problem).estimate(solution.coefficients, basis, margin)
 
             (solution, square, indicators), cost = self._workspace.ledger.measure("solve", step)
-            estimate = float(np.sqrt(square))
+            estimates.append(estimate := float(np.sqrt(square)))
             if last is None or last.basis is not basis:
                 run = self._report(problem, method, basis, solution, cost, estimate)
                 last = run.expansion
                 yield run
             if estimate <= tolerance:
                 return
-            basis = grown(basis, margin, indicators, estimate, tolerance)
+            basis = grown(basis, margin, indicators, estimates, tolerance)

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import linalg, sparse
 
-from slspg.solvers.chaos.basis import Basis, graded, index_keys
+from slspg.solvers.chaos.basis import Basis, graded, index_keys, index_set
 from slspg.solvers.chaos.common import Array, require_accuracy
 from slspg.solvers.chaos.formula import ONE, Formula
 from slspg.solvers.chaos.laws import Variables
@@ -137,7 +137,7 @@ class ProductMoments:
     def project(
         self, factors: Sequence[Formula], basis: Basis, change: Array | None = None
     ) -> Array:
-        constant = Basis(self.variables, basis.indices[:1])
+        constant = index_set(self.variables, 0)
         values = self._sparse(factors, constant, basis).toarray()
         return np.asarray(values if change is None else values @ change)
 

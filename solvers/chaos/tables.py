@@ -62,7 +62,7 @@ def axis_tables(
 
     top = max(width, *rows.values()) - 1
     rule = axis_rule(variables, index, top, integrands, axis_breaks(variables, index, others))
-    psi = np.sqrt(rule.weights)[:, None] * law.polynomials(rule.points[:, 0], top)
+    psi = np.sqrt(rule.weights)[:, None] * law.polynomials(rule.points[:, index], top)
     products = _products(rule, psi, {factor: rows[factor] for factor in others})
     frame = psi[:, :width]
     if columns is None:
