@@ -1,10 +1,17 @@
 """Telling people how long work is going: a live line on a terminal, plain lines in a log."""
 
+import os
 import sys
 import time
 from typing import Any, Self
 
 _LOG_DETAIL_SECONDS = 30.0
+
+
+def on_terminal() -> bool:
+    """mpiexec gives its ranks a terminal even when its own output goes to a log."""
+    launched = "OMPI_COMM_WORLD_RANK" in os.environ or "PMI_RANK" in os.environ
+    return sys.stdout.isatty() and not launched
 
 
 class Progress:
@@ -16,7 +23,7 @@ class Progress:
         self._last_line = time.monotonic()
 
     def __enter__(self) -> Self:
-        if self._enabled and sys.stdout.isatty():
+        if self._enabled and on_terminal():
             from rich import progress
 
             self._live = progress.Progress(
@@ -25,6 +32,7 @@ class Progress:
                 progress.BarColumn(bar_width=20),
                 progress.TimeElapsedColumn(),
                 transient=True,
+                redirect_stderr=sys.stderr.isatty(),
             )
             self._task = self._live.add_task("starting", total=None)
             self._live.start()

@@ -1,12 +1,13 @@
 """The table of errors by method and degree."""
 
-import sys
 from collections.abc import Sequence
 from typing import Any
 
 from rich import box
 from rich.console import Console
 from rich.table import Table
+
+from slspg.progress import on_terminal
 
 _ERRORS = ("eta_A", "eta_r", "eta_e", "eta_Q", "eta_M", "error_estimate")
 _OUTPUTS_SHOWN = 5
@@ -26,14 +27,14 @@ def print_runs(runs: Sequence[dict[str, Any]]) -> None:
     rows = list(map(_row, runs))
     order = ("method", "degree", "n_psi", "iterations", *_ERRORS, "seconds")
     columns = [key for key in order if any(key in row for row in rows)]
-    table = Table(box=box.SIMPLE_HEAD if sys.stdout.isatty() else None, pad_edge=False)
+    table = Table(box=box.SIMPLE_HEAD if on_terminal() else None, pad_edge=False)
     for key in columns:
         table.add_column(key, justify="left" if key == "method" else "right")
     for row in rows:
         table.add_row(*(row.get(key, "-") for key in columns))
     print()
     # A narrow terminal may wrap the lines, but no digit is cut.
-    Console(width=200).print(table)
+    Console(width=200, force_terminal=on_terminal()).print(table)
     print()
     last = runs[-1]
     if "qoi" in last and len(last["qoi"]["mean"]) <= _OUTPUTS_SHOWN:

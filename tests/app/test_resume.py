@@ -81,7 +81,8 @@ def test_kills_at_random_moments(springs, tmp_path, summary_of):
     assert 0 < len(kept) < 24
     assert slspg.load(folder).mean.shape == springs.shape.shape
     with start(*words[:-1], ranks=2) as job:
-        assert job.communicate(timeout=200) and job.returncode == 0
+        log = job.communicate(timeout=200)[0]
+    assert job.returncode == 0 and "\x1b" not in log and log.count("resuming") == 1
     assert summary_of(folder)["runs"][: len(kept)] == kept and summary_of(folder)["complete"]
     assert_same_runs(folder, reference)
     assert contents(folder).keys() == {*contents(reference), "index.html"}
@@ -122,6 +123,17 @@ def test_a_signal_saves_the_iterate(command, springs, monkeypatch, summary_of, n
     assert "from the saved iterate" in command(*words, "--output=out", "--resume").out
     assert summary_of(Path("out"))["runs"][0]["iterations"] < iterations
     assert_same_runs("out", "reference")
+
+
+def test_sigterm_ends_work_that_never_polls():
+    code = (
+        "import signal, time; from mpi4py import MPI; from slspg import interruption\n"
+        "interruption._GRACE_SECONDS = 0.1\n"
+        "with interruption.Interruption(MPI.COMM_WORLD, 600):\n"
+        "    signal.raise_signal(signal.SIGTERM); time.sleep(60)"
+    )
+    done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, timeout=100)
+    assert done.returncode == 1 and "stopped by SIGTERM" in done.stderr
 
 
 def test_an_iterate_on_a_mesh_resumes_on_other_ranks(command, strip, monkeypatch):
