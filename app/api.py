@@ -103,7 +103,7 @@ def solve(
         raise InputError("solve makes one run, of one method and degree; slspg.run makes a sweep")
     chosen = validate_table(schema.Solve, settings).model_dump(exclude={"methods"})
     if weighting is None and method == "weighted":
-        weighting = Weighting()
+        raise InputError("the method 'weighted' needs a slspg.Weighting", "weighting")
     if weighting is not None and isinstance(weighting.scale, str):
         scale = _scale(weighting.scale, system.variables, "weighting.scale")
         weighting = replace(weighting, scale=scale)

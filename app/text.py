@@ -50,7 +50,9 @@ def decode(data: bytes, key: str | None = None) -> str:
     try:
         text = data.decode(_encoding(data), "surrogateescape")
     except UnicodeDecodeError:
-        raise InputError("the file is cut off within a character", key) from None
+        raise InputError(
+            "this is not a text file, or it is cut off within a character", key
+        ) from None
     if "\0" in text:
         raise InputError("this is not a text file", key)
     if not text.isascii():

@@ -68,6 +68,8 @@ def claim(output: str | os.PathLike[str] | None, stem: str, resume: bool = False
 
     A folder that was made for this run is removed again if nothing was saved in it.
     """
+    if output == "":
+        raise InputError("is empty: name a folder", "--output")
     folder = _default_folder(stem, resume) if output is None else Path(output)
     new = output is None or not os.path.exists(folder)
     descriptor = _acquire(folder)

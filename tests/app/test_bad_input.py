@@ -68,6 +68,7 @@ def test_settings(command, strip, settings, pattern):
         (["run", "diffusion-1", "-resume"], "two dashes"),
         (["run", "springs.toml", "--output", "K.mtx"], "--output: cannot write"),
         (["run", "springs.toml", "-ksp_type", "nonsense"], "nonsense"),
+        (["run", "springs.toml", "--output", "", "--force"], "--output: is empty"),
         (["evaluate", ".", "points.csv"], "holds no results"),
         (["cases", "heat"], "no bundled case"),
     ],

@@ -52,6 +52,7 @@ def test_from_file_takes_python_values(strip):
         ({"method": "galerkn"}, "did you mean 'galerkin'"),
         ({"precondtioner": "mean"}, "did you mean 'preconditioner'"),
         ({"degree": 2, "tolerance": 0.1}, "not both"),
+        ({"method": "weighted"}, "needs a slspg.Weighting"),
         ({"degree": [1, 2]}, "one run"),
         ({"method": "goal"}, "output|qoi"),
     ],

@@ -1,5 +1,6 @@
 """Whatever stops a run, nothing finished is lost and resuming gives the same answers."""
 
+import errno
 import os
 import random
 import resource
@@ -12,6 +13,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from mpi4py import MPI
 
 import slspg
 from slspg import sweep
@@ -222,3 +224,19 @@ def test_a_full_disk_leaves_the_last_good_state(command, springs, monkeypatch, s
     assert not list(Path("out").glob(".*"))
     assert command(*words, "--output=out", "--resume").status == 0
     assert_same_runs("out", "reference")
+
+
+@pytest.mark.parallel(2)
+def test_a_write_that_fails_on_one_rank_fails_on_all(springs, shared_tmp_path, monkeypatch):
+    world = MPI.COMM_WORLD
+    case, folder = world.bcast(springs.case), shared_tmp_path / "out"
+    slspg.run(case, {"basis.degree": 1}, folder)
+
+    def no_room(*_):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    if world.rank == 1:
+        monkeypatch.setattr(os, "pwrite", no_room)
+    with pytest.raises(OSError, match="No space left"):
+        slspg.run(case, {"basis.degree": 2}, folder, force=True)
+    assert slspg.load(folder).basis.degree == 1
