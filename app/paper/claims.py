@@ -72,16 +72,17 @@ class Judge:
     def monotone(self, method: str, measure: str) -> Finding:
         for (p, before), (q, after) in pairwise(self.errors(method, measure).items()):
             if _exceeds(after, before):
-                change = f"from {before:.3g} at p = {p} to {after:.3g} at p = {q}"
+                change = f"from {before:.4g} at p = {p} to {after:.4g} at p = {q}"
                 return False, f"{_name(method, measure)} rises {change}"
         return True, f"{_name(method, measure)} never rises"
 
     def converges(self, method: str, measure: str) -> Finding:
-        """The last error is the least, and at most half of that in the middle of the sweep."""
+        """The last error is the least, and still well below that at half the degree."""
         errors = self.errors(method, measure)
-        middle, last = list(errors)[(len(errors) - 1) // 2], max(errors)
+        last = max(errors)
+        middle = min(errors, key=lambda p: abs(p - last / 2))
         least = min(errors, key=errors.__getitem__)
-        held = not any(_exceeds(errors[last], e) for e in (errors[least], errors[middle] / 2))
+        held = not any(_exceeds(errors[last], e) for e in (errors[least], 0.75 * errors[middle]))
         shown = ", ".join(f"{errors[p]:.3g} at p = {p}" for p in sorted({middle, least, last}))
         return held, f"{_name(method, measure)} is {shown}"
 

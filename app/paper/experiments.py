@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from dataclasses import replace
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 from mpi4py import MPI
@@ -19,7 +20,7 @@ from slspg.solvers.study import Study
 from slspg.solvers.system import ParameterizedSystem
 
 _AS_IN_THE_PAPER = {"solve.expectations": "quadrature", "solve.minimiser": "minimum-norm"}
-_TIMINGS = 3
+_TIMING_ROUNDS = 5
 
 
 def _experiments() -> dict[str, tuple[str, dict[str, Any]]]:
@@ -35,34 +36,54 @@ def _experiments() -> dict[str, tuple[str, dict[str, Any]]]:
     return experiments
 
 
+@dataclass(frozen=True)
+class _Sweep:
+    system: ParameterizedSystem
+    settings: Settings
+    methods: Sequence[str]
+    bases: Sequence[Basis]
+
+    @classmethod
+    def of(cls, case: str, changes: Mapping[str, Any]) -> _Sweep:
+        problem = Problem(read_parameters(case, {**_AS_IN_THE_PAPER, **changes}))
+        system, given = problem.system(MPI.COMM_WORLD), problem.parameters
+        bases = [index_set(system.variables, p) for p in sorted(given.basis.degree or ())]
+        return cls(system, problem.settings, given.solve.methods, bases)
+
+
 def run_experiments(progress: Progress, overrides: Mapping[str, Any]) -> Data:
     """Everything that the report shows. Collective."""
-    experiments, sweeps = _experiments(), {}
+    experiments, sweeps, errors = _experiments(), {}, {}
     for number, (name, (case, changes)) in enumerate(experiments.items(), 1):
         progress(f"experiment {number} of {len(experiments)}: {name}")
-        problem = Problem(read_parameters(case, {**_AS_IN_THE_PAPER, **changes, **overrides}))
-        system = problem.system(MPI.COMM_WORLD)
-        degrees = sorted(problem.parameters.basis.degree or ())
-        bases = [index_set(system.variables, degree) for degree in degrees]
-        study = Study(system, problem.settings, bases[-1])
-        for method in problem.parameters.solve.methods:
+        sweep = sweeps[name] = _Sweep.of(case, {**changes, **overrides})
+        study = Study(sweep.system, sweep.settings, sweep.bases[-1])
+        for method in sweep.methods:
             progress.status(f"{name}: {method}", number - 1, len(experiments))
-            sweeps[name, method] = [
-                Point(
-                    basis.degree,
-                    study.solve(method, basis).errors,
-                    _time(system, problem.settings, method, basis)
-                    if name in (*CASES, ANALYTIC)
-                    else None,
-                )
-                for basis in bases
-            ]
-    first = Problem(read_parameters("diffusion-1", overrides)).system(MPI.COMM_WORLD)
-    return Data(sweeps, stability_constants(first, at=1), MPI.COMM_WORLD.size)
+            errors[name, method] = {b.degree: study.solve(method, b).errors for b in sweep.bases}
+    seconds = _time({name: sweeps[name] for name in (*CASES, ANALYTIC)}, progress)
+    points = {
+        key: [Point(p, found, seconds.get((*key, p))) for p, found in by_degree.items()]
+        for key, by_degree in errors.items()
+    }
+    constants = stability_constants(sweeps["diffusion-1"].system, at=1)
+    return Data(points, constants, MPI.COMM_WORLD.size)
 
 
-def _time(system: ParameterizedSystem, settings: Settings, method: str, basis: Basis) -> float:
-    """The best of a few times of a run alone. In a sweep it would pay for the highest degree."""
-    settings = replace(settings, errors="none")
-    runs = (Study(system, settings).solve(method, basis) for _ in range(_TIMINGS))
-    return min(run.seconds["total"] for run in runs)
+def _time(sweeps: Mapping[str, _Sweep], progress: Progress) -> dict[tuple[str, str, int], float]:
+    """The best time of each run in a study of its own: in a sweep it pays for the highest degree.
+
+    Each round times every run once, so that a busy spell of the machine spoils no run for good.
+    """
+    runs = [
+        (name, m, b) for name, sweep in sweeps.items() for b in sweep.bases for m in sweep.methods
+    ]
+    best: dict[tuple[str, str, int], float] = {}
+    for number in range(1, _TIMING_ROUNDS + 1):
+        progress(f"timing, round {number} of {_TIMING_ROUNDS}")
+        for done, (name, method, basis) in enumerate(runs):
+            progress.status(f"timing {name}", done, len(runs))
+            study = Study(sweeps[name].system, replace(sweeps[name].settings, errors="none"))
+            key = name, method, basis.degree
+            best[key] = min(study.solve(method, basis).seconds["total"], best.get(key, math.inf))
+    return best

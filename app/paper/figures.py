@@ -131,6 +131,9 @@ def _draw(axes: Axes, panel: Panel, data: Data) -> None:
         errors = data.errors(curve.experiment, curve.method, panel.measure)
         x = data.seconds(curve.experiment, curve.method).values() if panel.front else errors
         style = {**method_style(curve.method), **curve.style}
+        if panel.front:
+            # Times need not grow with the degree, and lines that double back would hide markers.
+            style["linewidth"] = 0.5
         axes.semilogy(list(x), list(errors.values()), label=curve.label, **style)
     if panel.front:
         front = [point for _, point in data.front(panel.front, panel.measure)]

@@ -32,7 +32,7 @@ def convergence_figure(runs: Sequence[Summary], spectra: Mapping[str, Array]) ->
         if any(len(points) > 1 for points in curves.values()):
             plots.append((x_label, label, curves))
     sizes = {method: list(enumerate(spectrum)) for method, spectrum in spectra.items()}
-    plots.append(("degree of the modes, in the largest basis", "norm of their coefficients", sizes))
+    plots.append(("degree of the modes", "norm of the coefficients", sizes))
 
     figure, all_axes = panels(len(plots), 3 if len(plots) > 4 or len(plots) == 3 else 2, 2.8)
     for axes, plot in zip(all_axes, plots, strict=True):

@@ -72,8 +72,8 @@ def _maps(geometry: Geometry, values: Array) -> Figure:
                 extent=(low[a], high[a], low[b], high[b]),
                 aspect="equal" if 0.2 < (high[a] - low[a]) / (high[b] - low[b]) < 5 else "auto",
             )
-            axes.set(xlabel="xyz"[a], ylabel="xyz"[b], title=cut)
+            axes.set(xlabel="xyz"[a], ylabel="xyz"[b], title=cut or field)
             axes.locator_params(nbins=4)
             if plane == planes[-1]:
-                figure.colorbar(image, ax=axes, label=field, shrink=0.85)
+                figure.colorbar(image, ax=axes, label=field if cut else "", shrink=0.85)
     return figure

@@ -16,7 +16,7 @@ from slspg.solvers.chaos.common import InputError
 def folder(tmp_path_factory):
     folder = tmp_path_factory.mktemp("paper")
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(experiments, "_TIMINGS", 1)
+        patch.setattr(experiments, "_TIMING_ROUNDS", 1)
         write_paper(folder, Progress(), {"basis.degree": [0, 1, 2]})
     return folder
 
