@@ -2,6 +2,7 @@
 
 import csv
 import re
+from pathlib import Path
 
 import pytest
 
@@ -89,6 +90,7 @@ def judge(**sweeps):
     [
         ([1, 0.1, 0.01], True, True),
         ([1, 0.1, 0.09], True, False),
+        ([9, 0.1, 0.1], True, False),
         ([1, 2, 0.01], False, True),
         ([0.1, 2, 0.5], False, False),
         ([1, 1e-20, 1e-16], True, True),
@@ -107,3 +109,10 @@ def test_verdicts_on_times_follow_the_data():
     assert made.faster("galerkin", "goal", up_to=1)[0] and not made.faster("galerkin", "goal")[0]
     assert made.at_most("goal", ["residual"], "eta_e")[0]
     assert not made.at_most("goal", ["galerkin"], "eta_e")[0]
+
+
+def test_the_snippet_in_the_manual(capsys):
+    manual = (Path(__file__).parents[2] / "docs/paper.md").read_text(encoding="utf-8")
+    exec(re.search(r"```python\n(.*?)```", manual, re.DOTALL)[1], {})
+    printed = capsys.readouterr().out
+    assert "σ_max(A) = 26.43" in printed and "\n4.229" in printed
