@@ -70,7 +70,9 @@ def grown(
     """
     estimate = estimates[-1]
     stalled = min(estimates[-_PATIENCE:]) > 0.95 * min(estimates[:-_PATIENCE], default=np.inf)
-    order = np.argsort(-np.round(indicators / max(indicators.max(initial=0.0), 1e-300), 10), kind="stable")
+    order = np.argsort(
+        -np.round(indicators / max(indicators.max(initial=0.0), 1e-300), 10), kind="stable"
+    )
     share = min(_MARKED_SHARE, 1 - 0.8 * (tolerance / estimate) ** 2)
     count = np.searchsorted(np.cumsum(indicators[order]), share * indicators.sum()) + 1
     indices = downward_closure(np.concatenate([basis.indices, margin.indices[order[:count]]]))

@@ -34,7 +34,9 @@ def require_integrable(
     def integrands(points: Array) -> Array:
         return np.asarray(np.abs(evaluate(formulas, points)) ** power)
 
-    if not np.isfinite(evaluate([f for f in formulas if not f.variables], variables.centre[None])).all():
+    if not np.isfinite(
+        evaluate([f for f in formulas if not f.variables], variables.centre[None])
+    ).all():
         raise InputError("is not finite (it gives NaN or infinity)", key)
     for m in sorted(frozenset().union(*(formula.variables for formula in formulas))):
         try:
@@ -58,7 +60,9 @@ def _nearest_failure(variables: Variables, formula: Formula) -> Array | None:
     """The scores nearest the centre, along the axes or downhill, where the formula is ≤ 0."""
     axes = np.eye(len(variables))[sorted(formula.variables)]
     slopes = formula(variables.at_scores(axes)) - formula(variables.at_scores(-axes))
-    downhill = np.nan_to_num(-np.array([slopes, np.sign(slopes), 1 + 0 * slopes, 0 * slopes - 1]) @ axes)
+    downhill = np.nan_to_num(
+        -np.array([slopes, np.sign(slopes), 1 + 0 * slopes, 0 * slopes - 1]) @ axes
+    )
     rays = np.vstack([axes, -axes, downhill])
     rays /= np.maximum(np.linalg.norm(rays, axis=1, keepdims=True), 1e-300)
     reach = _FARTHEST_SCORE * np.linspace(0, 1, 601)
@@ -106,7 +110,9 @@ def require_positive(system: ParameterizedSystem, basis: Basis, key: str) -> lis
             probability = float(special.ndtr(-np.linalg.norm(scores)))
         if probability >= _FAR_TAIL or _is_reached(basis, scores):
             values = variables.physical(variables.at_scores(scores[None]))[0]
-            where = ", ".join(f"{variables.names[m]} = {values[m]:.3g}" for m in np.flatnonzero(scores)[:6])
+            where = ", ".join(
+                f"{variables.names[m]} = {values[m]:.3g}" for m in np.flatnonzero(scores)[:6]
+            )
             raise InputError(
                 f"must be positive, but is not with probability about {probability:.1e}, as at "
                 f"{where}. Use a bounded law, or the exponential of the field",

@@ -2,8 +2,6 @@
 
 from collections.abc import Sequence
 
-import numpy as np
-
 from slspg.solvers.chaos.adaptive import Window
 from slspg.solvers.chaos.basis import Basis, index_set
 from slspg.solvers.chaos.common import Array, InputError
@@ -71,14 +69,18 @@ class Discretised:
         return windows(self.system, self.envelope.degrees)
 
     def _skeleton(self, field: Field, key: str | None) -> list[tuple[Formula, Array]]:
-        return Skeleton(self.workspace.comm, self.workspace.variables, self.windows(), self._accuracy)(field, key)
+        return Skeleton(
+            self.workspace.comm, self.workspace.variables, self.windows(), self._accuracy
+        )(field, key)
 
     def _series(self, field: Field, key: str | None) -> list[tuple[Formula, Array]]:
         variables = self.workspace.variables
         if len(variables) == 1 and not has_closed_form(variables, field):
             return self._skeleton(field, key)
         accuracy = max(100 * self._accuracy, 1e-10)
-        return list(Series(self.workspace.comm, variables, self.envelope.degree, accuracy)(field, key))
+        return list(
+            Series(self.workspace.comm, variables, self.envelope.degree, accuracy)(field, key)
+        )
 
     @shared("assemble")
     def _separated(self, by_series: bool) -> Separated:
@@ -112,7 +114,8 @@ class Discretised:
         by_shifts = (
             len(self.workspace.variables) > 1
             and is_shiftable(self.system)
-            and (self.settings.operator, self.settings.expectations != "quadrature") == ("kronecker", True)
+            and (self.settings.operator, self.settings.expectations != "quadrature")
+            == ("kronecker", True)
         )
         if by_shifts:
             return LognormalModel(self.separated(by_series=True))
@@ -120,7 +123,9 @@ class Discretised:
         separated = self.separated(by_series=not by_rule)
         loads = separated.loads()
         degrees = self.envelope.degrees
-        return KroneckerModel(self.workspace, separated.matrices(), loads.factors, loads.columns, degrees, by_rule)
+        return KroneckerModel(
+            self.workspace, separated.matrices(), loads.factors, loads.columns, degrees, by_rule
+        )
 
     @shared("assemble")
     def weighted_model(self) -> Model:
@@ -129,9 +134,17 @@ class Discretised:
         factors, fields = self._declared()
         factors.append(scale_formula(self.workspace, weighting))
         by_rule = self._by_rule(factors, fields or depends_on_variables(weighting))
-        separated = self._separated(not by_rule) if depends_on_variables(weighting) else self.separated(not by_rule)
+        separated = (
+            self._separated(not by_rule)
+            if depends_on_variables(weighting)
+            else self.separated(not by_rule)
+        )
         parts = weighted_system(separated, weighting, self.model)
-        inverse = self.model() if isinstance(weighting.matrix, str) and weighting.matrix == "mean-inverse" else None
+        inverse = (
+            self.model()
+            if isinstance(weighting.matrix, str) and weighting.matrix == "mean-inverse"
+            else None
+        )
         return KroneckerModel(self.workspace, *parts, self.envelope.degrees, by_rule, inverse, True)
 
     def reference(self, by_adjoints: bool = False) -> Reference:

@@ -28,6 +28,10 @@ class Model(ABC):
         """T₁ = E[ψψᵀ ⊗ A] for power 1, and E[ψψᵀ ⊗ AᵀA] for power 2."""
 
     @abstractmethod
+    def misfit(self, coefficients: Array, basis: Basis) -> tuple[float, float]:
+        """E‖b − Aũ‖² and E‖b‖²."""
+
+    @abstractmethod
     def mean(self) -> MatrixStack:
         """A₀ = E[A]."""
 
@@ -75,13 +79,14 @@ class Equations(ABC):
     def size_moments(self) -> Array | None:
         """E[sᵉ·ψψᵀ] in the coordinates of Y, or None if it is nearly the identity."""
 
-    @abstractmethod
-    def misfit(self, y: Array) -> tuple[float, float]:
-        """E‖b − Aũ‖² and E‖b‖², for power 2."""
-
-    @abstractmethod
     def blocks(self) -> list[list[PETSc.Mat | None]]:
         """T₁ as explicit blocks, one for each pair of modes."""
+        raise TypeError(f"{type(self).__name__} are matrix-free")
+
+    @property
+    def width(self) -> int:
+        """The number of columns of Y."""
+        return len(self.basis)
 
     def to_unknown(self, coefficients: Array) -> Array:
         if self.change is None:

@@ -31,7 +31,9 @@ def _sobol(coefficients: Array, indices: Array, total: bool) -> Array:
     counted = involved if total else involved & (involved.sum(axis=1) == 1)[:, None]
     variance = _variance(coefficients)
     varies = variance > 1e-26 * np.square(coefficients[:, 0])
-    return np.asarray(np.square(coefficients) @ counted / np.where(varies, variance, np.inf)[:, None])
+    return np.asarray(
+        np.square(coefficients) @ counted / np.where(varies, variance, np.inf)[:, None]
+    )
 
 
 def _points(basis: Basis, values: ArrayLike) -> Array:

@@ -67,7 +67,11 @@ def representatives(terms: Terms[object], system: ParameterizedSystem) -> list[F
     found = []
     for term in terms:
         field = term.field if isinstance(term, FieldTerm) else None
-        places = extremes(field, system.comm, system.variables) if isinstance(field, FormulaField) else [ONE]
+        places = (
+            extremes(field, system.comm, system.variables)
+            if isinstance(field, FormulaField)
+            else [ONE]
+        )
         found += [term.factor * place for place in places]
     return found
 
@@ -78,7 +82,9 @@ def windows(system: ParameterizedSystem, degrees: Sequence[int] | Array) -> list
     load, prescribed = (representatives(t, system) for t in (system.load, system.prescribed))
     by_load = isinstance(system.outputs, LoadOutput)
     outputs = system.outputs
-    scales = [outputs.factor] if isinstance(outputs, LoadOutput) else representatives(outputs, system)
+    scales = (
+        [outputs.factor] if isinstance(outputs, LoadOutput) else representatives(outputs, system)
+    )
 
     def growth(points: Array) -> Array:
         a, f, g, scale = (
@@ -87,7 +93,16 @@ def windows(system: ParameterizedSystem, degrees: Sequence[int] | Array) -> list
         most, least = a.max(axis=1), np.where(a > 0, a, np.inf).min(axis=1)
         b = f.max(axis=1) + (most * g.max(axis=1) if prescribed else 0)
         output = scale.max(axis=1) * (b if by_load else 1)
-        sizes = [1 + 0 * b, most, b, b / most, b / least, output, output * b / most, output * b / least]
+        sizes = [
+            1 + 0 * b,
+            most,
+            b,
+            b / most,
+            b / least,
+            output,
+            output * b / most,
+            output * b / least,
+        ]
         return np.column_stack([most, b, *np.square(sizes)])
 
     terms = (*system.matrix, *system.load, *system.prescribed)

@@ -41,7 +41,9 @@ def expected_bytes(workspace: Workspace, settings: Settings, method: str, basis:
     fill = entries * (0.3 * np.log2(n_x + 1) if entries < 14 * n_x else 0.6 * n_x ** (1 / 3))
     total += min(ranks * _MOST_FACTOR_BYTES, 9 * fill * max(ranks, len(basis) if single else 1))
     if settings.operator == "nest":
-        blocks = len(basis) * (len(basis) if terms > len(system.matrix) or single else min(terms, 8))
+        blocks = len(basis) * (
+            len(basis) if terms > len(system.matrix) or single else min(terms, 8)
+        )
         total += 12 * entries * blocks * (1 if method == "galerkin" else 8)
     if method in ("pseudospectral", "goal") or settings.errors == "all":
         total += 16 * min(_REFERENCE_NUMBERS * ranks, n_x * (100 if single else 5000))

@@ -57,14 +57,20 @@ def least_correction(mixtures: Array, coupling: Array, defects: Array) -> Array:
     shape = mixtures.shape[2], coupling.shape[1]
     target = np.einsum("kor,krn->on", mixtures, defects)
     if target.size * np.prod(shape) * min(target.size, np.prod(shape)) <= _MOST_DENSE_WORK:
-        matrix = np.einsum("kor,kin->onri", mixtures, coupling, optimize=True).reshape(target.size, -1)
-        return np.asarray(linalg.lstsq(matrix, target.ravel(), cond=_RANK_TOLERANCE)[0].reshape(shape))
+        matrix = np.einsum("kor,kin->onri", mixtures, coupling, optimize=True).reshape(
+            target.size, -1
+        )
+        return np.asarray(
+            linalg.lstsq(matrix, target.ravel(), cond=_RANK_TOLERANCE)[0].reshape(shape)
+        )
     operator = LinearOperator(
         (target.size, np.prod(shape)),
         matvec=lambda y: (mixtures @ y.reshape(shape) @ coupling).sum(axis=0).ravel(),
         rmatvec=lambda r: (mixtures.mT @ r.reshape(target.shape) @ coupling.mT).sum(axis=0).ravel(),
     )
-    solution, stop, steps = lsqr(operator, target.ravel(), atol=1e-11, btol=1e-11, conlim=0, iter_lim=50_000)[:3]
+    solution, stop, steps = lsqr(
+        operator, target.ravel(), atol=1e-11, btol=1e-11, conlim=0, iter_lim=50_000
+    )[:3]
     if stop > 5:
         raise ConvergenceError(f"the normal equations of 'goal' did not converge in {steps} steps")
     return np.asarray(solution.reshape(shape))

@@ -104,6 +104,10 @@ class KroneckerModel(Model):
         residual += self.loads @ moments.project(self.load_factors, modes)
         return self.weigh(residual, "N")
 
+    def misfit(self, coefficients: Array, basis: Basis) -> tuple[float, float]:
+        equations = LeastSquaresEquations(self, basis)
+        return equations.misfit(equations.to_unknown(coefficients))
+
     def weigh(self, block: Array, steps: str) -> Array:
         if self.inverse_weight is None:
             return block
@@ -141,7 +145,9 @@ class _KroneckerEquations(Equations):
         weights = evaluate(matrices.factors, points) / matrices.size(points)[:, None]
         if np.ptp(weights, axis=0).max() <= 1e-13 * np.abs(weights).max():
             weights = weights[:1]
-        self.collocation = lambda: MatrixStack(matrices.stack.pattern, matrices.stack.values @ weights.T)
+        self.collocation = lambda: MatrixStack(
+            matrices.stack.pattern, matrices.stack.values @ weights.T
+        )
 
     def _mixed(self) -> Array | None:
         if len(self.basis) > MOST_DENSE_MODES:
@@ -163,20 +169,17 @@ class GalerkinEquations(_KroneckerEquations):
         coupling = moments.galerkin(matrices.factors, basis, basis, self.change)
         self.operator = KroneckerSum(matrices.stack, coupling)
         self.is_symmetric = matrices.stack.is_symmetric
-        self._load_modes = moments.project(model.load_factors, basis, self.change)
+        self.load_modes = moments.project(model.load_factors, basis, self.change)
 
     def apply(self, y: Array, out: Array) -> None:
         self.operator.apply(y, out)
 
     def load(self) -> Array:
-        return np.asarray(self.model.loads @ self._load_modes)
+        return np.asarray(self.model.loads @ self.load_modes)
 
     def size_moments(self) -> Array | None:
         mixed = self._mixed()
         return None if mixed is None else dense(mixed)
-
-    def misfit(self, y: Array) -> tuple[float, float]:
-        raise TypeError("the Galerkin equations hold no residual")
 
     def blocks(self) -> list[list[PETSc.Mat | None]]:
         return nest.product_blocks(self.operator)
@@ -191,7 +194,9 @@ class LeastSquaresEquations(_KroneckerEquations):
     def __init__(self, model: KroneckerModel, basis: Basis) -> None:
         super().__init__(model, basis)
         factors = model.matrices.factors
-        self._frame = model.moments(2).frame(factors, model.load_factors or [ONE], basis, self.change)
+        self._frame = model.moments(2).frame(
+            factors, model.load_factors or [ONE], basis, self.change
+        )
         self.operator = KroneckerSum(model.matrices.stack, self._frame.coupling)
         self.unweigh = model.inverse_weight.mean() if model.inverse_weight else None
         self.may_be_singular = model.is_weighted

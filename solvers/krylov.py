@@ -11,7 +11,7 @@ from slspg.solvers.chaos.common import Array, ConvergenceError, InputError
 from slspg.solvers.equations import Equations
 from slspg.solvers.preconditioners import PRECONDITIONERS, PetscPreconditioner, Preconditioner
 from slspg.solvers.settings import Settings
-from slspg.solvers.spatial.petsc_solves import reason_name
+from slspg.solvers.spatial.petsc_solves import OPTION_ERRORS, reason_name
 
 DEFAULT_RTOL = 1e-11
 _MOST_ITERATIONS = 2000
@@ -39,7 +39,7 @@ class CoupledSolve:
     def __init__(self, equations: Equations, settings: Settings) -> None:
         self._equations, self._settings = equations, settings
         self._comm = equations.model.workspace.comm
-        self._shape = equations.model.workspace.system.n_local, len(equations.basis)
+        self._shape = equations.model.workspace.system.n_local, equations.width
         self._nested = settings.operator == "nest"
         # An exception cannot pass cleanly through PETSc, so it stops the solve and waits here.
         self._raised: BaseException | None = None
@@ -51,7 +51,9 @@ class CoupledSolve:
         flat = np.ravel(block, "F" if self._nested else "C")
         return PETSc.Vec().createWithArray(flat, size=(flat.size, None), comm=self._comm)
 
-    def _on_vectors(self, apply: Callable[[Array, Array], None], x: PETSc.Vec, y: PETSc.Vec) -> None:
+    def _on_vectors(
+        self, apply: Callable[[Array, Array], None], x: PETSc.Vec, y: PETSc.Vec
+    ) -> None:
         source, target = self._block(x.array_r), self._block(y.array_w)
         out = np.empty(self._shape) if self._nested else target
         try:
@@ -75,7 +77,9 @@ class CoupledSolve:
         matrix.setUp()
         return matrix
 
-    def _preconditioner(self, pc: PETSc.PC, matrix: PETSc.Mat, owned: ExitStack) -> Preconditioner | None:
+    def _preconditioner(
+        self, pc: PETSc.PC, matrix: PETSc.Mat, owned: ExitStack
+    ) -> Preconditioner | None:
         kind = PETSc.Options().getString("pc_type", "python")
         pc.setType(kind)
         if kind == "python":
@@ -85,14 +89,18 @@ class CoupledSolve:
             return made
         if kind != "none" and not self._nested:
             cause = f"-pc_type {kind} needs the matrix's entries, so set it to 'nest'"
-            raise InputError(f"{cause}. For the spatial solves, use -spatial_pc_type", "solve.operator")
+            raise InputError(
+                f"{cause}. For the spatial solves, use -spatial_pc_type", "solve.operator"
+            )
         if kind == "fieldsplit":
             pc.setFieldSplitIS(*((str(k), rows) for k, rows in enumerate(matrix.getNestISs()[0])))
         return None
 
     def _configure(self, ksp: PETSc.KSP, made: Preconditioner | None, definite: bool) -> None:
         flexible = made is not None and not made.solver.is_linear
-        ksp.setType(("fcg" if flexible else "cg") if definite else "fgmres" if flexible else "gmres")
+        ksp.setType(
+            ("fcg" if flexible else "cg") if definite else "fgmres" if flexible else "gmres"
+        )
         if not definite:
             size = self._equations.model.workspace.system.n_x * self._shape[1] / self._comm.size
             ksp.setGMRESRestart(int(np.clip(_RESTART_NUMBERS / max(size, 1), 30, 300)))
@@ -122,12 +130,18 @@ class CoupledSolve:
         ksp.addConvergenceTest(watch, prepend=True)
 
     @PETSc.Log.EventDecorator("slspg.Solve")
-    def solve(self, start: Array | None = None, monitor: Monitor | None = None) -> tuple[Array, int]:
+    def solve(
+        self, start: Array | None = None, monitor: Monitor | None = None
+    ) -> tuple[Array, int]:
         """The coefficients U, and the number of iterations."""
         equations = self._equations
         y = np.zeros(self._shape) if start is None else np.array(equations.to_unknown(start))
         with ExitStack() as owned:
-            ksp, x, b = PETSc.KSP().create(self._comm), self._vector(y), self._vector(equations.load())
+            ksp, x, b = (
+                PETSc.KSP().create(self._comm),
+                self._vector(y),
+                self._vector(equations.load()),
+            )
             for made in (ksp, x, b):
                 owned.callback(made.destroy)
             ksp.setOperators(matrix := self.operator(owned))
@@ -139,14 +153,20 @@ class CoupledSolve:
                     self._watch(ksp, monitor)
                 iterations = self._iterate(ksp, preconditioner, b, x, start is not None)
             except PETSc.Error as error:
+                if error.ierr not in OPTION_ERRORS:
+                    raise
                 detail = str(error).strip().splitlines()[-1].partition("] ")[2]
                 raise InputError(f"PETSc cannot solve with these options: {detail}") from None
             y = np.ascontiguousarray(self._block(x.array_r)) if self._nested else y
         return equations.to_coefficients(y), iterations
 
-    def _iterate(self, ksp: PETSc.KSP, made: Preconditioner | None, b: PETSc.Vec, x: PETSc.Vec, started: bool) -> int:
+    def _iterate(
+        self, ksp: PETSc.KSP, made: Preconditioner | None, b: PETSc.Vec, x: PETSc.Vec, started: bool
+    ) -> int:
         equations, iterations = self._equations, 0
-        definite = equations.power == 2 or (equations.is_symmetric and (made is None or made.solver.is_definite))
+        definite = equations.power == 2 or (
+            equations.is_symmetric and (made is None or made.solver.is_definite)
+        )
         for as_definite in dict.fromkeys((definite, False)):
             self._configure(ksp, made, as_definite)
             ksp.setInitialGuessNonzero(started and ksp.getType() != "preonly")

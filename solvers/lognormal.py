@@ -62,7 +62,9 @@ def _shifts(basis: Basis) -> kernels.Record:
     sources, targets, starts = [], [], [0]
     for m, degree in enumerate(basis.degrees):
         levels = basis.indices[:, m]
-        lower = basis.positions(Basis(basis.variables, basis.indices - np.eye(len(basis.degrees), dtype=int)[m]))
+        lower = basis.positions(
+            Basis(basis.variables, basis.indices - np.eye(len(basis.degrees), dtype=int)[m])
+        )
         descending = np.argsort(-levels, kind="stable")
         passes = [descending[levels[descending] >= least] for least in range(1, degree + 1)]
         sources += passes
@@ -85,7 +87,10 @@ class LognormalModel(Model):
         comm, first = workspace.comm, workspace.bounds[workspace.comm.rank]
         if isinstance(term, FieldTerm):
             assert term.by_point is not None and isinstance(term.field, FormulaField)
-            field, entries = FormulaField(term.factor * term.field.formula, term.field.arrays), term.by_point()
+            field, entries = (
+                FormulaField(term.factor * term.field.formula, term.field.arrays),
+                term.by_point(),
+            )
         else:
             matrix = workspace.assembled(term).tocoo()
             field = FormulaField(term.factor, {})
@@ -97,7 +102,9 @@ class LognormalModel(Model):
         names = np.arange(len(unique)) + parallel.ranges(comm, len(unique))[comm.rank]
         values = workspace.finite(entries.values * scale[entries.places], term.key)
         owner = parallel.owners(workspace.bounds, rows)
-        of_entry, columns, values = parallel.route(comm, owner[inverse], [names[inverse], entries.columns, values])
+        of_entry, columns, values = parallel.route(
+            comm, owner[inverse], [names[inverse], entries.columns, values]
+        )
         names, rows, exponents = parallel.route(comm, owner, [names, rows, exponents[places]])
         shape = len(names), system.n_x + system.n_prescribed
         vectors = sparse.csr_array((values, (np.searchsorted(names, of_entry), columns)), shape)
@@ -116,7 +123,9 @@ class LognormalModel(Model):
         terms, n_local = self._terms(), self.workspace.system.n_local
         entries = terms.vectors.tocoo()
         where = terms.rows[entries.row], entries.col
-        return sparse.csr_array((weights[entries.row] * entries.data, where), (n_local, entries.shape[1]))
+        return sparse.csr_array(
+            (weights[entries.row] * entries.data, where), (n_local, entries.shape[1])
+        )
 
     @shared("assemble")
     def mean(self) -> MatrixStack:
@@ -126,7 +135,9 @@ class LognormalModel(Model):
     @shared("assemble")
     def is_symmetric(self) -> bool:
         point = np.random.default_rng(0).uniform(0.5, 1, len(self.workspace.variables))
-        return self.workspace.stack([self._summed(np.exp(self._terms().exponents @ point))]).is_symmetric
+        return self.workspace.stack(
+            [self._summed(np.exp(self._terms().exponents @ point))]
+        ).is_symmetric
 
     @shared("assemble")
     def _record(self, with_data: bool) -> tuple[kernels.Record, int]:
@@ -139,7 +150,9 @@ class LognormalModel(Model):
         free = sparse.csr_array((free.data, columns, free.indptr), shape)
         if not with_data:
             return _RowTerms(terms.rows, terms.exponents, free).record(system.n_local)
-        lifted = sparse.csr_array(terms.vectors[:, system.n_x :] @ self._separated.prescribed().columns)
+        lifted = sparse.csr_array(
+            terms.vectors[:, system.n_x :] @ self._separated.prescribed().columns
+        )
         sources = sparse.csr_array(-self._separated.sources().columns)
         return _RowTerms(
             np.append(terms.rows, np.arange(system.n_local)),
@@ -148,7 +161,9 @@ class LognormalModel(Model):
         ).record(system.n_local)
 
     @PETSc.Log.EventDecorator("slspg.Shift")
-    def product(self, power: int, shifts: kernels.Record, x: Array, out: Array, data: Array | None = None) -> Array:
+    def product(
+        self, power: int, shifts: kernels.Record, x: Array, out: Array, data: Array | None = None
+    ) -> Array:
         """T₁·x. With the modes of the data's factors it is T₁·x − T₂; the data's rows are returned."""
         pattern, x = self.mean().pattern, np.ascontiguousarray(x)
         terms, longest = self._record(data is not None)
@@ -157,7 +172,15 @@ class LognormalModel(Model):
         added = np.zeros_like(ghosts)
         out[:] = 0
         work = kernels.aligned((16 + longest) * (x.shape[1] + len(self.workspace.variables)))
-        kernels.call("shifted", terms, shifts, pattern.rows_of(x, ghosts), power - 1, pattern.rows_of(out, added), work)
+        kernels.call(
+            "shifted",
+            terms,
+            shifts,
+            pattern.rows_of(x, ghosts),
+            power - 1,
+            pattern.rows_of(out, added),
+            work,
+        )
         if power == 2:
             pattern.halo.add_back(added, out)
         return added[pattern.halo.n_ghost :]
@@ -167,11 +190,15 @@ class LognormalModel(Model):
         sides = self._separated.prescribed(), self._separated.sources()
         return chaos_support(self.workspace.variables, [f for side in sides for f in side.factors])
 
-    def defect(self, power: int, coefficients: Array, basis: Basis, modes: Basis) -> tuple[Array, float]:
+    def defect(
+        self, power: int, coefficients: Array, basis: Basis, modes: Basis
+    ) -> tuple[Array, float]:
         """T₁·ū − T₂ on the modes, and for power 2 this rank's share of E‖b − Aũ‖²."""
         wide = basis.joined(np.concatenate([modes.indices, self._support()]))
         sources = self._separated.sources()
-        data = self._moments.project([*self._separated.prescribed().factors, *sources.factors], wide)
+        data = self._moments.project(
+            [*self._separated.prescribed().factors, *sources.factors], wide
+        )
         x = wide.adopt(coefficients, basis)
         out = np.empty_like(x)
         square = np.vdot(self.product(power, _shifts(wide), x, out, data), data) + np.vdot(x, out)
@@ -183,14 +210,23 @@ class LognormalModel(Model):
     def residual_modes(self, coefficients: Array, basis: Basis, modes: Basis) -> Array:
         return -self.defect(1, coefficients, basis, modes)[0]
 
+    def misfit(self, coefficients: Array, basis: Basis) -> tuple[float, float]:
+        squares = [self.defect(2, u, basis, basis)[1] for u in (coefficients, 0 * coefficients)]
+        residual, whole = parallel.total(self.workspace.comm, np.array(squares))
+        return max(float(residual), 0.0), float(whole)
+
     def size_moments(self, basis: Basis, power: int = 1) -> Array | None:
         if len(basis) > MOST_DENSE_MODES:
             return None
         terms = self._terms()
         weights = abs(terms.vectors).sum(axis=1)
-        sums = parallel.total(self.workspace.comm, np.append(weights @ terms.exponents, weights.sum()))
+        sums = parallel.total(
+            self.workspace.comm, np.append(weights @ terms.exponents, weights.sum())
+        )
         g = (sums[:-1] / sums[-1]).tolist()
-        factors = [apply("exp", power * (size * variable(m) - size**2 / 2)) for m, size in enumerate(g)]
+        factors = [
+            apply("exp", power * (size * variable(m) - size**2 / 2)) for m, size in enumerate(g)
+        ]
         return dense(self._moments.galerkin([apply("mul", *factors)], basis, basis))
 
     def equations(self, power: int, basis: Basis) -> Equations:
@@ -208,20 +244,9 @@ class ShiftedEquations(Equations):
     def apply(self, y: Array, out: Array) -> None:
         self.model.product(self.power, self._shifts, y, out)
 
-    def _defect(self, y: Array | None) -> tuple[Array, float]:
-        y = np.zeros((self.model.workspace.system.n_local, len(self.basis))) if y is None else y
-        return self.model.defect(self.power, y, self.basis, self.basis)
-
     def load(self) -> Array:
-        return -self._defect(None)[0]
+        zero = np.zeros((self.model.workspace.system.n_local, len(self.basis)))
+        return -self.model.defect(self.power, zero, self.basis, self.basis)[0]
 
     def size_moments(self) -> Array | None:
         return self.model.size_moments(self.basis, self.power)
-
-    def misfit(self, y: Array) -> tuple[float, float]:
-        squares = np.array([self._defect(y)[1], self._defect(None)[1]])
-        residual, whole = parallel.total(self.model.workspace.comm, squares)
-        return max(float(residual), 0.0), float(whole)
-
-    def blocks(self) -> list[list[PETSc.Mat | None]]:
-        raise TypeError("a MATNEST is built from a separated system")

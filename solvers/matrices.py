@@ -42,7 +42,11 @@ def rows_of(matrix: Any, rows: Array, comm: MPI.Intracomm) -> sparse.csr_array:
     """Some rows of a matrix that is either whole on every rank or distributed by PETSc."""
     if not isinstance(matrix, PETSc.Mat):
         return sparse.csr_array(sparse.csr_array(matrix, dtype=float)[rows])
-    aij = matrix if matrix.getType().endswith(("seqaij", "mpiaij")) else matrix.convert("aij", PETSc.Mat())
+    aij = (
+        matrix
+        if matrix.getType().endswith(("seqaij", "mpiaij"))
+        else matrix.convert("aij", PETSc.Mat())
+    )
     if aij.comm.size == 1:
         return sparse.csr_array(local_rows(aij)[rows])
     order = np.argsort(rows)
@@ -64,8 +68,12 @@ def _vector(given: Any, key: str) -> Array:
 
 def _whole(given: Any, key: str) -> Any:
     if isinstance(given, PETSc.Mat):
-        return rows_of(given, np.arange(given.getSize()[0]), MPI.COMM_SELF) if given.comm.size == 1 else sparse.vstack(
-            given.comm.tompi4py().allgather(local_rows(given.convert("aij", PETSc.Mat())))
+        return (
+            rows_of(given, np.arange(given.getSize()[0]), MPI.COMM_SELF)
+            if given.comm.size == 1
+            else sparse.vstack(
+                given.comm.tompi4py().allgather(local_rows(given.convert("aij", PETSc.Mat())))
+            )
         )
     return _vector(given, key) if isinstance(given, PETSc.Vec) else _real(given, key)
 
@@ -98,7 +106,9 @@ def system_from_matrices(
         own = np.arange(*first.getOwnershipRange())
 
     def term(value: Any, scale: Formula, key: str) -> Term[Any]:
-        if not parallel.everywhere(comm, np.isfinite(value.data if sparse.issparse(value) else value).all()):
+        if not parallel.everywhere(
+            comm, np.isfinite(value.data if sparse.issparse(value) else value).all()
+        ):
             raise InputError("has an entry that is not finite", key)
         return Term(scale, partial(_fixed, value), key)
 

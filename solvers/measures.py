@@ -24,7 +24,9 @@ def _storable(problem: Discretised, factor: Formula) -> Formula:
     if all(node.op != "opaque" for node in factor.subtrees()):
         return factor
     workspace = problem.workspace
-    return workspace.kept(factor, "expectations", lambda: chaos_formula(workspace.variables, factor))
+    return workspace.kept(
+        factor, "expectations", lambda: chaos_formula(workspace.variables, factor)
+    )
 
 
 def expansion_of(problem: Discretised, basis: Basis, coefficients: Array) -> Expansion:
@@ -38,11 +40,15 @@ def expansion_of(problem: Discretised, basis: Basis, coefficients: Array) -> Exp
         merged: dict[Formula, Array] = {}
         for factor, term in zip([*factors, *(factor for factor, _ in offsets)], terms, strict=True):
             merged[factor] = merged.get(factor, 0) + term
-        outputs = Outputs(basis, [_storable(problem, f) for f in merged], np.array(list(merged.values())))
+        outputs = Outputs(
+            basis, [_storable(problem, f) for f in merged], np.array(list(merged.values()))
+        )
     return Expansion(basis, coefficients, values, outputs, system.space)
 
 
-def errors_of(problem: Discretised, method: str, basis: Basis, coefficients: Array) -> tuple[Errors, Errors]:
+def errors_of(
+    problem: Discretised, method: str, basis: Basis, coefficients: Array
+) -> tuple[Errors, Errors]:
     """The errors that the settings ask for, and the standard errors of the sampled ones."""
     wanted = problem.settings.errors
     found: dict[str, float | None] = {}

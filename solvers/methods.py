@@ -16,6 +16,7 @@ from slspg.solvers.kronecker import EXACT
 from slspg.solvers.krylov import CoupledSolve, Monitor
 from slspg.solvers.preconditioners import spd_inverse
 from slspg.solvers.reference.base import ratio
+from slspg.solvers.schur import reduced
 
 
 @dataclass(frozen=True)
@@ -50,8 +51,10 @@ class _Coupled(Method):
         return self.problem.model()
 
     def solve(self, basis: Basis, start: Array | None, monitor: Monitor | None) -> Solution:
-        equations = self.model().equations(self.power, basis)
-        return Solution(*CoupledSolve(equations, self.problem.settings).solve(start, monitor))
+        equations, settings = self.model().equations(self.power, basis), self.problem.settings
+        if (settings.operator, settings.preconditioner) == ("kronecker", "auto"):
+            equations = reduced(equations)
+        return Solution(*CoupledSolve(equations, settings).solve(start, monitor))
 
 
 class Galerkin(_Coupled):
@@ -80,7 +83,11 @@ class Galerkin(_Coupled):
             inverse = spd_inverse(sizes)[len(basis) :, len(basis) :]
             total = self._squares(residual @ inverse, error).sum()
             indicators /= np.diag(sizes)[len(basis) :]
-        found = self.energy(coefficients, basis) if definite else self._squares(coefficients, coefficients).sum()
+        found = (
+            self.energy(coefficients, basis)
+            if definite
+            else self._squares(coefficients, coefficients).sum()
+        )
         return ratio(total, found + total) or 0.0, indicators
 
 
@@ -91,8 +98,7 @@ class Residual(_Coupled):
 
     def error(self, coefficients: Array, basis: Basis) -> float | None:
         """E‖M(b − Aũ)‖² / E‖Mb‖²."""
-        equations = self.model().equations(2, basis)
-        return ratio(*equations.misfit(equations.to_unknown(coefficients)))
+        return ratio(*self.model().misfit(coefficients, basis))
 
     def estimate(self, coefficients: Array, basis: Basis, margin: Basis) -> tuple[float, Array]:
         residual = self.model().residual_modes(coefficients, basis, margin)
@@ -134,9 +140,13 @@ class Goal(Pseudospectral):
         space, factors = problem.row_space(), problem.separated().outputs()[0]
         nearest, rank = problem.settings.minimiser == "nearest", space.vectors.shape[1]
         # The nearest minimiser needs u itself, and otherwise the fewer solves win.
-        by_adjoints = not nearest and 0 < rank <= len(problem.system.load) + len(problem.system.prescribed)
+        by_adjoints = not nearest and 0 < rank <= len(problem.system.load) + len(
+            problem.system.prescribed
+        )
         reference = problem.reference(by_adjoints)
-        base = reference.project(basis) if nearest else np.zeros((problem.system.n_local, len(basis)))
+        base = (
+            reference.project(basis) if nearest else np.zeros((problem.system.n_local, len(basis)))
+        )
         if rank:
             coordinates = self.comm.bcast if by_adjoints else space.coordinates
             coupling, targets = reference.frame(coordinates, factors, basis)
@@ -146,7 +156,9 @@ class Goal(Pseudospectral):
 
     def _weighted(self, modes: Array) -> Array:
         space, factors = self.problem.row_space(), self.problem.separated().outputs()[0]
-        sizes = np.square(evaluate(factors, self.problem.workspace.variables.sample(256))).mean(axis=0)
+        sizes = np.square(evaluate(factors, self.problem.workspace.variables.sample(256))).mean(
+            axis=0
+        )
         return np.asarray(sizes @ np.square(space.mixtures @ space.coordinates(modes)).sum(axis=1))
 
 

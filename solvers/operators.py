@@ -23,12 +23,10 @@ class KroneckerSum:
         self._sparse = None
         if sparse.issparse(coupling):
             g = coupling.tocsc()
-            self._sparse = kernels.Record(*map(kernels.int32, (g.indptr, g.indices)), g.data, self.n_out)
+            self._sparse = kernels.Record(
+                *map(kernels.int32, (g.indptr, g.indices)), g.data, self.n_out
+            )
             self._scratch = kernels.aligned(2 * coupling.shape[0])
-
-    def term(self, index: int) -> Coupling:
-        """G_l."""
-        return self.coupling[index * self.n_in : (index + 1) * self.n_in]
 
     def mixed(self, weights: Array) -> Coupling:
         """Σ weights[l]·G_l."""
@@ -40,12 +38,17 @@ class KroneckerSum:
         if self._sparse is None:
             for rows, products in stack.products(x):
                 target = None if out is None else out[rows]
-                yield rows, np.matmul(products.reshape(len(products), -1), self.coupling, out=target)
+                yield (
+                    rows,
+                    np.matmul(products.reshape(len(products), -1), self.coupling, out=target),
+                )
             return
         block = stack.block(self.n_out) if out is None else max(len(out), 1)
         for source, first, last in stack.pattern.sweep(x, block):
             y = np.empty((last - first, self.n_out)) if out is None else out[first:last]
-            kernels.call("coupled", stack.record, source, self._sparse, first, last, y, self._scratch)
+            kernels.call(
+                "coupled", stack.record, source, self._sparse, first, last, y, self._scratch
+            )
             yield slice(first, last), y
 
     @PETSc.Log.EventDecorator("slspg.Kronecker")
@@ -56,10 +59,11 @@ class KroneckerSum:
         return out
 
     @PETSc.Log.EventDecorator("slspg.KroneckerT")
-    def adjoint(self, blocks: Blocks, out: Array) -> Array:
-        """Σ_l A_lᵀ·R·G_lᵀ, from the rows of R."""
+    def adjoint(self, blocks: Blocks, out: Array, add: bool = False) -> Array:
+        """Σ_l A_lᵀ·R·G_lᵀ, from the rows of R, put in `out` or added to it."""
         stack, halo = self.stack, self.stack.pattern.halo
-        out[:] = 0
+        if not add:
+            out[:] = 0
         ghosts = np.zeros((halo.n_ghost, self.n_in))
         target = stack.pattern.rows_of(out, ghosts)
         for rows, r in blocks:

@@ -151,7 +151,9 @@ PRECONDITIONERS: dict[str, Callable[[Equations], Preconditioner]] = {
 class PetscPreconditioner:
     """The context of a PETSc PC of type `python`."""
 
-    def __init__(self, preconditioner: Preconditioner, apply: Callable[[PETSc.Vec, PETSc.Vec], None]) -> None:
+    def __init__(
+        self, preconditioner: Preconditioner, apply: Callable[[PETSc.Vec, PETSc.Vec], None]
+    ) -> None:
         self._preconditioner, self._apply = preconditioner, apply
 
     def apply(self, _: PETSc.PC, r: PETSc.Vec, z: PETSc.Vec) -> None:

@@ -115,7 +115,9 @@ class Separated:
         if not self._lifted():
             return sources
         matrices, lifts = self._matrices()
-        parts = [Part(p.outer, p.inner, b) for p, b in zip(sources.parts, sources.columns.T, strict=True)]
+        parts = [
+            Part(p.outer, p.inner, b) for p, b in zip(sources.parts, sources.columns.T, strict=True)
+        ]
         for theta, lift in zip(matrices.factors, lifts, strict=True):
             for part, values in zip(prescribed.parts, (lift @ prescribed.columns).T, strict=True):
                 parts.append(Part(part.outer, part.inner * theta, -values))

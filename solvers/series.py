@@ -38,7 +38,9 @@ def lognormal_parts(variables: Variables, field: FormulaField) -> tuple[Array, A
     assert parts is not None
     corners = np.eye(len(variables) + 1, len(variables), -1)
     exponents = parts[1](corners, field.arrays)
-    return parts[0](corners[:1], field.arrays)[0] * np.exp(exponents[0]), (exponents[1:] - exponents[0]).T
+    return parts[0](corners[:1], field.arrays)[0] * np.exp(exponents[0]), (
+        exponents[1:] - exponents[0]
+    ).T
 
 
 def _growth(size: float, degree: int) -> Array:
@@ -57,7 +59,9 @@ def _significant(sizes: Array, growth: Array, floor: float, most: int) -> Array 
     indices, values = np.zeros((1, 0), dtype=int), np.ones(1)
     # No later variable can lift a term by more than this.
     lift = np.exp(orders * np.log(np.linalg.norm(sizes) + 1e-300) - special.gammaln(orders + 1) / 2)
-    hope = np.array([(growth[k:] * lift[: len(lift) - k]).max() for k in orders] + [0.0] * len(orders))
+    hope = np.array(
+        [(growth[k:] * lift[: len(lift) - k]).max() for k in orders] + [0.0] * len(orders)
+    )
     for size in sizes:
         terms = np.exp(orders * np.log(size + 1e-300) - special.gammaln(orders + 1) / 2)
         grown = values[:, None] * terms
@@ -84,20 +88,26 @@ class Series:
         what = f"the chaos expansion of {key or 'a coefficient'}"
         if isinstance(field, FormulaField) and has_closed_form(self.variables, field):
             return self._closed_form(field, most, what)
-        grid = SparseGrid(self.variables, field.variables, field, partial(parallel.total, self.comm))
+        grid = SparseGrid(
+            self.variables, field.variables, field, partial(parallel.total, self.comm)
+        )
         grid.refine(self.tolerance, most)
         require_accuracy(grid.error, what, self.tolerance)
         basis, coefficients = grid.expansion()
         return zip(basis.formulas(), coefficients.T, strict=True)
 
-    def _closed_form(self, field: FormulaField, most: int, what: str) -> Iterator[tuple[Formula, Array]]:
+    def _closed_form(
+        self, field: FormulaField, most: int, what: str
+    ) -> Iterator[tuple[Formula, Array]]:
         """c_α = f·exp(|g|²/2)·g^α/√α!, cut by the weighted tail and not by the size of c_α."""
         scale, g = lognormal_parts(self.variables, field)
         sizes = parallel.largest(self.comm, np.abs(g).max(axis=0, initial=0.0))
         growth, floor = _growth(float(np.linalg.norm(sizes)), self.degree), self.tolerance
         while (indices := _significant(sizes, growth, floor, most)) is None:
             floor *= 2
-        require_accuracy(floor if indices.sum(axis=1).max() < _MOST_ORDER else np.inf, what, self.tolerance)
+        require_accuracy(
+            floor if indices.sum(axis=1).max() < _MOST_ORDER else np.inf, what, self.tolerance
+        )
         mean = scale * np.exp(np.square(g).sum(axis=1) / 2)
         for index, psi in zip(indices, Basis(self.variables, indices).formulas(), strict=True):
             powers = np.prod(g[:, index > 0] ** index[index > 0], axis=1)

@@ -93,8 +93,12 @@ class _Elimination:
                 break
             row = rows[excess.argmax()]
             place = int(np.abs(row).argmax()) if row.size else 0
-            _, rank = max(self.comm.allgather((abs(row[place]) if row.size else -1, self.comm.rank)))
-            column = self.comm.bcast(rows[:, place].copy() if rank == self.comm.rank else None, rank)
+            _, rank = max(
+                self.comm.allgather((abs(row[place]) if row.size else -1, self.comm.rank))
+            )
+            column = self.comm.bcast(
+                rows[:, place].copy() if rank == self.comm.rank else None, rank
+            )
             new.append(row / column[excess.argmax()])
             self.pivots.append((rank, place))
             for values, multiple in zip(rows, column, strict=True):
@@ -111,7 +115,12 @@ class Skeleton:
     def __init__(
         self, comm: MPI.Intracomm, variables: Variables, windows: Sequence[Window], tolerance: float
     ) -> None:
-        self.comm, self.variables, self.windows, self.tolerance = comm, variables, windows, tolerance
+        self.comm, self.variables, self.windows, self.tolerance = (
+            comm,
+            variables,
+            windows,
+            tolerance,
+        )
         self._ends = np.array([[w.scores[0], w.scores[-1]] for w in windows]).T
 
     def _importance(self, scores: Array) -> Array:
@@ -120,7 +129,10 @@ class Skeleton:
             np.minimum(*(np.maximum.accumulate(w.importance[::way])[::way] for way in (1, -1)))
             for w in self.windows
         ]
-        along = [np.interp(z, w.scores, top) for z, w, top in zip(scores.T, self.windows, tops, strict=True)]
+        along = [
+            np.interp(z, w.scores, top)
+            for z, w, top in zip(scores.T, self.windows, tops, strict=True)
+        ]
         return np.asarray(np.prod(along, axis=0))
 
     def _batches(self, field: Field) -> Iterator[tuple[Array, bool]]:

@@ -33,7 +33,10 @@ class Study:
     """`envelope` is the largest basis of a sweep. Every method is collective."""
 
     def __init__(
-        self, system: ParameterizedSystem, settings: Settings | None = None, envelope: Basis | None = None
+        self,
+        system: ParameterizedSystem,
+        settings: Settings | None = None,
+        envelope: Basis | None = None,
     ) -> None:
         if not system.n_x:
             raise InputError("there are no unknowns: every node is on a Dirichlet boundary", "mesh")
@@ -51,7 +54,9 @@ class Study:
             kernels.library()
             self._warm = True
 
-    def _discretised(self, basis: Basis, tolerance: float | None = None, slack: int = 0) -> Discretised:
+    def _discretised(
+        self, basis: Basis, tolerance: float | None = None, slack: int = 0
+    ) -> Discretised:
         problem = self._problem
         # Only rules, interpolation and series depend on the degrees, and they are made lazily.
         if problem is None or not problem.covers(basis) or problem.tolerance != tolerance:
@@ -79,12 +84,16 @@ class Study:
             law.recurrence(max(int(degree), 1))
         problem = self._discretised(basis, self._problem.tolerance if self._problem else None)
         self._check_terms(basis, 2 if {"residual", "weighted"} & set(methods) else 1)
-        self._guards[:] = [g for key in system.positive for g in checks.require_positive(system, basis, key)]
+        self._guards[:] = [
+            g for key in system.positive for g in checks.require_positive(system, basis, key)
+        ]
         if not self._checked:
             self._warm_up()
             point = variables.at_scores(np.full((1, len(variables)), 0.3))
             fields = self._workspace.has_fields
-            separated = Separated(self._workspace, at_points(point)) if fields else problem.separated()
+            separated = (
+                Separated(self._workspace, at_points(point)) if fields else problem.separated()
+            )
             separated.loads()
             separated.outputs()
             checks.require_regular(separated, point)
@@ -94,7 +103,11 @@ class Study:
         system, outputs = self.system, self.system.outputs
         for term in (*system.matrix, *system.load, *system.prescribed):
             checks.require_integrable(basis, representatives([term], system), power, term.key)
-        scales = [outputs.factor] if isinstance(outputs, LoadOutput) else representatives(outputs, system)
+        scales = (
+            [outputs.factor]
+            if isinstance(outputs, LoadOutput)
+            else representatives(outputs, system)
+        )
         checks.require_integrable(basis, scales, 2, "qoi")
         if self.settings.weighting is not None:
             scale = scale_formula(self._workspace, self.settings.weighting)
@@ -105,7 +118,12 @@ class Study:
         return expected_bytes(self._workspace, self.settings, method, basis)
 
     def _solve(
-        self, problem: Discretised, method: str, basis: Basis, start: Expansion | None, monitor: Monitor | None
+        self,
+        problem: Discretised,
+        method: str,
+        basis: Basis,
+        start: Expansion | None,
+        monitor: Monitor | None,
     ) -> Solution:
         def watch(iteration: int, norm: float, iterate: Callable[[], Array]) -> None:
             assert monitor is not None
@@ -118,7 +136,13 @@ class Study:
         return solution
 
     def _report(
-        self, problem: Discretised, method: str, basis: Basis, solution: Solution, cost: Cost, estimate: float | None = None
+        self,
+        problem: Discretised,
+        method: str,
+        basis: Basis,
+        solution: Solution,
+        cost: Cost,
+        estimate: float | None = None,
     ) -> Run:
         seconds = {"assemble": 0.0, "solve": 0.0} | cost.by_category()
         seconds = {"total": sum(seconds.values()), **dict(sorted(seconds.items()))}
@@ -130,7 +154,13 @@ class Study:
         seconds = self.system.comm.bcast(seconds)
         return Run(method, expansion, solution.iterations, seconds, *errors, estimate, figures)
 
-    def solve(self, method: str, basis: Basis, start: Expansion | None = None, monitor: Monitor | None = None) -> Run:
+    def solve(
+        self,
+        method: str,
+        basis: Basis,
+        start: Expansion | None = None,
+        monitor: Monitor | None = None,
+    ) -> Run:
         """The method's minimiser in this basis. An iterative solve begins from `start`."""
         self.check([method], basis)
         problem = self._discretised(basis)
@@ -140,7 +170,11 @@ class Study:
         return self._report(problem, method, basis, solution, cost)
 
     def adapt(
-        self, method: str, tolerance: float, start: Expansion | None = None, monitor: Monitor | None = None
+        self,
+        method: str,
+        tolerance: float,
+        start: Expansion | None = None,
+        monitor: Monitor | None = None,
     ) -> Iterator[Run]:
         """A run for each step, until the error estimate is below `tolerance`.
 
@@ -157,10 +191,21 @@ class Study:
             self.check([method], basis)
             problem = self._discretised(basis.joined(margin.indices), tolerance, 3 * bounded)
 
-            def step(problem: Discretised = problem, basis: Basis = basis, margin: Basis = margin, last: Expansion | None = last) -> tuple[Solution, float, Array]:
+            def step(
+                problem: Discretised = problem,
+                basis: Basis = basis,
+                margin: Basis = margin,
+                last: Expansion | None = last,
+            ) -> tuple[Solution, float, Array]:
                 finished = last is not None and last.basis is basis
-                solution = Solution(last.coefficients) if last and finished else self._solve(problem, method, basis, last, monitor)
-                return solution, *METHODS[method](problem).estimate(solution.coefficients, basis, margin)
+                solution = (
+                    Solution(last.coefficients)
+                    if last and finished
+                    else self._solve(problem, method, basis, last, monitor)
+                )
+                return solution, *METHODS[method](problem).estimate(
+                    solution.coefficients, basis, margin
+                )
 
             (solution, square, indicators), cost = self._workspace.ledger.measure("solve", step)
             estimates.append(estimate := float(np.sqrt(square)))

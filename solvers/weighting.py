@@ -47,7 +47,9 @@ def _reader(workspace: Workspace) -> Callable[[Any], sparse.csr_array]:
     return read
 
 
-def _sampled_term(workspace: Workspace, function: Callable[[Array], Any]) -> FieldTerm[sparse.csr_array]:
+def _sampled_term(
+    workspace: Workspace, function: Callable[[Array], Any]
+) -> FieldTerm[sparse.csr_array]:
     """A matrix-valued function, on the union of its patterns at a few points."""
     variables, read = workspace.variables, _reader(workspace)
 
@@ -78,7 +80,9 @@ def depends_on_variables(weighting: Weighting) -> bool:
     return callable(weighting.matrix) and not hasattr(weighting.matrix, "getValuesCSR")
 
 
-def _weight_parts(separated: Separated, weighting: Weighting, plain: Callable[[], Model]) -> list[Part[sparse.csr_array]]:
+def _weight_parts(
+    separated: Separated, weighting: Weighting, plain: Callable[[], Model]
+) -> list[Part[sparse.csr_array]]:
     workspace, matrix = separated.workspace, weighting.matrix
     if depends_on_variables(weighting):
         return separated.parts([_sampled_term(workspace, matrix)])
@@ -98,7 +102,11 @@ def weighted_system(
 ) -> tuple[Matrices, list[Formula], Array]:
     """M·A, and the factors and vectors of M·b. The inverse of the mean is left to the model."""
     workspace = separated.workspace
-    scale, matrices, loads = scale_formula(workspace, weighting), separated.matrices(), separated.loads()
+    scale, matrices, loads = (
+        scale_formula(workspace, weighting),
+        separated.matrices(),
+        separated.loads(),
+    )
     if isinstance(weighting.matrix, str) and weighting.matrix != "jacobi":
         scaled = Matrices([scale * theta for theta in matrices.factors], matrices.stack)
         return scaled, [scale * beta for beta in loads.factors], loads.columns

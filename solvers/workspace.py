@@ -68,7 +68,9 @@ def shared(category: str) -> Callable[[Callable[..., T]], Callable[..., T]]:
         def kept(self: Any, *arguments: Any) -> T:
             ledger: Ledger = self.workspace.ledger
             store = vars(self).setdefault("_shared", {})
-            return ledger.kept(store, (method, arguments), category, lambda: method(self, *arguments))
+            return ledger.kept(
+                store, (method, arguments), category, lambda: method(self, *arguments)
+            )
 
         kept.__doc__ = method.__doc__
         return kept

@@ -94,7 +94,9 @@ class _BlockSolves:
 
     def apply(self, _: PETSc.PC, r: PETSc.Vec, z: PETSc.Vec) -> None:
         source, target = self.vectors
-        for block, out in zip(*(v.reshape(-1, source.size) for v in (r.array_r, z.array_w)), strict=True):
+        for block, out in zip(
+            *(v.reshape(-1, source.size) for v in (r.array_r, z.array_w)), strict=True
+        ):
             source.array[:] = block
             self.factor.apply(source, target)
             out[:] = target.array_r
@@ -167,7 +169,10 @@ def smolyak(cells: int, degree: int) -> Result:
     for levels in indices:
         sign = (-1) ** (degree - sum(levels)) * math.comb(7, degree - sum(levels))
         rules = [legendre.leggauss(level + 1) for level in levels]
-        tables = [legendre.legvander(x, len(x) - 1) * np.sqrt(2 * np.arange(len(x)) + 1) * w[:, None] / 2 for x, w in rules]
+        tables = [
+            legendre.legvander(x, len(x) - 1) * np.sqrt(2 * np.arange(len(x)) + 1) * w[:, None] / 2
+            for x, w in rules
+        ]
         modes = [position[index] for index in itertools.product(*(range(k + 1) for k in levels))]
         nodes = itertools.product(*(np.round(x, 15) + 0.0 for x, _ in rules))
         for node, row in zip(nodes, reduce(np.kron, tables), strict=True):

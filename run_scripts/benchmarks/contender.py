@@ -6,23 +6,25 @@ import sys
 from time import perf_counter
 from typing import Any
 
+import baselines
 import numpy as np
+from baselines import fastest
+from mpi4py import MPI
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
 import slspg
-from slspg.stack import start_petsc
 
 
 def solve(case: str, overrides: dict[str, Any], method: str, **settings: Any) -> dict[str, Any]:
-    summary = slspg.solve(slspg.from_file(case, overrides), method, errors="none", **settings).summary()
+    summary = slspg.solve(
+        slspg.from_file(case, overrides), method, errors="none", **settings
+    ).summary()
     return summary | {"seconds": summary["seconds"]["total"], "parts": summary["seconds"]}
 
 
 def kernels(case: str, overrides: dict[str, Any], degree: int) -> dict[str, Any]:
     """The two kernels of an iteration, and the machine's limits."""
-    from baselines import fastest
-
     from slspg.solvers.chaos.basis import index_set
     from slspg.solvers.discretised import Discretised
     from slspg.solvers.settings import Settings
@@ -38,7 +40,8 @@ def kernels(case: str, overrides: dict[str, Any], degree: int) -> dict[str, Any]
     factor = workspace.spatial(model.mean()).factor_entries
     return {
         "product_seconds": fastest(lambda: equations.apply(x, y)),
-        "product_flops": 2 * (stack.values.size * len(basis) + system.n_x * equations.operator.coupling.nnz),
+        "product_flops": 2
+        * (stack.values.size * len(basis) + system.n_x * equations.operator.coupling.nnz),
         "product_bytes": 2 * x.nbytes + stack.values.nbytes,
         "solve_seconds": fastest(lambda: solver.solve(x, y)),
         "solve_flops": 4 * factor * len(basis),
@@ -61,23 +64,23 @@ def sampled_outputs(case: str, overrides: dict[str, Any], count: int) -> dict[st
         for point in system.variables.sample(count // 8, seed):
             separated = Separated(workspace, at_points(point[None]))
             stack = separated.matrices().stack
-            matrix = sparse.csc_array((stack.values[:, 0], stack.pattern.columns, stack.pattern.pointers))
+            matrix = sparse.csc_array(
+                (stack.values[:, 0], stack.pattern.columns, stack.pattern.pointers)
+            )
             values.append(functional @ splu(matrix).solve(separated.loads().columns[:, 0]))
         estimates.append([np.mean(values), np.std(values)])
     errors = np.std(estimates, axis=0, ddof=1) / np.sqrt(8)
-    return {"seconds": perf_counter() - start, "values": np.mean(estimates, axis=0).tolist(), "errors": errors.tolist()}
+    return {
+        "seconds": perf_counter() - start,
+        "values": np.mean(estimates, axis=0).tolist(),
+        "errors": errors.tolist(),
+    }
 
 
 def main() -> None:
     name, arguments = sys.argv[1], json.loads(sys.argv[2])
-    del sys.argv[1:]
-    comm = start_petsc()
-    if name in globals():
-        result = globals()[name](**arguments)
-    else:
-        import baselines
-
-        result = getattr(baselines, name)(**arguments)
+    result = (globals().get(name) or getattr(baselines, name))(**arguments)
+    comm = MPI.COMM_WORLD
     peaks = comm.allgather(1024 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss)
     if comm.rank == 0:
         print(json.dumps(result | {"bytes": max(peaks)}))

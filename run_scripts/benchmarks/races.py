@@ -19,15 +19,30 @@ disagreements: list[str] = []
 
 def run(name: str, ranks: int = 1, repeats: int = 1, **arguments: Any) -> Result:
     """The fastest of some runs of a contender."""
-    command = [sys.executable, str(Path(__file__).with_name("contender.py")), name, json.dumps(arguments)]
+    command = [
+        sys.executable,
+        str(Path(__file__).with_name("contender.py")),
+        name,
+        json.dumps(arguments),
+    ]
     command = ["mpiexec", "-n", str(ranks), *command] if ranks > 1 else command
     outputs = [subprocess.check_output(command, text=True) for _ in range(repeats)]
-    return min((json.loads(text.splitlines()[-1]) for text in outputs), key=lambda r: r.get("seconds", 0))
+    return min(
+        (json.loads(text.splitlines()[-1]) for text in outputs), key=lambda r: r.get("seconds", 0)
+    )
 
 
 def affine(cells: int = 128, degree: int = 3, **more: Any) -> Result:
     overrides = {"mesh.cells": [cells, cells]}
-    return run("solve", case=AFFINE, overrides=overrides, method="galerkin", degree=degree, rtol=1e-8, **more)
+    return run(
+        "solve",
+        case=AFFINE,
+        overrides=overrides,
+        method="galerkin",
+        degree=degree,
+        rtol=1e-8,
+        **more,
+    )
 
 
 def difference(one: Result, other: Result) -> float:
@@ -51,7 +66,14 @@ def report(title: str, ours: Result, theirs: Result, tolerance: float) -> None:
 def paper() -> None:
     """diffusion-1 at 128² cells and degree 10, against forming and factorising T₁."""
     for method in ("galerkin", "residual"):
-        ours = run("solve", repeats=3, case="diffusion-1", overrides={"mesh.cells": [128, 128]}, method=method, degree=10)
+        ours = run(
+            "solve",
+            repeats=3,
+            case="diffusion-1",
+            overrides={"mesh.cells": [128, 128]},
+            method=method,
+            degree=10,
+        )
         theirs = {
             package: run("form_and_factorise", method=method, package=package, cells=128, degree=10)
             for package in ("mumps", "cholmod")
@@ -69,17 +91,26 @@ def nest() -> None:
     times = ours["product_seconds"], theirs["product_seconds"]
     print(f"one product with T1, against MATNEST: {times[1] / times[0]:.3g}x")
     print(f"    {1e3 * times[0]:.3g} ms; against {1e3 * times[1]:.3g} ms")
-    print(f"roofline: {ours['peak_flops'] / 1e9:.3g} Gflop/s (dgemm), {ours['bandwidth'] / 1e9:.3g} GB/s (copy)")
+    print(
+        f"roofline: {ours['peak_flops'] / 1e9:.3g} Gflop/s (dgemm), {ours['bandwidth'] / 1e9:.3g} GB/s (copy)"
+    )
     for kernel in ("product", "solve"):
         seconds, flops = ours[f"{kernel}_seconds"], ours[f"{kernel}_flops"]
         least = max(flops / ours["peak_flops"], ours[f"{kernel}_bytes"] / ours["bandwidth"])
-        print(f"    {kernel}: {1e3 * seconds:.3g} ms, {flops / seconds / 1e9:.3g} Gflop/s, {least / seconds:.0%} of it")
+        print(
+            f"    {kernel}: {1e3 * seconds:.3g} ms, {flops / seconds / 1e9:.3g} Gflop/s, {least / seconds:.0%} of it"
+        )
 
 
 def smolyak() -> None:
     """affine.toml against Smolyak projection around a Firedrake solver."""
     # The two methods differ by their truncation errors.
-    report("affine.toml, against Smolyak projection", affine(repeats=3), run("smolyak", cells=128, degree=3), 2e-3)
+    report(
+        "affine.toml, against Smolyak projection",
+        affine(repeats=3),
+        run("smolyak", cells=128, degree=3),
+        2e-3,
+    )
 
 
 def sampling() -> None:
@@ -90,7 +121,9 @@ def sampling() -> None:
     if importlib.util.find_spec("chaospy"):
         rivals["chaospy regression of degree 3"] = run("chaospy_regression", cells=128, degree=3)
     else:
-        print("chaospy is left out. To race it too: SLSPG_EXTRA=benchmarks run_scripts/benchmark sampling")
+        print(
+            "chaospy is left out. To race it too: SLSPG_EXTRA=benchmarks run_scripts/benchmark sampling"
+        )
     for name, theirs in rivals.items():
         error = difference(theirs, exact)
         match = next((result for result in ours if difference(result, exact) <= error), exact)
@@ -100,17 +133,30 @@ def sampling() -> None:
 
 def scaling() -> None:
     """affine.toml at 512² cells, on two ranks against one, and against 162² cells."""
-    one, two, small = affine(512, repeats=2), affine(512, ranks=2, repeats=2), affine(162, repeats=2)
+    one, two, small = (
+        affine(512, repeats=2),
+        affine(512, ranks=2, repeats=2),
+        affine(162, repeats=2),
+    )
     report("affine.toml at 512^2, 2 ranks against 1", two, one, 1e-7)
     copies = (one["bytes"] - 1e9) / (8 * one["n_x"] * one["n_psi"])
     print(f"    one rank holds 1 GB and {copies:.1f} copies of the solution")
-    print(f"    and takes {one['seconds'] / small['seconds']:.3g} times as long as at 162^2 ({cost(small)})")
+    print(
+        f"    and takes {one['seconds'] / small['seconds']:.3g} times as long as at 162^2 ({cost(small)})"
+    )
 
 
 def cube() -> None:
     """An affine problem on 48³ cells with 56 modes."""
     for method in ("galerkin", "residual"):
-        ours = run("solve", case=AFFINE, overrides=affine_settings(5, [48] * 3), method=method, degree=3, rtol=1e-8)
+        ours = run(
+            "solve",
+            case=AFFINE,
+            overrides=affine_settings(5, [48] * 3),
+            method=method,
+            degree=3,
+            rtol=1e-8,
+        )
         print(f"48^3 cells, {ours['n_psi']} modes, {method}: {cost(ours)}", flush=True)
 
 
@@ -119,12 +165,19 @@ def lognormal() -> None:
     problem = {"case": "diffusion-1", "overrides": LOGNORMAL_SETTINGS}
     theirs = run("sampled_outputs", count=2048, **problem)
     pairs = list(zip(theirs["values"], theirs["errors"], strict=True))
-    print("mean and std of the integral by quasi-Monte Carlo: " + ", ".join(f"{v:.6f} ± {e:.0e}" for v, e in pairs))
+    print(
+        "mean and std of the integral by quasi-Monte Carlo: "
+        + ", ".join(f"{v:.6f} ± {e:.0e}" for v, e in pairs)
+    )
     for method in ("galerkin", "residual"):
         ours = run("solve", method=method, degree=3, **problem)
         values = [ours["qoi"][name][0] for name in ("mean", "std")]
-        apart = [abs(value - mean) / error for value, (mean, error) in zip(values, pairs, strict=True)]
-        print(f"    {method}: {values[0]:.6f}, {values[1]:.6f}, within {max(apart):.1f} standard errors; {cost(ours)}")
+        apart = [
+            abs(value - mean) / error for value, (mean, error) in zip(values, pairs, strict=True)
+        ]
+        print(
+            f"    {method}: {values[0]:.6f}, {values[1]:.6f}, within {max(apart):.1f} standard errors; {cost(ours)}"
+        )
         if not max(apart) < 4 or math.isnan(sum(apart)):
             disagreements.append(f"ten lognormal variables, {method}")
 
@@ -137,7 +190,10 @@ RACES: dict[str, Callable[[], None]] = {
 def main() -> int:
     listing = "\n".join(f"  {name:10} {race.__doc__}" for name, race in RACES.items())
     parser = argparse.ArgumentParser(
-        "run_scripts/benchmark", description=__doc__, epilog=f"races:\n{listing}", formatter_class=argparse.RawDescriptionHelpFormatter
+        "run_scripts/benchmark",
+        description=__doc__,
+        epilog=f"races:\n{listing}",
+        formatter_class=argparse.RawDescriptionHelpFormatter,
     )
     parser.add_argument("races", nargs="*", metavar="RACE", help="by default, all of them")
     chosen = parser.parse_args().races or list(RACES)

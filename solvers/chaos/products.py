@@ -51,7 +51,10 @@ def _between(
     for product in products:
         active = list(product.parts)
         i, j = _matching(
-            *(keys - side[:, active].astype(np.uint64) @ multipliers[active] for side, keys in sides)
+            *(
+                keys - side[:, active].astype(np.uint64) @ multipliers[active]
+                for side, keys in sides
+            )
         )
         values = np.full(len(i), product.scale)
         for m, part in product.parts.items():

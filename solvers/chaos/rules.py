@@ -136,7 +136,12 @@ def _ladder(law: Law, breaks: Array, first: int, most: int, in_score: bool) -> I
 
 
 def _refine_axis(
-    law: Law, breaks: Array, degree: int, most: int, integrate: Callable[[Axis], Array], tolerance: float
+    law: Law,
+    breaks: Array,
+    degree: int,
+    most: int,
+    integrate: Callable[[Axis], Array],
+    tolerance: float,
 ) -> tuple[float, Axis, Axis]:
     """The best rule of either kind, with its error and the coarser rule that it was judged by."""
     found = []
@@ -183,7 +188,9 @@ def tensor_rule(
             return _integrate(rule, lambda p: with_polynomials(law, degree, p[:, m], integrands(p)))
 
         most = min(_MOST_NODES_ON_AXIS, int(budget ** (1 / (len(indices) - done))))
-        error, chosen[m], previous[m] = _refine_axis(law, breaks[m], degree, most, integrate, tolerance)
+        error, chosen[m], previous[m] = _refine_axis(
+            law, breaks[m], degree, most, integrate, tolerance
+        )
         if error <= tolerance:
             chosen[m] = previous[m]
         errors.append(error)

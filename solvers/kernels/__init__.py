@@ -31,7 +31,14 @@ def _processor() -> str:
 def _compile(target: Path) -> None:
     compiler = shlex.split(os.environ.get("CC", "cc"))
     partial = target.with_suffix(f".{platform.node()}.{os.getpid()}")
-    command = [*compiler, *_FLAGS, *map(str, sorted(_FOLDER.glob("*.c"))), "-lm", "-o", str(partial)]
+    command = [
+        *compiler,
+        *_FLAGS,
+        *map(str, sorted(_FOLDER.glob("*.c"))),
+        "-lm",
+        "-o",
+        str(partial),
+    ]
     for tuning in (["-march=native"], []):
         try:
             done = subprocess.run([*command, *tuning], capture_output=True, text=True)

@@ -1,13 +1,14 @@
 /* The two forms of panels.h: one matrix, and four matrices side by side. */
 #include "vector.h"
 
+typedef double four __attribute__((vector_size(32), aligned(8), may_alias));
+
 #define NAME(function) function##_one
 #define ENTRY double
 #define CELL vec
 #define CELLS 4
 #include "panels.h"
 
-typedef double four __attribute__((vector_size(32), aligned(8), may_alias));
 #define NAME(function) function##_four
 #define ENTRY four
 #define CELL four

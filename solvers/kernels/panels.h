@@ -37,6 +37,12 @@ UNROLLED void NAME(subtract)(const int from, const int to, const ENTRY *restrict
     memcpy(b, by, sizeof b);
     for (int64_t r = 0; r < count; r++, source += from) {
         ENTRY *target = work + 4 * (int64_t)place[rows[r]], sum[4];
+        if (to == 4 && sizeof(ENTRY) == sizeof(double)) {
+            four all = *(four *)target;
+            for (int k = 0; k < from; k++) all -= ((const double *)source)[k] * *(four *)b[k];
+            *(four *)target = all;
+            continue;
+        }
         for (int c = 0; c < to; c++) sum[c] = target[c];
         for (int k = 0; k < from; k++)
             for (int c = 0; c < to; c++) sum[c] -= source[k] * b[k][c];
@@ -131,9 +137,11 @@ UNROLLED void NAME(forward)(const int width, const int cells, const Panels *s, i
     }
     for (int64_t p = s->row_start[k] + width; p < s->row_start[k + 1]; p++, entry += width) {
         CELL *row = x + (int64_t)s->rows[p] * cells;
+        ENTRY by[4];
+        for (int c = 0; c < width; c++) by[c] = entry[c];
         for (int v = 0; v < cells; v++) {
             CELL sum = row[v];
-            for (int c = 0; c < width; c++) sum -= entry[c] * own[c][v];
+            for (int c = 0; c < width; c++) sum -= by[c] * own[c][v];
             row[v] = sum;
         }
     }
@@ -149,8 +157,11 @@ UNROLLED void NAME(backward)(const int width, const int cells, const Panels *s, 
         for (int v = 0; v < cells; v++) own[c][v] = x[(first + c) * cells + v];
     for (int64_t p = s->row_start[k + 1] - 1; p >= s->row_start[k] + width; p--, entry -= width) {
         const CELL *row = x + (int64_t)s->rows[p] * cells;
-        for (int v = 0; v < cells; v++)
-            for (int c = 0; c < width; c++) own[c][v] -= entry[c] * row[v];
+        for (int v = 0; v < cells; v++) {
+            CELL known = row[v];
+            HOLD(known);
+            for (int c = 0; c < width; c++) own[c][v] -= entry[c] * known;
+        }
     }
     for (int c = width - 1; c >= 0; c--, entry -= width)
         for (int v = 0; v < cells; v++) {
@@ -170,6 +181,16 @@ UNROLLED void NAME(sweeps)(const int cells, const Panels *s, const ENTRY *lower,
 #undef BACKWARD
 }
 
+UNROLLED void NAME(copy)(double *restrict to, const double *restrict from, int64_t count)
+{
+    const int64_t lanes = sizeof(CELL) / sizeof(double);
+    for (int v = 0; v < CELLS; v++) {
+        const int64_t at = MIN(v * lanes, count - lanes);
+        if (count >= lanes) *(CELL *)(to + at) = *(const CELL *)(from + at);
+    }
+    for (int k = 0; k < count && count < lanes; k++) to[k] = from[k];
+}
+
 /* Solves for `count` columns of b into those of x, which may be b; both have rows of `stride`.
    `steps` is a string of solves to do in turn: 'N' with A, 'T' with its transpose. `work` has
    room for CELLS cells to a row. */
@@ -186,7 +207,7 @@ void NAME(solve)(const Panels *s, const ENTRY *lower, const ENTRY *upper, const 
             const double *ahead = b + s->order[MIN(i + 12, n - 1)] * stride + start;
             for (int k = 0; k < size + 7; k += 8) __builtin_prefetch(ahead + k);
             work[(i + 1) * cells - 1] = (CELL){0};
-            memcpy(work + i * cells, b + s->order[i] * stride + start, size * sizeof(double));
+            NAME(copy)((double *)(work + i * cells), b + s->order[i] * stride + start, size);
         }
         for (const char *step = steps; *step; step++) {
             const ENTRY *l = *step == 'T' ? upper : lower, *u = *step == 'T' ? lower : upper;
@@ -197,7 +218,7 @@ void NAME(solve)(const Panels *s, const ENTRY *lower, const ENTRY *upper, const 
         for (int64_t i = 0; i < n; i++) {
             const double *ahead = x + s->order[MIN(i + 12, n - 1)] * stride + start;
             for (int k = 0; k < size + 7; k += 8) __builtin_prefetch(ahead + k, 1);
-            memcpy(x + s->order[i] * stride + start, work + i * cells, size * sizeof(double));
+            NAME(copy)(x + s->order[i] * stride + start, (double *)(work + i * cells), size);
         }
     }
 }

@@ -24,8 +24,11 @@ UNROLLED void tile(const Stack *a, const Rows *x, int64_t i, int64_t term, int64
     for (int v = 0; v < vectors; v++) at[v] = MIN(mode + v * WIDTH, x->n - WIDTH);
     for (int64_t p = a->pointers[i]; p < a->pointers[i + 1]; p++) {
         const double *row = row_of(x, a->columns[p]), *entry = a->values + p * a->terms + term;
-        for (int v = 0; v < vectors; v++)
-            for (int l = 0; l < terms; l++) sum[l][v] += entry[l] * AT(row + at[v]);
+        for (int v = 0; v < vectors; v++) {
+            vec modes = AT(row + at[v]);
+            HOLD(modes);
+            for (int l = 0; l < terms; l++) sum[l][v] += entry[l] * modes;
+        }
     }
     for (int l = 0; l < terms; l++)
         for (int v = 0; v < vectors; v++) AT(w + (term + l) * x->n + at[v]) = sum[l][v];
@@ -58,28 +61,48 @@ static void one_row(const Stack *a, const Rows *x, int64_t i, double *restrict w
     for (; term < a->terms; term++) tiles(a, x, i, term, 1, w);
 }
 
+UNROLLED void tile_adjoint(const Stack *a, const double *restrict z, int64_t p, int64_t mode,
+                           const int entries, const int vectors, const Rows *y)
+{
+    vec sum[3][3] = {{{0}}}, lane;
+    int64_t at[3];
+    for (int k = 0; k < WIDTH; k++) lane[k] = k;
+    for (int v = 0; v < vectors; v++) at[v] = MIN(mode + v * WIDTH, y->n - WIDTH);
+    for (int64_t l = 0; l < a->terms; l++)
+        for (int v = 0; v < vectors; v++) {
+            vec modes = AT(z + l * y->n + at[v]);
+            HOLD(modes);
+            for (int e = 0; e < entries; e++) sum[e][v] += a->values[(p + e) * a->terms + l] * modes;
+        }
+    /* The modes that the last vector repeats must not be added twice. */
+    const mask fresh = lane >= (double)(mode + (vectors - 1) * WIDTH - at[vectors - 1]);
+    for (int v = 0; v < vectors; v++)
+        for (int e = 0; e < entries; e++) {
+            if (v == vectors - 1) sum[e][v] = (vec)((mask)sum[e][v] & fresh);
+            AT(row_of(y, a->columns[p + e]) + at[v]) += sum[e][v];
+        }
+}
+
+UNROLLED void tiles_adjoint(const Stack *a, const double *restrict z, int64_t p, const int entries,
+                            const Rows *y)
+{
+    int64_t mode = 0;
+    for (; mode + 2 * WIDTH < y->n; mode += 3 * WIDTH) tile_adjoint(a, z, p, mode, entries, 3, y);
+    if (mode + WIDTH < y->n) tile_adjoint(a, z, p, mode, entries, 2, y);
+    else if (mode < y->n) tile_adjoint(a, z, p, mode, entries, 1, y);
+}
+
 /* Y += sum_l (row i of A_l)^T z[l, :]. */
 static void one_row_adjoint(const Stack *a, const double *restrict z, int64_t i, const Rows *y)
 {
-    const int64_t n = y->n, whole = n / WIDTH * WIDTH;
-    vec fresh;
-    for (int k = 0; k < WIDTH; k++) fresh[k] = n - WIDTH + k >= whole;
-    for (int64_t p = a->pointers[i]; p < a->pointers[i + 1]; p++) {
+    int64_t p = a->pointers[i];
+    for (; p < a->pointers[i + 1] && y->n < WIDTH; p++) {
         double *row = row_of(y, a->columns[p]);
-        const double *entry = a->values + p * a->terms;
-        if (n < WIDTH) {
-            for (int64_t l = 0; l < a->terms; l++)
-                for (int k = 0; k < n; k++) row[k] += entry[l] * z[l * n + k];
-            continue;
-        }
-        for (int64_t mode = 0; mode < n; mode += WIDTH) {
-            const int64_t at = MIN(mode, n - WIDTH);
-            vec sum = {0};
-            for (int64_t l = 0; l < a->terms; l++) sum += entry[l] * AT(z + l * n + at);
-            if (mode == whole) sum *= fresh;
-            AT(row + at) += sum;
-        }
+        for (int64_t l = 0; l < a->terms; l++)
+            for (int k = 0; k < y->n; k++) row[k] += a->values[p * a->terms + l] * z[l * y->n + k];
     }
+    for (; p + 3 <= a->pointers[i + 1]; p += 3) tiles_adjoint(a, z, p, 3, y);
+    for (; p < a->pointers[i + 1]; p++) tiles_adjoint(a, z, p, 1, y);
 }
 
 /* w[i - first, l, :] = row i of A_l X. */
@@ -105,8 +128,10 @@ void coupled(const Stack *a, const Rows *x, const Coupling *g, int64_t first, in
         for (int64_t k = 0; k < g->n_out; k++) {
             double y0 = 0, y1 = 0;
             for (int64_t p = g->pointers[k]; p < g->pointers[k + 1]; p++) {
-                y0 += g->values[p] * w0[g->rows[p]];
-                y1 += g->values[p] * w1[g->rows[p]];
+                double value = g->values[p];
+                HOLD(value);
+                y0 += value * w0[g->rows[p]];
+                y1 += value * w1[g->rows[p]];
             }
             y[(i - first) * g->n_out + k] = y0;
             y[(next - first) * g->n_out + k] = y1;

@@ -67,7 +67,9 @@ class Reference(ABC):
             found["eta_A"] = parallel.total(comm, np.array(energies))
         found["eta_e"] = parallel.total(comm, np.array([np.einsum("ik,ik->k", v, v) for v in pair]))
         if self.workspace.system.outputs:
-            found["eta_Q"] = np.array([np.square(outputs_of(separated, points, v)).sum(0) for v in pair])
+            found["eta_Q"] = np.array(
+                [np.square(outputs_of(separated, points, v)).sum(0) for v in pair]
+            )
         return found
 
 

@@ -71,13 +71,17 @@ class PiecewiseSolution:
             values[new] = self._solver.scaled_parts(t[new, None], keep=False)[0]
             if len(known):
                 values[1::2] = known
-            coefficients = np.tensordot(np.linalg.inv(chebyshev.chebvander(nodes, count - 1)), values, 1)
+            coefficients = np.tensordot(
+                np.linalg.inv(chebyshev.chebvander(nodes, count - 1)), values, 1
+            )
             sizes, norms = self._norms(coefficients), self._norms(values)
             # Each node needs its own size's worth of digits, less so where it weighs little.
             weight = ndimage.maximum_filter1d(np.interp(t, *scale), 5)[:, None] + 1e-7
             unit = (ndimage.maximum_filter1d(norms, 3, axis=0) / weight).min(axis=0)
             tail = sizes[-3:].max(axis=0)
-            stalled = (count == 31) & (tail <= _NOISE * unit) & (sizes[-12:].max(axis=0) < 10 * tail)
+            stalled = (
+                (count == 31) & (tail <= _NOISE * unit) & (sizes[-12:].max(axis=0) < 10 * tail)
+            )
             narrow = high - low < _NARROWEST
             if ((tail <= _TOLERANCE * unit) | stalled).all() or narrow:
                 mass = density.mean() * (high - low)
@@ -97,6 +101,12 @@ class PiecewiseSolution:
             panel, own = self._panels[index], which == index
             order, groups, length = panel.coefficients.shape
             local = 2 * (t[own] - panel.ends[0]) / max(np.ptp(panel.ends), 1e-300) - 1
-            terms = chebyshev.chebvander(np.clip(local, -1, 1), order - 1)[:, :, None] * weights[own, None]
-            found[:, own] = panel.coefficients.reshape(order * groups, length).T @ terms.reshape(-1, order * groups).T
+            terms = (
+                chebyshev.chebvander(np.clip(local, -1, 1), order - 1)[:, :, None]
+                * weights[own, None]
+            )
+            found[:, own] = (
+                panel.coefficients.reshape(order * groups, length).T
+                @ terms.reshape(-1, order * groups).T
+            )
         return found

@@ -33,7 +33,9 @@ class PointSolver:
     ) -> None:
         self.workspace, self.separated_at, self._functionals = workspace, separated_at, functionals
         self._many = len(workspace.variables) > FEW_VARIABLES
-        self.central = separated_at(workspace.variables.at_scores(np.full((1, len(workspace.variables)), 0.3)))
+        self.central = separated_at(
+            workspace.variables.at_scores(np.full((1, len(workspace.variables)), 0.3))
+        )
         self.factors = list(dict.fromkeys(self._split(p)[0] for p in self.central.loads().parts))
         self.length = workspace.system.n_local
         if functionals is not None:
@@ -42,7 +44,9 @@ class PointSolver:
         stack = self.central.matrices().stack
         entries = parallel.total(workspace.comm, len(stack.values))
         lanes = LANES * workspace.comm.size
-        batch = int(np.clip(_BATCH_ENTRIES // (entries * lanes), 1, 4 if self._many else 32)) * lanes
+        batch = (
+            int(np.clip(_BATCH_ENTRIES // (entries * lanes), 1, 4 if self._many else 32)) * lanes
+        )
         self.batch = max(1, min(batch, workspace.spatial(stack).capacity))
         longest = parallel.largest(workspace.comm, self.length)
         self._room = int(_CACHE_NUMBERS / max(longest * len(self.factors), 1))
@@ -62,9 +66,14 @@ class PointSolver:
     def _solve(self, separated: Separated, theta: Array, inner: Array) -> Array:
         stack, loads = separated.matrices().stack, separated.loads()
         same = np.ptp(theta, axis=0).max() <= 1e-14 * np.abs(theta).max()
-        solver = self.workspace.spatial(stack).solver(stack.values @ (theta[:1] if same else theta).T, EXACT)
+        solver = self.workspace.spatial(stack).solver(
+            stack.values @ (theta[:1] if same else theta).T, EXACT
+        )
         owners = np.array([self.factors.index(self._split(part)[0]) for part in loads.parts])
-        sides = [loads.columns[:, owners == g] @ inner[:, owners == g].T for g in range(len(self.factors))]
+        sides = [
+            loads.columns[:, owners == g] @ inner[:, owners == g].T
+            for g in range(len(self.factors))
+        ]
         if self._functionals is None:
             found = np.array([solver.solve(side) for side in sides])
         else:
@@ -77,7 +86,10 @@ class PointSolver:
 
     def scaled_parts(self, points: Array, keep: bool = True) -> tuple[Array, Array]:
         """s(ξ)·w_g(ξ), of shape (n, groups, length), and s(ξ), the size of A."""
-        found, sizes = np.empty((len(points), len(self.factors), self.length)), np.empty(len(points))
+        found, sizes = (
+            np.empty((len(points), len(self.factors), self.length)),
+            np.empty(len(points)),
+        )
         # Points with the same A up to its size, and the same smooth loads, share one solve.
         for run in _runs(len(points), self.batch if self._many else len(points)):
             separated = self.separated_at(points[run])
@@ -86,7 +98,10 @@ class PointSolver:
             theta = evaluate(matrices.factors, points[run]) / sizes[run, None]
             inner = evaluate([self._split(part)[1] for part in parts], points[run])
             rounded = np.round(theta * np.sqrt(np.diag(matrices.stack.gram)), 14)
-            keys = [row.tobytes() for row in (points[run] if self._many else np.hstack([rounded, inner]))]
+            keys = [
+                row.tobytes()
+                for row in (points[run] if self._many else np.hstack([rounded, inner]))
+            ]
             new = list({key: k for k, key in enumerate(keys) if key not in self._known}.values())
             fresh = {}
             for rows in (new[batch] for batch in _runs(len(new), self.batch)):
@@ -100,7 +115,11 @@ class PointSolver:
     def __call__(self, points: Array) -> Array:
         """u, with a column for each point."""
         parts, sizes = self.scaled_parts(points)
-        return np.asarray(np.einsum("kgi,kg->ik", parts, evaluate(self.factors, points) / sizes[:, None], order="C"))
+        return np.asarray(
+            np.einsum(
+                "kgi,kg->ik", parts, evaluate(self.factors, points) / sizes[:, None], order="C"
+            )
+        )
 
 
 def _runs(count: int, size: int) -> Iterator[slice]:

@@ -19,7 +19,11 @@ from slspg.solvers.reference.points import PointSolver
 
 class QuadratureReference(Reference):
     def __init__(
-        self, solver: PointSolver, guards: Sequence[Formula], degrees: Array, windows: Sequence[Window]
+        self,
+        solver: PointSolver,
+        guards: Sequence[Formula],
+        degrees: Array,
+        windows: Sequence[Window],
     ) -> None:
         super().__init__(solver, guards)
         variables, separated = self.workspace.variables, solver.central
@@ -32,7 +36,9 @@ class QuadratureReference(Reference):
         else:
             inside = self.admissible(variables.at_scores(windows[0].scores[:, None]))
             window = Window(windows[0].scores[inside], windows[0].importance[inside])
-            self._solution = pieces = PiecewiseSolution(solver, window, axis_breaks(variables, 0, smooth))
+            self._solution = pieces = PiecewiseSolution(
+                solver, window, axis_breaks(variables, 0, smooth)
+            )
             breaks = np.append(pieces.edges, axis_breaks(variables, 0, formulas))
             rule = axis_rule(variables, 0, int(degrees[0]), self._integrands, breaks, window)
             if inside.all():
@@ -55,7 +61,10 @@ class QuadratureReference(Reference):
     def _require_decay(self, rule: Rule, window: Window, degree: int) -> None:
         law = self.workspace.variables.laws[0]
         t, density = law.at_score(window.scores[[0, -1]])
-        ends, inner = (with_polynomials(law, degree, p[:, 0], self._integrands(p)) for p in (t[:, None], rule.points))
+        ends, inner = (
+            with_polynomials(law, degree, p[:, 0], self._integrands(p))
+            for p in (t[:, None], rule.points)
+        )
         if (density @ np.abs(ends) > 1e-6 * (rule.weights @ np.abs(inner))).any():
             raise InputError(
                 "the solution, or an output, has no finite variance under this law, so "
@@ -88,6 +97,12 @@ class QuadratureReference(Reference):
         for part in self._rule.parts(self.chunk):
             approximate = coefficients @ basis(part.points).T
             squares = self.squares(part.points, self._solution(part.points), approximate, definite)
-            sums.update({(name, k): rows[k] @ part.weights for name, rows in squares.items() for k in (0, 1)})
+            sums.update(
+                {
+                    (name, k): rows[k] @ part.weights
+                    for name, rows in squares.items()
+                    for k in (0, 1)
+                }
+            )
         found = {name: ratio(sums[name, 0], sums[name, 1]) for name, _ in sums}
         return {name: value for name, value in found.items() if value is not None}, {}

@@ -41,7 +41,9 @@ class SparseReference(Reference):
             scaled, sizes = solver.scaled_parts(points, keep=False)
             return np.asarray(scaled.reshape(len(points), shape[0] * shape[1]) / sizes[:, None])
 
-        grid = SparseGrid(self.workspace.variables, solver.variables, parts, partial(parallel.total, comm))
+        grid = SparseGrid(
+            self.workspace.variables, solver.variables, parts, partial(parallel.total, comm)
+        )
         room = _MOST_NUMBERS / max(parallel.largest(comm, shape[0] * shape[1]), 1)
         grid.refine(self._tolerance, int(min(_MOST_SOLVES, room)))
         # Past the budget, go on only as far as it takes to have a result at all.
@@ -59,7 +61,9 @@ class SparseReference(Reference):
         """E[factor·Σ_g β_g·w_g·ψᵀ], for the w_g with these coefficients."""
         grid = self._expansion()[0]
         pairs = zip(parts, self.solver.factors, strict=True)
-        return np.asarray(sum(w @ self._moments.galerkin([factor * beta], grid, basis) for w, beta in pairs))
+        return np.asarray(
+            sum(w @ self._moments.galerkin([factor * beta], grid, basis) for w, beta in pairs)
+        )
 
     def project(self, basis: Basis) -> Array:
         return np.ascontiguousarray(self._against(list(self._expansion()[1]), 1.0, basis))
@@ -68,12 +72,19 @@ class SparseReference(Reference):
         self, coordinates: Coordinates, factors: Sequence[Formula], basis: Basis
     ) -> tuple[Array, Array]:
         z = [coordinates(part) for part in self._expansion()[1]]
-        gram = np.block([[dense(self._moments.galerkin([f * g], basis, basis)) for g in factors] for f in factors])
+        gram = np.block(
+            [
+                [dense(self._moments.galerkin([f * g], basis, basis)) for g in factors]
+                for f in factors
+            ]
+        )
         scales = np.sqrt(np.maximum(np.diag(gram), 1e-300))
         values, vectors = linalg.eigh(gram / scales / scales[:, None])
         kept = values > 1e-13 * values.max()
         roots, vectors = np.sqrt(values[kept]), vectors[:, kept]
-        products = np.array([np.hstack([self._against(z, f * g, basis) for g in factors]) for f in factors])
+        products = np.array(
+            [np.hstack([self._against(z, f * g, basis) for g in factors]) for f in factors]
+        )
         coupling = scales[:, None] * vectors * roots
         return coupling.reshape(len(factors), len(basis), -1), products / scales @ (vectors / roots)
 
@@ -83,7 +94,9 @@ class SparseReference(Reference):
             samples = self.workspace.variables.sample(_SAMPLES, seed)
             samples = samples[self.admissible(samples)]
             for points in np.array_split(samples, -(-len(samples) // self.solver.batch)):
-                squares = self.squares(points, self.solver(points), coefficients @ basis(points).T, definite)
+                squares = self.squares(
+                    points, self.solver(points), coefficients @ basis(points).T, definite
+                )
                 for name, rows in squares.items():
                     sums.setdefault(name, np.zeros((2, _SCRAMBLES)))[:, seed] += rows.sum(axis=1)
         errors, spreads = {}, {}

@@ -111,7 +111,9 @@ class Spatial:
         if factor.is_definite:
             return factor
         shape = (analysis.n, analysis.n)
-        matrices = [sparse.csr_array((v, analysis.columns, analysis.pointers), shape) for v in values.T]
+        matrices = [
+            sparse.csr_array((v, analysis.columns, analysis.pointers), shape) for v in values.T
+        ]
         known = np.random.default_rng(0).uniform(1, 2, analysis.n)
         x = np.column_stack([matrix @ known for matrix in matrices])
         factor.solve(x, x, "N")

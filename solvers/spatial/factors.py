@@ -57,7 +57,11 @@ class Analysis:
 
     def _ordered(self, places: sparse.csr_array) -> tuple[Array, Array, Array]:
         rows = places[self.order]
-        return kernels.int32(rows.indptr), self._position[rows.indices], kernels.int32(rows.data - 1)
+        return (
+            kernels.int32(rows.indptr),
+            self._position[rows.indices],
+            kernels.int32(rows.data - 1),
+        )
 
     @cached_property
     def by_row(self) -> kernels.Record:
@@ -81,7 +85,9 @@ class Analysis:
         value_start = np.append(0, np.cumsum(heights * np.diff(first)))
         rows = np.empty(row_start[-1], dtype=np.int32)
         above, seen = panel_of[parent[first[1:] - 1]], np.empty(len(heights), dtype=np.int32)
-        kernels.call("list_rows", self.n, *self._graph, panel_of, above, row_start.copy(), rows, seen)
+        kernels.call(
+            "list_rows", self.n, *self._graph, panel_of, above, row_start.copy(), rows, seen
+        )
         record = kernels.Record(
             first, rows, panel_of, self.order, row_start, value_start, len(heights)
         )

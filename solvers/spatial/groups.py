@@ -49,7 +49,9 @@ class Groups:
             if holder != world.rank and block[:, columns].size:
                 size = columns.stop - columns.start
                 layout = MPI.DOUBLE.Create_vector(len(block), size, block.shape[1]).Commit()
-                requests.append(post_block([block.ravel()[columns.start :], 1, layout], holder, _TAG))
+                requests.append(
+                    post_block([block.ravel()[columns.start :], 1, layout], holder, _TAG)
+                )
                 layout.Free()
         if own is not None:
             mine = block[:, self.columns(block.shape[1])]

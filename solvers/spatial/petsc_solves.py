@@ -6,6 +6,8 @@ from petsc4py import PETSc
 from slspg.solvers.chaos.common import Array, ConvergenceError, InputError
 
 PREFIX = "spatial_"
+# PETSc's codes for what is unsupported, out of range, of unknown type, or missing.
+OPTION_ERRORS = (56, 62, 63, 65, 73, 75, 86, 92)
 _DIRECT = ("lu", "cholesky", "redundant", "svd", "qr")
 
 
@@ -26,7 +28,9 @@ class PetscSolve:
     An iterative solve goes to the relative residual `rtol`. With None it is one multigrid cycle.
     """
 
-    def __init__(self, matrix: PETSc.Mat, symmetric: bool, direct: bool, rtol: float | None) -> None:
+    def __init__(
+        self, matrix: PETSc.Mat, symmetric: bool, direct: bool, rtol: float | None
+    ) -> None:
         self.matrix, self.symmetric = matrix, symmetric
         matrix.setOption(PETSc.Mat.Option.SYMMETRIC, symmetric)
         self.is_definite = symmetric and matrix.getDiagonal().min()[1] > 0
@@ -47,6 +51,8 @@ class PetscSolve:
             ksp.setFromOptions()
             ksp.setUp()
         except PETSc.Error as error:
+            if error.ierr not in OPTION_ERRORS:
+                raise
             raise InputError(f"PETSc refused the options of the spatial solves: {error}") from None
         self.is_linear = ksp.getType() == "preonly"
         self._vectors = matrix.createVecs()
@@ -80,7 +86,9 @@ class PetscSolve:
                 # A user who limits the inner iterations asks for an inexact preconditioner.
                 limited = reason == PETSc.KSP.ConvergedReason.DIVERGED_MAX_IT
                 if reason < 0 and not (limited and self.ksp.getTolerances()[0] >= 1e-9):
-                    raise ConvergenceError(f"a spatial solve did not converge: {reason_name(reason)}")
+                    raise ConvergenceError(
+                        f"a spatial solve did not converge: {reason_name(reason)}"
+                    )
                 source, target = target, source
             x[:, column] = source.array_r
 

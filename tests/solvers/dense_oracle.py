@@ -95,7 +95,11 @@ class Oracle:
         def mean(left, matrices, right):
             return np.einsum("q,qi,qij,qj->", self.rule[1], left, matrices, right, optimize=True)
 
-        norms = {"eta_A": self.a, "eta_r": self.a.mT @ self.a, "eta_e": np.eye(len(self.b[0]))[None]}
+        norms = {
+            "eta_A": self.a,
+            "eta_r": self.a.mT @ self.a,
+            "eta_e": np.eye(len(self.b[0]))[None],
+        }
         if self.outputs:
             norms["eta_Q"] = self.f.mT @ self.f
         if weighting:
@@ -115,10 +119,14 @@ class Oracle:
     def check(self, run, tolerance, **how):
         """The run has this solution, in the mean square, and these errors."""
         expected, found = self.solve(run.method, **how), self.values(run.expansion)
-        difference, size = (self.rule[1] @ np.square(v).sum(1) for v in (found - expected, expected))
+        difference, size = (
+            self.rule[1] @ np.square(v).sum(1) for v in (found - expected, expected)
+        )
         assert np.sqrt(difference / size) < tolerance
         errors = self.errors(expected, how.get("weighting"))
         assert run.errors
         for name, value in run.errors.items():
             spread = 5 * run.standard_errors.get(name, 0)
-            assert abs(value - errors[name]) <= 100 * tolerance * errors[name] + spread + 1e-15, name
+            assert abs(value - errors[name]) <= 100 * tolerance * errors[name] + spread + 1e-15, (
+                name
+            )

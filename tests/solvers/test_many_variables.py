@@ -3,10 +3,11 @@
 import numpy as np
 import pytest
 from dense_oracle import Oracle, normal_rule, piecewise_rule, stiffness, tensor
-from scipy import stats
+from scipy import sparse, stats
 
 import slspg
-from slspg.solvers.chaos.basis import index_set
+from slspg.solvers.chaos.basis import Basis, index_set
+from slspg.solvers.separated import matrix_at
 from slspg.solvers.settings import Settings
 from slspg.solvers.study import Study
 
@@ -24,16 +25,28 @@ CASES = {
         [normal_rule(16)] * 3,
     ),
     "mixed laws": (
-        [NORMAL, {"distribution": "beta", "a": 2, "b": 3}, {"distribution": "gamma", "shape": 3, "scale": 0.2}],
+        [
+            NORMAL,
+            {"distribution": "beta", "a": 2, "b": 3},
+            {"distribution": "gamma", "shape": 3, "scale": 0.2},
+        ],
         "exp(0.4*x*a + (1 - x)*b) + c",
         lambda a, b, c: np.exp(0.4 * X * a + (1 - X) * b) + c,
-        [normal_rule(14), piecewise_rule([0, 1], stats.beta(2, 3).pdf, 10), piecewise_rule([0, 2, 8], stats.gamma(3, scale=0.2).pdf, 16)],
+        [
+            normal_rule(14),
+            piecewise_rule([0, 1], stats.beta(2, 3).pdf, 10),
+            piecewise_rule([0, 2, 8], stats.gamma(3, scale=0.2).pdf, 16),
+        ],
     ),
     "a product with a kink": (
         [NORMAL, UNIFORM, UNIFORM],
         "exp(a/3)*(1 + x*abs(b - 0.2)) + 0.5*x*(1 + c)",
         lambda a, b, c: np.exp(a / 3) * (1 + X * abs(b - 0.2)) + 0.5 * X * (1 + c),
-        [normal_rule(16), piecewise_rule([-1, 0.2, 1], count=10), piecewise_rule([-1, 1], count=12)],
+        [
+            normal_rule(16),
+            piecewise_rule([-1, 0.2, 1], count=10),
+            piecewise_rule([-1, 1], count=12),
+        ],
     ),
     "five variables, not separable": (
         [UNIFORM] * 5,
@@ -72,9 +85,16 @@ def oracle_and_system(case):
         return (2 + np.sin(t[0])) / CELLS + lifted
 
     oracle = Oracle(
-        lambda t: CELLS * stiffness(kappa(*t).mean(axis=1)), load, tensor(*rules), 2, lambda t: (2 + t[1]) * FUNCTIONALS
+        lambda t: CELLS * stiffness(kappa(*t).mean(axis=1)),
+        load,
+        tensor(*rules),
+        2,
+        lambda t: (2 + t[1]) * FUNCTIONALS,
     )
-    more = {"qoi": {"kind": "random", "count": 2, "scale": "2 + b"}, "boundary": [{"dirichlet": "x*(0.1 + b/20)"}]}
+    more = {
+        "qoi": {"kind": "random", "count": 2, "scale": "2 + b"},
+        "boundary": [{"dirichlet": "x*(0.1 + b/20)"}],
+    }
     return oracle, rod(laws, text, "2 + sin(a)", **more)
 
 
@@ -90,7 +110,14 @@ def test_all_methods_match_dense_tensor_quadrature(case):
         assert bool(run.standard_errors) == (len(system.variables) > 3)
 
 
-@pytest.mark.parametrize("settings", [{"operator": "nest"}, {"expectations": "quadrature"}, {"operator": "nest", "expectations": "analytic"}])
+@pytest.mark.parametrize(
+    "settings",
+    [
+        {"operator": "nest"},
+        {"expectations": "quadrature"},
+        {"operator": "nest", "expectations": "analytic"},
+    ],
+)
 def test_lognormal_without_shifts(settings):
     oracle, system = oracle_and_system("lognormal")
     for method in METHODS[:2]:
@@ -113,7 +140,16 @@ def outputs(laws, source, degree, method, **more):
     ("law", "ratio"),
     [
         ({"distribution": "normal", "mean": 10, "std": 0.1}, 0.01),
-        ({"distribution": "normal", "mean": 188000, "std": 3760, "lower": 180480, "upper": 195520}, 3307.392485 / 188000),
+        (
+            {
+                "distribution": "normal",
+                "mean": 188000,
+                "std": 3760,
+                "lower": 180480,
+                "upper": 195520,
+            },
+            3307.392485 / 188000,
+        ),
         ({"distribution": "beta", "a": 513, "b": 512}, 0.015609756 / 0.500487805),
         ({"distribution": "lognormal", "mu": 1, "sigma": 0.3}, np.sqrt(np.expm1(0.09))),
     ],
@@ -143,7 +179,9 @@ def test_sobol_indices_of_the_ishigami_function(method):
 def test_statistics_of_scaled_outputs():
     # q = (a·b, 2·a·b), with a standard normal and b uniform on [1, 3].
     laws = {"a": slspg.law("normal"), "b": slspg.law("uniform", lower=1, upper=3)}
-    system = slspg.from_matrices(np.eye(1), [(np.ones(1), "a")], laws=laws, outputs=[(np.array([[1.0], [2]]), "b")])
+    system = slspg.from_matrices(
+        np.eye(1), [(np.ones(1), "a")], laws=laws, outputs=[(np.array([[1.0], [2]]), "b")]
+    )
     found = slspg.solve(system, degree=1).expansion.outputs
     assert found.covariance == pytest.approx(13 / 3 * np.array([[1, 2], [2, 4]]))
     assert found.sobol_first[0] == pytest.approx([12 / 13, 0])
@@ -159,7 +197,9 @@ def affine_benchmark(count, cells, **element):
     for m in range(1, count + 1):
         k = int(-0.5 + np.sqrt(0.25 + 2 * m))
         along_x = m - k * (k + 1) // 2
-        terms.append(f"0.547/{m**2} * cos({2 * along_x}*pi*x) * cos({2 * (k - along_x)}*pi*y) * a[{m - 1}]")
+        terms.append(
+            f"0.547/{m**2} * cos({2 * along_x}*pi*x) * cos({2 * (k - along_x)}*pi*y) * a[{m - 1}]"
+        )
     mesh = {"lower": [0, 0], "upper": [1, 1], "cells": [cells, cells]}
     return rod([UNIFORM | {"count": count}], " + ".join(terms), mesh=mesh, element=element)
 
@@ -171,7 +211,9 @@ def test_published_energy_with_one_variable():
 
 @pytest.mark.parallel([1, 2])
 def test_affine_benchmark_with_eight_variables():
-    summary = slspg.solve(affine_benchmark(8, 128, quadrature_degree=3), degree=3, errors="none").summary()
+    summary = slspg.solve(
+        affine_benchmark(8, 128, quadrature_degree=3), degree=3, errors="none"
+    ).summary()
     assert summary["mean_l2"] == pytest.approx(5.4175867, abs=1e-7)
     assert summary["variance_sum"] == pytest.approx(0.20445848, abs=1e-8)
 
@@ -183,11 +225,18 @@ def test_adaptation_reaches_the_published_energy():
     assert steps[-1]["error_estimate"] <= 1e-3 < steps[-2]["error_estimate"]
     assert steps[-1]["energy"] == pytest.approx(0.190117126, rel=3e-6)
     # Galerkin orthogonality gives the true error from the energy of a much finer solution.
-    finer = [run.summary() for run in study.adapt("galerkin", 1.5e-4)]
+    *_, finer = study.adapt("galerkin", 1.5e-4)
     for step in steps:
-        true = np.sqrt(1 - (step["energy"] / finer[-1]["energy"]) ** 2)
+        true = np.sqrt(1 - (step["energy"] / finer.summary()["energy"]) ** 2)
         assert 0.5 < step["error_estimate"] / true < 2
-    assert next(s for s in finer if s["n_psi"] >= 87)["energy"] == pytest.approx(0.19011686, abs=5e-8)
+    # The published 87 modes are not listed, so the 87 of most energy must do at least as well.
+    basis, coefficients = finer.expansion.basis, finer.expansion.coefficients
+    mean = sparse.csr_array(matrix_at(study.system, basis.variables.centre).getValuesCSR()[::-1])
+    best = np.argsort(-np.einsum("ik,ik->k", coefficients, mean @ coefficients))[:87]
+    energy = study.solve("galerkin", Basis(basis.variables, basis.indices[best])).summary()[
+        "energy"
+    ]
+    assert 0.19011686 <= energy <= finer.summary()["energy"] <= 0.190117126
 
 
 @pytest.mark.parallel([1, 2])

@@ -121,7 +121,9 @@ def test_a_solution_with_no_variance_is_refused():
 
 def test_a_pole_in_the_solution_is_never_a_result():
     system = slspg.from_matrices(
-        [np.diag([1.0, 2.0]), (-np.eye(2), "xi")], np.ones(2), laws={"xi": slspg.law("uniform", upper=1.7)}
+        [np.diag([1.0, 2.0]), (-np.eye(2), "xi")],
+        np.ones(2),
+        laws={"xi": slspg.law("uniform", upper=1.7)},
     )
     with pytest.raises((slspg.ConvergenceError, slspg.InputError), match="singular"):
         slspg.solve(system, "pseudospectral", degree=2)
@@ -139,7 +141,9 @@ def test_a_heavy_tail_allows_only_low_degrees():
 @pytest.mark.parallel(4)
 def test_ranks_with_no_rows():
     # The one unknown has A = 8/3·exp(ξ) and b = 1/4.
-    system = slspg.from_file("diffusion-1", {"mesh.cells": [2, 2], "pde.diffusivity": "exp(xi + 0*g)"})
+    system = slspg.from_file(
+        "diffusion-1", {"mesh.cells": [2, 2], "pde.diffusivity": "exp(xi + 0*g)"}
+    )
     fields = slspg.from_file("diffusion-1", {"mesh.cells": [2, 2]})
     means = []
     for method in METHODS:

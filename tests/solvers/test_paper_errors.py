@@ -64,7 +64,11 @@ def test_no_closed_form_is_an_input_error():
 @pytest.mark.parametrize("case", REFERENCE)
 def test_each_method_is_best_and_monotone_in_its_own_norm(case):
     for method, name in OWN_ERROR.items():
-        own = {run["degree"]: run[name] for run in sweep(case) if run["method"] == method and name in run}
+        own = {
+            run["degree"]: run[name]
+            for run in sweep(case)
+            if run["method"] == method and name in run
+        }
         assert (np.diff(list(own.values())) <= 0).all()
         for run in sweep(case) if own else ():
             assert own[run["degree"]] <= run[name] + 1e-20

@@ -27,7 +27,10 @@ WEIGHTINGS = {
     "scalar": (("identity", "xi * abs(xi)"), lambda t: t[0] * abs(t[0]) * np.eye(SIZE)),
     "function": (("identity", lambda t: 1 + t[0] ** 2), lambda t: (1 + t[0] ** 2) * np.eye(SIZE)),
     "jacobi": (("jacobi", 1.0), lambda t: np.diag(1 / np.diag(MEAN))),
-    "mean-inverse": (("mean-inverse", "exp(-xi/2)"), lambda t: np.exp(-t[0] / 2) * np.linalg.inv(MEAN)),
+    "mean-inverse": (
+        ("mean-inverse", "exp(-xi/2)"),
+        lambda t: np.exp(-t[0] / 2) * np.linalg.inv(MEAN),
+    ),
     "square": ((sparse.csr_array(SQUARE), 1.0), lambda t: SQUARE),
     "tall": ((TALL, "1 + xi^2"), lambda t: (1 + t[0] ** 2) * TALL),
     "varying": ((varying, 1.0), varying),
@@ -37,9 +40,14 @@ RULE = tensor(piecewise_rule([-12, -5, 0, 5, 13], lambda t: np.exp(-t * t / 2), 
 
 def problem(outputs=()):
     system = slspg.from_matrices(
-        [FIXED, (VARYING, "exp(xi/2)")], [LOAD, (SLOPE, "xi")], laws={"xi": slspg.law("normal")}, outputs=outputs
+        [FIXED, (VARYING, "exp(xi/2)")],
+        [LOAD, (SLOPE, "xi")],
+        laws={"xi": slspg.law("normal")},
+        outputs=outputs,
     )
-    oracle = Oracle(lambda t: FIXED + np.exp(t[0] / 2) * VARYING, lambda t: LOAD + t[0] * SLOPE, RULE, 3)
+    oracle = Oracle(
+        lambda t: FIXED + np.exp(t[0] / 2) * VARYING, lambda t: LOAD + t[0] * SLOPE, RULE, 3
+    )
     return system, oracle
 
 
@@ -57,7 +65,9 @@ def to_petsc(array):
 def test_weighted_matches_dense_least_squares(name):
     system, oracle = problem()
     arguments, explicit = WEIGHTINGS[name]
-    run = slspg.solve(system, "weighted", degree=3, weighting=slspg.Weighting(*arguments), errors="all")
+    run = slspg.solve(
+        system, "weighted", degree=3, weighting=slspg.Weighting(*arguments), errors="all"
+    )
     assert "eta_M" in run.errors
     oracle.check(run, 1e-8, weighting=explicit)
     assert run.iterations <= 15
@@ -67,16 +77,25 @@ def test_weighted_matches_dense_least_squares(name):
 @pytest.mark.parametrize("operator", ["kronecker", "nest"])
 def test_petsc_matrices_as_terms_and_as_a_rectangular_weighting(operator):
     system = slspg.from_matrices(
-        [to_petsc(FIXED), (to_petsc(VARYING), "exp(xi/2)")], [LOAD, (SLOPE, "xi")], laws={"xi": slspg.law("normal")}
+        [to_petsc(FIXED), (to_petsc(VARYING), "exp(xi/2)")],
+        [LOAD, (SLOPE, "xi")],
+        laws={"xi": slspg.law("normal")},
     )
-    run = slspg.solve(system, "weighted", degree=3, weighting=slspg.Weighting(to_petsc(TALL)), operator=operator)
+    run = slspg.solve(
+        system, "weighted", degree=3, weighting=slspg.Weighting(to_petsc(TALL)), operator=operator
+    )
     problem()[1].check(run, 1e-8, weighting=lambda t: TALL)
 
 
 def test_a_weighting_with_too_few_rows_still_gives_a_minimiser():
     laws, wide = {"xi": slspg.law("uniform")}, SQUARE[:3]
     system = slspg.from_matrices([FIXED, (VARYING, "xi")], [(LOAD, "exp(3*xi)")], laws=laws)
-    oracle = Oracle(lambda t: FIXED + t[0] * VARYING, lambda t: np.exp(3 * t[0]) * LOAD, tensor(piecewise_rule([0, 1])), 2)
+    oracle = Oracle(
+        lambda t: FIXED + t[0] * VARYING,
+        lambda t: np.exp(3 * t[0]) * LOAD,
+        tensor(piecewise_rule([0, 1])),
+        2,
+    )
     run = slspg.solve(system, "weighted", degree=2, weighting=slspg.Weighting(wide))
     best = oracle.errors(oracle.solve("weighted", lambda t: wide), lambda t: wide)
     assert run.errors["eta_M"] == pytest.approx(best["eta_M"], rel=1e-6)
@@ -84,7 +103,10 @@ def test_a_weighting_with_too_few_rows_still_gives_a_minimiser():
 
 @pytest.mark.parametrize(
     ("method", "weight"),
-    [("galerkin", lambda a: np.linalg.inv(np.linalg.cholesky(a))), ("pseudospectral", np.linalg.inv)],
+    [
+        ("galerkin", lambda a: np.linalg.inv(np.linalg.cholesky(a))),
+        ("pseudospectral", np.linalg.inv),
+    ],
 )
 def test_explicit_weightings_give_the_named_methods(method, weight):
     system = slspg.from_file("diffusion-2", {"mesh.cells": [3, 4]})
@@ -123,4 +145,6 @@ def test_weighted_in_two_variables():
         (slspg.Weighting(TALL, "1 + b"), lambda t: (1 + t[1]) * TALL),
         (slspg.Weighting(varying), varying),
     ]:
-        oracle.check(slspg.solve(system, "weighted", degree=2, weighting=weighting), 1e-7, weighting=explicit)
+        oracle.check(
+            slspg.solve(system, "weighted", degree=2, weighting=weighting), 1e-7, weighting=explicit
+        )
