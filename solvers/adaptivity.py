@@ -79,6 +79,6 @@ def grown(
     if stalled or not len(basis) < len(indices) <= _MOST_MODES or indices.max() > MOST_DEGREE:
         raise ConvergenceError(
             f"the adaptive basis did not converge: with {len(basis)} modes of degree up to "
-            f"{basis.degree} the error estimate is {estimate:.2e}, above the tolerance {tolerance:g}"
+            f"{basis.degree} the error estimate is {estimate:.2e}, and the tolerance {tolerance:g}"
         )
     return Basis(basis.variables, indices)

@@ -9,6 +9,7 @@ from petsc4py import PETSc
 
 from slspg.solvers.chaos.common import Array, ConvergenceError, InputError
 from slspg.solvers.equations import Equations
+from slspg.solvers.events import logged
 from slspg.solvers.preconditioners import PRECONDITIONERS, PetscPreconditioner, Preconditioner
 from slspg.solvers.settings import Settings
 from slspg.solvers.spatial.petsc_solves import OPTION_ERRORS, reason_name
@@ -129,7 +130,7 @@ class CoupledSolve:
 
         ksp.addConvergenceTest(watch, prepend=True)
 
-    @PETSc.Log.EventDecorator("slspg.Solve")
+    @logged("Solve")
     def solve(
         self, start: Array | None = None, monitor: Monitor | None = None
     ) -> tuple[Array, int]:

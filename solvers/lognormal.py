@@ -10,7 +10,6 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
-from petsc4py import PETSc
 from scipy import sparse, special
 
 from slspg.solvers import kernels, parallel
@@ -20,6 +19,7 @@ from slspg.solvers.chaos.formula import ONE, apply, variable
 from slspg.solvers.chaos.products import ProductMoments
 from slspg.solvers.chaos.projection import chaos_support
 from slspg.solvers.equations import Equations, Model
+from slspg.solvers.events import logged
 from slspg.solvers.kronecker import MOST_DENSE_MODES
 from slspg.solvers.separated import Separated, dense
 from slspg.solvers.series import has_closed_form, is_lognormal, lognormal_parts
@@ -141,7 +141,7 @@ class LognormalModel(Model):
 
     @shared("assemble")
     def _record(self, with_data: bool) -> tuple[kernels.Record, int]:
-        """A's terms with local columns, or those of A·u − b, whose last columns are for the data."""
+        """A's terms with local columns, or those of A·u − b, with the data's columns last."""
         terms, system, pattern = self._terms(), self.workspace.system, self.mean().pattern
         free = terms.vectors[:, : system.n_x]
         known, position = np.unique(pattern.columns, return_index=True)
@@ -160,11 +160,11 @@ class LognormalModel(Model):
             sparse.block_array([[free, lifted, None], [None, None, sources]], format="csr"),
         ).record(system.n_local)
 
-    @PETSc.Log.EventDecorator("slspg.Shift")
+    @logged("Shift")
     def product(
         self, power: int, shifts: kernels.Record, x: Array, out: Array, data: Array | None = None
     ) -> Array:
-        """T₁·x. With the modes of the data's factors it is T₁·x − T₂; the data's rows are returned."""
+        """T₁·x, or T₁·x − T₂ given the modes of the data's factors. Returns the data's rows."""
         pattern, x = self.mean().pattern, np.ascontiguousarray(x)
         terms, longest = self._record(data is not None)
         ghosts = pattern.halo.fetch(x)

@@ -3,12 +3,12 @@
 from collections.abc import Iterable, Iterator
 
 import numpy as np
-from petsc4py import PETSc
 from scipy import sparse
 
 from slspg.solvers import kernels
 from slspg.solvers.chaos.common import Array
 from slspg.solvers.chaos.moments import Coupling
+from slspg.solvers.events import logged
 from slspg.solvers.stack import MatrixStack
 
 Blocks = Iterable[tuple[slice, Array]]
@@ -51,14 +51,14 @@ class KroneckerSum:
             )
             yield slice(first, last), y
 
-    @PETSc.Log.EventDecorator("slspg.Kronecker")
+    @logged("Kronecker")
     def apply(self, x: Array, out: Array | None = None) -> Array:
         out = np.empty((self.stack.pattern.n_rows, self.n_out)) if out is None else out
         for _ in self.blocks(x, out):
             pass
         return out
 
-    @PETSc.Log.EventDecorator("slspg.KroneckerT")
+    @logged("KroneckerT")
     def adjoint(self, blocks: Blocks, out: Array, add: bool = False) -> Array:
         """Σ_l A_lᵀ·R·G_lᵀ, from the rows of R, put in `out` or added to it."""
         stack, halo = self.stack, self.stack.pattern.halo

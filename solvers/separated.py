@@ -12,6 +12,7 @@ from scipy import sparse
 from slspg.solvers import parallel
 from slspg.solvers.chaos.common import Array
 from slspg.solvers.chaos.formula import ONE, Formula, evaluate, opaque
+from slspg.solvers.events import logged
 from slspg.solvers.stack import MatrixStack
 from slspg.solvers.system import Field, FieldTerm, LoadOutput, ParameterizedSystem, Terms
 from slspg.solvers.workspace import Workspace, shared
@@ -83,7 +84,7 @@ class Separated:
         return parts
 
     @shared("assemble")
-    @PETSc.Log.EventDecorator("slspg.Assemble")
+    @logged("Assemble")
     def _matrices(self) -> tuple[Matrices, list[sparse.csr_array]]:
         system = self.system
         parts = self.parts(system.matrix)
@@ -125,7 +126,7 @@ class Separated:
 
     @shared("assemble")
     def outputs(self) -> tuple[list[Formula], list[Any], list[tuple[Formula, Array]]]:
-        """The φ_k, the F_k on this rank's free nodes, and the prescribed values' share by factor."""
+        """The φ_k, the F_k on this rank's free nodes, and the prescribed values' shares."""
         outputs, n_local = self.system.outputs, self.system.n_local
         if isinstance(outputs, LoadOutput):
             loads = self.loads()

@@ -9,7 +9,6 @@ from functools import partial
 
 import numpy as np
 from mpi4py import MPI
-from petsc4py import PETSc
 from scipy import linalg
 
 from slspg.solvers import parallel
@@ -18,6 +17,7 @@ from slspg.solvers.chaos.common import Array, InputError, require_accuracy
 from slspg.solvers.chaos.formula import ONE, Formula, opaque, spatial
 from slspg.solvers.chaos.laws import Variables
 from slspg.solvers.chaos.structure import switches
+from slspg.solvers.events import logged
 from slspg.solvers.fields import at_place, pieces
 from slspg.solvers.system import Field, FormulaField
 
@@ -176,7 +176,7 @@ class Skeleton:
         relative = np.minimum(self.tolerance / np.sqrt(importance + 1e-300), _LOOSEST * contrast)
         return found.absorb(rows, np.maximum(relative, self.tolerance) * sizes + 1e-300)
 
-    @PETSc.Log.EventDecorator("slspg.Separate")
+    @logged("Separate")
     def __call__(self, field: Field, key: str | None) -> list[tuple[Formula, Array]]:
         found, quiet = _Elimination(self.comm), 0
         for scores, sufficient in self._batches(field):

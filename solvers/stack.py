@@ -55,7 +55,7 @@ class Pattern:
         return kernels.Record(own, ghosts, self.halo.n_own, own.shape[1])
 
     def sweep(self, x: Array, block: int) -> Iterator[tuple[kernels.Record, int, int]]:
-        """`x` with its ghosts, and ranges of rows. Those that need no ghosts come while they travel."""
+        """`x` with its ghosts, and ranges of rows. Interior rows come while the ghosts travel."""
         ghosts, requests = self.halo.begin(x)
         rows = self.rows_of(x, ghosts)
         first, last = self.interior
@@ -96,7 +96,7 @@ def _on_one_pattern(matrices: Sequence[sparse.csr_array]) -> tuple[Array, Array,
 
 
 class MatrixStack:
-    """The matrices A_l. `values` has a row for each entry of the pattern and a column for each l."""
+    """The matrices A_l. `values` has a row for each entry and a column for each l."""
 
     def __init__(self, pattern: Pattern, values: Array) -> None:
         self.pattern, self.comm = pattern, pattern.comm

@@ -1,4 +1,4 @@
-"""Runs one contender in this process, and prints its result as JSON: contender.py NAME ARGUMENTS."""
+"""Usage: contender.py NAME ARGUMENTS. Runs one contender, and prints its result as JSON."""
 
 import json
 import resource

@@ -91,15 +91,13 @@ def nest() -> None:
     times = ours["product_seconds"], theirs["product_seconds"]
     print(f"one product with T1, against MATNEST: {times[1] / times[0]:.3g}x")
     print(f"    {1e3 * times[0]:.3g} ms; against {1e3 * times[1]:.3g} ms")
-    print(
-        f"roofline: {ours['peak_flops'] / 1e9:.3g} Gflop/s (dgemm), {ours['bandwidth'] / 1e9:.3g} GB/s (copy)"
-    )
+    peak, bandwidth = ours["peak_flops"], ours["bandwidth"]
+    print(f"roofline: {peak / 1e9:.3g} Gflop/s (dgemm), {bandwidth / 1e9:.3g} GB/s (copy)")
     for kernel in ("product", "solve"):
         seconds, flops = ours[f"{kernel}_seconds"], ours[f"{kernel}_flops"]
-        least = max(flops / ours["peak_flops"], ours[f"{kernel}_bytes"] / ours["bandwidth"])
-        print(
-            f"    {kernel}: {1e3 * seconds:.3g} ms, {flops / seconds / 1e9:.3g} Gflop/s, {least / seconds:.0%} of it"
-        )
+        share = max(flops / peak, ours[f"{kernel}_bytes"] / bandwidth) / seconds
+        rate = f"{flops / seconds / 1e9:.3g} Gflop/s"
+        print(f"    {kernel}: {1e3 * seconds:.3g} ms, {rate}, {share:.0%} of the roofline")
 
 
 def smolyak() -> None:
@@ -121,9 +119,7 @@ def sampling() -> None:
     if importlib.util.find_spec("chaospy"):
         rivals["chaospy regression of degree 3"] = run("chaospy_regression", cells=128, degree=3)
     else:
-        print(
-            "chaospy is left out. To race it too: SLSPG_EXTRA=benchmarks run_scripts/benchmark sampling"
-        )
+        print("chaospy is left out. To race it too, set SLSPG_EXTRA=benchmarks")
     for name, theirs in rivals.items():
         error = difference(theirs, exact)
         match = next((result for result in ours if difference(result, exact) <= error), exact)
@@ -141,9 +137,8 @@ def scaling() -> None:
     report("affine.toml at 512^2, 2 ranks against 1", two, one, 1e-7)
     copies = (one["bytes"] - 1e9) / (8 * one["n_x"] * one["n_psi"])
     print(f"    one rank holds 1 GB and {copies:.1f} copies of the solution")
-    print(
-        f"    and takes {one['seconds'] / small['seconds']:.3g} times as long as at 162^2 ({cost(small)})"
-    )
+    growth = one["seconds"] / small["seconds"]
+    print(f"    and takes {growth:.3g} times as long as at 162^2 ({cost(small)})")
 
 
 def cube() -> None:
@@ -175,9 +170,8 @@ def lognormal() -> None:
         apart = [
             abs(value - mean) / error for value, (mean, error) in zip(values, pairs, strict=True)
         ]
-        print(
-            f"    {method}: {values[0]:.6f}, {values[1]:.6f}, within {max(apart):.1f} standard errors; {cost(ours)}"
-        )
+        found = f"{values[0]:.6f}, {values[1]:.6f}, within {max(apart):.1f} standard errors"
+        print(f"    {method}: {found}; {cost(ours)}")
         if not max(apart) < 4 or math.isnan(sum(apart)):
             disagreements.append(f"ten lognormal variables, {method}")
 

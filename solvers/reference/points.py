@@ -1,4 +1,4 @@
-"""Solutions of the system at points ξ, with factorisations and solves reused wherever they can be."""
+"""Solutions of the system at points ξ, which reuse factorisations and solves where they can."""
 
 from collections.abc import Callable, Iterator
 

@@ -10,6 +10,7 @@ from scipy import sparse
 
 from slspg.solvers import parallel
 from slspg.solvers.chaos.common import Array, InputError
+from slspg.solvers.events import logged
 from slspg.solvers.memory import memory_per_rank
 from slspg.solvers.spatial.factors import LANES, Analysis, Factor
 from slspg.solvers.spatial.groups import Groups
@@ -139,7 +140,7 @@ class SpatialSolver:
         self.is_definite = parallel.everywhere(world, all(part.is_definite for _, part in parts))
         self.is_direct = parallel.everywhere(world, all(isinstance(p, Factor) for _, p in parts))
 
-    @PETSc.Log.EventDecorator("slspg.SpatialSolve")
+    @logged("SpatialSolve")
     def solve(self, b: Array, out: Array | None = None, steps: str = "N") -> Array:
         """Solve in turn with A for each N in `steps`, and with Aᵀ for each T. `out` may be `b`."""
         b = np.ascontiguousarray(b)
@@ -158,7 +159,8 @@ class SpatialSolver:
         part = self._parts[0][1] if self._parts else None
         kind = "the compiled factorisation"
         if isinstance(part, PetscSolve):
-            kind = f"PETSc, -{PREFIX}ksp_type {part.ksp.getType()} -{PREFIX}pc_type {part.ksp.pc.getType()}"
+            ksp = part.ksp
+            kind = f"PETSc, -{PREFIX}ksp_type {ksp.getType()} -{PREFIX}pc_type {ksp.pc.getType()}"
         viewer.printfASCII(f"  spatial solves on {self._groups.count} group(s) of ranks: {kind}\n")
 
     def destroy(self) -> None:

@@ -10,11 +10,11 @@ from functools import cached_property
 
 import numpy as np
 from mpi4py import MPI
-from petsc4py import PETSc
 from scipy import sparse
 
 from slspg.solvers import kernels
 from slspg.solvers.chaos.common import Array
+from slspg.solvers.events import logged
 from slspg.solvers.stack import petsc_matrix
 
 LANES = 4
@@ -32,7 +32,7 @@ def _ordering(graph: sparse.csr_array) -> Array:
 class Analysis:
     """The ordering and the panels of the factors. `entries` is their size, if at most `most`."""
 
-    @PETSc.Log.EventDecorator("slspg.Analyse")
+    @logged("Analyse")
     def __init__(self, pointers: Array, columns: Array, most: int) -> None:
         self.n = n = len(pointers) - 1
         self.pointers, self.columns = pointers, columns
@@ -101,7 +101,7 @@ class Analysis:
 class Factor:
     """L·D·Uᵀ of one matrix, or of up to `LANES` matrices, from a column of values for each."""
 
-    @PETSc.Log.EventDecorator("slspg.Factorise")
+    @logged("Factorise")
     def __init__(self, analysis: Analysis, values: Array, symmetric: bool) -> None:
         self.analysis, self.count = analysis, values.shape[1]
         lanes = 1 if self.count == 1 else LANES

@@ -1,4 +1,4 @@
-"""Spatial solves by a PETSc KSP with the prefix `spatial_`: pivoting, multigrid, a user's choice."""
+"""Spatial solves by a PETSc KSP with the prefix `spatial_`: pivoting, multigrid or any other."""
 
 import numpy as np
 from petsc4py import PETSc

@@ -1,4 +1,4 @@
-"""Dense least squares on a fixed rule, with NumPy and SciPy alone: the tests' independent answer."""
+"""Dense least squares on a fixed rule, with NumPy and SciPy alone: an independent answer."""
 
 import itertools
 from dataclasses import dataclass

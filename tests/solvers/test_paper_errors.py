@@ -1,4 +1,4 @@
-"""The paper's four problems, against an independent dense solver's values and the paper's claims."""
+"""The paper's four problems, against an independent dense solver and the paper's claims."""
 
 import json
 from functools import cache
