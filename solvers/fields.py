@@ -1,6 +1,7 @@
 """A coefficient c(x, ξ) at single places x, and the range of ξ over which a system matters."""
 
 from collections.abc import Callable, Iterator, Sequence
+from typing import Any
 
 import numpy as np
 from mpi4py import MPI
@@ -62,7 +63,7 @@ def extremes(field: FormulaField, comm: MPI.Intracomm, variables: Variables) -> 
     return lowest_places(field, comm, points, lambda c: np.vstack([np.abs(c), -np.abs(c)]))
 
 
-def representatives(terms: Terms[object], system: ParameterizedSystem) -> list[Formula]:
+def representatives(terms: Terms[Any], system: ParameterizedSystem) -> list[Formula]:
     """Scalars that grow and decay as the terms do."""
     found = []
     for term in terms:

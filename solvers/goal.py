@@ -28,7 +28,7 @@ class RowSpace:
     @classmethod
     def of(cls, comm: MPI.Intracomm, matrices: list[Any]) -> "RowSpace":
         count = len(matrices) * matrices[0].shape[0]
-        if count * parallel.largest(comm, max(count, matrices[0].shape[1])) > _MOST_NUMBERS:
+        if count * parallel.longest(comm, max(count, matrices[0].shape[1])) > _MOST_NUMBERS:
             raise InputError(f"{count} rows of outputs are too many for memory with 'goal'", "qoi")
         rows = np.vstack([dense(matrix) for matrix in matrices])
         norms = np.sqrt(np.maximum(parallel.total(comm, np.square(rows).sum(axis=1)), 1e-300))

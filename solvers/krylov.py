@@ -12,7 +12,7 @@ from slspg.solvers.equations import Equations
 from slspg.solvers.events import logged
 from slspg.solvers.preconditioners import PRECONDITIONERS, PetscPreconditioner, Preconditioner
 from slspg.solvers.settings import Settings
-from slspg.solvers.spatial.petsc_solves import OPTION_ERRORS, reason_name
+from slspg.solvers.spatial.petsc_solves import reason_name, refusing_bad_options
 
 DEFAULT_RTOL = 1e-11
 _MOST_ITERATIONS = 2000
@@ -98,7 +98,7 @@ class CoupledSolve:
         return None
 
     def _configure(self, ksp: PETSc.KSP, made: Preconditioner | None, definite: bool) -> None:
-        flexible = made is not None and not made.solver.is_linear
+        flexible = not made.solver.is_linear if made else not definite
         ksp.setType(
             ("fcg" if flexible else "cg") if definite else "fgmres" if flexible else "gmres"
         )
@@ -146,18 +146,13 @@ class CoupledSolve:
             for made in (ksp, x, b):
                 owned.callback(made.destroy)
             ksp.setOperators(matrix := self.operator(owned))
-            try:
+            with refusing_bad_options():
                 preconditioner = self._preconditioner(ksp.pc, matrix, owned)
                 if not b.norm():
                     return np.zeros(self._shape), 0
                 if monitor:
                     self._watch(ksp, monitor)
                 iterations = self._iterate(ksp, preconditioner, b, x, start is not None)
-            except PETSc.Error as error:
-                if error.ierr not in OPTION_ERRORS:
-                    raise
-                detail = str(error).strip().splitlines()[-1].partition("] ")[2]
-                raise InputError(f"PETSc cannot solve with these options: {detail}") from None
             y = np.ascontiguousarray(self._block(x.array_r)) if self._nested else y
         return equations.to_coefficients(y), iterations
 
@@ -165,8 +160,11 @@ class CoupledSolve:
         self, ksp: PETSc.KSP, made: Preconditioner | None, b: PETSc.Vec, x: PETSc.Vec, started: bool
     ) -> int:
         equations, iterations = self._equations, 0
-        definite = equations.power == 2 or (
-            equations.is_symmetric and (made is None or made.solver.is_definite)
+        # A PC of the user's choice may be nonsymmetric, as a multiplicative fieldsplit is.
+        definite = (
+            equations.power == 2 or (equations.is_symmetric and made.solver.is_definite)
+            if made
+            else equations.is_symmetric and ksp.pc.getType() in ("none", "jacobi")
         )
         for as_definite in dict.fromkeys((definite, False)):
             self._configure(ksp, made, as_definite)

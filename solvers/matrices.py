@@ -116,7 +116,8 @@ def system_from_matrices(
         if not matches:
             raise InputError(f"{found}, but A must be square and {first_key} has {size} rows", key)
 
-    matrices, loads, functionals = [], [], []
+    matrices, loads = [], []
+    functionals: list[Term[Any]] = []
     for given, scale, key in matrix:
         shape = shape_of(given, key)
         require(shape == (size, size), f"is {shape[0]} by {shape[1]}", key)

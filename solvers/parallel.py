@@ -25,6 +25,11 @@ def largest(comm: MPI.Intracomm, values: Array | float) -> Array:
     return found
 
 
+def longest(comm: MPI.Intracomm, length: int) -> int:
+    """The largest of the ranks' lengths, and at least 1, so that a budget can be divided by it."""
+    return int(largest(comm, max(length, 1)))
+
+
 def everywhere(comm: MPI.Intracomm, condition: bool | np.bool_) -> bool:
     return bool(comm.allreduce(bool(condition), op=MPI.LAND))
 

@@ -83,8 +83,8 @@ class Series:
     tolerance: float
 
     def __call__(self, field: Field, key: str | None) -> Iterator[tuple[Formula, Array]]:
-        places = parallel.largest(self.comm, field(self.variables.centre[None]).shape[1])
-        most = int(min(_MOST_TERMS, _MOST_NUMBERS / max(places, 1)))
+        places = parallel.longest(self.comm, field(self.variables.centre[None]).shape[1])
+        most = int(min(_MOST_TERMS, _MOST_NUMBERS / places))
         what = f"the chaos expansion of {key or 'a coefficient'}"
         if isinstance(field, FormulaField) and has_closed_form(self.variables, field):
             return self._closed_form(field, most, what)

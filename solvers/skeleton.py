@@ -83,7 +83,7 @@ class _Elimination:
     def absorb(self, rows: Array, allowed: Array) -> int:
         """Add pivots until each row is interpolated as `allowed`. Returns how many."""
         before = len(self.pivots)
-        most = min(_MOST_TERMS, _MOST_NUMBERS / max(parallel.largest(self.comm, rows.shape[1]), 1))
+        most = min(_MOST_TERMS, _MOST_NUMBERS / parallel.longest(self.comm, rows.shape[1]))
         if before:
             rows -= self.at_pivots(rows) @ self.cardinal() @ self.basis
         new = []

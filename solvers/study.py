@@ -129,7 +129,7 @@ class Study:
             assert monitor is not None
             monitor(iteration, norm, lambda: expansion_of(problem, basis, iterate()))
 
-        guess = start and basis.adopt(start.coefficients, start.basis)
+        guess = basis.adopt(start.coefficients, start.basis) if start else None
         solution = METHODS[method](problem).solve(basis, guess, watch if monitor else None)
         if not parallel.everywhere(self.system.comm, np.isfinite(solution.coefficients.sum())):
             raise ConvergenceError(f"the method '{method}' gave coefficients that are not finite")

@@ -57,7 +57,7 @@ def _sampled_term(
         return read(function(variables.physical(point)))
 
     scores = np.random.default_rng(0).uniform(-2, 2, (6, len(variables)))
-    pattern = sum(abs(at(point)) for point in variables.at_scores(scores)).tocoo()
+    pattern = sparse.coo_array(sum(abs(at(point)) for point in variables.at_scores(scores)))
     keys = np.unique(pattern.row.astype(np.int64) * pattern.shape[1] + pattern.col)
 
     def entries(point: Array) -> Array:

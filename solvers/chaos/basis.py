@@ -66,7 +66,7 @@ class Basis:
     def __call__(self, points: Array) -> Array:
         """ψ at the points, of shape (n, n_ψ)."""
         values = np.ones((len(self), len(points)))
-        for m in np.flatnonzero(self.degrees):
+        for m in np.flatnonzero(self.degrees).tolist():
             table = self.variables.laws[m].polynomials(points[:, m], int(self.degrees[m])).T
             modes = np.flatnonzero(self.indices[:, m])
             values[modes] *= table[self.indices[modes, m]]

@@ -200,7 +200,7 @@ class ScipyLaw(Law):
 
     def _lanczos(self, degree: int) -> Recurrence:
         def powers(t: Array) -> Array:
-            return (t - self._median)[:, None] ** np.array([0, degree, 2 * degree])
+            return np.asarray(np.power.outer(t - self._median, [0, degree, 2 * degree]))
 
         try:
             rule = adaptive_rule(self, powers, panel=min(1.0, 8 / (degree + 1)))
@@ -250,7 +250,7 @@ def _complete(name: str, given: Mapping[str, float]) -> dict[str, float]:
         if key not in defaults:
             known = list(defaults)
             raise InputError(f"'{name}' takes {', '.join(known)}{_nearest(key, known)}", key)
-        if isinstance(value, bool | str) or not np.isscalar(value):
+        if isinstance(value, bool) or not isinstance(value, int | float | np.integer | np.floating):
             raise InputError(f"expected a number, got {value!r}", key)
         if not math.isfinite(value) and value != defaults[key]:
             raise InputError(f"must be finite, got {value}", key)

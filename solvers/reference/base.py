@@ -22,8 +22,8 @@ class Reference(ABC):
 
     def __init__(self, solver: PointSolver, guards: Sequence[Formula]) -> None:
         self.solver, self.workspace, self.guards = solver, solver.workspace, guards
-        longest = parallel.largest(self.workspace.comm, solver.length * len(solver.factors))
-        self.chunk = int(np.clip(2e6 / max(longest, 1), 16, 4096))
+        longest = parallel.longest(self.workspace.comm, solver.length * len(solver.factors))
+        self.chunk = int(np.clip(2e6 / longest, 16, 4096))
 
     def admissible(self, points: Array) -> Array:
         return np.asarray((evaluate(self.guards, points) > 0).all(axis=1))

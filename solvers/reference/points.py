@@ -48,8 +48,8 @@ class PointSolver:
             int(np.clip(_BATCH_ENTRIES // (entries * lanes), 1, 4 if self._many else 32)) * lanes
         )
         self.batch = max(1, min(batch, workspace.spatial(stack).capacity))
-        longest = parallel.largest(workspace.comm, self.length)
-        self._room = int(_CACHE_NUMBERS / max(longest * len(self.factors), 1))
+        longest = parallel.longest(workspace.comm, self.length * len(self.factors))
+        self._room = int(_CACHE_NUMBERS / longest)
 
     def _split(self, part: Part[None]) -> tuple[Formula, Formula]:
         # With many variables, a vector for each term of an affine load would cost too much.
@@ -103,7 +103,7 @@ class PointSolver:
                 for row in (points[run] if self._many else np.hstack([rounded, inner]))
             ]
             new = list({key: k for k, key in enumerate(keys) if key not in self._known}.values())
-            fresh = {}
+            fresh: dict[bytes, Array] = {}
             for rows in (new[batch] for batch in _runs(len(new), self.batch)):
                 solved = self._solve(separated, theta[rows], inner[rows])
                 fresh.update(zip((keys[k] for k in rows), solved, strict=True))

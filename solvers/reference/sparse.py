@@ -44,7 +44,7 @@ class SparseReference(Reference):
         grid = SparseGrid(
             self.workspace.variables, solver.variables, parts, partial(parallel.total, comm)
         )
-        room = _MOST_NUMBERS / max(parallel.largest(comm, shape[0] * shape[1]), 1)
+        room = _MOST_NUMBERS / parallel.longest(comm, shape[0] * shape[1])
         grid.refine(self._tolerance, int(min(_MOST_SOLVES, room)))
         # Past the budget, go on only as far as it takes to have a result at all.
         grid.refine(max(self._tolerance, 3e-4), int(min(10 * _MOST_SOLVES, room)))

@@ -16,9 +16,9 @@ class Groups:
         self.world, self.count = comm, count
         self._members = parallel.even_ranges(comm.size, count)
         self.index = int(parallel.owners(self._members, np.array(comm.rank)))
-        self.comm = (
-            MPI.COMM_SELF if count == comm.size else comm if count == 1 else comm.Split(self.index)
-        )
+        self.comm = MPI.COMM_SELF if count == comm.size else comm
+        if 1 < count < comm.size:
+            self.comm = MPI.Intracomm(comm.Split(self.index))
         runs = [parallel.even_ranges(comm.size, size) for size in np.diff(self._members)]
         self._holders = [
             int(first + parallel.owners(run, np.array(comm.rank)))

@@ -1,5 +1,8 @@
 """Spatial solves by a PETSc KSP with the prefix `spatial_`: pivoting, multigrid or any other."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+
 import numpy as np
 from petsc4py import PETSc
 
@@ -7,8 +10,21 @@ from slspg.solvers.chaos.common import Array, ConvergenceError, InputError
 
 PREFIX = "spatial_"
 # PETSc's codes for what is unsupported, out of range, of unknown type, or missing.
-OPTION_ERRORS = (56, 62, 63, 65, 73, 75, 86, 92)
+_OPTION_ERRORS = (56, 62, 63, 65, 73, 75, 86, 92)
 _DIRECT = ("lu", "cholesky", "redundant", "svd", "qr")
+# With MUMPS's own 0.01, a well-conditioned matrix can lose four digits.
+_PIVOT_THRESHOLD = 0.1
+
+
+@contextmanager
+def refusing_bad_options() -> Iterator[None]:
+    try:
+        yield
+    except PETSc.Error as error:
+        if error.ierr not in _OPTION_ERRORS:
+            raise
+        detail = str(error).strip().splitlines()[-1].partition("] ")[2]
+        raise InputError(f"PETSc cannot solve with these options: {detail}") from None
 
 
 class SingularError(InputError):
@@ -39,21 +55,20 @@ class PetscSolve:
         ksp.setOperators(matrix)
         options = PETSc.Options(PREFIX)
         kind = options.getString("pc_type", "lu" if direct else "gamg")
-        ksp.pc.setType(kind)
-        if kind in ("lu", "cholesky") and PETSc.Sys.hasExternalPackage("mumps"):
-            ksp.pc.setFactorSolverType("mumps")
         if kind in _DIRECT or rtol is None:
             ksp.setType("preonly")
         else:
             ksp.setType("cg" if self.is_definite else "gmres")
             ksp.setTolerances(rtol=rtol, max_it=2000)
-        try:
+        with refusing_bad_options():
+            ksp.pc.setType(kind)
+            if kind in ("lu", "cholesky") and PETSc.Sys.hasExternalPackage("mumps"):
+                ksp.pc.setFactorSolverType("mumps")
             ksp.setFromOptions()
+            if kind in ("lu", "cholesky") and ksp.pc.getFactorSolverType() == "mumps":
+                ksp.pc.setFactorSetUpSolverType()
+                ksp.pc.getFactorMatrix().setMumpsCntl(1, _PIVOT_THRESHOLD)
             ksp.setUp()
-        except PETSc.Error as error:
-            if error.ierr not in OPTION_ERRORS:
-                raise
-            raise InputError(f"PETSc refused the options of the spatial solves: {error}") from None
         self.is_linear = ksp.getType() == "preonly"
         self._vectors = matrix.createVecs()
         if kind in _DIRECT:
