@@ -14,19 +14,24 @@ from slspg.solvers.stack import MatrixStack
 Blocks = Iterable[tuple[slice, Array]]
 
 
+def _links(coupling: Coupling, n_terms: int) -> kernels.Record:
+    """The entries of the G_l, sorted by their row."""
+    g, n_in = sparse.coo_array(coupling), coupling.shape[0] // n_terms
+    terms, rows = np.divmod(g.row, n_in)
+    order = np.argsort(rows, kind="stable")
+    links = np.rec.fromarrays([terms[order], g.col[order], g.data[order]], formats="i4,i4,f8")
+    starts = np.searchsorted(rows[order], np.arange(n_in + 1))
+    scratch = kernels.aligned(4 * (g.shape[1] + kernels.call("chunk_length") * n_terms))
+    return kernels.Record(starts, links, np.zeros(n_terms), scratch, g.shape[1])
+
+
 class KroneckerSum:
     """Blocks have a row for each node and the modes contiguous. `coupling` stacks the G_l."""
 
     def __init__(self, stack: MatrixStack, coupling: Coupling) -> None:
         self.stack, self.coupling = stack, coupling
         self.n_in, self.n_out = coupling.shape[0] // len(stack), coupling.shape[1]
-        self._sparse = None
-        if sparse.issparse(coupling):
-            g = coupling.tocsc()
-            self._sparse = kernels.Record(
-                *map(kernels.int32, (g.indptr, g.indices)), g.data, self.n_out
-            )
-            self._scratch = kernels.aligned(2 * coupling.shape[0])
+        self._sparse = _links(coupling, len(stack)) if sparse.issparse(coupling) else None
 
     def mixed(self, weights: Array) -> Coupling:
         """Σ weights[l]·G_l."""
@@ -46,9 +51,7 @@ class KroneckerSum:
         block = stack.block(self.n_out) if out is None else max(len(out), 1)
         for source, first, last in stack.pattern.sweep(x, block):
             y = np.empty((last - first, self.n_out)) if out is None else out[first:last]
-            kernels.call(
-                "coupled", stack.record, source, self._sparse, first, last, y, self._scratch
-            )
+            kernels.call("coupled", stack.record, source, self._sparse, first, last, y)
             yield slice(first, last), y
 
     @logged("Kronecker")
@@ -72,7 +75,7 @@ class KroneckerSum:
                 kernels.call("rows_adjoint", stack.record, z, rows.start, rows.stop, target)
             else:
                 arguments = np.ascontiguousarray(r), self._sparse, rows.start, rows.stop, target
-                kernels.call("coupled_adjoint", stack.record, *arguments, self._scratch)
+                kernels.call("coupled_adjoint", stack.record, *arguments)
         halo.add_back(ghosts, out)
         return out
 

@@ -102,26 +102,14 @@ class _BlockSolves:
             out[:] = target.array_r
 
 
-def fastest(work: Callable[[], Any], repeats: int = 9) -> float:
-    times = []
-    for _ in range(repeats):
-        start = perf_counter()
-        work()
-        times.append(perf_counter() - start)
-    return min(times)
-
-
-def nest(cells: int, degree: int, rtol: float) -> Result:
-    """Stochastic Galerkin for the affine problem, as a MATNEST with CG."""
-    assemble, b = _assembler(diffusion("affine", cells))
-    indices = _total_degree(8, degree)
-    start = perf_counter()
+def _affine_nest(assemble: Callable[[Any], Any], indices: list[tuple[int, ...]]) -> PETSc.Mat:
+    """Blocks that are equal share one matrix, so the 885 of affine.toml fit in the cache."""
     mean = assemble(np.zeros(8))
     terms, diagonal = [assemble(step) - mean for step in np.eye(8)], _petsc(mean)
     scaled = {
         (m, k): _petsc(term * (k / math.sqrt(4 * k * k - 1)))
         for m, term in enumerate(terms)
-        for k in range(1, degree + 1)
+        for k in range(1, sum(indices[-1]) + 1)
     }
     position = {index: i for i, index in enumerate(indices)}
     blocks: list[list[Any]] = [[None] * len(indices) for _ in indices]
@@ -130,7 +118,20 @@ def nest(cells: int, degree: int, rtol: float) -> Result:
         for m in np.flatnonzero(index):
             j = position[*index[:m], index[m] - 1, *index[m + 1 :]]
             blocks[i][j] = blocks[j][i] = scaled[m, index[m]]
-    t1 = PETSc.Mat().createNest(blocks)
+    return PETSc.Mat().createNest(blocks)
+
+
+def nest_operator(cells: int, degree: int) -> PETSc.Mat:
+    return _affine_nest(_assembler(diffusion("affine", cells))[0], _total_degree(8, degree))
+
+
+def nest(cells: int, degree: int, rtol: float) -> Result:
+    """Stochastic Galerkin for the affine problem, as a MATNEST with CG."""
+    assemble, b = _assembler(diffusion("affine", cells))
+    indices = _total_degree(8, degree)
+    start = perf_counter()
+    t1 = _affine_nest(assemble, indices)
+    diagonal = t1.getNestSubMatrix(0, 0)
     x, t2 = (PETSc.Vec().createSeq(len(b) * len(indices)) for _ in range(2))
     t2.array[: len(b)] = b
     ksp = PETSc.KSP().create()
@@ -140,8 +141,7 @@ def nest(cells: int, degree: int, rtol: float) -> Result:
     ksp.pc.setType("python")
     ksp.pc.setPythonContext(_BlockSolves(_cholesky(diagonal, "cholmod"), len(b)))
     ksp.solve(t2, x)
-    result = _result(start, x.array.reshape(len(indices), -1).T, iterations=ksp.its)
-    return result | {"product_seconds": fastest(lambda: t1.mult(x, t2))}
+    return _result(start, x.array.reshape(len(indices), -1).T, iterations=ksp.its)
 
 
 def _sampler(cells: int) -> Callable[[Any], Any]:

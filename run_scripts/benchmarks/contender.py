@@ -3,13 +3,14 @@
 import json
 import resource
 import sys
+from collections.abc import Callable
 from time import perf_counter
 from typing import Any
 
 import baselines
 import numpy as np
-from baselines import fastest
 from mpi4py import MPI
+from petsc4py import PETSc
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
@@ -23,31 +24,55 @@ def solve(case: str, overrides: dict[str, Any], method: str, **settings: Any) ->
     return summary | {"seconds": summary["seconds"]["total"], "parts": summary["seconds"]}
 
 
-def kernels(case: str, overrides: dict[str, Any], degree: int) -> dict[str, Any]:
-    """The two kernels of an iteration, and the machine's limits."""
+def _fastest_in_turn(works: dict[str, Callable[[], Any]], rounds: int = 40) -> dict[str, float]:
+    """Taking turns gives each work the same share of the machine's quiet moments."""
+    seconds = dict.fromkeys(works, np.inf)
+    for _ in range(rounds):
+        for name, work in works.items():
+            start = perf_counter()
+            work()
+            seconds[name] = min(seconds[name], perf_counter() - start)
+    return seconds
+
+
+def kernels(case: str, cells: int, degree: int) -> dict[str, Any]:
+    """The two kernels of an iteration, a MATNEST's product, and the machine's limits."""
     from slspg.solvers.chaos.basis import index_set
     from slspg.solvers.discretised import Discretised
     from slspg.solvers.settings import Settings
     from slspg.solvers.workspace import Workspace
 
-    system = slspg.from_file(case, overrides)
+    system = slspg.from_file(case, {"mesh.cells": [cells, cells]})
     basis, workspace = index_set(system.variables, degree), Workspace(system)
     model = Discretised(workspace, Settings(), basis, []).model()
-    equations: Any = model.equations(1, basis)
-    solver, stack = model.mean_solver(None), equations.operator.stack
-    x, y = np.random.default_rng(0).random((2, system.n_x, len(basis)))
-    square, stream = np.ones((1500, 1500)), np.ones((2, 40_000_000))
-    factor = workspace.spatial(model.mean()).factor_entries
+    operator, solver = model.equations(1, basis).operator, model.mean_solver(None)
+    factor, values = workspace.spatial(model.mean()).factor_entries, operator.stack.values
+    nest = baselines.nest_operator(cells, degree)
+    x, y, solved = np.ones((3, system.n_x, len(basis)))
+    source, target = (PETSc.Vec().createWithArray(np.ones(x.size)) for _ in range(2))
+    square, stream = np.ones((2, 1000, 1000)), np.ones((2, 20_000_000))
+    seconds = _fastest_in_turn(
+        {
+            "product": lambda: operator.apply(x, y),
+            "nest": lambda: nest.mult(source, target),
+            "solve": lambda: solver.solve(x, solved),
+            "dgemm": lambda: square[0] @ square[1],
+            "copy": lambda: np.copyto(stream[1], stream[0]),
+        }
+    )
     return {
-        "product_seconds": fastest(lambda: equations.apply(x, y)),
-        "product_flops": 2
-        * (stack.values.size * len(basis) + system.n_x * equations.operator.coupling.nnz),
-        "product_bytes": 2 * x.nbytes + stack.values.nbytes,
-        "solve_seconds": fastest(lambda: solver.solve(x, y)),
-        "solve_flops": 4 * factor * len(basis),
-        "solve_bytes": 2 * x.nbytes + 16 * factor,
-        "peak_flops": 2 * 1500**3 / fastest(lambda: square @ square.copy(), 3),
-        "bandwidth": stream.nbytes / fastest(lambda: np.copyto(stream[1], stream[0]), 3),
+        "times": seconds,
+        "products_differ_by": abs(np.linalg.norm(y) / target.norm() - 1),
+        "flops": {
+            "product": 2 * operator.coupling.nnz * (len(values) + system.n_x),
+            "solve": 4 * factor * len(basis),
+            "dgemm": 2 * 1000**3,
+        },
+        "moved": {
+            "product": 2 * x.nbytes + values.nbytes,
+            "solve": 2 * x.nbytes + 16 * factor,
+            "copy": stream.nbytes,
+        },
     }
 
 

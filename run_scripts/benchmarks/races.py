@@ -8,6 +8,7 @@ import os
 import subprocess
 import sys
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -17,31 +18,29 @@ Result = dict[str, Any]
 disagreements: list[str] = []
 
 
-def run(name: str, ranks: int = 1, repeats: int = 1, **arguments: Any) -> Result:
-    """The fastest of some runs of a contender."""
-    command = [
-        sys.executable,
-        str(Path(__file__).with_name("contender.py")),
-        name,
-        json.dumps(arguments),
-    ]
+def run(name: str, ranks: int = 1, **arguments: Any) -> Result:
+    contender = Path(__file__).with_name("contender.py")
+    command = [sys.executable, str(contender), name, json.dumps(arguments)]
     command = ["mpiexec", "-n", str(ranks), *command] if ranks > 1 else command
-    outputs = [subprocess.check_output(command, text=True) for _ in range(repeats)]
-    return min(
-        (json.loads(text.splitlines()[-1]) for text in outputs), key=lambda r: r.get("seconds", 0)
-    )
+    return json.loads(subprocess.check_output(command, text=True).splitlines()[-1])
 
 
-def affine(cells: int = 128, degree: int = 3, **more: Any) -> Result:
+def in_turn(rounds: int, *contenders: Callable[[], Result]) -> list[Result]:
+    """The fastest run of each. They take turns, since a machine's speed drifts."""
+    results = [[contender() for contender in contenders] for _ in range(rounds)]
+    return [min(own, key=lambda result: result["seconds"]) for own in zip(*results, strict=True)]
+
+
+def affine(cells: int = 128, **more: Any) -> Callable[[], Result]:
+    defaults = {"method": "galerkin", "degree": 3, "rtol": 1e-8}
     overrides = {"mesh.cells": [cells, cells]}
-    return run(
-        "solve",
-        case=AFFINE,
-        overrides=overrides,
-        method="galerkin",
-        degree=degree,
-        rtol=1e-8,
-        **more,
+    return partial(run, "solve", case=AFFINE, overrides=overrides, **defaults | more)
+
+
+def diffusion(method: str, **more: Any) -> Callable[[], Result]:
+    overrides = {"mesh.cells": [128, 128]}
+    return partial(
+        run, "solve", case="diffusion-1", overrides=overrides, method=method, degree=10, **more
     )
 
 
@@ -65,56 +64,51 @@ def report(title: str, ours: Result, theirs: Result, tolerance: float) -> None:
 
 def paper() -> None:
     """diffusion-1 at 128² cells and degree 10, against forming and factorising T₁."""
+    packages = ("mumps", "cholmod")
     for method in ("galerkin", "residual"):
-        ours = run(
-            "solve",
-            repeats=3,
-            case="diffusion-1",
-            overrides={"mesh.cells": [128, 128]},
-            method=method,
-            degree=10,
+        formed = partial(run, "form_and_factorise", method=method, cells=128, degree=10)
+        ours, *rivals = in_turn(
+            2, diffusion(method), *(partial(formed, package=p) for p in packages)
         )
-        theirs = {
-            package: run("form_and_factorise", method=method, package=package, cells=128, degree=10)
-            for package in ("mumps", "cholmod")
-        }
-        package = min(theirs, key=lambda name: theirs[name]["seconds"])
+        package, theirs = min(zip(packages, rivals, strict=True), key=lambda r: r[1]["seconds"])
         # The formed normal equations lose digits, which sets the tolerance.
-        report(f"diffusion-1, {method}, against T1 and {package}", ours, theirs[package], 1e-4)
+        report(f"diffusion-1, {method}, against T1 and {package}", ours, theirs, 1e-4)
 
 
 def nest() -> None:
-    """affine.toml against MATNEST, the product alone too, and the kernels against the roofline."""
-    theirs = run("nest", repeats=2, cells=128, degree=3, rtol=1e-8)
-    report("affine.toml, against MATNEST, CG and CHOLMOD", affine(repeats=3), theirs, 1e-6)
-    ours = run("kernels", case=AFFINE, overrides={}, degree=3)
-    times = ours["product_seconds"], theirs["product_seconds"]
-    print(f"one product with T1, against MATNEST: {times[1] / times[0]:.3g}x")
-    print(f"    {1e3 * times[0]:.3g} ms; against {1e3 * times[1]:.3g} ms")
-    peak, bandwidth = ours["peak_flops"], ours["bandwidth"]
+    """affine.toml against MATNEST with CG, and CHOLMOD on each block."""
+    ours, theirs = in_turn(3, affine(), partial(run, "nest", cells=128, degree=3, rtol=1e-8))
+    report("affine.toml, against MATNEST, CG and CHOLMOD", ours, theirs, 1e-6)
+
+
+def kernels() -> None:
+    """One product on affine.toml against MATNEST, and the kernels against the roofline."""
+    found = run("kernels", case=AFFINE, cells=128, degree=3)
+    seconds, flops, moved = found["times"], found["flops"], found["moved"]
+    title, apart = "one product with T1, against MATNEST", found["products_differ_by"]
+    print(f"{title}: {seconds['nest'] / seconds['product']:.3g}x")
+    print(f"    against {1e3 * seconds['nest']:.3g} ms; answers differ by {apart:.0e}")
+    if not apart <= 1e-10:
+        disagreements.append(title)
+    peak, bandwidth = flops["dgemm"] / seconds["dgemm"], moved["copy"] / seconds["copy"]
     print(f"roofline: {peak / 1e9:.3g} Gflop/s (dgemm), {bandwidth / 1e9:.3g} GB/s (copy)")
-    for kernel in ("product", "solve"):
-        seconds, flops = ours[f"{kernel}_seconds"], ours[f"{kernel}_flops"]
-        share = max(flops / peak, ours[f"{kernel}_bytes"] / bandwidth) / seconds
-        rate = f"{flops / seconds / 1e9:.3g} Gflop/s"
-        print(f"    {kernel}: {1e3 * seconds:.3g} ms, {rate}, {share:.0%} of the roofline")
+    for name in ("product", "solve"):
+        share = max(flops[name] / peak, moved[name] / bandwidth) / seconds[name]
+        rate = f"{flops[name] / seconds[name] / 1e9:.3g} Gflop/s"
+        print(f"    {name}: {1e3 * seconds[name]:.3g} ms, {rate}, {share:.0%} of the roofline")
 
 
 def smolyak() -> None:
     """affine.toml against Smolyak projection around a Firedrake solver."""
+    ours, theirs = in_turn(2, affine(), partial(run, "smolyak", cells=128, degree=3))
     # The two methods differ by their truncation errors.
-    report(
-        "affine.toml, against Smolyak projection",
-        affine(repeats=3),
-        run("smolyak", cells=128, degree=3),
-        2e-3,
-    )
+    report("affine.toml, against Smolyak projection", ours, theirs, 2e-3)
 
 
 def sampling() -> None:
     """affine.toml against chaospy (if installed) and quasi-Monte Carlo, at equal error."""
-    exact = affine(degree=6)
-    ours = [affine(degree=degree, repeats=2) for degree in range(1, 5)]
+    exact = affine(degree=6)()
+    ours = in_turn(1, *(affine(degree=degree) for degree in range(1, 5)))
     rivals = {"quasi-Monte Carlo": run("quasi_monte_carlo", cells=128, count=256)}
     if importlib.util.find_spec("chaospy"):
         rivals["chaospy regression of degree 3"] = run("chaospy_regression", cells=128, degree=3)
@@ -127,13 +121,18 @@ def sampling() -> None:
         report(f"affine.toml, against {name}, {errors}", match, theirs, 0.05)
 
 
+def preconditioners() -> None:
+    """Each preconditioner, on affine.toml and on diffusion-1 at 128² cells and degree 10."""
+    for method in ("galerkin", "residual"):
+        for case, problem in (("affine.toml", affine), ("diffusion-1", diffusion)):
+            for name in ("mean", "kronecker", "auto"):
+                result = problem(method=method, preconditioner=name)()
+                print(f"{case}, {method}, {name}: {cost(result)}", flush=True)
+
+
 def scaling() -> None:
     """affine.toml at 512² cells, on two ranks against one, and against 162² cells."""
-    one, two, small = (
-        affine(512, repeats=2),
-        affine(512, ranks=2, repeats=2),
-        affine(162, repeats=2),
-    )
+    one, two, small = in_turn(3, affine(512), affine(512, ranks=2), affine(162))
     report("affine.toml at 512^2, 2 ranks against 1", two, one, 1e-7)
     copies = (one["bytes"] - 1e9) / (8 * one["n_x"] * one["n_psi"])
     print(f"    one rank holds 1 GB and {copies:.1f} copies of the solution")
@@ -177,12 +176,13 @@ def lognormal() -> None:
 
 
 RACES: dict[str, Callable[[], None]] = {
-    race.__name__: race for race in (paper, nest, smolyak, sampling, scaling, cube, lognormal)
+    race.__name__: race
+    for race in (paper, nest, kernels, smolyak, sampling, preconditioners, scaling, cube, lognormal)
 }
 
 
 def main() -> int:
-    listing = "\n".join(f"  {name:10} {race.__doc__}" for name, race in RACES.items())
+    listing = "\n".join(f"  {name:16} {race.__doc__}" for name, race in RACES.items())
     parser = argparse.ArgumentParser(
         "run_scripts/benchmark",
         description=__doc__,

@@ -1,8 +1,6 @@
 /* The two forms of panels.h: one matrix, and four matrices side by side. */
 #include "vector.h"
 
-typedef double four __attribute__((vector_size(32), aligned(8), may_alias));
-
 #define NAME(function) function##_one
 #define ENTRY double
 #define CELL vec

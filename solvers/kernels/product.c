@@ -1,19 +1,5 @@
-/* Products with sum_l A_l X G_l, a spatial row at a time, with the modes of X contiguous. */
+/* All the products A_l X, for dense couplings: a spatial row at a time, with the modes of X contiguous. */
 #include "vector.h"
-
-/* Matrices of one CSR pattern, with the values of all the terms of an entry side by side. */
-typedef struct {
-    const int32_t *pointers, *columns;
-    const double *values;
-    int64_t terms;
-} Stack;
-
-/* The G_l, one below another, as a CSC matrix. */
-typedef struct {
-    const int32_t *pointers, *rows;
-    const double *values;
-    int64_t n_out;
-} Coupling;
 
 UNROLLED void tile(const Stack *a, const Rows *x, int64_t i, int64_t term, int64_t mode,
                    const int terms, const int vectors, double *restrict w)
@@ -114,39 +100,4 @@ void rows(const Stack *a, const Rows *x, int64_t first, int64_t last, double *w)
 void rows_adjoint(const Stack *a, const double *z, int64_t first, int64_t last, const Rows *y)
 {
     for (int64_t i = first; i < last; i++) one_row_adjoint(a, z + (i - first) * a->terms * y->n, i, y);
-}
-
-/* y[i - first, :] = row i of sum_l A_l X G_l. Rows go in pairs, to share the reading of G. */
-void coupled(const Stack *a, const Rows *x, const Coupling *g, int64_t first, int64_t last,
-             double *restrict y, double *restrict scratch)
-{
-    double *w0 = scratch, *w1 = scratch + a->terms * x->n;
-    for (int64_t i = first; i < last; i += 2) {
-        const int64_t next = MIN(i + 1, last - 1);
-        one_row(a, x, i, w0);
-        one_row(a, x, next, w1);
-        for (int64_t k = 0; k < g->n_out; k++) {
-            double y0 = 0, y1 = 0;
-            for (int64_t p = g->pointers[k]; p < g->pointers[k + 1]; p++) {
-                double value = g->values[p];
-                HOLD(value);
-                y0 += value * w0[g->rows[p]];
-                y1 += value * w1[g->rows[p]];
-            }
-            y[(i - first) * g->n_out + k] = y0;
-            y[(next - first) * g->n_out + k] = y1;
-        }
-    }
-}
-
-void coupled_adjoint(const Stack *a, const double *r, const Coupling *g, int64_t first,
-                     int64_t last, const Rows *y, double *restrict z)
-{
-    for (int64_t i = first; i < last; i++, r += g->n_out) {
-        memset(z, 0, a->terms * y->n * sizeof(double));
-        for (int64_t k = 0; k < g->n_out; k++)
-            for (int64_t p = g->pointers[k]; p < g->pointers[k + 1]; p++)
-                z[g->rows[p]] += g->values[p] * r[k];
-        one_row_adjoint(a, z, i, y);
-    }
 }
