@@ -80,20 +80,20 @@ class Halo:
         first, last = bounds[comm.rank : comm.rank + 2]
         self.n_own = int(last - first)
         foreign = (columns < first) | (columns >= last)
-        ghosts = np.unique(columns[foreign])
+        self.ghosts = ghosts = np.unique(columns[foreign])
         self.n_ghost = len(ghosts)
         self.columns = (columns - first).astype(np.int32)
         self.columns[foreign] = self.n_own + np.searchsorted(ghosts, columns[foreign])
         cuts = np.searchsorted(ghosts, bounds)
         pieces = [slice(cuts[rank], cuts[rank + 1]) for rank in range(comm.size)]
         wanted = comm.alltoall([ghosts[piece] for piece in pieces])
-        self._ghosts = {r: piece for r, piece in enumerate(pieces) if piece.stop > piece.start}
+        self._pieces = {r: piece for r, piece in enumerate(pieces) if piece.stop > piece.start}
         self._shared = {r: rows - first for r, rows in enumerate(wanted) if len(rows)}
 
     def begin(self, own: Array) -> tuple[Array, list[MPI.Request]]:
         """Start to fetch the ghost rows. They are there once the requests have been waited for."""
         ghosts = np.empty((self.n_ghost, own.shape[1]))
-        requests = [self.comm.Irecv(ghosts[rows], r, _TAG) for r, rows in self._ghosts.items()]
+        requests = [self.comm.Irecv(ghosts[rows], r, _TAG) for r, rows in self._pieces.items()]
         requests += [self.comm.Isend(own[rows], r, _TAG) for r, rows in self._shared.items()]
         return ghosts, requests
 
@@ -106,7 +106,7 @@ class Halo:
         """Add what each rank has put in its ghost rows to their owners' rows."""
         parts = {r: np.empty((len(rows), own.shape[1])) for r, rows in self._shared.items()}
         requests = [self.comm.Irecv(part, r, _TAG) for r, part in parts.items()]
-        requests += [self.comm.Isend(ghosts[rows], r, _TAG) for r, rows in self._ghosts.items()]
+        requests += [self.comm.Isend(ghosts[rows], r, _TAG) for r, rows in self._pieces.items()]
         MPI.Request.Waitall(requests)
         for r, part in parts.items():
             own[self._shared[r]] += part

@@ -53,12 +53,8 @@ class Workspace:
         return stack
 
     def spatial(self, stack: MatrixStack) -> Spatial:
-        def analyse() -> Spatial:
-            spatial = Spatial(stack.pattern, stack.is_symmetric)
-            _ = spatial.capacity
-            return spatial
-
-        return self.kept((stack.pattern, stack.is_symmetric), "factorise", analyse)
+        kind = stack.pattern, stack.is_symmetric
+        return self.kept(kind, "factorise", lambda: Spatial(*kind, self.ledger))
 
 
 def shared(category: str) -> Callable[[Callable[..., T]], Callable[..., T]]:

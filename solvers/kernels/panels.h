@@ -7,11 +7,12 @@
 #ifndef PANELS
 #define PANELS
 /* Panel k has the columns first[k]..first[k+1]-1 and the rows rows[row_start[k]..], its own
-   first. Its entries are stored row by row from value_start[k]. Row i is the matrix's order[i]. */
+   first. Its entries are stored row by row from value_start[k]. Row i is the matrix's order[i].
+   Only the first n_eliminated panels are factorised. The other columns are the border. */
 typedef struct {
     const int32_t *first, *rows, *panel_of, *order;
     const int64_t *row_start, *value_start;
-    int64_t n_panels;
+    int64_t n_panels, n_eliminated;
 } Panels;
 
 /* The matrix's entries by ordered column: their ordered row, and their place in its values. */
@@ -51,12 +52,14 @@ UNROLLED void NAME(subtract)(const int from, const int to, const ENTRY *restrict
 }
 
 /* Matrix entry p is at values[p * stride]. For a symmetric matrix, `upper` is `lower`.
-   `integers` has room for n + 3 n_panels, and `work` for eight times the longest panel's rows. */
+   `integers` has room for n + 3 n_panels, and `work` for eight times the longest panel's rows.
+   The lower triangle of the border's Schur complement is put in the square array `schur`. */
 void NAME(factorise)(const Panels *s, const Entries *by_column, const Entries *by_row,
                      const double *values, int64_t stride, ENTRY *lower, ENTRY *upper,
-                     ENTRY *pivots, int32_t *integers, ENTRY *work)
+                     ENTRY *pivots, ENTRY *schur, int32_t *integers, ENTRY *work)
 {
     const int sides = lower == upper ? 1 : 2;
+    const int64_t inner = s->first[s->n_eliminated], border = s->first[s->n_panels] - inner;
     ENTRY *factor[2] = {lower, upper};
     const Entries *entries[2] = {by_column, by_row};
     /* Each finished panel waits in the list of the next panel that it changes. */
@@ -101,12 +104,15 @@ void NAME(factorise)(const Panels *s, const Entries *by_column, const Entries *b
 #undef WIDE
             }
             done[k] += hits;
-            if (hits < count) {
+            if (hits < count && k < s->n_eliminated) {
                 const int32_t target = s->panel_of[rows[hits]];
                 link[k] = head[target], head[target] = k;
             }
         }
-        for (int c = 0; c < width; c++) {
+        for (int c = 0; c < width && j >= s->n_eliminated; c++)
+            for (int64_t r = c; r < height; r++)
+                schur[(s->rows[s->row_start[j] + r] - inner) * border + first + c - inner] = work[4 * r + c];
+        for (int c = 0; c < width && j < s->n_eliminated; c++) {
             const ENTRY inverse = 1 / (pivots[first + c] = work[5 * c]);
             ENTRY by[2][4];
             for (int side = 0; side < sides; side++)
@@ -170,13 +176,16 @@ UNROLLED void NAME(backward)(const int width, const int cells, const Panels *s, 
         }
 }
 
+/* A factor that is null is passed over. */
 UNROLLED void NAME(sweeps)(const int cells, const Panels *s, const ENTRY *lower,
                            const ENTRY *upper, const ENTRY *pivots, CELL *x)
 {
 #define FORWARD(w) NAME(forward)(w, cells, s, k, lower, pivots, x)
 #define BACKWARD(w) NAME(backward)(w, cells, s, k, upper, x)
-    for (int64_t k = 0; k < s->n_panels; k++) FOR_WIDTH(s->first[k + 1] - s->first[k], FORWARD)
-    for (int64_t k = s->n_panels - 1; k >= 0; k--) FOR_WIDTH(s->first[k + 1] - s->first[k], BACKWARD)
+    for (int64_t k = 0; lower && k < s->n_eliminated; k++)
+        FOR_WIDTH(s->first[k + 1] - s->first[k], FORWARD)
+    for (int64_t k = s->n_eliminated - 1; upper && k >= 0; k--)
+        FOR_WIDTH(s->first[k + 1] - s->first[k], BACKWARD)
 #undef FORWARD
 #undef BACKWARD
 }
@@ -193,33 +202,45 @@ UNROLLED void NAME(copy)(double *restrict to, const double *restrict from, int64
 
 /* Solves for `count` columns of b into those of x, which may be b; both have rows of `stride`.
    `steps` is a string of solves to do in turn: 'N' with A, 'T' with its transpose. `work` has
-   room for CELLS cells to a row. */
+   room for CELLS cells to a row.
+
+   With a border, a solve has two halves, and between them `work` holds the cells of all columns.
+   "F" reads b, and puts in `border` what the other rows add to its right-hand side. "B" takes the
+   solution on the border from there, and writes the other rows of x. */
 void NAME(solve)(const Panels *s, const ENTRY *lower, const ENTRY *upper, const ENTRY *pivots,
                  const char *steps, const double *b, double *x, int64_t stride, int64_t count,
-                 CELL *work)
+                 double *border, CELL *work)
 {
-    const int64_t n = s->first[s->n_panels], lanes = sizeof(CELL) / sizeof(double);
+    const int64_t n = s->first[s->n_eliminated], all = s->first[s->n_panels];
+    const int64_t lanes = sizeof(CELL) / sizeof(double);
+    const int reads = *steps != 'B', writes = *steps != 'F';
     for (int64_t start = 0, size; start < count; start += size) {
         const int64_t left = (count - start + lanes - 1) / lanes, passes = (left + CELLS - 1) / CELLS;
         const int cells = (left + passes - 1) / passes;
         size = MIN(cells * lanes, count - start);
-        for (int64_t i = 0; i < n; i++) {
+        for (int64_t i = 0; i < n && reads; i++) {
             const double *ahead = b + s->order[MIN(i + 12, n - 1)] * stride + start;
             for (int k = 0; k < size + 7; k += 8) __builtin_prefetch(ahead + k);
             work[(i + 1) * cells - 1] = (CELL){0};
             NAME(copy)((double *)(work + i * cells), b + s->order[i] * stride + start, size);
         }
+        memset(work + n * cells, 0, (all - n) * cells * sizeof(CELL));
+        for (int64_t i = n; i < all && !reads; i++)
+            NAME(copy)((double *)(work + i * cells), border + (i - n) * count + start, size);
         for (const char *step = steps; *step; step++) {
             const ENTRY *l = *step == 'T' ? upper : lower, *u = *step == 'T' ? lower : upper;
-#define SWEEPS(c) NAME(sweeps)(MIN(c, CELLS), s, l, u, pivots, work)
+#define SWEEPS(c) NAME(sweeps)(MIN(c, CELLS), s, reads ? l : NULL, writes ? u : NULL, pivots, work)
             FOR_WIDTH(cells, SWEEPS)
 #undef SWEEPS
         }
-        for (int64_t i = 0; i < n; i++) {
+        for (int64_t i = n; i < all && !writes; i++)
+            NAME(copy)(border + (i - n) * count + start, (double *)(work + i * cells), size);
+        for (int64_t i = 0; i < n && writes; i++) {
             const double *ahead = x + s->order[MIN(i + 12, n - 1)] * stride + start;
             for (int k = 0; k < size + 7; k += 8) __builtin_prefetch(ahead + k, 1);
             NAME(copy)(x + s->order[i] * stride + start, (double *)(work + i * cells), size);
         }
+        if (!reads || !writes) work += all * cells;
     }
 }
 

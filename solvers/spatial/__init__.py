@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from functools import cached_property
+from functools import partial
 
 import numpy as np
 from petsc4py import PETSc
@@ -11,10 +11,12 @@ from scipy import sparse
 from slspg.solvers import parallel
 from slspg.solvers.chaos.common import Array, InputError
 from slspg.solvers.events import logged
+from slspg.solvers.ledger import Ledger, Store
 from slspg.solvers.memory import memory_per_rank
 from slspg.solvers.spatial.factors import LANES, Analysis, Factor
 from slspg.solvers.spatial.groups import Groups
 from slspg.solvers.spatial.petsc_solves import PREFIX, PetscSolve
+from slspg.solvers.spatial.subdomains import Subdomain, SubdomainFactor, subdomain_of
 from slspg.solvers.stack import Pattern, petsc_matrix
 
 _OWN_OPTIONS = ("groups", "factor_megabytes")
@@ -22,15 +24,19 @@ _MOST_FACTOR_BYTES = 2e9
 # A factor is rarely under this many times the size of its matrix.
 _LEAST_FILL = 3
 
+# Some columns, and what solves for them.
+Part = tuple[slice, Factor | SubdomainFactor | PetscSolve]
+
 
 class Spatial:
     """Makes solvers for one pattern.
 
-    By default every rank factorises whole matrices and takes a share of the columns. If the
-    factors would not fit, or an option `-spatial_*` is set, PETSc solves on groups of ranks.
+    A single definite matrix is factorised by subdomains. Otherwise every rank factorises whole
+    matrices and takes a share of the columns. If the factors would not fit, or an option
+    `-spatial_*` is set, PETSc solves on groups of ranks.
     """
 
-    def __init__(self, pattern: Pattern, symmetric: bool) -> None:
+    def __init__(self, pattern: Pattern, symmetric: bool, ledger: Ledger | None = None) -> None:
         self.pattern, self.symmetric, self.comm = pattern, symmetric, pattern.comm
         options = PETSc.Options(PREFIX)
         self._asked_groups = options.getInt("groups", 0)
@@ -42,6 +48,8 @@ class Spatial:
         room = min(_MOST_FACTOR_BYTES, memory_per_rank(self.comm) / 4)
         self._room = options.getReal("factor_megabytes", room / 1e6) * 1e6
         self._entry_bounds = parallel.ranges(self.comm, len(pattern.columns))
+        self._ledger = ledger or Ledger()
+        self._analyses: Store = {}
         self._grouped: dict[int, tuple[Groups, Array, Array]] = {}
 
     def _groups(self, count: int) -> tuple[Groups, Array, Array]:
@@ -53,8 +61,11 @@ class Spatial:
             self._grouped[count] = groups, pointers, groups.replicate(self.pattern.columns)
         return self._grouped[count]
 
-    @cached_property
+    @property
     def _analysis(self) -> Analysis | None:
+        return self._ledger.kept(self._analyses, Analysis, "factorise", self._analyse)
+
+    def _analyse(self) -> Analysis | None:
         most = int(self._room / (8 if self.symmetric else 16))
         if _LEAST_FILL * self._entry_bounds[-1] / 2 > most:
             return None
@@ -76,6 +87,27 @@ class Spatial:
 
         `rtol` is for iterative solves, where None asks for one multigrid cycle.
         """
+        automatic = not self._by_petsc and not self._asked_groups
+        splits = automatic and self.symmetric and self.comm.size > 1 and values.shape[1] == 1
+        return (self._by_subdomains(values) if splits else None) or self._by_columns(values, rtol)
+
+    def _by_subdomains(self, values: Array) -> SpatialSolver | None:
+        analyse = partial(subdomain_of, self.pattern, int(self._room / 8))
+        subdomain = self._ledger.kept(self._analyses, Subdomain, "factorise", analyse)
+        if subdomain is None or (eliminated := subdomain.eliminate(values)) is None:
+            return None
+        factor, complement = eliminated
+        interface = Spatial(complement.pattern, True)
+        if not interface.factor_entries:
+            return None
+        solver = interface._by_columns(complement.values, None)
+        if not (solver.is_direct and solver.is_definite):
+            solver.destroy()
+            return None
+        whole = SubdomainFactor(subdomain, factor, solver)
+        return SpatialSolver(Groups(self.comm, 1), self.pattern.bounds, [(slice(None), whole)])
+
+    def _by_columns(self, values: Array, rtol: float | None) -> SpatialSolver:
         count = values.shape[1]
         by_kernels = not self._by_petsc and self._analysis is not None
         wanted = self.comm.size if by_kernels else self._asked_groups or min(count, self.comm.size)
@@ -90,7 +122,7 @@ class Spatial:
             matrix = petsc_matrix(groups.comm, pointers, columns, values[:, k], len(pointers) - 1)
             return PetscSolve(matrix, self.symmetric, direct, rtol)
 
-        parts: list[tuple[slice, Factor | PetscSolve]] = []
+        parts: list[Part] = []
         width = LANES if by_kernels and self.capacity >= LANES * self.comm.size else 1
         with parallel.shared_errors(self.comm):
             for first in range(0, values.shape[1], width):
@@ -129,16 +161,14 @@ class Spatial:
 class SpatialSolver:
     """`is_linear` is False if it iterates, so that an outer Krylov method must be flexible."""
 
-    def __init__(
-        self, groups: Groups, bounds: Array, parts: list[tuple[slice, Factor | PetscSolve]]
-    ) -> None:
+    def __init__(self, groups: Groups, bounds: Array, parts: list[Part]) -> None:
         self._groups, self._bounds, self._parts = groups, bounds, parts
         self._shares: dict[int, Array] = {}
         world = groups.world
-        linear = all(isinstance(part, Factor) or part.is_linear for _, part in parts)
-        self.is_linear = parallel.everywhere(world, linear)
+        by_petsc = [part for _, part in parts if isinstance(part, PetscSolve)]
+        self.is_linear = parallel.everywhere(world, all(part.is_linear for part in by_petsc))
         self.is_definite = parallel.everywhere(world, all(part.is_definite for _, part in parts))
-        self.is_direct = parallel.everywhere(world, all(isinstance(p, Factor) for _, p in parts))
+        self.is_direct = parallel.everywhere(world, not by_petsc)
 
     @logged("SpatialSolve")
     def solve(self, b: Array, out: Array | None = None, steps: str = "N") -> Array:

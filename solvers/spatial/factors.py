@@ -6,6 +6,7 @@ modes contiguous and work on all of them, or on four different matrices, in each
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
@@ -20,6 +21,8 @@ from slspg.solvers.stack import petsc_matrix
 LANES = 4
 _PANEL_WIDTH = 4
 _MOST_COLUMNS_IN_A_PASS = 32
+_WIDEST_VECTOR = 8
+_NONE = np.zeros(0, dtype=int)
 
 
 def _ordering(graph: sparse.csr_array) -> Array:
@@ -30,10 +33,13 @@ def _ordering(graph: sparse.csr_array) -> Array:
 
 
 class Analysis:
-    """The ordering and the panels of the factors. `entries` is their size, if at most `most`."""
+    """The ordering and the panels of the factors. `entries` is their size, if at most `most`.
+
+    The rows listed in `border` come last, in that order, and are not eliminated.
+    """
 
     @logged("Analyse")
-    def __init__(self, pointers: Array, columns: Array, most: int) -> None:
+    def __init__(self, pointers: Array, columns: Array, most: int, border: Array = _NONE) -> None:
         self.n = n = len(pointers) - 1
         self.pointers, self.columns = pointers, columns
         # The values are the entries' places, so that SciPy's permutations carry them along.
@@ -43,7 +49,10 @@ class Analysis:
             mirrored.indices, columns
         )
         graph = places if whole else (places + mirrored).tocsr()
-        self.order = _ordering(graph)
+        inner = np.delete(np.arange(n), border)
+        self.n_inner = len(inner)
+        order = _ordering(graph[inner][:, inner] if len(border) else graph)
+        self.order = kernels.int32(np.append(inner[order], border))
         self._position = np.empty(n, dtype=np.int32)
         self._position[self.order] = np.arange(n)
         self._places = places
@@ -75,12 +84,13 @@ class Analysis:
     @cached_property
     def panels(self) -> tuple[kernels.Record, int, int, int]:
         """The kernels' record, with the number of panels, of stored values, and the most rows."""
-        parent, counts, column = self._parent, self._counts, np.arange(self.n)
-        alike = np.append(False, (parent[:-1] == column[1:]) & (counts[:-1] == counts[1:] + 1))
+        parent, below, column = self._parent, self._counts, np.arange(self.n)
+        alike = np.append(False, (parent[:-1] == column[1:]) & (below[:-1] == below[1:] + 1))
+        alike[self.n_inner : self.n_inner + 1] = False
         starts = (column - np.maximum.accumulate(np.where(alike, 0, column))) % _PANEL_WIDTH == 0
         first = kernels.int32(np.append(np.flatnonzero(starts), self.n))
         panel_of = kernels.int32(np.cumsum(starts) - 1)
-        heights = counts[first[:-1]].astype(np.int64) + 1
+        heights = below[first[:-1]].astype(np.int64) + 1
         row_start = np.append(0, np.cumsum(heights))
         value_start = np.append(0, np.cumsum(heights * np.diff(first)))
         rows = np.empty(row_start[-1], dtype=np.int32)
@@ -88,9 +98,8 @@ class Analysis:
         kernels.call(
             "list_rows", self.n, *self._graph, panel_of, above, row_start.copy(), rows, seen
         )
-        record = kernels.Record(
-            first, rows, panel_of, self.order, row_start, value_start, len(heights)
-        )
+        counts = len(heights), int(starts[: self.n_inner].sum())
+        record = kernels.Record(first, rows, panel_of, self.order, row_start, value_start, *counts)
         return record, len(heights), int(value_start[-1]), int(heights.max())
 
     @cached_property
@@ -99,7 +108,10 @@ class Analysis:
 
 
 class Factor:
-    """L·D·Uᵀ of one matrix, or of up to `LANES` matrices, from a column of values for each."""
+    """L·D·Uᵀ of one matrix, or of up to `LANES` matrices, from a column of values for each.
+
+    One symmetric matrix may have a border. `schur` is then the lower triangle of its complement.
+    """
 
     @logged("Factorise")
     def __init__(self, analysis: Analysis, values: Array, symmetric: bool) -> None:
@@ -113,30 +125,45 @@ class Factor:
         upper = lower if symmetric else kernels.aligned(size * lanes)
         pivots = kernels.aligned(analysis.n * lanes).reshape(-1, lanes)
         self._arrays = lower, upper, pivots
+        self.schur = np.zeros((analysis.n - analysis.n_inner,) * 2)
+        self._halfway = np.zeros(0)
         kernels.call(
             f"factorise_{self._kind}",
             *(panels, analysis.by_column, analysis.by_column if symmetric else analysis.by_row),
-            *(values, values.strides[0] // values.itemsize, *self._arrays),
+            *(values, values.strides[0] // values.itemsize, *self._arrays, self.schur),
             np.empty(analysis.n + 3 * n_panels, dtype=np.int32),
             kernels.aligned(8 * height * lanes),
         )
         # Only a positive definite matrix is sure to be factorised stably without pivoting.
-        self.is_definite = symmetric and bool(
-            (pivots > 1e-9 * np.abs(values[analysis.diagonal_places])).all()
-        )
+        diagonal = np.abs(values[analysis.diagonal_places[: analysis.n_inner]])
+        self.is_definite = symmetric and bool((pivots[: analysis.n_inner] > 1e-9 * diagonal).all())
 
     def solve(self, b: Array, x: Array, steps: str) -> None:
         """Solve in turn with A for each N in `steps` and with Aᵀ for each T. `x` may be `b`.
 
         Both are slices of columns of C-ordered arrays of the same width.
         """
+        self._call(steps, b, x, _NONE, self.analysis.work)
+
+    def solve_with_border(self, b: Array, x: Array, on_border: Callable[[Array], Array]) -> None:
+        """`on_border` takes the other rows' share of the border's right-hand side to its solution.
+
+        The border's rows of `b` are not read, and those of `x` are not written.
+        """
+        if len(self._halfway) < (size := self.analysis.n * (b.shape[1] + _WIDEST_VECTOR)):
+            self._halfway = kernels.aligned(size)
+        border = np.empty((self.analysis.n - self.analysis.n_inner, b.shape[1]))
+        self._call("F", b, x, border, self._halfway)
+        self._call("B", b, x, np.ascontiguousarray(on_border(border)), self._halfway)
+
+    def _call(self, steps: str, b: Array, x: Array, border: Array, work: Array) -> None:
         assert b.strides[0] == x.strides[0] or len(b) == 1
         letters = np.frombuffer(steps.encode() + b"\0", dtype=np.uint8)
         kernels.call(
             f"solve_{self._kind}",
             *(self.analysis.panels[0], *self._arrays, letters),
-            *(b, x, b.strides[0] // b.itemsize, b.shape[1], self.analysis.work),
+            *(b, x, b.strides[0] // b.itemsize, b.shape[1], border, work),
         )
 
     def destroy(self) -> None:
-        del self._arrays
+        del self._arrays, self._halfway

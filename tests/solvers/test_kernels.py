@@ -10,6 +10,7 @@ from slspg.solvers import nest, parallel
 from slspg.solvers.operators import KroneckerSum
 from slspg.solvers.spatial import Spatial
 from slspg.solvers.spatial.petsc_solves import SingularError
+from slspg.solvers.spatial.subdomains import SubdomainFactor
 from slspg.solvers.stack import MatrixStack
 
 COMM = MPI.COMM_WORLD
@@ -92,3 +93,25 @@ def test_a_singular_matrix_is_refused_on_every_rank():
     stack = stack_of([difference.T @ difference])
     with pytest.raises(SingularError):
         Spatial(stack.pattern, True).solver(stack.values, 1e-13)
+
+
+@pytest.mark.parallel([2, 3, 4])
+@pytest.mark.parametrize("columns", [1, 6, 37])
+@pytest.mark.parametrize("shift", [0.1, -1.1], ids=["definite", "indefinite"])
+def test_a_mesh_is_solved_by_subdomains_if_it_is_definite(shift, columns):
+    # Where a rank's rows end in the middle of a line, the interface has a corner.
+    lines = [sparse.diags_array([1.0, 1, 1], offsets=[-1, 0, 1], shape=(n, n)) for n in (59, 5)]
+    weights = sparse.kron(*lines).toarray() * np.random.default_rng(0).uniform(1, 2, (295, 295))
+    weights += weights.T
+    matrix = np.diag(weights.sum(axis=1) + shift) - weights
+    bounds = parallel.even_ranges(len(matrix), COMM.size)
+    own = slice(*bounds[COMM.rank : COMM.rank + 2])
+    stack = MatrixStack.of(COMM, bounds, [sparse.csr_array(matrix[own])])
+    solver = Spatial(stack.pattern, True).solver(stack.values, 1e-13)
+    assert isinstance(solver._parts[0][1], SubdomainFactor) == (shift > 0)
+    b = scattered(len(matrix), columns, 99, 1)
+    once = np.linalg.solve(matrix, b)
+    assert solver.solve(b[own]) == pytest.approx(once[own], abs=1e-10)
+    in_place = b[own].copy()
+    solver.solve(in_place, in_place, "TN")
+    assert in_place == pytest.approx(np.linalg.solve(matrix, once)[own], abs=1e-9)
