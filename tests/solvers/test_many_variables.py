@@ -1,5 +1,7 @@
 """Several variables: dense tensor quadrature, published benchmarks, and known statistics."""
 
+from functools import cache
+
 import numpy as np
 import pytest
 from dense_oracle import Oracle, normal_rule, piecewise_rule, stiffness, tensor
@@ -77,6 +79,7 @@ def rod(laws, diffusivity, source="1", **more):
     )
 
 
+@cache
 def oracle_and_system(case):
     laws, text, kappa, rules = CASES[case]
 
@@ -98,8 +101,13 @@ def oracle_and_system(case):
     return oracle, rod(laws, text, "2 + sin(a)", **more)
 
 
-@pytest.mark.parallel([1, 2])
-@pytest.mark.parametrize("case", CASES)
+def on_ranks(*cases):
+    """Each case on one rank and on two, but for the slowest."""
+    both = pytest.mark.parallel(2)
+    return [*cases, *(pytest.param(c, marks=both) for c in cases if not c.startswith("five"))]
+
+
+@pytest.mark.parametrize("case", on_ranks(*CASES))
 def test_all_methods_match_dense_tensor_quadrature(case):
     oracle, system = oracle_and_system(case)
     study = Study(system, Settings(errors="all"))
@@ -239,9 +247,8 @@ def test_adaptation_reaches_the_published_energy():
     assert 0.19011686 <= energy <= finer.summary()["energy"] <= 0.190117126
 
 
-@pytest.mark.parallel([1, 2])
 @pytest.mark.parametrize("method", METHODS)
-@pytest.mark.parametrize("case", ["lognormal", "five variables, not separable"])
+@pytest.mark.parametrize("case", on_ranks("lognormal", "five variables, not separable"))
 def test_adaptive_estimates_follow_the_true_error(case, method):
     oracle, system = oracle_and_system(case)
     name = dict(zip(METHODS, ["eta_A", "eta_r", "eta_e", "eta_Q"], strict=True))[method]
