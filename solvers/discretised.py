@@ -9,13 +9,13 @@ from slspg.solvers.chaos.formula import ONE, Formula
 from slspg.solvers.chaos.moments import Moments
 from slspg.solvers.chaos.products import ProductMoments
 from slspg.solvers.chaos.rules import FEW_VARIABLES
-from slspg.solvers.chaos.structure import univariate_products
+from slspg.solvers.chaos.structure import switches, univariate_products
 from slspg.solvers.equations import Model
+from slspg.solvers.exponential import ExponentialModel, is_exponential
 from slspg.solvers.fields import windows
 from slspg.solvers.goal import RowSpace
 from slspg.solvers.kronecker import KroneckerModel
 from slspg.solvers.krylov import DEFAULT_RTOL
-from slspg.solvers.lognormal import LognormalModel, is_shiftable
 from slspg.solvers.reference.base import Reference
 from slspg.solvers.reference.points import PointSolver
 from slspg.solvers.reference.quadrature import QuadratureReference
@@ -24,7 +24,7 @@ from slspg.solvers.separated import Separated, at_points
 from slspg.solvers.series import Series, has_closed_form
 from slspg.solvers.settings import Settings, Weighting
 from slspg.solvers.skeleton import Skeleton
-from slspg.solvers.system import Field, FieldTerm
+from slspg.solvers.system import Field, FieldTerm, FormulaField
 from slspg.solvers.weighting import depends_on_variables, scale_formula, weighted_system
 from slspg.solvers.workspace import Workspace, shared
 
@@ -108,17 +108,24 @@ class Discretised:
         terms = (*self.system.matrix, *self.system.load, *self.system.prescribed)
         return [term.factor for term in terms], any(isinstance(t, FieldTerm) for t in terms)
 
+    def _has_rough_data(self) -> bool:
+        """Whether b(ξ) is rough in a way that a rule resolves and a chaos expansion does not."""
+        terms = (*self.system.load, *self.system.prescribed)
+        fields = [term.field for term in terms if isinstance(term, FieldTerm)]
+        formulas = [field.formula for field in fields if isinstance(field, FormulaField)]
+        return bool(switches([*formulas, *(term.factor for term in self.system.prescribed)]))
+
     @shared("expectations")
     def model(self) -> Model:
         """The expectations of A and b."""
-        by_shifts = (
+        if (
             len(self.workspace.variables) > 1
-            and is_shiftable(self.system)
-            and (self.settings.operator, self.settings.expectations != "quadrature")
-            == ("kronecker", True)
-        )
-        if by_shifts:
-            return LognormalModel(self.separated(by_series=True))
+            and is_exponential(self.system)
+            and self.settings.operator == "kronecker"
+            and self.settings.expectations != "quadrature"
+            and not (self._few and self._has_rough_data())
+        ):
+            return ExponentialModel(self.separated(by_series=True))
         by_rule = self._by_rule(*self._declared())
         separated = self.separated(by_series=not by_rule)
         loads = separated.loads()

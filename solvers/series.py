@@ -22,17 +22,13 @@ _MOST_NUMBERS = 5e7
 _MOST_ORDER = 150
 
 
-def is_lognormal(variables: Variables, formula: Formula) -> bool:
-    """Whether the formula is f(x)·exp(g(x)·ξ), in normal variables."""
-    normal = all(isinstance(variables.laws[m], Normal) for m in formula.variables)
-    return normal and exponent_of(formula) is not None
-
-
 def has_closed_form(variables: Variables, field: Field) -> bool:
-    return isinstance(field, FormulaField) and is_lognormal(variables, field.formula)
+    """Whether the field is f(x)·exp(g(x)·ξ), in normal variables."""
+    normal = all(isinstance(variables.laws[m], Normal) for m in field.variables)
+    return normal and isinstance(field, FormulaField) and exponent_of(field.formula) is not None
 
 
-def lognormal_parts(variables: Variables, field: FormulaField) -> tuple[Array, Array]:
+def exponential_parts(variables: Variables, field: FormulaField) -> tuple[Array, Array]:
     """f at each place, and g with a row for each place."""
     parts = exponent_of(field.formula)
     assert parts is not None
@@ -100,7 +96,7 @@ class Series:
         self, field: FormulaField, most: int, what: str
     ) -> Iterator[tuple[Formula, Array]]:
         """c_α = f·exp(|g|²/2)·g^α/√α!, cut by the weighted tail and not by the size of c_α."""
-        scale, g = lognormal_parts(self.variables, field)
+        scale, g = exponential_parts(self.variables, field)
         sizes = parallel.largest(self.comm, np.abs(g).max(axis=0, initial=0.0))
         growth, floor = _growth(float(np.linalg.norm(sizes)), self.degree), self.tolerance
         while (indices := _significant(sizes, growth, floor, most)) is None:

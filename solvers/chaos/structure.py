@@ -133,6 +133,8 @@ def exponent_of(formula: Formula) -> tuple[Formula, Formula] | None:
         return formula, ZERO
     if formula.op == "exp":
         return (ONE, formula.args[0]) if polynomial_degree(formula.args[0]) == 1 else None
+    if formula.op == "pow" and not formula.args[0].variables:
+        return exponent_of(apply("exp", apply("log", formula.args[0]) * formula.args[1]))
     if formula.op not in ("mul", "div"):
         return None
     found = [exponent_of(arg) for arg in formula.args]

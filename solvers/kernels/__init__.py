@@ -19,6 +19,7 @@ from slspg.solvers.chaos.common import Array
 _FOLDER = Path(__file__).parent
 _FLAGS = ["-O3", "-std=gnu11", "-ffp-contract=fast", "-shared", "-fPIC"]
 _CACHE_LINE = 64
+WIDEST_VECTOR = 8
 
 
 def _processor() -> str:

@@ -21,7 +21,6 @@ from slspg.solvers.stack import petsc_matrix
 LANES = 4
 _PANEL_WIDTH = 4
 _MOST_COLUMNS_IN_A_PASS = 32
-_WIDEST_VECTOR = 8
 _NONE = np.zeros(0, dtype=int)
 
 
@@ -150,7 +149,7 @@ class Factor:
 
         The border's rows of `b` are not read, and those of `x` are not written.
         """
-        if len(self._halfway) < (size := self.analysis.n * (b.shape[1] + _WIDEST_VECTOR)):
+        if len(self._halfway) < (size := self.analysis.n * (b.shape[1] + kernels.WIDEST_VECTOR)):
             self._halfway = kernels.aligned(size)
         border = np.empty((self.analysis.n - self.analysis.n_inner, b.shape[1]))
         self._call("F", b, x, border, self._halfway)

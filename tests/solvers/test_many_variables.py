@@ -40,6 +40,16 @@ CASES = {
             piecewise_rule([0, 2, 8], stats.gamma(3, scale=0.2).pdf, 16),
         ],
     ),
+    "exp of bounded and normal variables": (
+        [{"distribution": "beta", "a": 2, "b": 3}, UNIFORM, NORMAL],
+        "10^(x*a) * exp(1.5*cos(3*x)*b + 0.3*x*c) + x",
+        lambda a, b, c: 10 ** (X * a) * np.exp(1.5 * np.cos(3 * X) * b + 0.3 * X * c) + X,
+        [
+            piecewise_rule([0, 1], stats.beta(2, 3).pdf, 12),
+            piecewise_rule([-1, 1], count=14),
+            normal_rule(12),
+        ],
+    ),
     "a product with a kink": (
         [NORMAL, UNIFORM, UNIFORM],
         "exp(a/3)*(1 + x*abs(b - 0.2)) + 0.5*x*(1 + c)",
@@ -126,10 +136,28 @@ def test_all_methods_match_dense_tensor_quadrature(case):
         {"operator": "nest", "expectations": "analytic"},
     ],
 )
-def test_lognormal_without_shifts(settings):
+def test_lognormal_by_the_general_routes(settings):
     oracle, system = oracle_and_system("lognormal")
     for method in METHODS[:2]:
         oracle.check(slspg.solve(system, method, degree=2, **settings), 1e-6)
+
+
+@pytest.mark.parametrize("method", METHODS[:2])
+@pytest.mark.parametrize("rough", ["source", "boundary"])
+def test_an_exponential_field_with_rough_data(rough, method):
+    def kappa(t):
+        return np.exp(X * t[0] + 0.4 * (1 - X) * t[1]).mean(axis=1)
+
+    def load(t):
+        lifted = np.eye(CELLS - 1)[-1] * CELLS * kappa(t)[-1]
+        return abs(t[0] - 0.2) * (lifted if rough == "boundary" else np.ones(CELLS - 1) / CELLS)
+
+    rule = tensor(piecewise_rule([-1, 0.2, 1], count=16), normal_rule(20))
+    oracle = Oracle(lambda t: CELLS * stiffness(kappa(t)), load, rule, 5)
+    data = {"source": 0, "boundary": 0, rough: "abs(a - 0.2)"}
+    more = {"boundary": [{"dirichlet": f"x*{data['boundary']}"}]}
+    system = rod([UNIFORM, NORMAL], "exp(x*a + 0.4*(1 - x)*b)", data["source"], **more)
+    oracle.check(slspg.solve(system, method, degree=5), 1e-8)
 
 
 def test_a_slanted_kink_is_reported_as_inexact():

@@ -1,16 +1,16 @@
-"""Exact normal equations for exp of a Gaussian field, with no expansion of the coefficient.
+"""Exact normal equations for exp of a random field, with no expansion of the coefficient.
 
-Row i of A(ξ) is a sum of terms exp(g_t·ξ)·k_t, one for each quadrature point near the node. For
-normal ξ, E[exp(g·ξ)·p(ξ)·q(ξ)] = exp(|g|²/2)·E[p(ξ + g)·q(ξ + g)], and a shift stays inside any
-downward-closed basis. `galerkin` shifts by each g_t, and `residual` by each pair's g_t + g_u.
+Row i of A(ξ) is a sum of terms exp(g_t·ξ)·k_t, one for each quadrature point near the node.
+`galerkin` applies E[exp(g·ξ)·ψψᵀ] for each g_t, and `residual` for each pair's g_t + g_u.
 """
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import sparse, special
+from scipy import sparse
 
 from slspg.solvers import kernels, parallel
 from slspg.solvers.chaos.basis import Basis
@@ -18,23 +18,26 @@ from slspg.solvers.chaos.common import Array
 from slspg.solvers.chaos.formula import ONE, apply, variable
 from slspg.solvers.chaos.products import ProductMoments
 from slspg.solvers.chaos.projection import chaos_support
+from slspg.solvers.chaos.structure import exponent_of
+from slspg.solvers.chaos.tilts import Tilt, can_tilt, tilt
 from slspg.solvers.equations import Equations, Model
 from slspg.solvers.events import logged
 from slspg.solvers.kronecker import MOST_DENSE_MODES
 from slspg.solvers.separated import Separated, dense
-from slspg.solvers.series import has_closed_form, is_lognormal, lognormal_parts
+from slspg.solvers.series import exponential_parts
 from slspg.solvers.stack import MatrixStack
 from slspg.solvers.system import FieldTerm, FormulaField, ParameterizedSystem, PointEntries, Term
 from slspg.solvers.workspace import shared
 
 
-def is_shiftable(system: ParameterizedSystem) -> bool:
-    """Whether A(ξ) has a lognormal field, and nothing but lognormal and constant terms."""
+def is_exponential(system: ParameterizedSystem) -> bool:
+    """Whether A(ξ) has a field, and only terms f(x)·exp(g(x)·ξ) in normal or bounded variables."""
     fields = [term for term in system.matrix if isinstance(term, FieldTerm)]
-    return (
-        bool(fields)
-        and all(term.by_point and has_closed_form(system.variables, term.field) for term in fields)
-        and all(is_lognormal(system.variables, term.factor) for term in system.matrix)
+    formulas = [t.field.formula for t in fields if t.by_point and isinstance(t.field, FormulaField)]
+    return 0 < len(formulas) == len(fields) and all(
+        exponent_of(formula) is not None
+        and all(can_tilt(system.variables.laws[m]) for m in formula.variables)
+        for formula in (*formulas, *(term.factor for term in system.matrix))
     )
 
 
@@ -57,25 +60,42 @@ class _RowTerms:
         return kernels.Record(*arrays, exponents, n_rows, exponents.shape[1]), longest
 
 
-def _shifts(basis: Basis) -> kernels.Record:
-    """The steps of Horner's scheme that shift each variable of the monic Hermite polynomials."""
-    sources, targets, starts = [], [], [0]
-    for m, degree in enumerate(basis.degrees):
-        levels = basis.indices[:, m]
-        lower = basis.positions(
-            Basis(basis.variables, basis.indices - np.eye(len(basis.degrees), dtype=int)[m])
-        )
-        descending = np.argsort(-levels, kind="stable")
-        passes = [descending[levels[descending] >= least] for least in range(1, degree + 1)]
-        sources += passes
-        targets += [lower[modes] for modes in passes]
-        starts.append(starts[-1] + sum(map(len, passes)))
-    steps = (kernels.int32(np.concatenate([[], *parts])) for parts in (sources, targets))
-    norms = np.exp(special.gammaln(basis.indices + 1).sum(axis=1) / 2)
-    return kernels.Record(kernels.int32(starts), *steps, norms)
+def _on_basis(basis: Basis, tilts: Sequence[Tilt]) -> kernels.Record:
+    """For the kernel: each variable's steps, for all the modes, in runs that share a function."""
+    starts = np.cumsum([0, *(len(own.series) for own in tilts)])
+    shears, scalings, norms = [], [], np.ones(len(basis))
+    for m, own in enumerate(tilts):
+        levels, unit = basis.indices[:, m], np.eye(1, len(tilts), m, dtype=int)
+        norms *= own.norms[levels]
+        at = [np.flatnonzero(levels == k) for k in range(len(own.norms))]
+        # Row k holds the mode that is k levels below each mode, where there is one.
+        below = [np.arange(len(basis))]
+        lower = basis.positions(Basis(basis.variables, basis.indices - unit))
+        for _ in at[1:]:
+            below.append(lower[below[-1]])
+        shears += [(starts[m] + e, at[i], below[i - j][at[i]]) for e, i, j in own.steps]
+        scalings += [(starts[m] + e, at[k], at[k]) for e, k in own.scalings]
+    steps = [*shears, *scalings]
+    functions, offsets = (
+        np.array([s[0] for s in steps]),
+        np.cumsum([0, *(len(s[1]) for s in steps)]),
+    )
+    first = np.flatnonzero(np.diff(functions, prepend=-1))
+    lists = (
+        *(starts, [own.series.shape[1] for own in tilts]),
+        *(functions[first], np.append(offsets[first], offsets[-1])),
+        *(np.concatenate([[], *(step[side] for step in steps)]) for side in (1, 2)),
+    )
+    return kernels.Record(
+        *map(kernels.int32, lists),
+        np.array([own.radius for own in tilts]),
+        np.concatenate([own.series.ravel() for own in tilts]),
+        *(norms, kernels.aligned(kernels.WIDEST_VECTOR * starts[-1])),
+        *(int((first < len(shears)).sum()), len(first)),
+    )
 
 
-class LognormalModel(Model):
+class ExponentialModel(Model):
     """Only the loads and the prescribed values are taken from `separated`."""
 
     def __init__(self, separated: Separated) -> None:
@@ -95,7 +115,7 @@ class LognormalModel(Model):
             matrix = workspace.assembled(term).tocoo()
             field = FormulaField(term.factor, {})
             entries = PointEntries(0 * matrix.row, first + matrix.row, matrix.col, matrix.data)
-        scale, exponents = lognormal_parts(workspace.variables, field)
+        scale, exponents = exponential_parts(workspace.variables, field)
         keys = entries.places.astype(np.int64) * system.n_x + entries.rows
         unique, inverse = np.unique(keys, return_inverse=True)
         places, rows = np.divmod(unique, max(system.n_x, 1))
@@ -127,9 +147,20 @@ class LognormalModel(Model):
             (weights[entries.row] * entries.data, where), (n_local, entries.shape[1])
         )
 
+    @shared("expectations")
+    def _tilts(self, power: int, degrees: tuple[int, ...]) -> list[Tilt]:
+        sizes = np.abs(self._terms().exponents).max(axis=0, initial=0.0)
+        radii = power * parallel.largest(self.workspace.comm, sizes)
+        return list(map(tilt, self.workspace.variables.laws, degrees, radii))
+
+    def tilts(self, power: int, basis: Basis) -> kernels.Record:
+        return _on_basis(basis, self._tilts(power, tuple(basis.degrees.tolist())))
+
     @shared("assemble")
     def mean(self) -> MatrixStack:
-        means = np.exp(np.square(self._terms().exponents).sum(axis=1) / 2)
+        exponents = self._terms().exponents.T
+        pairs = zip(self._tilts(1, (0,) * len(exponents)), exponents, strict=True)
+        means = np.exp(np.sum([own.log_mean(g) for own, g in pairs], axis=0))
         return self.workspace.stack([self._summed(means)])
 
     @shared("assemble")
@@ -160,9 +191,9 @@ class LognormalModel(Model):
             sparse.block_array([[free, lifted, None], [None, None, sources]], format="csr"),
         ).record(system.n_local)
 
-    @logged("Shift")
+    @logged("Exponential")
     def product(
-        self, power: int, shifts: kernels.Record, x: Array, out: Array, data: Array | None = None
+        self, power: int, tilts: kernels.Record, x: Array, out: Array, data: Array | None = None
     ) -> Array:
         """T₁·x, or T₁·x − T₂ given the modes of the data's factors. Returns the data's rows."""
         pattern, x = self.mean().pattern, np.ascontiguousarray(x)
@@ -171,11 +202,13 @@ class LognormalModel(Model):
         ghosts = ghosts if data is None else np.vstack([ghosts, data])
         added = np.zeros_like(ghosts)
         out[:] = 0
-        work = kernels.aligned((16 + longest) * (x.shape[1] + len(self.workspace.variables)))
+        work = kernels.aligned(
+            (2 * kernels.WIDEST_VECTOR + longest) * (x.shape[1] + len(self.workspace.variables))
+        )
         kernels.call(
-            "shifted",
+            "exponential",
             terms,
-            shifts,
+            tilts,
             pattern.rows_of(x, ghosts),
             power - 1,
             pattern.rows_of(out, added),
@@ -201,7 +234,9 @@ class LognormalModel(Model):
         )
         x = wide.adopt(coefficients, basis)
         out = np.empty_like(x)
-        square = np.vdot(self.product(power, _shifts(wide), x, out, data), data) + np.vdot(x, out)
+        square = np.vdot(
+            self.product(power, self.tilts(power, wide), x, out, data), data
+        ) + np.vdot(x, out)
         if power == 2:
             beyond = self._moments.frame([ONE], sources.factors, wide).outside
             square += np.vdot(sources.columns.T @ sources.columns, beyond)
@@ -224,25 +259,24 @@ class LognormalModel(Model):
             self.workspace.comm, np.append(weights @ terms.exponents, weights.sum())
         )
         g = (sums[:-1] / sums[-1]).tolist()
-        factors = [
-            apply("exp", power * (size * variable(m) - size**2 / 2)) for m, size in enumerate(g)
-        ]
-        return dense(self._moments.galerkin([apply("mul", *factors)], basis, basis))
+        factors = [apply("exp", power * size * variable(m)) for m, size in enumerate(g)]
+        moments = dense(self._moments.galerkin([apply("mul", *factors)], basis, basis))
+        return np.asarray(moments / moments[0, 0])
 
     def equations(self, power: int, basis: Basis) -> Equations:
-        return ShiftedEquations(self, power, basis)
+        return ExponentialEquations(self, power, basis)
 
 
-class ShiftedEquations(Equations):
-    model: LognormalModel
+class ExponentialEquations(Equations):
+    model: ExponentialModel
 
-    def __init__(self, model: LognormalModel, power: int, basis: Basis) -> None:
+    def __init__(self, model: ExponentialModel, power: int, basis: Basis) -> None:
         self.model, self.power, self.basis = model, power, basis
         self.is_symmetric = power == 2 or model.is_symmetric()
-        self._shifts = _shifts(basis)
+        self._tilts = model.tilts(power, basis)
 
     def apply(self, y: Array, out: Array) -> None:
-        self.model.product(self.power, self._shifts, y, out)
+        self.model.product(self.power, self._tilts, y, out)
 
     def load(self) -> Array:
         zero = np.zeros((self.model.workspace.system.n_local, len(self.basis)))

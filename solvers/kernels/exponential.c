@@ -1,7 +1,7 @@
-/* Exact couplings for a matrix whose row i is a sum of terms exp(g_t . xi) k_t, with xi normal.
+/* Exact couplings for a matrix whose row i is a sum of terms exp(g_t . xi) k_t.
 
-   E[exp(g . xi) p q] = exp(|g|^2 / 2) E[p(xi + g) q(xi + g)], and in monic Hermite polynomials a
-   shift is Horner's scheme, one variable after another. The vectors run over the terms. */
+   E[exp(g . xi) psi psi^T] is applied as L D L^T, one variable after another, as described in
+   chaos/tilts.py. The vectors run over the terms. */
 #include "vector.h"
 #include <math.h>
 
@@ -12,36 +12,59 @@ typedef struct {
     int64_t n_rows, n_variables;
 } Terms;
 
-/* The shift in variable m is c[to] += g_m c[from], over the steps step_start[m]..
-   The monic polynomial k has the norm norms[k]. */
+/* Variable m has the functions function_start[m].. of g_m, each with orders[m] coefficients of
+   Chebyshev polynomials in `series`. Run r uses the function run_function[r] for the steps
+   run_start[r]..: the first n_shears runs are c[to] += f c[from], and the others c[to] *= f. */
 typedef struct {
-    const int32_t *step_start, *from, *to;
-    const double *norms;
-} Shifts;
+    const int32_t *function_start, *orders, *run_function, *run_start, *from, *to;
+    const double *radii, *series, *norms;
+    vec *functions;
+    int64_t n_shears, n_runs;
+} Tilts;
 
-/* c = E[exp(g . xi) H H^T] c, for the monic polynomials H. */
-static void couple(const Shifts *s, int64_t n, int64_t d, const vec *g, vec *restrict c)
+/* Evaluates the functions, and returns the logarithm of E[exp(g . xi)]. */
+static vec evaluate(const Tilts *s, int64_t d, const vec *g)
 {
-    vec square = {0}, scale;
+    const double *series = s->series;
+    vec logarithm = {0}, chebyshev[128];
     for (int64_t m = 0; m < d; m++) {
-        const vec shift = g[m];
-        square += shift * shift;
-        for (int32_t p = s->step_start[m]; p < s->step_start[m + 1]; p++)
-            c[s->to[p]] += shift * c[s->from[p]];
+        chebyshev[0] = 1 + (vec){0}, chebyshev[1] = g[m] / s->radii[m];
+        for (int k = 2; k < s->orders[m]; k++)
+            chebyshev[k] = 2 * chebyshev[1] * chebyshev[k - 1] - chebyshev[k - 2];
+        for (int32_t e = s->function_start[m]; e < s->function_start[m + 1]; e++) {
+            vec sum = {0};
+            for (int k = 0; k < s->orders[m]; k++) sum += *series++ * chebyshev[k];
+            s->functions[e] = sum;
+        }
+        logarithm += s->functions[s->function_start[m]];
     }
-    for (int v = 0; v < WIDTH; v++) scale[v] = exp(square[v] / 2);
+    return logarithm;
+}
+
+/* c = E[exp(g . xi) H H^T] c, for the polynomials H = norms psi. */
+static void couple(const Tilts *s, int64_t n, int64_t d, const vec *g, vec *restrict c)
+{
+    const int32_t *from = s->from, *to = s->to;
+    vec scale = evaluate(s, d, g);
+    for (int v = 0; v < WIDTH; v++) scale[v] = exp(scale[v]);
+    for (int64_t r = 0; r < s->n_runs; r++) {
+        const vec f = s->functions[s->run_function[r]];
+        const int32_t first = s->run_start[r], last = s->run_start[r + 1];
+        if (r < s->n_shears) for (int32_t p = first; p < last; p++) c[to[p]] += f * c[from[p]];
+        else for (int32_t p = first; p < last; p++) c[to[p]] *= f;
+    }
     for (int64_t k = 0; k < n; k++) c[k] *= scale * (s->norms[k] * s->norms[k]);
-    for (int64_t m = 0; m < d; m++) {
-        const vec shift = g[m];
-        for (int32_t p = s->step_start[m + 1] - 1; p >= s->step_start[m]; p--)
-            c[s->from[p]] += shift * c[s->to[p]];
+    for (int64_t r = s->n_shears - 1; r >= 0; r--) {
+        const vec f = s->functions[s->run_function[r]];
+        for (int32_t p = s->run_start[r + 1] - 1, first = s->run_start[r]; p >= first; p--)
+            c[from[p]] += f * c[to[p]];
     }
 }
 
 /* Y = E[A X psi psi^T], or with `normal` Y += E[A^T A X psi psi^T]. `work` has room for
    (2 n + 2 n_variables) vectors, and for n numbers for each term of the longest row. */
-void shifted(const Terms *a, const Shifts *s, const Rows *x, int64_t normal, const Rows *y,
-             double *work)
+void exponential(const Terms *a, const Tilts *s, const Rows *x, int64_t normal, const Rows *y,
+                 double *work)
 {
     const int64_t n = x->n, d = a->n_variables;
     vec *c = (vec *)work, *sum = c + n, *own = sum + n, *g = own + d;
