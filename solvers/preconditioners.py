@@ -15,8 +15,8 @@ from slspg.solvers.spatial import SpatialSolver
 from slspg.solvers.spatial.petsc_solves import SingularError
 from slspg.solvers.stack import MatrixStack, local_rows
 
-# Two multigrid cycles are no robust inverse of AᵀA, so its solves iterate to this residual.
-_INNER_RTOL = 1e-6
+# Two multigrid cycles are no robust inverse of AᵀA, so its solves iterate to this tolerance.
+_INNER_RTOL = 1e-3
 _SINGULAR_SHIFT = 1e-4
 
 

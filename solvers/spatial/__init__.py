@@ -15,9 +15,10 @@ from slspg.solvers.ledger import Ledger, Store
 from slspg.solvers.memory import memory_per_rank
 from slspg.solvers.spatial.factors import LANES, Analysis, Factor
 from slspg.solvers.spatial.groups import Groups
+from slspg.solvers.spatial.multigrid import Multigrid
 from slspg.solvers.spatial.petsc_solves import PREFIX, PetscSolve
 from slspg.solvers.spatial.subdomains import Subdomain, SubdomainFactor, subdomain_of
-from slspg.solvers.stack import Pattern, petsc_matrix
+from slspg.solvers.stack import MatrixStack, Pattern, petsc_matrix
 
 _OWN_OPTIONS = ("groups", "factor_megabytes")
 _MOST_FACTOR_BYTES = 2e9
@@ -25,15 +26,15 @@ _MOST_FACTOR_BYTES = 2e9
 _LEAST_FILL = 3
 
 # Some columns, and what solves for them.
-Part = tuple[slice, Factor | SubdomainFactor | PetscSolve]
+Part = tuple[slice, Factor | SubdomainFactor | Multigrid | PetscSolve]
 
 
 class Spatial:
     """Makes solvers for one pattern.
 
     A single definite matrix is factorised by subdomains. Otherwise every rank factorises whole
-    matrices and takes a share of the columns. If the factors would not fit, or an option
-    `-spatial_*` is set, PETSc solves on groups of ranks.
+    matrices and takes a share of the columns. If the factors would not fit, multigrid takes over.
+    If an option `-spatial_*` is set, PETSc solves on groups of ranks.
     """
 
     def __init__(self, pattern: Pattern, symmetric: bool, ledger: Ledger | None = None) -> None:
@@ -85,13 +86,19 @@ class Spatial:
     def solver(self, values: Array, rtol: float | None) -> SpatialSolver:
         """A solver with a matrix for each column of `values`, or one matrix for all columns.
 
-        `rtol` is for iterative solves, where None asks for one multigrid cycle.
+        `rtol` bounds the error and the residual of an iterative solve. None asks for one cycle.
         """
         automatic = not self._by_petsc and not self._asked_groups
-        splits = automatic and self.symmetric and self.comm.size > 1 and values.shape[1] == 1
-        return (self._by_subdomains(values) if splits else None) or self._by_columns(values, rtol)
+        whole: SubdomainFactor | Multigrid | None = None
+        if automatic and self.symmetric and values.shape[1] == 1:
+            whole = self._by_subdomains(values) if self.comm.size > 1 else None
+            if whole is None and self._analysis is None:
+                whole = Multigrid.of(MatrixStack(self.pattern, values), rtol)
+        if whole is None:
+            return self._by_columns(values, rtol)
+        return SpatialSolver(Groups(self.comm, 1), self.pattern.bounds, [(slice(None), whole)])
 
-    def _by_subdomains(self, values: Array) -> SpatialSolver | None:
+    def _by_subdomains(self, values: Array) -> SubdomainFactor | None:
         analyse = partial(subdomain_of, self.pattern, int(self._room / 8))
         subdomain = self._ledger.kept(self._analyses, Subdomain, "factorise", analyse)
         if subdomain is None or (eliminated := subdomain.eliminate(values)) is None:
@@ -104,8 +111,7 @@ class Spatial:
         if not (solver.is_direct and solver.is_definite):
             solver.destroy()
             return None
-        whole = SubdomainFactor(subdomain, factor, solver)
-        return SpatialSolver(Groups(self.comm, 1), self.pattern.bounds, [(slice(None), whole)])
+        return SubdomainFactor(subdomain, factor, solver)
 
     def _by_columns(self, values: Array, rtol: float | None) -> SpatialSolver:
         count = values.shape[1]
@@ -165,10 +171,10 @@ class SpatialSolver:
         self._groups, self._bounds, self._parts = groups, bounds, parts
         self._shares: dict[int, Array] = {}
         world = groups.world
-        by_petsc = [part for _, part in parts if isinstance(part, PetscSolve)]
-        self.is_linear = parallel.everywhere(world, all(part.is_linear for part in by_petsc))
+        others = [part for _, part in parts if isinstance(part, Multigrid | PetscSolve)]
+        self.is_linear = parallel.everywhere(world, all(part.is_linear for part in others))
         self.is_definite = parallel.everywhere(world, all(part.is_definite for _, part in parts))
-        self.is_direct = parallel.everywhere(world, not by_petsc)
+        self.is_direct = parallel.everywhere(world, not others)
 
     @logged("SpatialSolve")
     def solve(self, b: Array, out: Array | None = None, steps: str = "N") -> Array:
@@ -187,7 +193,7 @@ class SpatialSolver:
 
     def view(self, viewer: PETSc.Viewer) -> None:
         part = self._parts[0][1] if self._parts else None
-        kind = "the compiled factorisation"
+        kind = "GAMG" if isinstance(part, Multigrid) else "the compiled factorisation"
         if isinstance(part, PetscSolve):
             ksp = part.ksp
             kind = f"PETSc, -{PREFIX}ksp_type {ksp.getType()} -{PREFIX}pc_type {ksp.pc.getType()}"

@@ -59,7 +59,8 @@ class PetscSolve:
             ksp.setType("preonly")
         else:
             ksp.setType("cg" if self.is_definite else "gmres")
-            ksp.setTolerances(rtol=rtol, max_it=2000)
+            # KSP tests the preconditioned residual, which the true one can exceed by far.
+            ksp.setTolerances(rtol=max(rtol**2, min(rtol, 1e-13)), max_it=2000)
         with refusing_bad_options():
             ksp.pc.setType(kind)
             if kind in ("lu", "cholesky") and PETSc.Sys.hasExternalPackage("mumps"):

@@ -122,7 +122,7 @@ def test_multigrid_takes_over_and_its_iterations_stay_flat(method, capfd):
         direct = slspg.solve(system, method, degree=1, errors="none", rtol=1e-9)
         with options(NO_ROOM | {"ksp_view": None}):
             run = slspg.solve(system, method, degree=1, errors="none", rtol=1e-9)
-        assert "-spatial_pc_type gamg" in MPI.COMM_WORLD.bcast(capfd.readouterr().out)
+        assert "ranks: GAMG" in MPI.COMM_WORLD.bcast(capfd.readouterr().out)
         assert run.expansion.outputs.std == pytest.approx(direct.expansion.outputs.std, rel=1e-6)
         counts.append(run.iterations)
     assert max(counts) <= 1.4 * min(counts), counts
