@@ -18,9 +18,11 @@ import slspg
 
 
 def solve(case: str, overrides: dict[str, Any], method: str, **settings: Any) -> dict[str, Any]:
-    summary = slspg.solve(
-        slspg.from_file(case, overrides), method, errors="none", **settings
-    ).summary()
+    system = slspg.from_file(case, overrides)
+    try:
+        summary = slspg.solve(system, method, errors="none", **settings).summary()
+    except slspg.ConvergenceError as error:
+        return {"failure": str(error).partition(". ")[0]}
     return summary | {"seconds": summary["seconds"]["total"], "parts": summary["seconds"]}
 
 

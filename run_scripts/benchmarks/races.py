@@ -127,7 +127,9 @@ def preconditioners() -> None:
         for case, problem in (("affine.toml", affine), ("diffusion-1", diffusion)):
             for name in ("mean", "kronecker", "auto"):
                 result = problem(method=method, preconditioner=name)()
-                print(f"{case}, {method}, {name}: {cost(result)}", flush=True)
+                print(
+                    f"{case}, {method}, {name}: {result.get('failure') or cost(result)}", flush=True
+                )
 
 
 def scaling() -> None:

@@ -73,10 +73,16 @@ UNROLLED void from_lanes(const four *restrict lanes, int64_t stride, double *con
         for (int r = 0; r < 4; r++) row[r][k] = (add ? row[r][k] : 0) + lanes[k * stride][r];
 }
 
+/* Memory that the next four rows will need, which is fetched a little for each mode. */
+typedef struct {
+    const double *x, *block, *values;
+    int64_t value_lines;
+} Ahead;
+
 /* The share of `size` entries of four rows, with the values a[term][entry], that meet the rows
-   x[entry][lane] of n modes. Meanwhile the memory at `soon` is fetched for the next four. */
+   x[entry][lane] of n modes. */
 UNROLLED void chunk(const int size, const int transposed, const Coupling g, const four *restrict a,
-                    double *x[][4], int64_t n, four *restrict modes, double *const soon[2])
+                    double *x[][4], int64_t n, four *restrict modes, const Ahead ahead)
 {
     _Alignas(32) four block[BLOCK][CHUNK];
     const Link *link = g.links;
@@ -86,8 +92,9 @@ UNROLLED void chunk(const int size, const int transposed, const Coupling g, cons
         for (int64_t k = first; k < first + count; k++) {
             const Link *end = g.links + g.start[k + 1];
             four held[CHUNK];
-            __builtin_prefetch(soon[0] + 4 * k);
-            __builtin_prefetch(soon[1] + 4 * MIN(k, g.n_out));
+            __builtin_prefetch(ahead.x + 4 * k);
+            __builtin_prefetch(ahead.block + 4 * MIN(k, g.n_out));
+            __builtin_prefetch(ahead.values + 8 * MIN(k, ahead.value_lines));
             for (int e = 0; e < size; e++) {
                 held[e] = (four){0};
                 if (!transposed) held[e] = block[k - first][e];
@@ -101,7 +108,7 @@ UNROLLED void chunk(const int size, const int transposed, const Coupling g, cons
                 } else {
                     four sum[2] = {entries[0] * held[0], entries[1] * held[1]};
                     for (int e = 2; e < size; e++) sum[e % 2] += entries[e] * held[e];
-                    modes[link->mode] += link->value * (sum[0] + sum[1]);
+                    modes[link->mode] = modes[link->mode] + link->value * sum[1] + link->value * sum[0];
                 }
             }
             for (int e = 0; e < size && transposed; e++) block[k - first][e] = held[e];
@@ -128,8 +135,9 @@ UNROLLED void sweep(const Stack *a, const Rows *x, const Coupling *g, int64_t fi
         }
         /* In a banded order, the next rows of X to be needed follow the last that is needed now. */
         const int64_t end = start[0] + length[0];
-        double *const soon[2] = {longest ? row_of(x, a->columns[end - 1]) + x->n : block,
-                                 own[transposed ? 0 : 3] + transposed * g->n_out};
+        const Ahead ahead = {longest ? row_of(x, a->columns[end - 1]) + x->n : block,
+                             transposed ? own[0] + g->n_out : own[3], a->values + end * a->terms,
+                             longest * a->terms / 2};
         if (transposed) to_lanes(modes, 1, own, 0, g->n_out);
         else memset(modes, 0, g->n_out * sizeof(four));
         for (int64_t done = 0, size; done < longest; done += size) {
@@ -147,7 +155,7 @@ UNROLLED void sweep(const Stack *a, const Rows *x, const Coupling *g, int64_t fi
                 }
                 to_lanes(values + e, CHUNK, entries, 0, a->terms);
             }
-#define SIZE(s) case s: chunk(s, transposed, *g, values, neighbours, x->n, modes, soon); break;
+#define SIZE(s) case s: chunk(s, transposed, *g, values, neighbours, x->n, modes, ahead); break;
             switch (size) { SIZE(3) SIZE(5) SIZE(7) SIZE(CHUNK) }
 #undef SIZE
         }
