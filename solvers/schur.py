@@ -30,7 +30,8 @@ class ReducedEquations(Equations):
     def __init__(self, whole: GalerkinEquations, kept: Array, eliminated: Array) -> None:
         self.model, self.basis, self._whole = whole.model, whole.basis, whole
         self._kept, self._eliminated = kept, eliminated
-        self._across = KroneckerSum(whole.operator.stack, _part(whole.operator, kept, eliminated))
+        stack, across = whole.operator.stack, _part(whole.operator, kept, eliminated)
+        self._across, self._minus_across = KroneckerSum(stack, across), KroneckerSum(stack, -across)
         self._within = KroneckerSum(self.model.mean(), sparse.eye_array(len(kept), format="csr"))
         self._solver = self.model.mean_solver(None)
         self._inner = np.empty((self.model.workspace.system.n_local, len(eliminated)))
@@ -40,7 +41,7 @@ class ReducedEquations(Equations):
         return len(self._kept)
 
     def _loads(self, modes: Array) -> Array:
-        return np.asarray(self._whole.model.loads @ self._whole.load_modes[:, modes])
+        return np.asarray(np.dot(self._whole.model.loads, self._whole.load_modes[:, modes]))
 
     def _eliminate(self, inner: Array, out: Array) -> None:
         """out += T_ke·T_ee⁻¹·inner. `inner` is overwritten."""
@@ -49,7 +50,7 @@ class ReducedEquations(Equations):
 
     def apply(self, y: Array, out: Array) -> None:
         self._within.apply(y, out)
-        self._eliminate(self._across.apply(-y, self._inner), out)
+        self._eliminate(self._minus_across.apply(y, self._inner), out)
 
     def load(self) -> Array:
         load = self._loads(self._kept)
@@ -61,7 +62,7 @@ class ReducedEquations(Equations):
         return np.take(coefficients, self._kept, axis=1)
 
     def to_coefficients(self, y: Array) -> Array:
-        inner = self._across.apply(-y, self._inner)
+        inner = self._minus_across.apply(y, self._inner)
         loaded = np.flatnonzero(self._whole.load_modes[:, self._eliminated].any(axis=0))
         inner[:, loaded] += self._loads(self._eliminated[loaded])
         self._solver.solve(inner, inner)

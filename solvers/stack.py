@@ -78,20 +78,20 @@ def local_rows(matrix: PETSc.Mat) -> sparse.csr_array:
     return sparse.csr_array(matrix.getValuesCSR()[::-1], shape=shape)
 
 
-def _on_one_pattern(matrices: Sequence[sparse.csr_array]) -> tuple[Array, Array, Iterator[Array]]:
+def _on_one_pattern(matrices: Sequence[sparse.csr_array]) -> tuple[Array, Array, list[Array]]:
     first = matrices[0]
     if first.has_canonical_format and all(
         np.array_equal(m.indptr, first.indptr) and np.array_equal(m.indices, first.indices)
         for m in matrices[1:]
     ):
-        return first.indptr, first.indices, (m.data for m in matrices)
+        return first.indptr, first.indices, [m.data for m in matrices]
     height, width = first.shape
     keys = [np.repeat(np.arange(height) * width, np.diff(m.indptr)) + m.indices for m in matrices]
     union = np.unique(np.concatenate(keys))
-    values = (
+    values = [
         np.bincount(np.searchsorted(union, key), m.data, len(union))
         for key, m in zip(keys, matrices, strict=True)
-    )
+    ]
     return np.searchsorted(union, np.arange(height + 1) * width), union % max(width, 1), values
 
 
@@ -110,11 +110,12 @@ class MatrixStack:
         """From each matrix's local rows. Columns from `bounds[-1]` on are left out."""
         pointers, columns, data = _on_one_pattern(matrices)
         kept = np.flatnonzero(columns < bounds[-1])
-        values = np.empty((len(matrices), len(kept)))
-        for row, entries in zip(values, data, strict=True):
-            row[:] = entries if len(kept) == len(entries) else entries[kept]
+        values, size = np.empty((len(kept), len(data))), max(1024, _BLOCK_NUMBERS // len(data))
+        for first in range(0, len(kept), size):
+            run = slice(first, first + size)
+            values[run] = np.array([entries[kept[run]] for entries in data]).T
         pointers = pointers if len(kept) == len(columns) else np.searchsorted(kept, pointers)
-        return cls(Pattern(comm, bounds, pointers, columns[kept]), values.T)
+        return cls(Pattern(comm, bounds, pointers, columns[kept]), values)
 
     def __len__(self) -> int:
         return int(self.values.shape[1])

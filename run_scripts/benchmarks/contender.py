@@ -19,6 +19,8 @@ import slspg
 
 def solve(case: str, overrides: dict[str, Any], method: str, **settings: Any) -> dict[str, Any]:
     system = slspg.from_file(case, overrides)
+    if settings.pop("multigrid", False):
+        PETSc.Options()["spatial_factor_megabytes"] = 0
     try:
         summary = slspg.solve(system, method, errors="none", **settings).summary()
     except slspg.ConvergenceError as error:

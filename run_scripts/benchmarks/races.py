@@ -142,18 +142,29 @@ def scaling() -> None:
     print(f"    and takes {growth:.3g} times as long as at 162^2 ({cost(small)})")
 
 
+def _on_a_cube(cells: int, method: str, **more: Any) -> None:
+    overrides = affine_settings(5, [cells] * 3)
+    ours = run(
+        "solve", case=AFFINE, overrides=overrides, method=method, degree=3, rtol=1e-8, **more
+    )
+    print(f"{cells}^3 cells, {ours['n_psi']} modes, {method}: {cost(ours)}", flush=True)
+
+
 def cube() -> None:
     """An affine problem on 48³ cells with 56 modes."""
     for method in ("galerkin", "residual"):
-        ours = run(
-            "solve",
-            case=AFFINE,
-            overrides=affine_settings(5, [48] * 3),
-            method=method,
-            degree=3,
-            rtol=1e-8,
-        )
-        print(f"48^3 cells, {ours['n_psi']} modes, {method}: {cost(ours)}", flush=True)
+        _on_a_cube(48, method)
+
+
+def multigrid() -> None:
+    """The same on three meshes with no room for factors, and affine.toml at 256² cells."""
+    print("with multigrid:")
+    for method in ("galerkin", "residual"):
+        for cells in (12, 24, 48):
+            _on_a_cube(cells, method, multigrid=True)
+    ours = affine(256, multigrid=True)()
+    each = ours["parts"]["solve"] / ours["iterations"]
+    print(f"affine.toml at 256^2: {cost(ours)}, of {each:.2g} s each")
 
 
 def lognormal() -> None:
@@ -179,7 +190,18 @@ def lognormal() -> None:
 
 RACES: dict[str, Callable[[], None]] = {
     race.__name__: race
-    for race in (paper, nest, kernels, smolyak, sampling, preconditioners, scaling, cube, lognormal)
+    for race in (
+        paper,
+        nest,
+        kernels,
+        smolyak,
+        sampling,
+        preconditioners,
+        scaling,
+        cube,
+        multigrid,
+        lognormal,
+    )
 }
 
 
