@@ -129,7 +129,7 @@ exec 9>"$stack/lock"
 flock 9
 [[ -e $stack/ready ]] && exit 0
 
-say "building Firedrake $FIREDRAKE_VERSION in $stack. This happens once, and takes about 12 minutes."
+say "building Firedrake $FIREDRAKE_VERSION in $stack. This happens once, and takes 12 to 20 minutes."
 install_system_packages
 ulimit -v 10000000 2>/dev/null || true
 export PATH=$venv/bin:$PATH
