@@ -10,6 +10,7 @@ import numpy as np
 from petsc4py import PETSc
 from scipy import sparse
 
+from slspg.solvers import kernels
 from slspg.solvers.chaos.common import Array
 from slspg.solvers.equations import Equations
 from slspg.solvers.kronecker import GalerkinEquations
@@ -34,7 +35,8 @@ class ReducedEquations(Equations):
         self._across, self._minus_across = KroneckerSum(stack, across), KroneckerSum(stack, -across)
         self._within = KroneckerSum(self.model.mean(), sparse.eye_array(len(kept), format="csr"))
         self._solver = self.model.mean_solver(None)
-        self._inner = np.empty((self.model.workspace.system.n_local, len(eliminated)))
+        shape = self.model.workspace.system.n_local, len(eliminated)
+        self._inner = kernels.aligned(shape[0] * shape[1]).reshape(shape)
 
     @property
     def width(self) -> int:
