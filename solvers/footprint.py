@@ -5,13 +5,13 @@ import numpy as np
 from slspg.solvers import parallel
 from slspg.solvers.chaos.basis import Basis
 from slspg.solvers.settings import Settings
+from slspg.solvers.spatial import MOST_FACTOR_BYTES
 from slspg.solvers.system import FieldTerm
 from slspg.solvers.workspace import Workspace
 
 _RANK_BYTES = 250e6
 _MESH_BYTES_PER_ENTRY = 120
 _TERM_BYTES_PER_ENTRY = 28
-_MOST_FACTOR_BYTES = 2e9
 _SOLUTION_COPIES = 7
 _REFERENCE_NUMBERS = 2e8
 
@@ -39,7 +39,7 @@ def expected_bytes(workspace: Workspace, settings: Settings, method: str, basis:
     total += 8.0 * n_x * len(basis) * (_SOLUTION_COPIES + (ranks > 1))
     # Nested dissection fills like n·log n in two dimensions, and like n^(4/3) in three.
     fill = entries * (0.3 * np.log2(n_x + 1) if entries < 14 * n_x else 0.6 * n_x ** (1 / 3))
-    total += min(ranks * _MOST_FACTOR_BYTES, 9 * fill * max(ranks, len(basis) if single else 1))
+    total += min(ranks * MOST_FACTOR_BYTES, 9 * fill * max(ranks, len(basis) if single else 1))
     if settings.operator == "nest":
         blocks = len(basis) * (
             len(basis) if terms > len(system.matrix) or single else min(terms, 8)

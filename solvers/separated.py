@@ -131,7 +131,7 @@ class Separated:
         if isinstance(outputs, LoadOutput):
             loads = self.loads()
             mass = self.workspace.stack([outputs.mass()])
-            rows = mass.at(np.ones(1), loads.columns).T
+            rows = mass.times(loads.columns).T
             return [outputs.factor * beta for beta in loads.factors], list(rows[:, None]), []
         parts, prescribed = self.parts(outputs), self.prescribed()
         values = [sparse.csc_array(p.value) if sparse.issparse(p.value) else p.value for p in parts]

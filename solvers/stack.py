@@ -133,6 +133,13 @@ class MatrixStack:
             kernels.call("rows", self.record, rows, first, last, work)
             yield slice(first, last), work[: last - first]
 
+    def times(self, x: Array) -> Array:
+        """A·x, for a stack of one matrix."""
+        result = np.empty((self.pattern.n_rows, x.shape[1]))
+        for rows, products in self.products(x):
+            result[rows] = products[:, 0]
+        return result
+
     def at(self, weights: Array, x: Array) -> Array:
         """Column k is Σ_l weights[k, l]·A_l times column k of x."""
         result = np.empty((self.pattern.n_rows, x.shape[1]))
@@ -163,5 +170,5 @@ class MatrixStack:
         mixture = np.random.default_rng(0).uniform(1, 2, len(self)) / sizes
         x = np.random.default_rng(self.comm.rank).standard_normal((self.pattern.n_rows, 2))
         mixed = MatrixStack(self.pattern, (self.values @ mixture)[:, None])
-        pairs = parallel.total(self.comm, x.T @ mixed.at(np.ones(1), x))
+        pairs = parallel.total(self.comm, x.T @ mixed.times(x))
         return bool(abs(pairs[0, 1] - pairs[1, 0]) <= 1e-12 * np.sqrt(len(self) * self.comm.size))

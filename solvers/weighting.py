@@ -121,7 +121,7 @@ def weighted_system(
             products.append(local_rows(product))
             product.destroy()
         weight.destroy()
-        vectors.append(MatrixStack(weights.pattern, values[:, None]).at(np.ones(1), loads.columns))
+        vectors.append(MatrixStack(weights.pattern, values[:, None]).times(loads.columns))
     for term in terms:
         term.destroy()
     factors = [scale * part.factor * theta for part in parts for theta in matrices.factors]

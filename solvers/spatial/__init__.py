@@ -21,7 +21,7 @@ from slspg.solvers.spatial.subdomains import Subdomain, SubdomainFactor, subdoma
 from slspg.solvers.stack import MatrixStack, Pattern, petsc_matrix
 
 _OWN_OPTIONS = ("groups", "factor_megabytes")
-_MOST_FACTOR_BYTES = 2e9
+MOST_FACTOR_BYTES = 2e9
 # A factor is rarely under this many times the size of its matrix.
 _LEAST_FILL = 3
 
@@ -46,7 +46,7 @@ class Spatial:
         self._by_petsc = self._asked_groups not in (0, self.comm.size) or any(
             name not in _OWN_OPTIONS for name in options.getAll()
         )
-        room = min(_MOST_FACTOR_BYTES, memory_per_rank(self.comm) / 4)
+        room = min(MOST_FACTOR_BYTES, memory_per_rank(self.comm) / 4)
         self._room = options.getReal("factor_megabytes", room / 1e6) * 1e6
         self._entry_bounds = parallel.ranges(self.comm, len(pattern.columns))
         self._ledger = ledger or Ledger()

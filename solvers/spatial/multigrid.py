@@ -27,13 +27,6 @@ def _stack(matrix: PETSc.Mat, like: MatrixStack) -> MatrixStack:
     return MatrixStack.of(like.comm, matrix.getOwnershipRangesColumn(), [local_rows(matrix)])
 
 
-def _times(matrix: MatrixStack, x: Array) -> Array:
-    out = np.empty((matrix.pattern.n_rows, x.shape[1]))
-    for rows, product in matrix.products(x):
-        out[rows] = product[:, 0]
-    return out
-
-
 def _dots(matrix: MatrixStack, *pairs: tuple[Array, Array]) -> Array:
     return parallel.total(matrix.comm, np.array([np.einsum("ik,ik->k", *pair) for pair in pairs]))
 
@@ -47,7 +40,7 @@ class _Level:
         diagonal = matrix.pattern.diagonal(matrix.values[:, 0])[:, None]
         x = np.random.default_rng(matrix.comm.rank).standard_normal(diagonal.shape)
         for _ in range(20):
-            x, before = _times(matrix, x) / diagonal, x
+            x, before = matrix.times(x) / diagonal, x
             squares = _dots(matrix, (x, diagonal * x), (before, diagonal * before))
         self.weights = [1 / (root * np.sqrt(squares[0] / squares[1]) * diagonal) for root in _ROOTS]
 
@@ -103,8 +96,8 @@ class Multigrid:
             return np.ascontiguousarray(solution[self._coarse_rows])
         level = self._levels[depth]
         x = level.smoothed(b, level.weights[0] * b, level.weights[1])
-        residual = _times(level.matrix, x)
-        residual = _times(level.restriction, np.subtract(b, residual, out=residual))
+        residual = level.matrix.times(x)
+        residual = level.restriction.times(np.subtract(b, residual, out=residual))
         for rows, correction in level.interpolation.products(self._cycle(residual, depth + 1)):
             x[rows] += correction[:, 0]
         for weight in level.weights:
@@ -125,7 +118,7 @@ class Multigrid:
                 return x
             direction *= np.divide(rz, previous, out=np.zeros_like(rz), where=active)
             direction += z
-            image = _times(matrix, direction)
+            image = matrix.times(direction)
             curvature, previous = _dots(matrix, (direction, image))[0], rz
             if not (curvature[active] > 0).all():
                 break
