@@ -17,7 +17,8 @@ from slspg.forms.symbols import NoFormulaError, Symbols
 from slspg.forms.terms import AnyTerm, mapped, merged, sampled
 from slspg.solvers.chaos.common import Array
 from slspg.solvers.chaos.formula import ONE, ZERO, Formula
-from slspg.solvers.chaos.structure import separate
+from slspg.solvers.chaos.probe import Probe
+from slspg.solvers.chaos.separation import separate
 from slspg.solvers.system import FieldTerm, Term
 
 
@@ -46,7 +47,7 @@ def fixed_dofs(conditions: Sequence[Condition]) -> Array:
 
 
 def prescribed_terms(
-    conditions: Sequence[Condition], numbering: Numbering, symbols: Symbols
+    conditions: Sequence[Condition], numbering: Numbering, symbols: Symbols, centres: Places
 ) -> list[AnyTerm]:
     """The values at the prescribed nodes. Where conditions meet, the later one holds."""
     found = [condition.dofs() for condition in conditions]
@@ -63,14 +64,15 @@ def prescribed_terms(
             terms.append(_applied(ONE, value, condition, setter == k, symbols))
             continue
         if not is_nodal(space):
-            for factor, part in _separated(formulas, value.ufl_shape, symbols):
+            probe = centres.probe(symbols.variables)
+            for factor, part in _separated(formulas, value.ufl_shape, symbols, probe):
                 terms.append(_applied(factor, part, condition, setter == k, symbols))
             continue
         scalars = fd.FunctionSpace(space.mesh(), scalar_element(space))
         for formula, column in zip(formulas, dofs.T, strict=False):
             kept = setter[column] == k
             places = Places(scalars, nodes[kept])
-            for parts in separate(formula):
+            for parts in separate(formula, places.probe(symbols.variables)):
                 terms.append(_nodal(*parts, places, column[kept], numbering, condition.key))
     return mapped(merged(terms), numbering.prescribed_part)
 
@@ -98,12 +100,12 @@ def _nodal(
 
 
 def _separated(
-    formulas: Sequence[Formula], shape: tuple[int, ...], symbols: Symbols
+    formulas: Sequence[Formula], shape: tuple[int, ...], symbols: Symbols, probe: Probe
 ) -> Iterator[tuple[Formula, Any]]:
     """A tensor with these components, as a sum of factors θ(ξ) times UFL tensors."""
     tensors: dict[Formula, list[Formula]] = {}
     for k, formula in enumerate(formulas):
-        for factor, fixed, mixed in separate(formula):
+        for factor, fixed, mixed in separate(formula, probe):
             tensors.setdefault(factor, [ZERO] * len(formulas))[k] += fixed * mixed
     for factor, components in tensors.items():
         parts = [symbols.expression(component) for component in components]

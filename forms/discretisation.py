@@ -11,14 +11,12 @@ from slspg.forms.assembly import Assembly
 from slspg.forms.dirichlet import Condition, fixed_dofs, prescribed_terms
 from slspg.forms.integrals import Integrals
 from slspg.forms.numbering import Numbering
+from slspg.forms.snapshots import LinearForm, Named, Snapshots
 from slspg.forms.symbols import Symbols
 from slspg.forms.terms import AnyTerm, fewest, mapped, merged
 from slspg.solvers.chaos.common import Array, InputError
 from slspg.solvers.chaos.formula import ONE
 from slspg.solvers.system import ParameterizedSystem, Term
-
-# A form in the constants of a `Symbols`, and the key that names it in messages.
-Named = Sequence[tuple[Any, str]]
 
 
 class Discretisation:
@@ -40,8 +38,12 @@ class Discretisation:
         terms = merged(term for form, key in forms for term in self.integrals.terms(form, key))
         return fewest(terms, len(self.symbols.variables))
 
-    def outputs(self, functionals: Sequence[Sequence[AnyTerm]]) -> list[AnyTerm]:
-        """F(ξ), with a row for each linear form, given by its `terms`."""
+    def _vector_terms(self, linear: LinearForm) -> Sequence[AnyTerm]:
+        terms = merged([*self.terms(linear.forms), *linear.vectors])
+        return terms or [Term(ONE, partial(np.zeros, self.numbering.size))]
+
+    def _output_terms(self, functionals: Sequence[LinearForm]) -> list[AnyTerm]:
+        """F(ξ), with a row for each linear form."""
 
         def as_row(row: int, entries: Array) -> sparse.csr_array:
             (at,) = np.nonzero(entries)
@@ -49,12 +51,20 @@ class Discretisation:
             rows = sparse.coo_array((entries[at], (np.full(len(at), row), at)), shape=shape)
             return self.numbering.output_columns(rows)
 
-        rows = [mapped(self._or_zero(f), partial(as_row, k)) for k, f in enumerate(functionals)]
+        rows = [
+            mapped(self._vector_terms(f), partial(as_row, k)) for k, f in enumerate(functionals)
+        ]
         return merged(term for row in rows for term in row)
 
-    def system(self, load: Sequence[AnyTerm], **extras: Any) -> ParameterizedSystem:
-        """The system with these `terms` as its load. `extras` are its further fields."""
-        numbering = self.numbering
+    def system(
+        self, load: LinearForm, functionals: Sequence[LinearForm] = (), **extras: Any
+    ) -> ParameterizedSystem:
+        """The system with this load, and an output for each of the `functionals`.
+
+        `extras` are its further fields, such as `outputs` that are no forms.
+        """
+        numbering, symbols, conditions = self.numbering, self.symbols, self._conditions
+        extras = {"outputs": self._output_terms(functionals), **extras}
         matrix = self.terms(self._bilinear)
         if not matrix:
             raise InputError("is zero, so the problem is singular", self._bilinear[0][1])
@@ -63,13 +73,13 @@ class Discretisation:
             variables=self.symbols.variables,
             n_local=len(numbering.free),
             matrix=mapped(matrix, self.assembly.matrix),
-            load=mapped(self._or_zero(load), numbering.free_part),
+            load=mapped(self._vector_terms(load), numbering.free_part),
             n_prescribed=numbering.n_prescribed,
-            prescribed=prescribed_terms(self._conditions, numbering, self.symbols),
+            prescribed=prescribed_terms(conditions, numbering, symbols, self.integrals.centres),
             space=numbering,
             warm_up=self.integrals.warm_up,
+            snapshot=Snapshots(
+                self.assembly, symbols, self._bilinear, load, conditions, functionals
+            ),
             **extras,
         )
-
-    def _or_zero(self, vector: Sequence[AnyTerm]) -> Sequence[AnyTerm]:
-        return vector or [Term(ONE, partial(np.zeros, self.numbering.size))]

@@ -1,7 +1,7 @@
 """From integrals that hold the variables to terms θ(ξ)·(entries free of ξ)."""
 
 from collections.abc import Callable, Hashable, Iterator
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import firedrake as fd
@@ -19,7 +19,7 @@ from slspg.forms.symbols import NoFormulaError, Symbols
 from slspg.forms.terms import AnyTerm, mapped, sampled
 from slspg.solvers.chaos.common import Array
 from slspg.solvers.chaos.formula import ONE, Formula
-from slspg.solvers.chaos.structure import separate
+from slspg.solvers.chaos.separation import separate
 from slspg.solvers.system import FieldTerm, PointEntries, Term
 
 
@@ -41,13 +41,20 @@ class Integrals:
                 yield self._compiled(ONE, ONE, integral, key)
                 continue
             tabulated = self._has_quadrature_space(integral)
+            places = self.quadrature(integral)[0] if tabulated else self.centres
+            probe = places.probe(self.symbols.variables)
             for coefficient, rest in pairs.items():
                 piece = integral.reconstruct(integrand=rest)
-                for factor, fixed, mixed in separate(coefficient):
+                for factor, fixed, mixed in separate(coefficient, probe):
                     if tabulated:
                         yield self._tabulated(factor, fixed, mixed, piece, key)
                     else:
                         yield self._compiled(factor, fixed * mixed, piece, key)
+
+    @cached_property
+    def centres(self) -> Places:
+        """The cells' centres, which stand in where a coefficient's own places are not known."""
+        return Places(fd.FunctionSpace(self.mesh, "DG", 0))
 
     def warm_up(self) -> None:
         for kernel in self.assembly.kernels.values():

@@ -64,6 +64,10 @@ class Numbering:
         shape = entries.shape[0], len(self.free) + self.n_prescribed
         return sparse.csr_array((entries.data, (entries.row, column[entries.col])), shape=shape)
 
+    def field_numbers(self) -> Array:
+        sizes = [part.dof_dset.size * part.block_size for part in self.function_space]
+        return np.asarray(np.repeat(np.arange(len(sizes)), sizes)[self.free])
+
     def to_field(self, free: Array, prescribed: Array, name: str) -> Any:
         values = np.empty(self.size)
         values[self.free], values[self.fixed] = free, prescribed[self._share]

@@ -1,7 +1,7 @@
 """The outputs that a parameter file can ask for."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import firedrake as fd
@@ -12,7 +12,7 @@ from slspg.forms.discretisation import Discretisation
 from slspg.forms.geometry import basis_values
 from slspg.forms.numbering import Numbering
 from slspg.forms.problem import Qoi
-from slspg.forms.terms import AnyTerm
+from slspg.forms.snapshots import LinearForm
 from slspg.solvers.chaos.common import Array, InputError
 from slspg.solvers.chaos.formula import Formula
 from slspg.solvers.system import LoadOutput, Term
@@ -23,8 +23,8 @@ _ROUND_OFF = 1e-8
 
 def make_outputs(
     qoi: Qoi, whole: Discretisation, dx: Any, expression: Callable[[Formula, str], Any]
-) -> Sequence[AnyTerm] | LoadOutput:
-    """F(ξ). `expression` turns one of the problem's formulas, with its key, into UFL."""
+) -> dict[str, Any]:
+    """F(ξ), as keywords of `whole.system`. `expression` turns a formula, with its key, into UFL."""
     numbering = whole.numbering
     u, v = fd.TrialFunction(numbering.function_space), fd.TestFunction(numbering.function_space)
     if qoi.scale.is_spatial:
@@ -37,16 +37,16 @@ def make_outputs(
             matrix.data[matrix.indices >= numbering.n_x] = 0.0  # It covers the free nodes only.
             return matrix
 
-        return LoadOutput(qoi.scale, mass)
+        return {"outputs": LoadOutput(qoi.scale, mass)}
     if qoi.kind == "integral":
-        form = expression(qoi.weight, "qoi.weight") * v * dx
-        terms = whole.outputs([whole.terms([(form, "qoi.weight")])])
-        return [replace(term, factor=qoi.scale * term.factor) for term in terms]
+        weight = expression(qoi.scale, "qoi.scale") * expression(qoi.weight, "qoi.weight")
+        return {"functionals": [LinearForm([(weight * v * dx, "qoi.weight")])]}
     if qoi.kind == "random":
         numbering.ordering()  # It compiles a kernel, which a run's time must leave out.
-        return [Term(qoi.scale, lambda: _random(qoi.count, qoi.seed, numbering), "qoi.scale")]
+        assemble = partial(_random, qoi.count, qoi.seed, numbering)
+        return {"outputs": [Term(qoi.scale, assemble, "qoi.scale")]}
     rows = _points(qoi.at, numbering) if qoi.kind == "points" else _given(qoi.matrix, numbering)
-    return [Term(qoi.scale, rows.copy, "qoi.scale")]
+    return {"outputs": [Term(qoi.scale, rows.copy, "qoi.scale")]}
 
 
 def _random(count: int, seed: int, numbering: Numbering) -> Array:

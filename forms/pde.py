@@ -15,6 +15,7 @@ from slspg.forms.outputs import make_outputs
 from slspg.forms.places import require_finite
 from slspg.forms.problem import AXES, Element, Equation, Problem
 from slspg.forms.random_fields import karhunen_loeve
+from slspg.forms.snapshots import LinearForm
 from slspg.forms.stabilisation import at_mean, delta
 from slspg.forms.symbols import Symbols
 from slspg.solvers.chaos.common import InputError
@@ -90,8 +91,12 @@ def build_system(problem: Problem, comm: MPI.Intracomm = MPI.COMM_WORLD) -> Para
         if not part.variables:  # It stays inside its kernels, where nothing else looks at it.
             require_finite(points.values(expression.placed(part, "pde.wind")), comm, "pde.wind")
     return whole.system(
-        whole.terms(linear),
-        outputs=make_outputs(problem.qoi, whole, dx, expression) if problem.qoi else (),
+        LinearForm(linear),
+        **(make_outputs(problem.qoi, whole, dx, expression) if problem.qoi else {}),
+        advice_if_singular=(
+            "Look for a body with no Dirichlet condition and no reaction, for a negative reaction "
+            "that meets an eigenvalue, or for coefficients that differ by more than 12 decades"
+        ),
         positive={"pde.diffusivity": points.field(diffusivity)},
         notes={"variance_share": expression.variance_shares} if problem.fields else {},
     )

@@ -1,17 +1,24 @@
 """Formulas in NumPy, at quadrature points or nodes, so that a new coefficient compiles nothing."""
 
 from collections.abc import Hashable
+from functools import partial
 from typing import Any
 
 import finat.ufl
 import firedrake as fd
 import numpy as np
 from mpi4py import MPI
-from ufl.classes import Indexed
+from ufl.algorithms.analysis import has_type
+from ufl.classes import FacetAvg, GeometricFacetQuantity, Indexed, Restricted
 
+from slspg.solvers import parallel
 from slspg.solvers.chaos.common import Array, InputError
 from slspg.solvers.chaos.formula import Formula, apply, spatial
+from slspg.solvers.chaos.laws import Variables
+from slspg.solvers.chaos.probe import Probe
 from slspg.solvers.system import FormulaField
+
+_PROBED = 256
 
 
 def require_finite(values: Array, comm: MPI.Intracomm, key: str | None) -> None:
@@ -44,6 +51,23 @@ class Places:
             if node.op == "spatial" and node.value not in self._leaves:
                 self._interpolate(node.value)
         return np.broadcast_to(formula(np.empty((1, 0)), self._leaves)[0], self.count)
+
+    def probe(self, variables: Variables) -> Probe:
+        """At a few of the places."""
+        some = np.random.default_rng(0).choice(self.count, min(self.count, _PROBED), replace=False)
+
+        def leaf_values(leaf: Formula) -> Array:
+            value = leaf.value
+            while isinstance(value, Restricted):
+                (value,) = value.ufl_operands
+            # A normal, say, has no value inside a cell. A number of order 1 stands in for it.
+            if any(
+                has_type(value, kind) for kind in (GeometricFacetQuantity, FacetAvg, Restricted)
+            ):
+                return np.ones(len(some))
+            return np.asarray(self.values(spatial(value))[some])
+
+        return Probe(variables, leaf_values, partial(parallel.largest, self.space.comm))
 
     def field(self, formula: Formula) -> FormulaField:
         """A formula of x and ξ, with all that is free of ξ worked out once. Collective."""

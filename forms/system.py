@@ -17,8 +17,8 @@ from slspg.forms.dirichlet import Condition
 from slspg.forms.discretisation import Discretisation
 from slspg.forms.meshes import CELL_IDS, FACET_IDS, labels
 from slspg.forms.numbering import owned_values
+from slspg.forms.snapshots import LinearForm
 from slspg.forms.symbols import Symbols
-from slspg.forms.terms import AnyTerm, merged
 from slspg.solvers.chaos.common import InputError
 from slspg.solvers.chaos.laws import Law, Variables
 from slspg.solvers.system import ParameterizedSystem, Term
@@ -36,14 +36,24 @@ def system_from_forms(
     rewrite = _Rewriter(laws, symbols)
     conditions = [_condition(bc, space, rewrite, f"bcs[{k}]") for k, bc in enumerate(_listed(bcs))]
     whole = Discretisation(space, symbols, [(rewrite(a), "a")], conditions)
-    load = _linear_terms(L, whole, rewrite, "L")
+    load = _linear_form(L, whole, rewrite, "L")
     rows = [
-        _linear_terms(f, whole, rewrite, f"outputs[{k}]") for k, f in enumerate(_listed(outputs))
+        _linear_form(f, whole, rewrite, f"outputs[{k}]") for k, f in enumerate(_listed(outputs))
     ]
     for constant, name in zip(laws, symbols.variables.names, strict=True):
         if constant not in rewrite.met:
             raise InputError(f"'{name}' has a law, but no form or condition holds it", "laws")
-    return whole.system(load, outputs=whole.outputs(rows))
+    return whole.system(load, rows, advice_if_singular=_advice_if_singular(space))
+
+
+def _advice_if_singular(space: Any) -> str:
+    if len(space) > 1:
+        cause = "a pressure or other field that is fixed only up to a constant, for unstable spaces"
+    elif space.value_shape:
+        cause = "a rigid motion or a gradient that no condition or term holds"
+    else:
+        cause = "a part of the domain with no Dirichlet condition, Robin term or reaction"
+    return f"Look for {cause}, or for coefficients that differ by more than 12 decades"
 
 
 def _listed(given: Any) -> Sequence[Any]:
@@ -148,25 +158,25 @@ def _condition(bc: Any, space: Any, rewrite: _Rewriter, key: str) -> Condition:
     return Condition(bc, rewrite(value), key)
 
 
-def _linear_terms(form: Any, whole: Discretisation, rewrite: _Rewriter, key: str) -> list[AnyTerm]:
+def _linear_form(form: Any, whole: Discretisation, rewrite: _Rewriter, key: str) -> LinearForm:
     if isinstance(form, ufl.ZeroBaseForm) or (isinstance(form, int | float) and form == 0):
-        return []
+        return LinearForm()
     if isinstance(form, ufl.Form) and expand_derivatives(form).empty():
-        return []
+        return LinearForm()
     arguments = form.arguments() if isinstance(form, ufl.BaseForm) else ()
     if [a.function_space() for a in arguments] != [whole.numbering.function_space]:
         raise InputError("expected a linear form on the space of the bilinear form", key)
-    terms: list[AnyTerm] = []
+    forms, vectors = [], []
     is_sum = isinstance(form, ufl.FormSum)
     parts, weights = (form.components(), form.weights()) if is_sum else ([form], [1])
     for part, weight in zip(parts, weights, strict=True):
         if isinstance(part, ufl.Form):
             _check_integrals(part, key)
             as_test = {a: fd.TestFunction(a.function_space()) for a in part.arguments()}
-            terms += whole.terms([(rewrite(ufl.replace(weight * part, as_test)), key)])
+            forms.append((rewrite(ufl.replace(weight * part, as_test)), key))
         elif isinstance(part, fd.Cofunction):
             factor = whole.symbols.formula(rewrite(ufl.as_ufl(weight)))
-            terms.append(Term(factor, owned_values(part).copy, key))
+            vectors.append(Term(factor, owned_values(part).copy, key))
         else:
             raise InputError(f"assemble the {type(part).__name__} into a Cofunction first", key)
-    return merged(terms)
+    return LinearForm(forms, vectors)

@@ -1,11 +1,9 @@
 """Which modes to look at next, and which of them to add."""
 
-from collections.abc import Sequence
-
 import numpy as np
 
 from slspg.solvers.chaos.basis import MOST_DEGREE, Basis, downward_closure, graded, index_keys
-from slspg.solvers.chaos.common import Array, ConvergenceError, InputError
+from slspg.solvers.chaos.common import Array, InputError
 from slspg.solvers.chaos.formula import ONE
 from slspg.solvers.chaos.projection import chaos_support
 from slspg.solvers.chaos.structure import polynomial_degree
@@ -61,24 +59,30 @@ class Explorer:
         return limits
 
 
-def grown(
-    basis: Basis, margin: Basis, indicators: Array, estimates: Sequence[float], tolerance: float
-) -> Basis:
-    """The basis with the modes that hold most of the residual, or as much as is still needed.
+class Target:
+    """A tolerance for one estimate of the error, which keeps the estimates of the steps so far."""
 
-    `estimates` are those of all the steps so far.
-    """
-    estimate = estimates[-1]
-    stalled = min(estimates[-_PATIENCE:]) > 0.95 * min(estimates[:-_PATIENCE], default=np.inf)
-    order = np.argsort(
-        -np.round(indicators / max(indicators.max(initial=0.0), 1e-300), 10), kind="stable"
-    )
-    share = min(_MARKED_SHARE, 1 - 0.8 * (tolerance / estimate) ** 2)
-    count = np.searchsorted(np.cumsum(indicators[order]), share * indicators.sum()) + 1
-    indices = downward_closure(np.concatenate([basis.indices, margin.indices[order[:count]]]))
-    if stalled or not len(basis) < len(indices) <= _MOST_MODES or indices.max() > MOST_DEGREE:
-        raise ConvergenceError(
-            f"the adaptive basis did not converge: with {len(basis)} modes of degree up to "
-            f"{basis.degree} the error estimate is {estimate:.2e}, and the tolerance {tolerance:g}"
-        )
-    return Basis(basis.variables, indices)
+    def __init__(self, tolerance: float) -> None:
+        self.tolerance = tolerance
+        self._estimates: list[float] = []
+
+    def grown(
+        self, basis: Basis, margin: Basis, indicators: Array, estimate: float
+    ) -> Basis | None:
+        """The basis with the modes that hold most of the error, or as much as is still needed.
+
+        It is None if the tolerance is met, and also if it is out of reach.
+        """
+        if estimate <= self.tolerance:
+            return None
+        self._estimates.append(estimate)
+        recent, earlier = self._estimates[-_PATIENCE:], self._estimates[:-_PATIENCE]
+        stalled = min(recent) > 0.95 * min(earlier, default=np.inf)
+        ranks = np.round(indicators / max(indicators.max(initial=0.0), 1e-300), 10)
+        order = np.argsort(-ranks, kind="stable")
+        share = min(_MARKED_SHARE, 1 - 0.8 * (self.tolerance / estimate) ** 2)
+        count = np.searchsorted(np.cumsum(indicators[order]), share * indicators.sum()) + 1
+        indices = downward_closure(np.concatenate([basis.indices, margin.indices[order[:count]]]))
+        if stalled or not len(basis) < len(indices) <= _MOST_MODES or indices.max() > MOST_DEGREE:
+            return None
+        return Basis(basis.variables, indices)

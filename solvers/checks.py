@@ -16,7 +16,7 @@ from slspg.solvers.chaos.laws import Variables
 from slspg.solvers.chaos.rules import axis_window
 from slspg.solvers.fields import lowest_places
 from slspg.solvers.separated import Separated
-from slspg.solvers.spatial.petsc_solves import singular
+from slspg.solvers.spatial.regularity import singular
 from slspg.solvers.system import FormulaField, ParameterizedSystem
 
 _FAR_TAIL = 1e-3
@@ -53,7 +53,7 @@ def require_regular(separated: Separated, point: Array) -> None:
     values = matrices.stack.values @ evaluate(matrices.factors, point)[0]
     sums, sizes = (np.bincount(pattern.rows, v, pattern.n_rows) for v in (values, np.abs(values)))
     if parallel.everywhere(pattern.comm, (np.abs(sums) <= 1e-12 * sizes).all()):
-        raise singular()
+        raise singular(separated.system.advice_if_singular)
 
 
 def _nearest_failure(variables: Variables, formula: Formula) -> Array | None:

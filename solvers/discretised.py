@@ -7,9 +7,11 @@ from slspg.solvers.chaos.basis import Basis, index_set
 from slspg.solvers.chaos.common import Array, InputError
 from slspg.solvers.chaos.formula import ONE, Formula
 from slspg.solvers.chaos.moments import Moments
+from slspg.solvers.chaos.probe import Probe
 from slspg.solvers.chaos.products import ProductMoments
 from slspg.solvers.chaos.rules import FEW_VARIABLES
-from slspg.solvers.chaos.structure import switches, univariate_products
+from slspg.solvers.chaos.separation import univariate_products
+from slspg.solvers.chaos.structure import switches
 from slspg.solvers.equations import Model
 from slspg.solvers.exponential import ExponentialModel, is_exponential
 from slspg.solvers.fields import windows
@@ -101,7 +103,8 @@ class Discretised:
     def _by_rule(self, factors: Sequence[Formula], fields: bool) -> bool:
         if not self._few or self._analytic:
             return False
-        products = all(rest == ONE for f in factors for *_, rest in univariate_products(f))
+        probe = Probe(self.workspace.variables)
+        products = all(rest == ONE for f in factors for *_, rest in univariate_products(f, probe))
         return len(self.workspace.variables) == 1 or fields or not products
 
     def _declared(self) -> tuple[list[Formula], bool]:

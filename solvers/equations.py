@@ -4,13 +4,16 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from contextlib import suppress
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from slspg.solvers.chaos.basis import Basis
-from slspg.solvers.chaos.common import Array
+from slspg.solvers.chaos.common import Array, ConvergenceError
 from slspg.solvers.spatial import SpatialSolver
+from slspg.solvers.spatial.regularity import SingularError
+from slspg.solvers.spread import EPSILON, round_off, row_squares
 from slspg.solvers.stack import MatrixStack
 from slspg.solvers.workspace import Workspace, shared
 
@@ -48,6 +51,14 @@ class Model(ABC):
         mean = self.mean()
         return self.workspace.spatial(mean).solver(mean.values, rtol)
 
+    def round_off(self, coefficients: Array) -> Array:
+        """A column with the round-off of an expansion at each node, as solves with A₀ have it."""
+        mean, sizes = self.mean(), np.sqrt(row_squares(coefficients))[:, None]
+        if mean.pattern.is_square:
+            with suppress(SingularError, ConvergenceError):
+                return round_off(mean.pattern, mean.values, self.mean_solver(None).solve, sizes)
+        return np.asarray(100 * EPSILON * sizes)
+
 
 class Equations(ABC):
     """The unknown is Y, with U = Y·changeᵀ.
@@ -78,6 +89,12 @@ class Equations(ABC):
     @abstractmethod
     def size_moments(self) -> Array | None:
         """E[sᵉ·ψψᵀ] in the coordinates of Y, or None if it is nearly the identity."""
+
+    def defect(self, y: Array, load: Array) -> Array:
+        """T₂ − T₁·y, given T₂."""
+        image = np.empty_like(y)
+        self.apply(y, image)
+        return np.subtract(load, image, out=image)
 
     def blocks(self) -> list[list[PETSc.Mat | None]]:
         """T₁ as explicit blocks, one for each pair of modes."""

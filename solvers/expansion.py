@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -11,7 +12,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from slspg.solvers.chaos.basis import Basis
-from slspg.solvers.chaos.common import Array, InputError
+from slspg.solvers.chaos.common import AccuracyWarning, Array, InputError
 from slspg.solvers.chaos.formula import Formula, evaluate
 from slspg.solvers.chaos.products import ProductMoments
 
@@ -19,21 +20,36 @@ if TYPE_CHECKING:
     from slspg.solvers.system import Space
 
 _SAMPLES = 2**17
+# With fewer samples in a tail, its probability is uncertain by more than a fifth.
+_FEWEST_IN_TAIL = 25
 
 
 def _variance(coefficients: Array) -> Array:
     return np.asarray(np.einsum("ij,ij->i", coefficients[:, 1:], coefficients[:, 1:]))
 
 
-def _sobol(coefficients: Array, indices: Array, total: bool) -> Array:
+def _sobol(coefficients: Array, indices: Array, total: bool, varies: Array | None) -> Array:
     """Each variable's share of each row's variance. A row that does not vary gets zeros."""
     involved = indices > 0
     counted = involved if total else involved & (involved.sum(axis=1) == 1)[:, None]
     variance = _variance(coefficients)
-    varies = variance > 1e-26 * np.square(coefficients[:, 0])
+    resolved = variance > 1e-26 * np.square(coefficients[:, 0])
+    if varies is not None:
+        resolved &= varies
     return np.asarray(
-        np.square(coefficients) @ counted / np.where(varies, variance, np.inf)[:, None]
+        np.square(coefficients) @ counted / np.where(resolved, variance, np.inf)[:, None]
     )
+
+
+def _warn_if_rare(counts: Array, what: str) -> None:
+    """`counts` are the numbers of samples in the tails that some results rest on."""
+    if (fewest := int(counts.min(initial=_SAMPLES))) < _FEWEST_IN_TAIL:
+        warnings.warn(
+            f"{what} rests on {fewest} of {_SAMPLES} samples. Of so rare an event they tell only "
+            f"that its probability is below about {(2 * fewest + 3) / _SAMPLES:.0e}",
+            AccuracyWarning,
+            stacklevel=3,
+        )
 
 
 def _points(basis: Basis, values: ArrayLike) -> Array:
@@ -54,18 +70,20 @@ class Outputs:
     """q(ξ) = F(ξ)ũ(ξ) = Σ_k factors[k](ξ)·coefficients[k]·ψ(ξ), the same on every rank.
 
     Moments and Sobol indices are integrals. Quantiles and probabilities come from 2¹⁷ scrambled
-    Sobol samples.
+    Sobol samples. `varies` is False for an output whose variance is only round-off.
     """
 
     basis: Basis
     factors: Sequence[Formula]
     coefficients: Array
+    varies: Array | None = None
 
     def __call__(self, values: ArrayLike) -> Array:
         """A row of outputs for each row of the variables' values."""
-        return self._at(_points(self.basis, values))
+        return self.at_points(_points(self.basis, values))
 
-    def _at(self, points: Array) -> Array:
+    def at_points(self, points: Array) -> Array:
+        """The same, for rows of standard coordinates."""
         outputs = np.zeros((len(points), self.coefficients.shape[1]))
         step = max(1, 4_000_000 // len(self.basis))
         for rows in (slice(start, start + step) for start in range(0, len(points), step)):
@@ -81,7 +99,7 @@ class Outputs:
 
     @cached_property
     def _samples(self) -> Array:
-        return self._at(self.basis.variables.sample(_SAMPLES))
+        return self.at_points(self.basis.variables.sample(_SAMPLES))
 
     @property
     def mean(self) -> Array:
@@ -99,22 +117,27 @@ class Outputs:
     @property
     def sobol_first(self) -> Array:
         """First-order indices, with a row for each output and a column for each variable."""
-        return _sobol(*self._orthonormal, total=False)
+        return _sobol(*self._orthonormal, total=False, varies=self.varies)
 
     @property
     def sobol_total(self) -> Array:
         """Total indices, with a row for each output and a column for each variable."""
-        return _sobol(*self._orthonormal, total=True)
+        return _sobol(*self._orthonormal, total=True, varies=self.varies)
 
     def quantiles(self, probabilities: ArrayLike) -> Array:
         """The outputs' quantiles, with a last axis for the outputs."""
-        return np.asarray(np.quantile(self._samples, np.asarray(probabilities, float), axis=0))
+        levels = np.asarray(probabilities, float)
+        found = np.quantile(self._samples, levels, axis=0)
+        _warn_if_rare(np.minimum(levels, 1 - levels) * _SAMPLES, "a quantile")
+        return np.asarray(found)
 
     def exceedance(self, thresholds: ArrayLike) -> Array:
         """P(q > threshold) for each threshold, with a last axis for the outputs."""
         levels = np.asarray(thresholds, dtype=float)
-        shares = [(self._samples > level).mean(axis=0) for level in levels.ravel()]
-        return np.reshape(shares, (*levels.shape, -1))
+        counts = np.array([(self._samples > level).sum(axis=0) for level in levels.ravel()])
+        varying = counts if self.varies is None else counts[..., self.varies]
+        _warn_if_rare(varying, "a probability of exceedance")
+        return np.reshape(counts / _SAMPLES, (*levels.shape, -1))
 
 
 @dataclass(frozen=True, eq=False)
@@ -122,6 +145,7 @@ class Expansion:
     """`coefficients` is U at this rank's free nodes, and `prescribed` at all the Dirichlet nodes.
 
     Fields are Firedrake functions where there is a `space`, and otherwise this rank's free values.
+    `varies` is False at the free nodes whose variance is only round-off.
     """
 
     basis: Basis
@@ -129,6 +153,7 @@ class Expansion:
     prescribed: Array
     outputs: Outputs | None = None
     space: Space | None = None
+    varies: Array | None = None
 
     def _field(self, free: Array, prescribed: Array, name: str) -> Any:
         return free if self.space is None else self.space.to_field(free, prescribed, name)
@@ -140,8 +165,9 @@ class Expansion:
 
     def sobol_indices(self, total: bool = False, prescribed: bool = False) -> Array:
         """A plain array with a column for each variable, at the free or the prescribed nodes."""
-        coefficients = self.prescribed if prescribed else self.coefficients
-        return _sobol(coefficients, self.basis.indices, total)
+        if prescribed:
+            return _sobol(self.prescribed, self.basis.indices, total, None)
+        return _sobol(self.coefficients, self.basis.indices, total, self.varies)
 
     @property
     def mean(self) -> Any:

@@ -49,18 +49,15 @@ class _RowTerms:
     exponents: Array
     vectors: sparse.csr_array
 
-    def record(self, n_rows: int) -> tuple[kernels.Record, int]:
-        """For the kernel, with the most terms in a row."""
+    def record(self, n_rows: int) -> kernels.Terms:
         order = np.argsort(self.rows, kind="stable")
         starts = kernels.int32(np.searchsorted(self.rows[order], np.arange(n_rows + 1)))
         k = self.vectors[order]
-        arrays = starts, kernels.int32(k.indptr), kernels.int32(k.indices), k.data
-        exponents = np.ascontiguousarray(self.exponents[order])
-        longest = int(np.diff(starts).max(initial=0))
-        return kernels.Record(*arrays, exponents, n_rows, exponents.shape[1]), longest
+        graph = kernels.Graph(kernels.int32(k.indptr), kernels.int32(k.indices), k.shape[1])
+        return kernels.Terms(starts, graph, k.data, np.ascontiguousarray(self.exponents[order]))
 
 
-def _on_basis(basis: Basis, tilts: Sequence[Tilt]) -> kernels.Record:
+def _on_basis(basis: Basis, tilts: Sequence[Tilt]) -> kernels.Tilts:
     """For the kernel: each variable's steps, for all the modes, in runs that share a function."""
     starts = np.cumsum([0, *(len(own.series) for own in tilts)])
     shears, scalings, norms = [], [], np.ones(len(basis))
@@ -81,17 +78,14 @@ def _on_basis(basis: Basis, tilts: Sequence[Tilt]) -> kernels.Record:
         np.cumsum([0, *(len(s[1]) for s in steps)]),
     )
     first = np.flatnonzero(np.diff(functions, prepend=-1))
-    lists = (
-        *(starts, [own.series.shape[1] for own in tilts]),
-        *(functions[first], np.append(offsets[first], offsets[-1])),
-        *(np.concatenate([[], *(step[side] for step in steps)]) for side in (1, 2)),
-    )
-    return kernels.Record(
-        *map(kernels.int32, lists),
-        np.array([own.radius for own in tilts]),
-        np.concatenate([own.series.ravel() for own in tilts]),
-        *(norms, kernels.aligned(kernels.WIDEST_VECTOR * starts[-1])),
-        *(int((first < len(shears)).sum()), len(first)),
+    sources, targets = (np.concatenate([[], *(step[side] for step in steps)]) for side in (1, 2))
+    return kernels.Tilts(
+        series=[np.ascontiguousarray(own.series) for own in tilts],
+        radii=np.array([own.radius for own in tilts]),
+        norms=norms,
+        runs=(kernels.int32(functions[first]), kernels.int32([*offsets[first], offsets[-1]])),
+        steps=(kernels.int32(sources), kernels.int32(targets)),
+        n_shears=int((first < len(shears)).sum()),
     )
 
 
@@ -153,7 +147,7 @@ class ExponentialModel(Model):
         radii = power * parallel.largest(self.workspace.comm, sizes)
         return list(map(tilt, self.workspace.variables.laws, degrees, radii))
 
-    def tilts(self, power: int, basis: Basis) -> kernels.Record:
+    def tilts(self, power: int, basis: Basis) -> kernels.Tilts:
         return _on_basis(basis, self._tilts(power, tuple(basis.degrees.tolist())))
 
     @shared("assemble")
@@ -171,7 +165,7 @@ class ExponentialModel(Model):
         ).is_symmetric
 
     @shared("assemble")
-    def _record(self, with_data: bool) -> tuple[kernels.Record, int]:
+    def _record(self, with_data: bool) -> kernels.Terms:
         """A's terms with local columns, or those of A·u − b, with the data's columns last."""
         terms, system, pattern = self._terms(), self.workspace.system, self.mean().pattern
         free = terms.vectors[:, : system.n_x]
@@ -193,27 +187,17 @@ class ExponentialModel(Model):
 
     @logged("Exponential")
     def product(
-        self, power: int, tilts: kernels.Record, x: Array, out: Array, data: Array | None = None
+        self, power: int, tilts: kernels.Tilts, x: Array, out: Array, data: Array | None = None
     ) -> Array:
         """T₁·x, or T₁·x − T₂ given the modes of the data's factors. Returns the data's rows."""
         pattern, x = self.mean().pattern, np.ascontiguousarray(x)
-        terms, longest = self._record(data is not None)
+        terms = self._record(data is not None)
         ghosts = pattern.halo.fetch(x)
         ghosts = ghosts if data is None else np.vstack([ghosts, data])
         added = np.zeros_like(ghosts)
         out[:] = 0
-        work = kernels.aligned(
-            (2 * kernels.WIDEST_VECTOR + longest) * (x.shape[1] + len(self.workspace.variables))
-        )
-        kernels.call(
-            "exponential",
-            terms,
-            tilts,
-            pattern.rows_of(x, ghosts),
-            power - 1,
-            pattern.rows_of(out, added),
-            work,
-        )
+        source, target = kernels.Rows(x, ghosts), kernels.Rows(out, added)
+        kernels.exponential(terms, tilts, source, target, normal=power == 2)
         if power == 2:
             pattern.halo.add_back(added, out)
         return added[pattern.halo.n_ghost :]

@@ -12,7 +12,7 @@ from slspg.solvers.workspace import Workspace
 _RANK_BYTES = 250e6
 _MESH_BYTES_PER_ENTRY = 120
 _TERM_BYTES_PER_ENTRY = 28
-_SOLUTION_COPIES = 7
+_SOLUTION_COPIES = 8
 _REFERENCE_NUMBERS = 2e8
 
 

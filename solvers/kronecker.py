@@ -20,7 +20,7 @@ from slspg.solvers.chaos.products import ProductMoments
 from slspg.solvers.chaos.rules import expectation_rule
 from slspg.solvers.equations import Equations, Model
 from slspg.solvers.operators import Blocks, KroneckerSum
-from slspg.solvers.separated import Matrices, dense
+from slspg.solvers.separated import Matrices, are_alike, dense
 from slspg.solvers.stack import MatrixStack
 from slspg.solvers.workspace import Workspace, shared
 
@@ -46,7 +46,7 @@ class KroneckerModel(Model):
 
     @shared("expectations")
     def rule(self, power: int) -> Rule:
-        factors, stack = self.matrices.factors, self.matrices.stack
+        factors = self.matrices.factors
         laws = self.workspace.variables.laws
         if not self.by_rule and isinstance(laws[0], Normal):
             t, weights = laws[0].gauss(2 * int(self.degrees[0]) + 40)
@@ -56,7 +56,7 @@ class KroneckerModel(Model):
             theta, beta = evaluate(factors, points), evaluate(self.load_factors, points)
             found = [np.ones((len(points), 1)), theta, beta]
             if power == 2:
-                square = (np.square(theta) @ np.diag(stack.gram))[:, None]
+                square = (np.square(theta) @ np.diag(self.matrices.gram))[:, None]
                 found += [square, np.square(beta), np.sqrt(square) * beta]
             return np.hstack(found)
 
@@ -82,20 +82,23 @@ class KroneckerModel(Model):
         stack = self.matrices.stack
         return MatrixStack(stack.pattern, (stack.values @ self.mean_weights())[:, None])
 
-    def size_weights(self) -> Array | None:
-        """s(ξ) = Σ weights[l]·θ_l(ξ), or None if it varies too little to matter."""
-        mean, gram = self.mean_weights(), self.matrices.stack.gram
-        weights = gram @ mean / max(mean @ gram @ mean, 1e-300)
+    def size_weights(self) -> Array:
+        """s(ξ) = Σ weights[l]·θ_l(ξ), where s·A₀ is the multiple of A₀ nearest to A(ξ)."""
+        mean, gram = self.mean_weights(), self.matrices.gram
+        return np.asarray(gram @ mean / max(mean @ gram @ mean, 1e-300))
+
+    def size_varies(self) -> bool:
+        """Whether s(ξ) is far enough from 1 to matter."""
         variables = self.workspace.variables
         scores = 2.0 * np.vstack([np.eye(len(variables)), -np.eye(len(variables))])
-        sizes = evaluate(self.matrices.factors, variables.at_scores(scores)) @ weights
-        return np.asarray(weights) if np.abs(sizes - 1).sum() > 0.1 else None
+        sizes = evaluate(self.matrices.factors, variables.at_scores(scores)) @ self.size_weights()
+        return bool(np.abs(sizes - 1).sum() > 0.1)
 
     def size_moments(self, basis: Basis) -> Array | None:
-        if len(basis) > MOST_DENSE_MODES or (weights := self.size_weights()) is None:
+        if len(basis) > MOST_DENSE_MODES or not self.size_varies():
             return None
         coupling = self.moments(1).galerkin(self.matrices.factors, basis, basis)
-        return dense(KroneckerSum(self.matrices.stack, coupling).mixed(weights))
+        return dense(KroneckerSum(self.matrices.stack, coupling).mixed(self.size_weights()))
 
     def residual_modes(self, coefficients: Array, basis: Basis, modes: Basis) -> Array:
         moments = self.moments(1)
@@ -143,19 +146,17 @@ class _KroneckerEquations(Equations):
         nearest = alive[np.abs(alive - nodes[:, None]).argmin(axis=1)] if len(alive) else nodes
         points = np.where(matrices.size(nodes[:, None]) > 1e-290, nodes, nearest)[:, None]
         weights = evaluate(matrices.factors, points) / matrices.size(points)[:, None]
-        if np.ptp(weights, axis=0).max() <= 1e-13 * np.abs(weights).max():
+        if are_alike(weights):
             weights = weights[:1]
         self.collocation = lambda: MatrixStack(
             matrices.stack.pattern, matrices.stack.values @ weights.T
         )
 
     def _mixed(self) -> Array | None:
-        if len(self.basis) > MOST_DENSE_MODES:
+        needed = self.change is not None or self.model.size_varies()
+        if len(self.basis) > MOST_DENSE_MODES or not needed:
             return None
-        weights = self.model.size_weights()
-        if weights is None and self.change is not None:
-            weights = self.model.matrices.stack.gram @ self.model.mean_weights()
-        return None if weights is None else self.operator.mixed(weights)
+        return self.operator.mixed(self.model.size_weights())
 
 
 class GalerkinEquations(_KroneckerEquations):
@@ -222,14 +223,20 @@ class LeastSquaresEquations(_KroneckerEquations):
         out = np.empty((self.model.workspace.system.n_local, len(self.basis)))
         return self.operator.adjoint(self._weighed(blocks, "NT"), out)
 
+    def _residuals(self, y: Array) -> Blocks:
+        return ((rows, self._loads(rows) - block) for rows, block in self.operator.blocks(y))
+
+    def defect(self, y: Array, load: Array) -> Array:
+        # Bᵀ(b − By) keeps the digits that Bᵀb − BᵀBy loses.
+        return self.operator.adjoint(self._weighed(self._residuals(y), "NT"), np.empty_like(y))
+
     def size_moments(self) -> Array | None:
         mixed = self._mixed()
         return None if mixed is None else dense(mixed @ mixed.T)
 
     def misfit(self, y: Array) -> tuple[float, float]:
         comm, frame = self.model.workspace.comm, self._frame
-        residuals = ((rows, self._loads(rows) - block) for rows, block in self.operator.blocks(y))
-        inside = sum(float(np.vdot(r, r)) for _, r in self._weighed(residuals, "N"))
+        inside = sum(float(np.vdot(r, r)) for _, r in self._weighed(self._residuals(y), "N"))
         loads = self.model.weigh(self.model.loads, "N")
         gram = parallel.total(comm, loads.T @ loads)
         outside = float(np.vdot(gram, frame.outside))

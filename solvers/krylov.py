@@ -7,16 +7,20 @@ from functools import partial
 import numpy as np
 from petsc4py import PETSc
 
+from slspg.solvers import parallel
 from slspg.solvers.chaos.common import Array, ConvergenceError, InputError
 from slspg.solvers.equations import Equations
 from slspg.solvers.events import logged
 from slspg.solvers.preconditioners import PRECONDITIONERS, PetscPreconditioner, Preconditioner
+from slspg.solvers.refinement import Refinement, ill_conditioned
 from slspg.solvers.settings import Settings
 from slspg.solvers.spatial.petsc_solves import reason_name, refusing_bad_options
 
 DEFAULT_RTOL = 1e-11
 _MOST_ITERATIONS = 2000
 _RESTART_NUMBERS = 3e7
+# From here on, the second half of the iterations must at least halve the residual.
+_PATIENCE = 400
 _Reason = PETSc.KSP.ConvergedReason
 _NOT_DEFINITE = (_Reason.DIVERGED_INDEFINITE_MAT, _Reason.DIVERGED_INDEFINITE_PC)
 
@@ -44,6 +48,9 @@ class CoupledSolve:
         self._nested = settings.operator == "nest"
         # An exception cannot pass cleanly through PETSc, so it stops the solve and waits here.
         self._raised: BaseException | None = None
+        self._iterations = 0
+        self._least_norms: list[float] = []
+        self._stagnated = False
 
     def _block(self, array: Array) -> Array:
         return array.reshape(self._shape[::-1]).T if self._nested else array.reshape(self._shape)
@@ -78,14 +85,18 @@ class CoupledSolve:
         matrix.setUp()
         return matrix
 
+    def _own_preconditioner(self, owned: ExitStack) -> Preconditioner:
+        made = PRECONDITIONERS[self._settings.preconditioner](self._equations)
+        owned.callback(made.destroy)
+        return made
+
     def _preconditioner(
         self, pc: PETSc.PC, matrix: PETSc.Mat, owned: ExitStack
     ) -> Preconditioner | None:
         kind = PETSc.Options().getString("pc_type", "python")
         pc.setType(kind)
         if kind == "python":
-            made = PRECONDITIONERS[self._settings.preconditioner](self._equations)
-            owned.callback(made.destroy)
+            made = self._own_preconditioner(owned)
             pc.setPythonContext(PetscPreconditioner(made, partial(self._on_vectors, made.apply)))
             return made
         if kind != "none" and not self._nested:
@@ -105,7 +116,9 @@ class CoupledSolve:
         if not definite:
             size = self._equations.model.workspace.system.n_x * self._shape[1] / self._comm.size
             ksp.setGMRESRestart(int(np.clip(_RESTART_NUMBERS / max(size, 1), 30, 300)))
-        ksp.setTolerances(rtol=self._settings.rtol or DEFAULT_RTOL, atol=0, max_it=_MOST_ITERATIONS)
+        # The preconditioned residual of least squares may grow by any factor before it falls.
+        rtol = self._settings.rtol or DEFAULT_RTOL
+        ksp.setTolerances(rtol=rtol, atol=0, divtol=1e300, max_it=_MOST_ITERATIONS)
         # By default flexible CG keeps 60 copies of the solution.
         options = PETSc.Options()
         own_limit = "ksp_fcg_mmax" not in options and flexible and definite
@@ -115,18 +128,32 @@ class CoupledSolve:
         if own_limit:
             del options["ksp_fcg_mmax"]
 
-    def _watch(self, ksp: PETSc.KSP, monitor: Monitor) -> None:
+    def _stagnates(self, iteration: int, norm: float) -> bool:
+        least = self._least_norms
+        del least[iteration:]
+        least.append(min([norm, *least[-1:]]))
+        if iteration < _PATIENCE or least[-1] <= 0.5 * least[len(least) // 2]:
+            return False
+        return "ksp_max_it" not in PETSc.Options()
+
+    def _watch(self, ksp: PETSc.KSP, y: Array, monitor: Monitor | None) -> None:
+        """Stop on stagnation, and call the monitor. The solver's iterate is a correction of `y`."""
+
         def iterate() -> Array:
-            solution = ksp.buildSolution()
-            return self._equations.to_coefficients(self._block(solution.array_r).copy())
+            correction = ksp.buildSolution()
+            moved = y + self._block(correction.array_r)
+            correction.destroy()
+            return self._equations.to_coefficients(moved)
 
         def watch(_: PETSc.KSP, iteration: int, norm: float) -> int:
             try:
-                monitor(iteration, norm, iterate)
+                if monitor:
+                    monitor(self._iterations + iteration, norm, iterate)
             except BaseException as error:
                 self._raised = error
-                return int(_Reason.DIVERGED_BREAKDOWN)
-            return int(_Reason.ITERATING)
+            self._stagnated = self._stagnates(iteration, norm)
+            stop = self._raised or self._stagnated
+            return int(_Reason.DIVERGED_BREAKDOWN if stop else _Reason.ITERATING)
 
         ksp.addConvergenceTest(watch, prepend=True)
 
@@ -135,31 +162,45 @@ class CoupledSolve:
         self, start: Array | None = None, monitor: Monitor | None = None
     ) -> tuple[Array, int]:
         """The coefficients U, and the number of iterations."""
-        equations = self._equations
-        y = np.zeros(self._shape) if start is None else np.array(equations.to_unknown(start))
-        with ExitStack() as owned:
-            ksp, x, b = (
-                PETSc.KSP().create(self._comm),
-                self._vector(y),
-                self._vector(equations.load()),
-            )
-            for made in (ksp, x, b):
-                owned.callback(made.destroy)
+        equations, y = self._equations, np.zeros(self._shape)
+        load = equations.load()
+        with ExitStack() as owned, refusing_bad_options():
+            ksp = PETSc.KSP().create(self._comm)
+            owned.callback(ksp.destroy)
             ksp.setOperators(matrix := self.operator(owned))
-            with refusing_bad_options():
-                preconditioner = self._preconditioner(ksp.pc, matrix, owned)
-                if not b.norm():
-                    return np.zeros(self._shape), 0
-                if monitor:
-                    self._watch(ksp, monitor)
-                iterations = self._iterate(ksp, preconditioner, b, x, start is not None)
-            y = np.ascontiguousarray(self._block(x.array_r)) if self._nested else y
-        return equations.to_coefficients(y), iterations
+            made = self._preconditioner(ksp.pc, matrix, owned)
+            if parallel.everywhere(self._comm, not load.any()):
+                return equations.to_coefficients(y), 0
+            self._watch(ksp, y, monitor)
+            guess = None if start is None else np.array(equations.to_unknown(start))
+            y += self._first_pass(ksp, made, load, guess)
 
-    def _iterate(
-        self, ksp: PETSc.KSP, made: Preconditioner | None, b: PETSc.Vec, x: PETSc.Vec, started: bool
-    ) -> int:
-        equations, iterations = self._equations, 0
+            def correct(defect: Array, rtol: float) -> Array:
+                ksp.setTolerances(rtol=rtol, atol=0)
+                return self._iterate(ksp, defect)
+
+            rtol = ksp.getTolerances()[0]
+            refinement = Refinement(made or self._own_preconditioner(owned), load, rtol)
+            return refinement(y, correct), self._iterations
+
+    def _iterate(self, ksp: PETSc.KSP, load: Array, guess: Array | None = None) -> Array:
+        """The last iterate for this right-hand side. `guess` is overwritten."""
+        x, b = self._vector(np.zeros(self._shape) if guess is None else guess), self._vector(load)
+        ksp.setInitialGuessNonzero(guess is not None and ksp.getType() != "preonly")
+        ksp.solve(b, x)
+        self._iterations += ksp.getIterationNumber()
+        found = np.array(self._block(x.array_r), order="C")
+        x.destroy()
+        b.destroy()
+        if self._raised:
+            raise self._raised
+        return found
+
+    def _first_pass(
+        self, ksp: PETSc.KSP, made: Preconditioner | None, load: Array, guess: Array | None
+    ) -> Array:
+        """Y to the solver's own tolerance, by CG unless the equations turn out to be indefinite."""
+        equations, options = self._equations, PETSc.Options()
         # A PC of the user's choice may be nonsymmetric, as a multiplicative fieldsplit is.
         definite = (
             equations.power == 2 or (equations.is_symmetric and made.solver.is_definite)
@@ -168,24 +209,23 @@ class CoupledSolve:
         )
         for as_definite in dict.fromkeys((definite, False)):
             self._configure(ksp, made, as_definite)
-            ksp.setInitialGuessNonzero(started and ksp.getType() != "preonly")
-            ksp.solve(b, x)
-            iterations += ksp.getIterationNumber()
-            if ksp.getConvergedReason() not in _NOT_DEFINITE or "ksp_type" in PETSc.Options():
+            y = self._iterate(ksp, load, guess)
+            if ksp.getConvergedReason() not in _NOT_DEFINITE or "ksp_type" in options:
                 break
-        if self._raised:
-            raise self._raised
         reason = ksp.getConvergedReason()
         if reason > 0 and (reason == _Reason.CONVERGED_ITS or ksp.getType() == "preonly"):
             # No test was applied, so the residual has to be looked at.
-            residual = b.duplicate()
-            ksp.getOperators()[0].mult(x, residual)
-            residual.axpy(-1, b)
-            if not residual.norm() <= max(ksp.getTolerances()[0], 1e-8) * b.norm():
+            norms = equations.model.workspace.norms
+            allowed = max(ksp.getTolerances()[0], 1e-8) * norms(load).sum()
+            if not norms(equations.defect(y, load)).sum() <= allowed:
                 reason = _Reason.DIVERGED_MAX_IT
-        if reason <= 0:
-            raise ConvergenceError(
-                f"the coupled solve did not converge: {reason_name(reason)} after {iterations} "
-                f"iterations of {ksp.getType()}. Try another solve.preconditioner or a lower degree"
-            )
-        return iterations
+        if reason > 0:
+            return y
+        cause = "stagnation" if self._stagnated else reason_name(reason)
+        finding = (
+            f"the coupled solve did not converge ({cause} after {self._iterations} iterations of "
+            f"{ksp.getType()})"
+        )
+        if any(name in options for name in ("ksp_type", "ksp_max_it", "pc_type")):
+            raise ConvergenceError(f"{finding}. Try other PETSc options, or none")
+        raise ConvergenceError(ill_conditioned(equations, finding))

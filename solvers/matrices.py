@@ -13,7 +13,7 @@ from slspg.solvers import parallel
 from slspg.solvers.chaos.common import Array, InputError
 from slspg.solvers.chaos.formula import Formula
 from slspg.solvers.chaos.laws import Variables
-from slspg.solvers.stack import local_rows
+from slspg.solvers.pattern import local_rows
 from slspg.solvers.system import ParameterizedSystem, Term
 
 Given = Sequence[tuple[Any, Formula, str]]

@@ -27,6 +27,9 @@ class Solution:
 
 
 class Method(ABC):
+    # What to do besides raising the degree, if the spot check finds a large error.
+    advice = ""
+
     def __init__(self, problem: Discretised) -> None:
         self.problem, self.comm = problem, problem.workspace.comm
 
@@ -37,6 +40,15 @@ class Method(ABC):
     @abstractmethod
     def estimate(self, coefficients: Array, basis: Basis, margin: Basis) -> tuple[float, Array]:
         """An estimate of the method's own η, and the squared weighted residual of each mode."""
+
+    @abstractmethod
+    def error_modes(self, coefficients: Array, basis: Basis, modes: Basis) -> Array:
+        """An estimate of E[(u − ũ)·ψ_α] for each of the modes."""
+
+    @property
+    def gives_solution(self) -> bool:
+        """Whether ũ approximates u, and not only its outputs."""
+        return True
 
     def _squares(self, left: Array, right: Array) -> Array:
         return parallel.total(self.comm, np.einsum("ik,ik->k", left, right))
@@ -55,6 +67,13 @@ class _Coupled(Method):
         if (settings.operator, settings.preconditioner) == ("kronecker", "auto"):
             equations = reduced(equations)
         return Solution(*CoupledSolve(equations, settings).solve(start, monitor))
+
+    def error_modes(self, coefficients: Array, basis: Basis, modes: Basis) -> Array:
+        """A⁻¹ times the residual, with A(ξ) taken as s(ξ)·A₀."""
+        model = self.problem.model()
+        errors = model.mean_solver(None).solve(model.residual_modes(coefficients, basis, modes))
+        sizes = model.size_moments(modes)
+        return errors if sizes is None else np.asarray(errors @ spd_inverse(sizes))
 
 
 class Galerkin(_Coupled):
@@ -95,6 +114,10 @@ class Residual(_Coupled):
     """M = I."""
 
     power = 2
+    advice = (
+        " If A is ill-conditioned, a small residual allows a large error: 'galerkin' and "
+        "'pseudospectral' do not suffer from that"
+    )
 
     def error(self, coefficients: Array, basis: Basis) -> float | None:
         """E‖M(b − Aũ)‖² / E‖Mb‖²."""
@@ -121,6 +144,11 @@ class Pseudospectral(Method):
         reference = self.problem.reference()
         return Solution(reference.project(basis), 0, reference.error)
 
+    def error_modes(self, coefficients: Array, basis: Basis, modes: Basis) -> Array:
+        return np.asarray(
+            self.problem.reference().project(modes) - modes.adopt(coefficients, basis)
+        )
+
     def _weighted(self, modes: Array) -> Array:
         return self._squares(modes, modes)
 
@@ -135,10 +163,14 @@ class Goal(Pseudospectral):
 
     error_name = "eta_Q"
 
+    @property
+    def gives_solution(self) -> bool:
+        return self.problem.settings.minimiser == "nearest"
+
     def solve(self, basis: Basis, start: Array | None, monitor: Monitor | None) -> Solution:
         problem = self.problem
         space, factors = problem.row_space(), problem.separated().outputs()[0]
-        nearest, rank = problem.settings.minimiser == "nearest", space.vectors.shape[1]
+        nearest, rank = self.gives_solution, space.vectors.shape[1]
         # The nearest minimiser needs u itself, and otherwise the fewer solves win.
         by_adjoints = not nearest and 0 < rank <= len(problem.system.load) + len(
             problem.system.prescribed

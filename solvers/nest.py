@@ -8,7 +8,7 @@ from scipy import sparse
 
 from slspg.solvers.chaos.common import Array
 from slspg.solvers.operators import KroneckerSum
-from slspg.solvers.stack import petsc_matrix
+from slspg.solvers.pattern import petsc_matrix
 
 Blocks = list[list[PETSc.Mat | None]]
 

@@ -14,15 +14,15 @@ from slspg.solvers.stack import MatrixStack
 Blocks = Iterable[tuple[slice, Array]]
 
 
-def _links(coupling: Coupling, n_terms: int) -> kernels.Record:
+def _links(coupling: Coupling, n_terms: int) -> kernels.Coupling:
     """The entries of the G_l, sorted by their row."""
     g, n_in = sparse.coo_array(coupling), coupling.shape[0] // n_terms
     terms, rows = np.divmod(g.row, n_in)
     order = np.argsort(rows, kind="stable")
-    links = np.rec.fromarrays([terms[order], g.col[order], g.data[order]], formats="i4,i4,f8")
+    links = np.empty(len(order), kernels.LINK)
+    links["term"], links["mode"], links["value"] = terms[order], g.col[order], g.data[order]
     starts = np.searchsorted(rows[order], np.arange(n_in + 1))
-    scratch = kernels.aligned(4 * (g.shape[1] + kernels.call("chunk_length") * n_terms))
-    return kernels.Record(starts, links, np.zeros(n_terms), scratch, g.shape[1])
+    return kernels.Coupling(starts, links, n_terms, g.shape[1])
 
 
 class KroneckerSum:
@@ -51,7 +51,7 @@ class KroneckerSum:
         block = stack.block(self.n_out) if out is None else max(len(out), 1)
         for source, first, last in stack.pattern.sweep(x, block):
             y = np.empty((last - first, self.n_out)) if out is None else out[first:last]
-            kernels.call("coupled", stack.record, source, self._sparse, first, last, y)
+            kernels.coupled(stack.record, source, self._sparse, first, last, y)
             yield slice(first, last), y
 
     @logged("Kronecker")
@@ -68,14 +68,14 @@ class KroneckerSum:
         if not add:
             out[:] = 0
         ghosts = np.zeros((halo.n_ghost, self.n_in))
-        target = stack.pattern.rows_of(out, ghosts)
+        target = kernels.Rows(out, ghosts)
         for rows, r in blocks:
             if self._sparse is None:
-                z = r @ self.coupling.T
-                kernels.call("rows_adjoint", stack.record, z, rows.start, rows.stop, target)
+                z = (r @ self.coupling.T).reshape(len(r), len(stack), self.n_in)
+                kernels.rows_adjoint(stack.record, z, rows.start, rows.stop, target)
             else:
                 arguments = np.ascontiguousarray(r), self._sparse, rows.start, rows.stop, target
-                kernels.call("coupled_adjoint", stack.record, *arguments)
+                kernels.coupled_adjoint(stack.record, *arguments)
         halo.add_back(ghosts, out)
         return out
 

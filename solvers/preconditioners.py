@@ -11,9 +11,10 @@ from scipy import linalg, sparse
 from slspg.solvers.chaos.common import Array
 from slspg.solvers.equations import Equations
 from slspg.solvers.operators import KroneckerSum
+from slspg.solvers.pattern import local_rows
 from slspg.solvers.spatial import SpatialSolver
-from slspg.solvers.spatial.petsc_solves import SingularError
-from slspg.solvers.stack import MatrixStack, local_rows
+from slspg.solvers.spatial.regularity import SingularError
+from slspg.solvers.stack import MatrixStack
 
 # Two multigrid cycles are no robust inverse of AᵀA, so its solves iterate to this tolerance.
 _INNER_RTOL = 1e-3

@@ -11,7 +11,9 @@ class Run:
     """`errors` holds the relative squared errors that were measured, by their names `eta_*`.
 
     `standard_errors` are theirs, where they were sampled. `error_estimate` is that of an adaptive
-    step, and estimates the square root of the method's own error.
+    step, and estimates the square root of the method's own error. `spread_estimate` is the largest
+    share of the std of a field or an output that such a step may miss, once its own error is met.
+    `check` is what the spot check found.
     """
 
     method: str
@@ -21,6 +23,8 @@ class Run:
     errors: dict[str, float]
     standard_errors: dict[str, float] = field(default_factory=dict)
     error_estimate: float | None = None
+    spread_estimate: float | None = None
+    check: dict[str, Any] | None = None
     _figures: dict[str, Any] = field(default_factory=dict, repr=False)
 
     def summary(self) -> dict[str, Any]:
@@ -38,6 +42,8 @@ class Run:
             "errors": self.errors or None,
             "standard_errors": self.standard_errors or None,
             "error_estimate": self.error_estimate,
+            "spread_estimate": self.spread_estimate,
+            "check": self.check,
             **self._figures,
             "qoi": outputs and {name: getattr(outputs, name).tolist() for name in names},
         }

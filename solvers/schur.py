@@ -22,6 +22,10 @@ def _part(operator: KroneckerSum, rows: Array, columns: Array) -> sparse.csr_arr
     return sparse.csr_array(operator.coupling)[stacked][:, columns]
 
 
+def _largest_by_term(coupling: sparse.csr_array, n_terms: int) -> Array:
+    return np.asarray(coupling.max(axis=1).toarray().reshape(n_terms, -1).max(axis=1))
+
+
 class ReducedEquations(Equations):
     """(T_kk − T_ke·T_ee⁻¹·T_ek)·Y = b_k − T_ke·T_ee⁻¹·b_e, for the kept and eliminated modes."""
 
@@ -93,10 +97,12 @@ def reduced(equations: Equations) -> Equations:
     odd = equations.basis.indices.sum(axis=1) % 2 == 1
     sets = sorted((np.flatnonzero(~odd), np.flatnonzero(odd)), key=len)
     means = equations.model.mean_weights()
+    # Each factor has units of its own, so its coupling is judged by its own size.
+    sizes = _largest_by_term(abs(equations.operator.coupling), len(means))
     for modes in sets if len(sets[0]) else ():
         expected = sparse.kron(means[:, None], sparse.eye_array(len(modes)))
         difference = abs(_part(equations.operator, modes, modes) - expected)
-        if difference.max() > 1e-14 * np.abs(means).max():
+        if (_largest_by_term(difference, len(means)) > 1e-13 * sizes).any():
             return equations
     solver = equations.model.mean_solver(None)
     exact = len(sets[0]) and solver.is_direct and solver.is_definite

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 from typing import Any, Generic, TypeVar
 
 import numpy as np
@@ -12,6 +12,8 @@ from scipy import sparse
 from slspg.solvers import parallel
 from slspg.solvers.chaos.common import Array
 from slspg.solvers.chaos.formula import ONE, Formula, evaluate, opaque
+from slspg.solvers.chaos.laws import Variables
+from slspg.solvers.chaos.probe import typical_points
 from slspg.solvers.events import logged
 from slspg.solvers.stack import MatrixStack
 from slspg.solvers.system import Field, FieldTerm, LoadOutput, ParameterizedSystem, Terms
@@ -37,12 +39,32 @@ class Part(Generic[T]):
 
 @dataclass(frozen=True)
 class Matrices:
+    """A(ξ) = Σ_l factors[l](ξ)·stack[l]."""
+
+    variables: Variables
     factors: list[Formula]
     stack: MatrixStack
 
+    @cached_property
+    def gram(self) -> Array:
+        """The Frobenius products ⟨A_l, A_k⟩, in the scaling that equilibrates a typical A(ξ)."""
+        if not self.stack.pattern.is_square:
+            return self.stack.gram(None)
+        typical = np.abs(evaluate(self.factors, typical_points(self.variables))).mean(axis=0)
+        return self.stack.gram(self.stack.scaling_at(typical))
+
     def size(self, points: Array) -> Array:
-        """s(ξ), the Frobenius norm of A(ξ)."""
-        return self.stack.norms(evaluate(self.factors, points))
+        """s(ξ), the Frobenius norm of A(ξ) in that scaling."""
+        weights = evaluate(self.factors, points)
+        with np.errstate(all="ignore"):
+            bound = np.maximum(np.abs(weights) @ np.sqrt(np.diag(self.gram)), 1e-300)
+            unit = weights / bound[:, None]
+            return np.asarray(bound * np.sqrt(np.maximum((unit @ self.gram * unit).sum(1), 1e-15)))
+
+
+def are_alike(weights: Array) -> bool:
+    """Whether all the rows give one matrix. A small weight may be all that a field depends on."""
+    return bool((np.ptp(weights, axis=0) <= 1e-14 * np.abs(weights).max(axis=0)).all())
 
 
 @dataclass(frozen=True)
@@ -91,7 +113,7 @@ class Separated:
         parts = parts or [Part(ONE, ONE, sparse.csr_array((system.n_local, system.n_x)))]
         stack = self.workspace.stack([part.value for part in parts])
         lifts = [part.value[:, system.n_x :] for part in parts] if self._lifted() else []
-        return Matrices([part.factor for part in parts], stack), lifts
+        return Matrices(system.variables, [part.factor for part in parts], stack), lifts
 
     def matrices(self) -> Matrices:
         return self._matrices()[0]

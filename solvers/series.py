@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import partial
 
 import numpy as np
 from mpi4py import MPI
@@ -15,6 +14,7 @@ from slspg.solvers.chaos.formula import Formula
 from slspg.solvers.chaos.laws import Normal, Variables
 from slspg.solvers.chaos.leja import SparseGrid
 from slspg.solvers.chaos.structure import exponent_of
+from slspg.solvers.spread import row_squares
 from slspg.solvers.system import Field, FormulaField
 
 _MOST_TERMS = 3000
@@ -84,9 +84,11 @@ class Series:
         what = f"the chaos expansion of {key or 'a coefficient'}"
         if isinstance(field, FormulaField) and has_closed_form(self.variables, field):
             return self._closed_form(field, most, what)
-        grid = SparseGrid(
-            self.variables, field.variables, field, partial(parallel.total, self.comm)
-        )
+
+        def norms(rows: Array) -> Array:
+            return np.sqrt(parallel.total(self.comm, row_squares(rows)))[:, None]
+
+        grid = SparseGrid(self.variables, field.variables, field, norms)
         grid.refine(self.tolerance, most)
         require_accuracy(grid.error, what, self.tolerance)
         basis, coefficients = grid.expansion()

@@ -9,6 +9,7 @@ from slspg.solvers.chaos.formula import Formula
 
 METHODS = ("galerkin", "residual", "pseudospectral", "goal", "weighted")
 NAMED_WEIGHTINGS = ("identity", "jacobi", "mean-inverse")
+CHECK_POINTS = 4
 CHOICES = {
     "operator": ("kronecker", "nest"),
     "preconditioner": ("auto", "mean", "kronecker", "collocation"),
@@ -49,6 +50,7 @@ class Settings:
     errors: str = "auto"
     minimiser: str = "nearest"
     rtol: float | None = None
+    check: int = CHECK_POINTS
     weighting: Weighting | None = None
 
     def __post_init__(self) -> None:

@@ -25,6 +25,7 @@ _MOST_TERMS = 600
 _MOST_NUMBERS = 1e8
 _MOST_SAMPLES = 4096
 _LOOSEST = 1e-4
+_ROUND_OFF = 1e-13
 
 
 def _spread(first: int, count: int, dimension: int) -> Array:
@@ -174,7 +175,10 @@ class Skeleton:
         # Far in a tail, a positive coefficient need only stay positive.
         contrast = np.where(finite & (bottom > 0), bottom / np.maximum(sizes, 1e-300), 1.0)
         relative = np.minimum(self.tolerance / np.sqrt(importance + 1e-300), _LOOSEST * contrast)
-        return found.absorb(rows, np.maximum(relative, self.tolerance) * sizes + 1e-300)
+        # A large mean must not meet the tolerance alone.
+        spread = parallel.largest(self.comm, np.ptp(rows, axis=0).max(initial=0.0))
+        allowed = np.maximum(relative, self.tolerance) * np.minimum(sizes, 10 * spread)
+        return found.absorb(rows, np.maximum(allowed, _ROUND_OFF * sizes) + 1e-300)
 
     @logged("Separate")
     def __call__(self, field: Field, key: str | None) -> list[tuple[Formula, Array]]:

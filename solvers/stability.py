@@ -14,10 +14,14 @@ from scipy import linalg, optimize
 
 from slspg.solvers.chaos.common import Array, ConvergenceError, InputError
 from slspg.solvers.chaos.laws import Variables
+from slspg.solvers.pattern import local_rows
 from slspg.solvers.separated import matrix_at, outputs_at
+from slspg.solvers.spatial.regularity import SingularError
 from slspg.solvers.system import ParameterizedSystem
+from slspg.solvers.workspace import Workspace
 
 _LANCZOS_TOLERANCE = 1e-7
+_SOLVE_TOLERANCE = 1e-10
 _MOST_LANCZOS_STEPS = 20_000
 _EPSILON = float(np.finfo(float).eps)
 
@@ -167,30 +171,19 @@ def _at_point(system: ParameterizedSystem, point: Array) -> StabilityConstants:
             return petsc_object
 
         matrix = own(matrix_at(system, point))
-        size = matrix.norm(PETSc.NormType.FROBENIUS)
-        if not math.isfinite(size):
+        if not math.isfinite(matrix.norm(PETSc.NormType.FROBENIUS)):
             values = system.variables.physical(point).tolist()
             raise InputError(f"the matrix is not finite where the variables are {values}")
-        skew = own(matrix.transpose(PETSc.Mat()))
-        skew.axpy(-1, matrix)
-        symmetric = skew.norm(PETSc.NormType.FROBENIUS) <= 1e-12 * size
         x, y = map(own, matrix.createVecs())
 
-        def norm_of(forward: Any, backward: Any) -> float:
-            def normal(vector: Array) -> Array:
-                x.array[:] = vector
-                forward(x, y)
-                backward(y, x)
-                return np.array(x.array_r)
+        def normal(vector: Array) -> Array:
+            x.array[:] = vector
+            matrix.mult(x, y)
+            matrix.multTranspose(y, x)
+            return np.array(x.array_r)
 
-            return _norm(system, normal)
-
-        high, low, definite = norm_of(matrix.mult, matrix.multTranspose), 0.0, False
-        factor = own(PETSc.PC().create(system.comm))
-        if high and _factorise(factor, matrix, symmetric):
-            low = 1 / norm_of(factor.apply, factor.apply if symmetric else factor.applyTranspose)
-            low *= low > _EPSILON * high
-            definite = symmetric and low > 0 and factor.getFactorMatrix().getInertia()[0] == 0
+        high = _norm(system, normal)
+        low, definite = _least_singular_value(system, local_rows(matrix))
     low_F, high_F = _output_extremes(system, point) if system.outputs else (None, None)
     # The search over a range must take the same turns on every rank.
     constants: StabilityConstants = system.comm.bcast(
@@ -199,22 +192,17 @@ def _at_point(system: ParameterizedSystem, point: Array) -> StabilityConstants:
     return constants
 
 
-def _factorise(factor: Any, matrix: Any, symmetric: bool) -> bool:
-    """Whether the matrix could be factorised, which a singular one cannot."""
-    factor.setOperators(matrix)
-    factor.setType("cholesky" if symmetric else "lu")
-    if mumps := PETSc.Sys.hasExternalPackage("mumps"):
-        factor.setFactorSolverType("mumps")
-        factor.setFactorSetUpSolverType()
-        # Counting pivots by sign needs ScaLAPACK off (13) and null pivots found (24).
-        # Pivoting needs room to grow (14).
-        for control, value in {13: 1, 24: 1, 14: 200}.items():
-            factor.getFactorMatrix().setMumpsIcntl(control, value)
-    factor.setUp()
-    failure, reasons = factor.getFailedReason(), PETSc.PC.FailedReason
-    if failure not in (0, reasons.FACTOR_NUMERIC_ZEROPIVOT, reasons.FACTOR_STRUCT_ZEROPIVOT):
-        raise ConvergenceError(f"the matrix could not be factorised (PETSc's reason {failure})")
-    return not (failure or (mumps and factor.getFactorMatrix().getMumpsInfog(28)))
+def _least_singular_value(system: ParameterizedSystem, rows: Any) -> tuple[float, bool]:
+    """σ_min of the matrix with these local rows, and whether it is symmetric positive definite."""
+    workspace = Workspace(system)
+    stack = workspace.stack([rows])
+    try:
+        solver = workspace.spatial(stack).solver(stack.values, _SOLVE_TOLERANCE)
+    except SingularError:
+        return 0.0, False
+    inverse = _norm(system, lambda vector: solver.solve(vector[:, None], steps="TN")[:, 0])
+    solver.destroy()
+    return 1 / inverse, solver.is_definite
 
 
 def _output_extremes(system: ParameterizedSystem, point: Array) -> tuple[float, float]:

@@ -1,25 +1,32 @@
 """Runs of the methods on one system, which share their assembly and their reference solves."""
 
+import math
+import warnings
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
-from slspg.solvers import checks, kernels, parallel
-from slspg.solvers.adaptivity import Explorer, grown
+from slspg.solvers import checks, parallel
+from slspg.solvers.adaptivity import Explorer, Target
 from slspg.solvers.chaos.basis import Basis, index_set
-from slspg.solvers.chaos.common import Array, ConvergenceError, InputError
+from slspg.solvers.chaos.common import AccuracyWarning, Array, ConvergenceError, InputError
 from slspg.solvers.chaos.formula import Formula
 from slspg.solvers.discretised import Discretised
 from slspg.solvers.expansion import Expansion
 from slspg.solvers.fields import representatives
 from slspg.solvers.footprint import expected_bytes
+from slspg.solvers.kernels.compiler import library
 from slspg.solvers.ledger import Cost
 from slspg.solvers.measures import errors_of, expansion_of, figures_of
-from slspg.solvers.methods import METHODS, Solution
+from slspg.solvers.methods import METHODS, Method, Solution
 from slspg.solvers.run import Run
 from slspg.solvers.separated import Separated, at_points
-from slspg.solvers.settings import Settings, require_choice
+from slspg.solvers.settings import CHECK_POINTS, Settings, require_choice
 from slspg.solvers.system import LoadOutput, ParameterizedSystem
+from slspg.solvers.variation import missed_shares, with_variation
+from slspg.solvers.verification.spot_check import SpotCheck
 from slspg.solvers.weighting import scale_formula
 from slspg.solvers.workspace import Workspace
 
@@ -27,6 +34,12 @@ __all__ = ["Monitor", "Run", "Study"]
 
 # Takes the iteration, the residual's norm, and a collective function that gives the iterate.
 Monitor = Callable[[int, float, Callable[[], Expansion]], None]
+
+
+# The spot check warns of an error above this share of the spread.
+_MOST_MISSED = 0.1
+# The modes of the error are estimated with the mean of A, and only near the basis.
+_SAFETY = 2.0
 
 
 class Study:
@@ -47,11 +60,12 @@ class Study:
         self._guards: list[Formula] = []
         self._checked: dict[str, Array] = {}
         self._warm = False
+        self._spot = SpotCheck(self._workspace, self.settings.check or CHECK_POINTS, self._guards)
 
     def _warm_up(self) -> None:
         if not self._warm:
             self.system.warm_up()
-            kernels.library()
+            library()
             self._warm = True
 
     def _discretised(
@@ -136,23 +150,37 @@ class Study:
         return solution
 
     def _report(
-        self,
-        problem: Discretised,
-        method: str,
-        basis: Basis,
-        solution: Solution,
-        cost: Cost,
-        estimate: float | None = None,
+        self, problem: Discretised, method: str, basis: Basis, solution: Solution, cost: Cost
     ) -> Run:
         seconds = {"assemble": 0.0, "solve": 0.0} | cost.by_category()
-        seconds = {"total": sum(seconds.values()), **dict(sorted(seconds.items()))}
+        seconds = self.system.comm.bcast(
+            {"total": sum(seconds.values()), **dict(sorted(seconds.items()))}
+        )
         expansion = expansion_of(problem, basis, solution.coefficients)
+        found = self._spot.compare(expansion) if self.settings.check else None
+        constant = found.constant[found.n_fields :] if found else False
+        expansion = with_variation(problem, expansion, constant)
         errors = errors_of(problem, method, basis, solution.coefficients)
         figures = figures_of(problem, expansion)
         if solution.quadrature_error > 1e-10:
             figures["quadrature_error"] = float(solution.quadrature_error)
-        seconds = self.system.comm.bcast(seconds)
-        return Run(method, expansion, solution.iterations, seconds, *errors, estimate, figures)
+        check = found.summary() if found else None
+        return Run(
+            method, expansion, solution.iterations, seconds, *errors, check=check, _figures=figures
+        )
+
+    def _counted(self, method: Method, count: int) -> Array:
+        """Which of the fields, and then the outputs, the method answers for."""
+        return np.asarray(
+            method.gives_solution | (np.arange(count) >= len(self._workspace.norms.weights))
+        )
+
+    def _warn_if_wrong(self, problem: Discretised, run: Run, most: float, advice: str) -> None:
+        if self.settings.check and (found := self._spot.compare(run.expansion)):
+            method = METHODS[run.method](problem)
+            counted = self._counted(method, len(found.errors))
+            advice = f"{advice} for '{run.method}'.{method.advice}".rstrip(".")
+            self._spot.warn(run.expansion, found, counted, most, advice)
 
     def solve(
         self,
@@ -167,7 +195,26 @@ class Study:
         solution, cost = self._workspace.ledger.measure(
             "solve", lambda: self._solve(problem, method, basis, start, monitor)
         )
-        return self._report(problem, method, basis, solution, cost)
+        run = self._report(problem, method, basis, solution, cost)
+        # The smaller bases of a sweep are there to show the convergence.
+        if len(basis) >= len(self._envelope):
+            advice = f"Raise basis.degree above {basis.degree}, or set basis.tolerance,"
+            self._warn_if_wrong(problem, run, _MOST_MISSED, advice)
+        return run
+
+    def _missed_spread(
+        self, problem: Discretised, method: str, expansion: Expansion, margin: Basis
+    ) -> tuple[float, Array]:
+        """The largest share of a std that the expansion may miss, and each mode's part in that."""
+        basis, chosen = expansion.basis, METHODS[method](problem)
+        modes = Basis(basis.variables, np.concatenate([basis.indices, margin.indices]))
+        error_modes = chosen.error_modes(expansion.coefficients, basis, modes)
+        squares = missed_shares(problem, expansion, error_modes)
+        missed = _SAFETY * np.sqrt(squares.sum(axis=1))
+        counted = self._counted(chosen, len(missed))
+        if found := self._spot.compare(expansion):
+            missed, counted = np.maximum(missed, found.errors), counted & ~found.constant
+        return float(missed.max(where=counted, initial=0.0)), counted @ squares[:, len(basis) :]
 
     def adapt(
         self,
@@ -178,41 +225,67 @@ class Study:
     ) -> Iterator[Run]:
         """A run for each step, until the error estimate is below `tolerance`.
 
-        `start` is a step that was finished earlier. The steps go on after it.
+        The solution and each output must also be within √tolerance of their own std. `start` is a
+        step that was finished earlier, and the steps go on after it.
         """
         if not tolerance > 0:
             raise InputError(f"must be positive, got {tolerance}", "basis.tolerance")
         explorer, last = Explorer(self._workspace), start
         basis = start.basis if start else index_set(self.system.variables, 0)
-        estimates: list[float] = []
+        own, spread = Target(tolerance), Target(math.sqrt(tolerance))
         bounded = all(law.has_all_moments for law in self.system.variables.laws)
         while True:
             margin = explorer.margin(basis)
             self.check([method], basis)
             problem = self._discretised(basis.joined(margin.indices), tolerance, 3 * bounded)
-
-            def step(
-                problem: Discretised = problem,
-                basis: Basis = basis,
-                margin: Basis = margin,
-                last: Expansion | None = last,
-            ) -> tuple[Solution, float, Array]:
-                finished = last is not None and last.basis is basis
-                solution = (
-                    Solution(last.coefficients)
-                    if last and finished
-                    else self._solve(problem, method, basis, last, monitor)
-                )
-                return solution, *METHODS[method](problem).estimate(
-                    solution.coefficients, basis, margin
-                )
-
-            (solution, square, indicators), cost = self._workspace.ledger.measure("solve", step)
-            estimates.append(estimate := float(np.sqrt(square)))
-            if last is None or last.basis is not basis:
-                run = self._report(problem, method, basis, solution, cost, estimate)
-                last = run.expansion
-                yield run
+            (solution, square, indicators), cost = self._workspace.ledger.measure(
+                "solve", partial(self._step, problem, method, basis, margin, last, monitor)
+            )
+            run = self._report(problem, method, basis, solution, cost)
+            run = replace(run, error_estimate=math.sqrt(square))
+            target, estimate = own, math.sqrt(square)
             if estimate <= tolerance:
+                target = spread
+                estimate, indicators = self._missed_spread(problem, method, run.expansion, margin)
+                run = replace(run, spread_estimate=estimate)
+            larger = target.grown(basis, margin, indicators, estimate)
+            if larger is None and target is spread:
+                self._conclude(problem, run, spread.tolerance)
+            if last is None or last.basis is not basis:
+                yield run
+            if larger is None and target is own:
+                raise ConvergenceError(
+                    f"the adaptive basis did not converge: with {len(basis)} modes of degree up "
+                    f"to {basis.degree} the error estimate is {estimate:.2e}, and the tolerance "
+                    f"{tolerance:g}"
+                )
+            if larger is None:
                 return
-            basis = grown(basis, margin, indicators, estimates, tolerance)
+            basis, last = larger, run.expansion
+
+    def _step(
+        self,
+        problem: Discretised,
+        method: str,
+        basis: Basis,
+        margin: Basis,
+        last: Expansion | None,
+        monitor: Monitor | None,
+    ) -> tuple[Solution, float, Array]:
+        """The solution in this basis, with the method's estimate of its error."""
+        if last is not None and last.basis is basis:
+            solution = Solution(last.coefficients)
+        else:
+            solution = self._solve(problem, method, basis, last, monitor)
+        return solution, *METHODS[method](problem).estimate(solution.coefficients, basis, margin)
+
+    def _conclude(self, problem: Discretised, run: Run, target: float) -> None:
+        """Warn of what the last step of an adaptive run leaves wrong."""
+        if (missed := run.spread_estimate or 0.0) > target:
+            warnings.warn(
+                f"the adaptive basis of '{run.method}' meets basis.tolerance, but may miss "
+                f"{missed:.2g} of the std of the solution or an output, and more modes do not help",
+                AccuracyWarning,
+                stacklevel=2,
+            )
+        self._warn_if_wrong(problem, run, max(_MOST_MISSED, target), "Lower basis.tolerance")

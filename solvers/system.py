@@ -117,8 +117,21 @@ class Geometry:
     degree: int
 
 
+@dataclass(frozen=True, eq=False)
+class Snapshot:
+    """A system at one point, laid out as its terms are. Without `outputs`, the terms give them."""
+
+    matrix: sparse.csr_array
+    load: Array
+    prescribed: Array
+    outputs: Any = None
+
+
 class Space(Protocol):
     """Where the unknowns live. Every method is collective."""
+
+    def field_numbers(self) -> Array:
+        """For each of this rank's free nodes, its part of a mixed space, counted from 0."""
 
     def to_field(self, free: Array, prescribed: Array, name: str) -> Any:
         """A Firedrake function from this rank's free values and all the prescribed ones."""
@@ -147,6 +160,8 @@ class ParameterizedSystem:
 
     `positive` maps a key to a coefficient that must be positive. `warm_up` compiles what assembly
     needs. `notes` are facts for people, such as the share of a field's variance that was kept.
+    `snapshot` assembles the system at a point from the user's own statement of it, where the terms
+    are not that statement themselves.
     """
 
     comm: MPI.Intracomm
@@ -160,6 +175,10 @@ class ParameterizedSystem:
     space: Space | None = None
     positive: Mapping[str, FormulaField] = field(default_factory=dict)
     warm_up: Callable[[], None] = lambda: None
+    advice_if_singular: str = (
+        "Look for an unknown that no equation holds, or for equations that repeat each other"
+    )
+    snapshot: Callable[[Array], Snapshot] | None = None
     notes: dict[str, Any] = field(default_factory=dict)
 
     def __post_init__(self) -> None:

@@ -1,6 +1,7 @@
 """A user's weighting M(ξ), folded into the system: `weighted` is `residual` for M·A and M·b."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,9 +12,10 @@ from slspg.solvers.chaos.common import Array, InputError
 from slspg.solvers.chaos.formula import ONE, Formula, number
 from slspg.solvers.equations import Model
 from slspg.solvers.matrices import rows_of, shape_of
+from slspg.solvers.pattern import local_rows
 from slspg.solvers.separated import Matrices, Part, Separated
 from slspg.solvers.settings import Weighting
-from slspg.solvers.stack import MatrixStack, local_rows
+from slspg.solvers.stack import MatrixStack
 from slspg.solvers.system import FieldTerm, SampledField
 from slspg.solvers.workspace import Workspace
 
@@ -108,7 +110,7 @@ def weighted_system(
         separated.loads(),
     )
     if isinstance(weighting.matrix, str) and weighting.matrix != "jacobi":
-        scaled = Matrices([scale * theta for theta in matrices.factors], matrices.stack)
+        scaled = replace(matrices, factors=[scale * theta for theta in matrices.factors])
         return scaled, [scale * beta for beta in loads.factors], loads.columns
     parts = _weight_parts(separated, weighting, plain)
     weights = MatrixStack.of(workspace.comm, workspace.bounds, [part.value for part in parts])
@@ -126,4 +128,5 @@ def weighted_system(
         term.destroy()
     factors = [scale * part.factor * theta for part in parts for theta in matrices.factors]
     load_factors = [scale * part.factor * beta for part in parts for beta in loads.factors]
-    return Matrices(factors, workspace.stack(products)), load_factors, np.hstack(vectors)
+    weighted = Matrices(workspace.variables, factors, workspace.stack(products))
+    return weighted, load_factors, np.hstack(vectors)

@@ -1,6 +1,7 @@
 """What all the runs on one system share, whatever their basis."""
 
 from collections.abc import Callable, Hashable, Sequence
+from functools import cached_property
 from typing import Any, TypeVar
 
 import numpy as np
@@ -8,9 +9,12 @@ from scipy import sparse
 
 from slspg.solvers import parallel
 from slspg.solvers.chaos.common import InputError
+from slspg.solvers.chaos.probe import typical_points
 from slspg.solvers.ledger import Ledger, Store
+from slspg.solvers.pattern import Pattern
 from slspg.solvers.spatial import Spatial
-from slspg.solvers.stack import MatrixStack, Pattern
+from slspg.solvers.spread import FieldNorms
+from slspg.solvers.stack import MatrixStack
 from slspg.solvers.system import FieldTerm, LoadOutput, ParameterizedSystem, Term
 
 T = TypeVar("T")
@@ -52,9 +56,31 @@ class Workspace:
         self._patterns.append(stack.pattern)
         return stack
 
+    @cached_property
+    def norms(self) -> FieldNorms:
+        """One for each part of a mixed space.
+
+        Matrices do not say which unknowns share a unit. So they get the plain norm, and that of
+        the equilibrated unknowns.
+        """
+        system = self.system
+        if system.space is not None:
+            numbers = system.space.field_numbers()
+            count = parallel.longest(self.comm, numbers.max(initial=0) + 1)
+            return FieldNorms(self.comm, np.equal.outer(np.arange(count), numbers).astype(float))
+        points = typical_points(self.variables)
+        sizes = [
+            np.abs(term.factor(points)).mean() * abs(self.assembled(term))
+            for term in system.matrix
+            if isinstance(term, Term)
+        ]
+        columns = self.stack([sum(sizes[1:], sizes[0])]).scaling.columns[:, 0]
+        return FieldNorms(self.comm, np.array([np.ones(system.n_local), columns**-2.0]))
+
     def spatial(self, stack: MatrixStack) -> Spatial:
         kind = stack.pattern, stack.is_symmetric
-        return self.kept(kind, "factorise", lambda: Spatial(*kind, self.ledger))
+        advice = self.system.advice_if_singular
+        return self.kept(kind, "factorise", lambda: Spatial(*kind, self.ledger, advice))
 
 
 def shared(category: str) -> Callable[[Callable[..., T]], Callable[..., T]]:

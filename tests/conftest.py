@@ -12,6 +12,10 @@ from mpi4py import MPI
 WORLD = MPI.COMM_WORLD
 
 settings.register_profile("repeatable", derandomize=True, deadline=None, database=None)
+# Other seeds and more examples, with --hypothesis-profile=explore.
+settings.register_profile(
+    "explore", derandomize=False, deadline=None, database=None, max_examples=1000
+)
 settings.load_profile("repeatable")
 
 

@@ -19,7 +19,11 @@ from slspg.solvers.stability import stability_constants
 from slspg.solvers.study import Study
 from slspg.solvers.system import ParameterizedSystem
 
-_AS_IN_THE_PAPER = {"solve.expectations": "quadrature", "solve.minimiser": "minimum-norm"}
+_AS_IN_THE_PAPER = {
+    "solve.expectations": "quadrature",
+    "solve.minimiser": "minimum-norm",
+    "solve.check": 0,
+}
 _TIMING_ROUNDS = 5
 
 

@@ -23,7 +23,7 @@ from slspg.parameters.values import (
     refuse,
 )
 from slspg.solvers.chaos.common import InputError
-from slspg.solvers.settings import CHOICES, METHODS
+from slspg.solvers.settings import CHECK_POINTS, CHOICES, METHODS
 from slspg.text import suggestion
 
 DEFAULT_DEGREE = 3
@@ -216,6 +216,7 @@ class Solve(Table):
     errors: Annotated[str, one_of(*CHOICES["errors"])] = "auto"
     minimiser: Annotated[str, one_of(*CHOICES["minimiser"])] = "nearest"
     rtol: Annotated[Positive, Field(lt=1)] | None = None
+    check: Annotated[Whole, Field(ge=0, le=1000)] = CHECK_POINTS
 
     @model_validator(mode="after")
     def _each_method_once(self) -> Self:

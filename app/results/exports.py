@@ -16,6 +16,14 @@ from slspg.results.layout import FIELDS, FORMAT, RESOLVED, RUNS_TABLE, SUMMARY
 from slspg.results.reader import Results
 
 
+def check_figures(run: dict[str, Any]) -> dict[str, float]:
+    """What the spot check found of the solution, and of the worst output."""
+    check = run.get("check", {})
+    return {
+        f"check_{key}": float(np.max(check[key])) for key in ("solution", "qoi") if key in check
+    }
+
+
 def write_summary(folder: Path, runs: Sequence[dict[str, Any]], **facts: Any) -> None:
     """summary.json, and the same runs as a table."""
     # The lists of the outputs' statistics stay in the JSON. No text in the table is the user's.
@@ -23,6 +31,7 @@ def write_summary(folder: Path, runs: Sequence[dict[str, Any]], **facts: Any) ->
         {
             **{key: value for key, value in run.items() if not isinstance(value, dict | list)},
             **run.get("errors", {}),
+            **check_figures(run),
             **{f"seconds_{key}": value for key, value in run.get("seconds", {}).items()},
         }
         for run in runs

@@ -47,7 +47,8 @@ def changes(before: dict[str, Any], now: dict[str, Any]) -> list[str]:
     """Each difference between two results of `identify`, in words. Files may have moved."""
     old, new = (dict(_leaves(problem["parameters"])) for problem in (before, now))
     found = []
-    for key in {**old, **new}:
+    # The spot check changes no result, and results from before it existed have no such key.
+    for key in (key for key in {**old, **new} if key != "solve.check"):
         if key in before["sha256"] and key in now["sha256"]:
             if before["sha256"][key] != now["sha256"][key]:
                 found.append(f"{key}: the contents of '{new[key]}' have changed")

@@ -22,7 +22,7 @@ def solve(case: str, overrides: dict[str, Any], method: str, **settings: Any) ->
     if settings.pop("multigrid", False):
         PETSc.Options()["spatial_factor_megabytes"] = 0
     try:
-        summary = slspg.solve(system, method, errors="none", **settings).summary()
+        summary = slspg.solve(system, method, errors="none", check=0, **settings).summary()
     except slspg.ConvergenceError as error:
         return {"failure": str(error).partition(". ")[0]}
     return summary | {"seconds": summary["seconds"]["total"], "parts": summary["seconds"]}

@@ -194,7 +194,7 @@ def apply(op: str, *operands: Formula | float) -> Formula:
     args = [a if isinstance(a, Formula) else number(a) for a in operands]
     if op in ("add", "mul"):
         neutral = ZERO if op == "add" else ONE
-        flat = [part for a in args for part in (a.args if a.op == op else [a])]
+        flat = [part for a in args for part in _operands(op, a)]
         constant = _constant(op, [neutral, *(a for a in flat if a.op == "number")])
         if op == "mul" and constant == ZERO:
             return ZERO
@@ -209,6 +209,15 @@ def apply(op: str, *operands: Formula | float) -> Formula:
     if op == "log" and args[0].op == "exp":
         return args[0].args[0]
     return Formula(op, args)
+
+
+def _operands(op: str, formula: Formula) -> Sequence[Formula]:
+    """What the formula adds to a sum or a product. In p − q the numbers of both then meet."""
+    if op == "add" and formula.op == "mul" and len(formula.args) == 2:
+        sign, subtracted = formula.args
+        if sign == number(-1) and subtracted.op == "add":
+            return [-part for part in subtracted.args]
+    return formula.args if formula.op == op else [formula]
 
 
 def _constant(op: str, args: Sequence[Formula]) -> Formula:

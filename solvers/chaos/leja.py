@@ -16,6 +16,8 @@ from slspg.solvers.chaos.laws import Law, Variables
 
 Index = tuple[int, ...]
 _MOST_LEVELS = 60
+# A surplus below this share of the values is round-off.
+_ROUND_OFF = 4e-15
 
 
 class _Axis:
@@ -60,7 +62,8 @@ class _Axis:
 class SparseGrid:
     """A growing approximation of `function`, which takes n points to n rows of values.
 
-    The rows may be shares of distributed vectors; `total` then sums an array over the ranks.
+    `norms` takes such rows to a row of the norms of their parts, each of which is resolved by its
+    own size. `noise` is the round-off of each part, where it is more than that of a formula.
     """
 
     def __init__(
@@ -68,25 +71,36 @@ class SparseGrid:
         variables: Variables,
         active: frozenset[int],
         function: Callable[[Array], Array],
-        total: Callable[[Array], Array] = lambda values: values,
+        norms: Callable[[Array], Array] = np.abs,
+        noise: Array | float = 0.0,
     ) -> None:
-        self._variables, self._function, self._total = variables, function, total
+        self._variables, self._function, self._norms = variables, function, norms
+        self._noise = noise
         self._axes = {m: _Axis(variables.laws[m]) for m in sorted(active)}
         self._position: dict[Index, int] = {}
         self._surpluses: list[Array] = []
-        self._sizes: dict[Index, float] = {}
+        self._sizes: dict[Index, Array] = {}
         self._front: set[Index] = set()
-        self._unreachable = 0.0
-        self._add([(0,) * len(variables)])
+        self._unreachable: list[Index] = []
+        self._origin = (0,) * len(variables)
+        self._add([self._origin])
+        self._add(self._forward(self._origin))
 
     def __len__(self) -> int:
         return len(self._position)
 
+    def _shares(self, indices: list[Index]) -> Array:
+        """The modes' sizes in each part, against that part or ten times its spread if less."""
+        squares = np.square(list(self._sizes.values()))
+        scales = np.sqrt(np.minimum(squares.sum(axis=0), 100 * squares[1:].sum(axis=0)))
+        sizes = np.reshape([self._sizes[index] for index in indices], (-1, len(scales)))
+        return np.asarray(sizes / np.maximum(scales, 1e-300))
+
     @property
     def error(self) -> float:
-        """The estimated relative error in the mean-square norm."""
-        front = sum(self._sizes[index] ** 2 for index in sorted(self._front)) + self._unreachable
-        return float(np.sqrt(front / max(sum(s * s for s in self._sizes.values()), 1e-300)))
+        """The estimated relative error in the mean-square norm, of the worst part."""
+        shares = self._shares([*sorted(self._front), *self._unreachable])
+        return float(linalg.norm(shares, axis=0, check_finite=False).max())
 
     def _below(self, index: Index, table: Callable[[_Axis, int], Array]) -> tuple[list[int], Array]:
         """The positions of all β ≤ index, with Π_m table(axis m, index_m)[β_m] for each."""
@@ -111,10 +125,11 @@ class SparseGrid:
                 for position, weight in zip(positions[:-1], weights[:-1], strict=True):
                     surplus -= weight * self._surpluses[position]
                 self._surpluses.append(surplus)
-            squares = self._total(np.array([s @ s for s in self._surpluses[-len(batch) :]]))
-            for index, square in zip(batch, squares, strict=True):
+            sizes = self._norms(np.array(self._surpluses[-len(batch) :]))
+            for index, size in zip(batch, sizes, strict=True):
+                noise = 2 * self._noise + _ROUND_OFF * self._sizes.get(self._origin, 0.0)
                 norms = [self._axes[m].norms[k] for m, k in enumerate(index) if k]
-                self._sizes[index] = float(np.sqrt(square) * np.prod(norms))
+                self._sizes[index] = np.where(size <= noise, 0.0, size * np.prod(norms))
         self._front.update(indices)
 
     def _forward(self, index: Index) -> list[Index]:
@@ -125,7 +140,7 @@ class SparseGrid:
             child = (*index[:m], index[m] + 1, *index[m + 1 :])
             parents = ((*child[:n], k - 1, *child[n + 1 :]) for n, k in enumerate(child) if k)
             if not axis.reaches(child[m]):
-                self._unreachable += self._sizes[index] ** 2
+                self._unreachable.append(index)
             elif child not in self._position and all(
                 parent in self._position and parent not in self._front for parent in parents
             ):
@@ -137,10 +152,12 @@ class SparseGrid:
         while self._front and not self.error <= tolerance and len(self) < most:
             if not np.isfinite(self.error):
                 return
-            ranked = sorted(self._front, key=lambda index: (-self._sizes[index], index))
+            front = sorted(self._front)
+            sizes = dict(zip(front, self._shares(front).max(axis=1).tolist(), strict=True))
+            ranked = sorted(front, key=lambda index: -sizes[index])
             children: list[Index] = []
             for index in ranked:
-                if len(children) >= 16 and self._sizes[index] < 0.5 * self._sizes[ranked[0]]:
+                if len(children) >= 16 and sizes[index] < 0.5 * sizes[ranked[0]]:
                     break
                 children += self._forward(index)
                 if len(self) + len(children) >= most:

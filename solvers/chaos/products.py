@@ -15,8 +15,9 @@ from slspg.solvers.chaos.common import Array, require_accuracy
 from slspg.solvers.chaos.formula import ONE, Formula
 from slspg.solvers.chaos.laws import Variables
 from slspg.solvers.chaos.moments import Coupling, Frame
+from slspg.solvers.chaos.probe import Probe
 from slspg.solvers.chaos.projection import chaos_formula
-from slspg.solvers.chaos.structure import univariate_products
+from slspg.solvers.chaos.separation import univariate_products
 from slspg.solvers.chaos.tables import axis_tables
 
 _MOST_ENTRIES = 2_000_000
@@ -96,16 +97,16 @@ class ProductMoments:
     """A factor that is no sum of products is first expanded in the chaos basis."""
 
     def __init__(self, variables: Variables) -> None:
-        self.variables = variables
+        self.variables, self._probe = variables, Probe(variables)
         self._expansions: dict[Formula, Formula] = {}
 
     def _products(self, factors: Sequence[Formula]) -> list[_Product]:
         products = []
         for owner, factor in enumerate(factors):
-            for scale, parts, rest in univariate_products(factor):
+            for scale, parts, rest in univariate_products(factor, self._probe):
                 if rest not in self._expansions:
                     self._expansions[rest] = chaos_formula(self.variables, rest)
-                for size, more, _ in univariate_products(self._expansions[rest]):
+                for size, more, _ in univariate_products(self._expansions[rest], None):
                     merged = {m: parts.get(m, ONE) * more.get(m, ONE) for m in {*parts, *more}}
                     products.append(_Product(owner, scale * size, merged))
         return products

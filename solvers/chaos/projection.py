@@ -10,8 +10,10 @@ from slspg.solvers.chaos.formula import ONE, Formula, apply
 from slspg.solvers.chaos.laws import Variables
 from slspg.solvers.chaos.leja import SparseGrid
 from slspg.solvers.chaos.moments import RuleMoments
+from slspg.solvers.chaos.probe import Probe
 from slspg.solvers.chaos.rules import FEW_VARIABLES, tensor_rule
-from slspg.solvers.chaos.structure import polynomial_degree, switches, univariate_products
+from slspg.solvers.chaos.separation import univariate_products
+from slspg.solvers.chaos.structure import polynomial_degree, switches
 
 _TOLERANCE = 1e-11
 _MOST_MODES = 3000
@@ -59,9 +61,9 @@ def chaos_formula(variables: Variables, formula: Formula) -> Formula:
 
 def chaos_support(variables: Variables, factors: Sequence[Formula]) -> Array:
     """The modes that the factors have, as far as they matter, with all the modes below them."""
-    found = [np.zeros((1, len(variables)), dtype=int)]
+    found, probe = [np.zeros((1, len(variables)), dtype=int)], Probe(variables)
     for factor in factors:
-        for _, parts, rest in univariate_products(factor):
+        for _, parts, rest in univariate_products(factor, probe):
             degrees = [polynomial_degree(parts.get(m, ONE)) for m in range(len(variables))]
             if rest == ONE and None not in degrees:
                 found.append(np.array([degrees]))

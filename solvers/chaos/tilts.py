@@ -15,7 +15,7 @@ from slspg.solvers.chaos.common import Array, require_accuracy
 from slspg.solvers.chaos.laws import Law, Normal
 
 # The kernel has room for so many Chebyshev polynomials.
-_MOST_TERMS = 128
+MOST_CHEBYSHEV_TERMS = 128
 _TOLERANCE = 1e-14
 
 
@@ -62,7 +62,7 @@ def tilt(law: Law, degree: int, radius: float) -> Tilt:
         ratios, multipliers = (pivots[1:] / pivots[0]) ** 2, root[lower, upper] / pivots[lower]
         return np.concatenate([[np.log(pivots[0] ** 2)], ratios, multipliers])
 
-    for count in (16, 32, 64, _MOST_TERMS):
+    for count in (16, 32, 64, MOST_CHEBYSHEV_TERMS):
         nodes = chebyshev.chebpts1(count)
         series = chebyshev.chebfit(nodes, [entries(x) for x in nodes], count - 1).T
         sizes = np.abs(series).max(axis=0) / max(np.abs(series).max(), 1)

@@ -10,11 +10,11 @@ import numpy as np
 from numpy.polynomial import chebyshev
 from scipy import ndimage
 
-from slspg.solvers import parallel
 from slspg.solvers.chaos.adaptive import Window
 from slspg.solvers.chaos.common import Array, ConvergenceError, require_accuracy
 from slspg.solvers.chaos.formula import evaluate
 from slspg.solvers.reference.points import PointSolver
+from slspg.solvers.spread import shares
 
 _TOLERANCE = 1e-12
 _NOISE = 1e-8
@@ -34,7 +34,11 @@ class _Panel:
 class PiecewiseSolution:
     def __init__(self, solver: PointSolver, window: Window, breaks: Array) -> None:
         self._solver, self._window = solver, window
-        self._law, self._comm = solver.workspace.variables.laws[0], solver.workspace.comm
+        self._law = solver.workspace.variables.laws[0]
+        central, size = solver.scaled_parts(solver.centre)
+        # Round-off grows with the whole solution, also in a field that is zero.
+        whole = solver.part_norms(central[0]).sum(axis=-1, keepdims=True)
+        self._noise_share = shares(solver.noise * size, whole)
         low, high = window.scores[[0, -1]]
         waiting = list(pairwise([low, *breaks[(breaks > low) & (breaks < high)], high]))
         self._unresolved = self._typical = 0.0
@@ -55,9 +59,6 @@ class PiecewiseSolution:
         self._panels = sorted(panels, key=lambda panel: panel.scores)
         self.edges = np.array([panel.scores[0] for panel in self._panels[1:]])
 
-    def _norms(self, values: Array) -> Array:
-        return np.sqrt(parallel.total(self._comm, np.einsum("kgi,kgi->kg", values, values)))
-
     def _fit(self, low: float, high: float) -> _Panel | None:
         """The interpolant on nested interior nodes, or None if 31 of them are too few."""
         ends, density = self._law.at_score(np.array([low, high]))
@@ -74,19 +75,22 @@ class PiecewiseSolution:
             coefficients = np.tensordot(
                 np.linalg.inv(chebyshev.chebvander(nodes, count - 1)), values, 1
             )
-            sizes, norms = self._norms(coefficients), self._norms(values)
+            sizes, norms = self._solver.part_norms(coefficients), self._solver.part_norms(values)
             # Each node needs its own size's worth of digits, less so where it weighs little.
-            weight = ndimage.maximum_filter1d(np.interp(t, *scale), 5)[:, None] + 1e-7
+            weight = ndimage.maximum_filter1d(np.interp(t, *scale), 5)[:, None, None] + 1e-7
             unit = (ndimage.maximum_filter1d(norms, 3, axis=0) / weight).min(axis=0)
             tail = sizes[-3:].max(axis=0)
+            noise = self._noise_share * unit.sum(axis=-1, keepdims=True)
             stalled = (
                 (count == 31) & (tail <= _NOISE * unit) & (sizes[-12:].max(axis=0) < 10 * tail)
             )
             narrow = high - low < _NARROWEST
-            if ((tail <= _TOLERANCE * unit) | stalled).all() or narrow:
+            if ((tail <= np.maximum(_TOLERANCE * unit, noise)) | stalled).all() or narrow:
                 mass = density.mean() * (high - low)
                 self._unresolved += mass * float(tail.max()) ** 2 * narrow
-                self._typical += min(high - low, 1.0) * float(np.median(norms.max(axis=1))) ** 2
+                self._typical += (
+                    min(high - low, 1.0) * float(np.median(norms.max(axis=(1, 2)))) ** 2
+                )
                 return _Panel((low, high), ends, coefficients)
         return None
 

@@ -9,9 +9,10 @@ from slspg.solvers.chaos.common import Array
 from slspg.solvers.chaos.formula import ONE, Formula, evaluate
 from slspg.solvers.chaos.rules import FEW_VARIABLES
 from slspg.solvers.chaos.structure import polynomial_degree
+from slspg.solvers.kernels import LANES
 from slspg.solvers.kronecker import EXACT
-from slspg.solvers.separated import Part, Separated
-from slspg.solvers.spatial.factors import LANES
+from slspg.solvers.separated import Part, Separated, are_alike
+from slspg.solvers.spread import FieldNorms, round_off
 from slspg.solvers.workspace import Workspace
 
 _CACHE_NUMBERS = 1e8
@@ -23,6 +24,9 @@ class PointSolver:
 
     `separated_at(points)` holds at those points. With `functionals` Q, it is Qᵀu that is found,
     by solves with Aᵀ, and rank 0 holds it.
+
+    `centre` is a point near the medians. `noise` is the round-off of the w_g there, in each of the
+    `norms`, with a row for each g.
     """
 
     def __init__(
@@ -33,13 +37,13 @@ class PointSolver:
     ) -> None:
         self.workspace, self.separated_at, self._functionals = workspace, separated_at, functionals
         self._many = len(workspace.variables) > FEW_VARIABLES
-        self.central = separated_at(
-            workspace.variables.at_scores(np.full((1, len(workspace.variables)), 0.3))
-        )
+        self.centre = workspace.variables.at_scores(np.full((1, len(workspace.variables)), 0.3))
+        self.central = separated_at(self.centre)
         self.factors = list(dict.fromkeys(self._split(p)[0] for p in self.central.loads().parts))
-        self.length = workspace.system.n_local
+        self.length, self.norms = workspace.system.n_local, workspace.norms
         if functionals is not None:
             self.length = functionals.shape[1] * (workspace.comm.rank == 0)
+            self.norms = FieldNorms(workspace.comm, np.ones((1, self.length)))
         self._known: dict[bytes, Array] = {}
         stack = self.central.matrices().stack
         entries = parallel.total(workspace.comm, len(stack.values))
@@ -50,6 +54,7 @@ class PointSolver:
         self.batch = max(1, min(batch, workspace.spatial(stack).capacity))
         longest = parallel.longest(workspace.comm, self.length * len(self.factors))
         self._room = int(_CACHE_NUMBERS / longest)
+        self.noise = self._solve_at_centre()
 
     def _split(self, part: Part[None]) -> tuple[Formula, Formula]:
         # With many variables, a vector for each term of an affine load would cost too much.
@@ -63,17 +68,35 @@ class PointSolver:
         inner = [self._split(part)[1] for part in self.central.loads().parts]
         return frozenset().union(*(f.variables for f in [*self.central.matrices().factors, *inner]))
 
-    def _solve(self, separated: Separated, theta: Array, inner: Array) -> Array:
-        stack, loads = separated.matrices().stack, separated.loads()
-        same = np.ptp(theta, axis=0).max() <= 1e-14 * np.abs(theta).max()
-        solver = self.workspace.spatial(stack).solver(
-            stack.values @ (theta[:1] if same else theta).T, EXACT
-        )
+    def _sides(self, separated: Separated, inner: Array) -> list[Array]:
+        """For each g, the right-hand side of w_g, with a column for each point."""
+        loads = separated.loads()
         owners = np.array([self.factors.index(self._split(part)[0]) for part in loads.parts])
-        sides = [
+        return [
             loads.columns[:, owners == g] @ inner[:, owners == g].T
             for g in range(len(self.factors))
         ]
+
+    def _solve_at_centre(self) -> Array:
+        """Refuse a singular A, keep the solutions, and give their round-off."""
+        sizes, theta, inner, (key,) = self._weights(self.central, self.centre)
+        stack = self.central.matrices().stack
+        values = stack.values @ theta.T
+        solver = self.workspace.spatial(stack).solver(values, EXACT)
+        parts = solver.solve(np.hstack(self._sides(self.central, inner)))
+        noise = round_off(stack.pattern, values, solver.solve, parts) / sizes
+        noise += 0 if solver.is_exact else EXACT * np.abs(parts) / sizes
+        solver.destroy()
+        if (q := self._functionals) is not None:
+            both = parallel.total(self.workspace.comm, np.array([q.T @ parts, abs(q).T @ noise]))
+            parts, noise = both[:, : self.length]
+        self._known[key] = parts.T
+        return np.sqrt(self.norms.squares(noise)).T
+
+    def _solve(self, separated: Separated, theta: Array, inner: Array) -> Array:
+        stack, sides = separated.matrices().stack, self._sides(separated, inner)
+        values = stack.values @ (theta[:1] if are_alike(theta) else theta).T
+        solver = self.workspace.spatial(stack).unchecked_solver(values, EXACT)
         if self._functionals is None:
             found = np.array([solver.solve(side) for side in sides])
         else:
@@ -84,24 +107,27 @@ class PointSolver:
         solver.destroy()
         return np.asarray(np.moveaxis(found, 2, 0))
 
+    def _weights(
+        self, separated: Separated, points: Array
+    ) -> tuple[Array, Array, Array, list[bytes]]:
+        """s, the θ_l/s, the loads' smooth factors, and a key that equal solves share."""
+        matrices, parts = separated.matrices(), separated.loads().parts
+        sizes = np.ones(len(points)) if self._many else matrices.size(points)
+        theta = evaluate(matrices.factors, points) / sizes[:, None]
+        inner = evaluate([self._split(part)[1] for part in parts], points)
+        # Each weight is rounded by its own size: the least may be all that a field depends on.
+        mantissas, exponents = np.frexp(theta)
+        rounded = np.ldexp(np.round(mantissas, 14), exponents)
+        rows = points if self._many else np.hstack([rounded, inner])
+        return sizes, theta, inner, [row.tobytes() for row in rows]
+
     def scaled_parts(self, points: Array, keep: bool = True) -> tuple[Array, Array]:
         """s(ξ)·w_g(ξ), of shape (n, groups, length), and s(ξ), the size of A."""
-        found, sizes = (
-            np.empty((len(points), len(self.factors), self.length)),
-            np.empty(len(points)),
-        )
-        # Points with the same A up to its size, and the same smooth loads, share one solve.
+        found = np.empty((len(points), len(self.factors), self.length))
+        sizes = np.empty(len(points))
         for run in _runs(len(points), self.batch if self._many else len(points)):
             separated = self.separated_at(points[run])
-            matrices, parts = separated.matrices(), separated.loads().parts
-            sizes[run] = matrices.size(points[run])
-            theta = evaluate(matrices.factors, points[run]) / sizes[run, None]
-            inner = evaluate([self._split(part)[1] for part in parts], points[run])
-            rounded = np.round(theta * np.sqrt(np.diag(matrices.stack.gram)), 14)
-            keys = [
-                row.tobytes()
-                for row in (points[run] if self._many else np.hstack([rounded, inner]))
-            ]
+            sizes[run], theta, inner, keys = self._weights(separated, points[run])
             new = list({key: k for k, key in enumerate(keys) if key not in self._known}.values())
             fresh: dict[bytes, Array] = {}
             for rows in (new[batch] for batch in _runs(len(new), self.batch)):
@@ -111,6 +137,11 @@ class PointSolver:
             if keep and len(self._known) + len(fresh) <= self._room:
                 self._known.update(fresh)
         return found, sizes
+
+    def part_norms(self, parts: Array) -> Array:
+        """From an array (..., groups, length) to its norms, of shape (..., groups, fields)."""
+        squares = np.square(parts) @ self.norms.weights.T
+        return np.sqrt(parallel.total(self.workspace.comm, squares))
 
     def __call__(self, points: Array) -> Array:
         """u, with a column for each point."""

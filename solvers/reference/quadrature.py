@@ -5,7 +5,6 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from slspg.solvers import parallel
 from slspg.solvers.chaos.adaptive import Rule, Window
 from slspg.solvers.chaos.basis import Basis
 from slspg.solvers.chaos.common import Array, InputError
@@ -15,6 +14,8 @@ from slspg.solvers.chaos.rules import axis_breaks, axis_rule, tensor_rule, with_
 from slspg.solvers.reference.base import Coordinates, Errors, Reference, ratio
 from slspg.solvers.reference.chebyshev import PiecewiseSolution
 from slspg.solvers.reference.points import PointSolver
+
+_TOLERANCE = 1e-9
 
 
 class QuadratureReference(Reference):
@@ -31,14 +32,17 @@ class QuadratureReference(Reference):
         smooth = [*separated.matrices().factors, *(part.inner for part in separated.loads().parts)]
         formulas = [*smooth, *solver.factors, *self._scales]
         self._solution: Callable[[Array], Array] = solver
+        self._central = solver(solver.centre)
         if len(variables) > 1:
-            rule = tensor_rule(variables, degrees, self._integrands, formulas, tolerance=1e-9)
+            self._floor = self._least_squares()
+            rule = tensor_rule(variables, degrees, self._integrands, formulas, tolerance=_TOLERANCE)
         else:
             inside = self.admissible(variables.at_scores(windows[0].scores[:, None]))
             window = Window(windows[0].scores[inside], windows[0].importance[inside])
             self._solution = pieces = PiecewiseSolution(
                 solver, window, axis_breaks(variables, 0, smooth)
             )
+            self._floor = self._least_squares()
             breaks = np.append(pieces.edges, axis_breaks(variables, 0, formulas))
             rule = axis_rule(variables, 0, int(degrees[0]), self._integrands, breaks, window)
             if inside.all():
@@ -46,17 +50,32 @@ class QuadratureReference(Reference):
         inside = self.admissible(rule.points)
         self._rule = Rule(rule.points[inside], rule.weights[inside], rule.error)
 
+    def _least_squares(self) -> Array:
+        """What is added to each field's ‖u − u(centre)‖², to set the scale of the rule's error.
+
+        It is the square of the field or of ten times its spread, unless round-off hides that.
+        """
+        solver, variables = self.solver, self.workspace.variables
+        points = variables.at_scores(np.vstack([np.eye(len(variables)), -np.eye(len(variables))]))
+        points = np.vstack([solver.centre, points[self.admissible(points)]])
+        solutions = self._solution(points)
+        spread = np.sqrt(solver.norms.squares(solutions - self._central).max(axis=1))
+        noise = np.abs(evaluate(solver.factors, points)).max(axis=0) @ solver.noise
+        resolved = np.minimum(solver.norms(self._central), 10 * spread) ** 2
+        return np.asarray(resolved + 10 * noise * (spread + noise) / _TOLERANCE)
+
     def _integrands(self, points: Array) -> Array:
-        squares, inside = np.zeros(len(points)), np.flatnonzero(self.admissible(points))
+        squares = np.zeros((len(points), len(self._floor)))
+        inside = np.flatnonzero(self.admissible(points))
         for first in range(0, len(inside), self.chunk):
-            u = self._solution(points[inside[first : first + self.chunk]])
-            squares[inside[first : first + self.chunk]] = np.einsum("ik,ik->k", u, u)
-        squares = parallel.total(self.workspace.comm, squares)
-        size = self.solver.central.matrices().size(points)
+            rows = inside[first : first + self.chunk]
+            deviations = self._solution(points[rows]) - self._central
+            squares[rows] = self.solver.norms.squares(deviations).T + self._floor
+        size = self.solver.central.matrices().size(points)[:, None]
         scales, factors = evaluate(self._scales, points), evaluate(self.solver.factors, points)
-        output = np.square(scales).sum(axis=1)
-        columns = [np.ones(len(points)), size, output, squares, size * squares, output * squares]
-        return np.column_stack([*columns, factors / size[:, None]])
+        output = np.square(scales).sum(axis=1, keepdims=True)
+        columns = [np.ones_like(size), size, output, squares, size * squares, output * squares]
+        return np.hstack([*columns, factors / size])
 
     def _require_decay(self, rule: Rule, window: Window, degree: int) -> None:
         law = self.workspace.variables.laws[0]
@@ -77,9 +96,11 @@ class QuadratureReference(Reference):
         return self._rule.error
 
     def project(self, basis: Basis) -> Array:
-        found = np.zeros((self.solver.length, len(basis)))
+        # The rule's error then scales with the spread, and not with the mean.
+        found = self._central * np.eye(1, len(basis))
         for part in self._rule.parts(self.chunk):
-            found += self._solution(part.points) @ (part.weights[:, None] * basis(part.points))
+            deviations = self._solution(part.points) - self._central
+            found += deviations @ (part.weights[:, None] * basis(part.points))
         return found
 
     def frame(

@@ -1,7 +1,6 @@
 """The exact solution for many variables: a sparse grid for projections, and samples for errors."""
 
 from collections.abc import Sequence
-from functools import partial
 
 import numpy as np
 from scipy import linalg
@@ -41,9 +40,11 @@ class SparseReference(Reference):
             scaled, sizes = solver.scaled_parts(points, keep=False)
             return np.asarray(scaled.reshape(len(points), shape[0] * shape[1]) / sizes[:, None])
 
-        grid = SparseGrid(
-            self.workspace.variables, solver.variables, parts, partial(parallel.total, comm)
-        )
+        def norms(rows: Array) -> Array:
+            return solver.part_norms(rows.reshape(len(rows), *shape)).reshape(len(rows), -1)
+
+        variables, noise = self.workspace.variables, solver.noise.ravel()
+        grid = SparseGrid(variables, solver.variables, parts, norms, noise)
         room = _MOST_NUMBERS / parallel.longest(comm, shape[0] * shape[1])
         grid.refine(self._tolerance, int(min(_MOST_SOLVES, room)))
         # Past the budget, go on only as far as it takes to have a result at all.

@@ -2,23 +2,27 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 import numpy as np
 from petsc4py import PETSc
-from scipy import sparse
 
 from slspg.solvers import parallel
-from slspg.solvers.chaos.common import Array, InputError
+from slspg.solvers.chaos.common import Array, ConvergenceError, InputError
 from slspg.solvers.events import logged
+from slspg.solvers.kernels import LANES
 from slspg.solvers.ledger import Ledger, Store
 from slspg.solvers.memory import memory_per_rank
-from slspg.solvers.spatial.factors import LANES, Analysis, Factor
+from slspg.solvers.pattern import Pattern
+from slspg.solvers.spatial.factors import Analysis, Factor
 from slspg.solvers.spatial.groups import Groups
 from slspg.solvers.spatial.multigrid import Multigrid
 from slspg.solvers.spatial.petsc_solves import PREFIX, PetscSolve
+from slspg.solvers.spatial.regularity import MOST_ERROR, Inertia, singular, trial_errors
 from slspg.solvers.spatial.subdomains import Subdomain, SubdomainFactor, subdomain_of
-from slspg.solvers.stack import MatrixStack, Pattern, petsc_matrix
+from slspg.solvers.stack import MatrixStack
 
 _OWN_OPTIONS = ("groups", "factor_megabytes")
 MOST_FACTOR_BYTES = 2e9
@@ -34,10 +38,14 @@ class Spatial:
 
     A single definite matrix is factorised by subdomains. Otherwise every rank factorises whole
     matrices and takes a share of the columns. If the factors would not fit, multigrid takes over.
-    If an option `-spatial_*` is set, PETSc solves on groups of ranks.
+    If an option `-spatial_*` is set, PETSc solves on groups of ranks. `advice` is for the user
+    whose matrix is singular.
     """
 
-    def __init__(self, pattern: Pattern, symmetric: bool, ledger: Ledger | None = None) -> None:
+    def __init__(
+        self, pattern: Pattern, symmetric: bool, ledger: Ledger | None = None, advice: str = ""
+    ) -> None:
+        self._advice = advice
         self.pattern, self.symmetric, self.comm = pattern, symmetric, pattern.comm
         options = PETSc.Options(PREFIX)
         self._asked_groups = options.getInt("groups", 0)
@@ -51,15 +59,18 @@ class Spatial:
         self._entry_bounds = parallel.ranges(self.comm, len(pattern.columns))
         self._ledger = ledger or Ledger()
         self._analyses: Store = {}
-        self._grouped: dict[int, tuple[Groups, Array, Array]] = {}
+        self._grouped: dict[int, tuple[Groups, Pattern]] = {}
 
-    def _groups(self, count: int) -> tuple[Groups, Array, Array]:
-        """The groups, and this rank's rows of the pattern within its own."""
+    def _groups(self, count: int) -> tuple[Groups, Pattern]:
+        """The groups, and the pattern as this rank's group shares it out."""
         if count not in self._grouped:
-            groups = Groups(self.comm, count)
-            lengths = groups.replicate(np.diff(self.pattern.pointers))
-            pointers = np.append(0, np.cumsum(lengths)).astype(np.int32)
-            self._grouped[count] = groups, pointers, groups.replicate(self.pattern.columns)
+            groups, pattern = Groups(self.comm, count), self.pattern
+            if count > 1:
+                lengths = groups.replicate(np.diff(pattern.pointers))
+                bounds = parallel.ranges(groups.comm, len(lengths))
+                pointers = np.append(0, np.cumsum(lengths))
+                pattern = Pattern(groups.comm, bounds, pointers, groups.replicate(pattern.columns))
+            self._grouped[count] = groups, pattern
         return self._grouped[count]
 
     @property
@@ -70,7 +81,8 @@ class Spatial:
         most = int(self._room / (8 if self.symmetric else 16))
         if _LEAST_FILL * self._entry_bounds[-1] / 2 > most:
             return None
-        analysis = Analysis(*self._groups(self.comm.size)[1:], most)
+        whole = self._groups(self.comm.size)[1]
+        analysis = Analysis(whole.pointers, whole.columns, most)
         return analysis if analysis.entries <= most else None
 
     @property
@@ -87,7 +99,21 @@ class Spatial:
         """A solver with a matrix for each column of `values`, or one matrix for all columns.
 
         `rtol` bounds the error and the residual of an iterative solve. None asks for one cycle.
+        If all the matrices are singular, so is the problem, and it is refused.
         """
+        solver = self.unchecked_solver(values, rtol)
+        if solver.is_exact and not solver.is_sound:
+            try:
+                errors = trial_errors(self.pattern, values, solver.solve)[0]
+            except ConvergenceError:
+                errors = np.array([np.inf])
+            if errors.min() > MOST_ERROR:
+                solver.destroy()
+                raise singular(self._advice)
+        return solver
+
+    def unchecked_solver(self, values: Array, rtol: float | None) -> SpatialSolver:
+        """The same, for matrices from a far tail, where a solve need have no digits."""
         automatic = not self._by_petsc and not self._asked_groups
         whole: SubdomainFactor | Multigrid | None = None
         if automatic and self.symmetric and values.shape[1] == 1:
@@ -117,7 +143,7 @@ class Spatial:
         count = values.shape[1]
         by_kernels = not self._by_petsc and self._analysis is not None
         wanted = self.comm.size if by_kernels else self._asked_groups or min(count, self.comm.size)
-        groups, pointers, columns = self._groups(wanted)
+        groups, pattern = self._groups(wanted)
         direct = "pc_type" in PETSc.Options(PREFIX) or self._analysis is not None
         if count == 1:
             values = groups.replicate(values)
@@ -125,15 +151,14 @@ class Spatial:
             values = groups.spread(np.ascontiguousarray(values), self._entry_bounds)
 
         def by_petsc(k: int) -> PetscSolve:
-            matrix = petsc_matrix(groups.comm, pointers, columns, values[:, k], len(pointers) - 1)
-            return PetscSolve(matrix, self.symmetric, direct, rtol)
+            return PetscSolve(pattern, values[:, k], self.symmetric, direct, rtol)
 
         parts: list[Part] = []
         width = LANES if by_kernels and self.capacity >= LANES * self.comm.size else 1
         with parallel.shared_errors(self.comm):
             for first in range(0, values.shape[1], width):
                 own = slice(first, min(first + width, values.shape[1]))
-                factor = self._stable_factor(values[:, own]) if by_kernels else None
+                factor = self._stable_factor(pattern, values[:, own]) if by_kernels else None
                 if factor:
                     parts.append((own, factor))
                 else:
@@ -142,39 +167,44 @@ class Spatial:
             parts = [(slice(None), parts[0][1])]
         return SpatialSolver(groups, self.pattern.bounds, parts)
 
-    def _stable_factor(self, values: Array) -> Factor | None:
+    def _stable_factor(self, pattern: Pattern, values: Array) -> Factor | None:
         """The kernels' factor, unless the matrices need pivoting."""
-        analysis = self._analysis
-        assert analysis is not None
-        factor = Factor(analysis, values, self.symmetric)
+        assert self._analysis is not None
+        factor = Factor(self._analysis, values, self.symmetric)
         if factor.is_definite:
             return factor
-        shape = (analysis.n, analysis.n)
-        matrices = [
-            sparse.csr_array((v, analysis.columns, analysis.pointers), shape) for v in values.T
-        ]
-        known = np.random.default_rng(0).uniform(1, 2, analysis.n)
-        x = np.column_stack([matrix @ known for matrix in matrices])
-        factor.solve(x, x, "N")
-        errors = x - known[:, None]
-        stable = np.abs(errors).max() < 1e-6 and all(
-            (np.abs(matrix @ error) <= 1e-12 * (abs(matrix) @ known)).all()
-            for matrix, error in zip(matrices, errors.T, strict=True)
-        )
-        return factor if stable else None
+
+        def solve(b: Array) -> Array:
+            factor.solve(b, b, "N")
+            return b
+
+        forward, backward = trial_errors(pattern, values, solve)
+        # Some growth of the entries is harmless, unless the matrix is ill-conditioned too.
+        stable = (backward <= 1e-14) | ((backward <= 1e-12) & (forward <= 1e-9))
+        return factor if stable.all() else None
 
 
 class SpatialSolver:
-    """`is_linear` is False if it iterates, so that an outer Krylov method must be flexible."""
+    """Solves for a block of columns, whose rows are laid out by `bounds`.
+
+    `is_exact` if it factorises, and `is_direct` if the kernels do. `is_linear` is False if it
+    iterates, so that an outer Krylov method must be flexible. `inertia` is that of the first
+    matrix, where a factorisation tells it.
+    """
 
     def __init__(self, groups: Groups, bounds: Array, parts: list[Part]) -> None:
         self._groups, self._bounds, self._parts = groups, bounds, parts
         self._shares: dict[int, Array] = {}
-        world = groups.world
-        others = [part for _, part in parts if isinstance(part, Multigrid | PetscSolve)]
-        self.is_linear = parallel.everywhere(world, all(part.is_linear for part in others))
-        self.is_definite = parallel.everywhere(world, all(part.is_definite for _, part in parts))
-        self.is_direct = parallel.everywhere(world, not others)
+
+        def of_all(holds: Callable[[Any], bool]) -> bool:
+            return parallel.everywhere(groups.world, all(holds(part) for _, part in parts))
+
+        self.is_linear = of_all(lambda part: part.is_linear)
+        self.is_definite = of_all(lambda part: part.is_definite)
+        self.is_exact = of_all(lambda part: part.is_exact)
+        self.is_sound = of_all(lambda part: part.is_sound)
+        self.is_direct = of_all(lambda part: isinstance(part, Factor | SubdomainFactor))
+        self.inertia: Inertia | None = groups.world.bcast(parts[0][1].inertia if parts else None)
 
     @logged("SpatialSolve")
     def solve(self, b: Array, out: Array | None = None, steps: str = "N") -> Array:

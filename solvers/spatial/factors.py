@@ -16,12 +16,12 @@ from scipy import sparse
 from slspg.solvers import kernels
 from slspg.solvers.chaos.common import Array
 from slspg.solvers.events import logged
-from slspg.solvers.stack import petsc_matrix
+from slspg.solvers.pattern import petsc_matrix
+from slspg.solvers.spatial.regularity import Inertia
 
-LANES = 4
-_PANEL_WIDTH = 4
-_MOST_COLUMNS_IN_A_PASS = 32
 _NONE = np.zeros(0, dtype=int)
+# A smaller pivot, against its diagonal entry, may be the round-off of a singular matrix.
+_LEAST_PIVOT = 1e-7
 
 
 def _ordering(graph: sparse.csr_array) -> Array:
@@ -40,7 +40,6 @@ class Analysis:
     @logged("Analyse")
     def __init__(self, pointers: Array, columns: Array, most: int, border: Array = _NONE) -> None:
         self.n = n = len(pointers) - 1
-        self.pointers, self.columns = pointers, columns
         # The values are the entries' places, so that SciPy's permutations carry them along.
         places = sparse.csr_array((np.arange(1, len(columns) + 1), columns, pointers), (n, n))
         mirrored = places.T.tocsr()
@@ -56,24 +55,19 @@ class Analysis:
         self._position[self.order] = np.arange(n)
         self._places = places
         by_column = self._ordered(mirrored)
-        self.by_column = kernels.Record(*by_column)
-        self._graph = by_column[:2] if whole else self._ordered(graph)[:2]
-        self._parent, self._counts, seen = np.empty((3, n), dtype=np.int32)
-        self.entries = n + kernels.call(
-            "count_columns", n, *self._graph, most, self._parent, self._counts, seen
-        )
+        self.by_column = kernels.Entries(*by_column, len(columns))
+        self._graph = by_column[0] if whole else self._ordered(graph)[0]
+        below, self._parent, self._counts = kernels.count_columns(self._graph, most)
+        self.entries = n + below
 
-    def _ordered(self, places: sparse.csr_array) -> tuple[Array, Array, Array]:
+    def _ordered(self, places: sparse.csr_array) -> tuple[kernels.Graph, Array]:
         rows = places[self.order]
-        return (
-            kernels.int32(rows.indptr),
-            self._position[rows.indices],
-            kernels.int32(rows.data - 1),
-        )
+        graph = kernels.Graph(kernels.int32(rows.indptr), self._position[rows.indices], self.n)
+        return graph, kernels.int32(rows.data - 1)
 
     @cached_property
-    def by_row(self) -> kernels.Record:
-        return kernels.Record(*self._ordered(self._places))
+    def by_row(self) -> kernels.Entries:
+        return kernels.Entries(*self._ordered(self._places), self._places.nnz)
 
     @cached_property
     def diagonal_places(self) -> Array:
@@ -81,88 +75,51 @@ class Analysis:
         return np.asarray(self._places.diagonal()[self.order] - 1)
 
     @cached_property
-    def panels(self) -> tuple[kernels.Record, int, int, int]:
-        """The kernels' record, with the number of panels, of stored values, and the most rows."""
-        parent, below, column = self._parent, self._counts, np.arange(self.n)
-        alike = np.append(False, (parent[:-1] == column[1:]) & (below[:-1] == below[1:] + 1))
-        alike[self.n_inner : self.n_inner + 1] = False
-        starts = (column - np.maximum.accumulate(np.where(alike, 0, column))) % _PANEL_WIDTH == 0
-        first = kernels.int32(np.append(np.flatnonzero(starts), self.n))
-        panel_of = kernels.int32(np.cumsum(starts) - 1)
-        heights = below[first[:-1]].astype(np.int64) + 1
-        row_start = np.append(0, np.cumsum(heights))
-        value_start = np.append(0, np.cumsum(heights * np.diff(first)))
-        rows = np.empty(row_start[-1], dtype=np.int32)
-        above, seen = panel_of[parent[first[1:] - 1]], np.empty(len(heights), dtype=np.int32)
-        kernels.call(
-            "list_rows", self.n, *self._graph, panel_of, above, row_start.copy(), rows, seen
-        )
-        counts = len(heights), int(starts[: self.n_inner].sum())
-        record = kernels.Record(first, rows, panel_of, self.order, row_start, value_start, *counts)
-        return record, len(heights), int(value_start[-1]), int(heights.max())
-
-    @cached_property
-    def work(self) -> Array:
-        return kernels.aligned(self.n * _MOST_COLUMNS_IN_A_PASS)
+    def panels(self) -> kernels.Panels:
+        return kernels.Panels(self._graph, self.order, self.n_inner, (self._parent, self._counts))
 
 
 class Factor:
-    """L·D·Uᵀ of one matrix, or of up to `LANES` matrices, from a column of values for each.
+    """L·D·Uᵀ of one matrix, or of up to `kernels.LANES`, from a column of values for each.
 
-    One symmetric matrix may have a border. `schur` is then the lower triangle of its complement.
+    Nothing is pivoted. That is sure to be stable only if `is_sound`: the matrices are then positive
+    definite, and far from singular. One symmetric matrix may have a border, and `schur` is then
+    the lower triangle of its complement. `inertia` is that of the first matrix.
     """
+
+    is_exact = is_linear = True
 
     @logged("Factorise")
     def __init__(self, analysis: Analysis, values: Array, symmetric: bool) -> None:
-        self.analysis, self.count = analysis, values.shape[1]
-        lanes = 1 if self.count == 1 else LANES
-        self._kind = "one" if lanes == 1 else "four"
-        if self.count < lanes or values.strides[1] != values.itemsize:
+        count = values.shape[1]
+        lanes = 1 if count == 1 else kernels.LANES
+        if count < lanes or values.strides[1] != values.itemsize:
             values = np.take(values, np.arange(lanes), axis=1, mode="clip")
-        panels, n_panels, size, height = analysis.panels
-        lower = kernels.aligned(size * lanes)
-        upper = lower if symmetric else kernels.aligned(size * lanes)
-        pivots = kernels.aligned(analysis.n * lanes).reshape(-1, lanes)
-        self._arrays = lower, upper, pivots
-        self.schur = np.zeros((analysis.n - analysis.n_inner,) * 2)
-        self._halfway = np.zeros(0)
-        kernels.call(
-            f"factorise_{self._kind}",
-            *(panels, analysis.by_column, analysis.by_column if symmetric else analysis.by_row),
-            *(values, values.strides[0] // values.itemsize, *self._arrays, self.schur),
-            np.empty(analysis.n + 3 * n_panels, dtype=np.int32),
-            kernels.aligned(8 * height * lanes),
+        by_row = None if symmetric else analysis.by_row
+        self._factors = kernels.Factors(analysis.panels, analysis.by_column, by_row, values)
+        self.schur = self._factors.schur
+        pivots = self._factors.pivots[: analysis.n_inner, :count]
+        self.inertia = Inertia(int((pivots[:, 0] < 0).sum()), is_exact=symmetric)
+        self.is_definite = symmetric and bool((pivots > 0).all())
+        self.is_sound = self.is_definite and bool(
+            (pivots > _LEAST_PIVOT * values[analysis.diagonal_places[: len(pivots)], :count]).all()
         )
-        # Only a positive definite matrix is sure to be factorised stably without pivoting.
-        diagonal = np.abs(values[analysis.diagonal_places[: analysis.n_inner]])
-        self.is_definite = symmetric and bool((pivots[: analysis.n_inner] > 1e-9 * diagonal).all())
 
     def solve(self, b: Array, x: Array, steps: str) -> None:
         """Solve in turn with A for each N in `steps` and with Aᵀ for each T. `x` may be `b`.
 
         Both are slices of columns of C-ordered arrays of the same width.
         """
-        self._call(steps, b, x, _NONE, self.analysis.work)
+        self._factors.solve(b, x, steps)
 
     def solve_with_border(self, b: Array, x: Array, on_border: Callable[[Array], Array]) -> None:
         """`on_border` takes the other rows' share of the border's right-hand side to its solution.
 
         The border's rows of `b` are not read, and those of `x` are not written.
         """
-        if len(self._halfway) < (size := self.analysis.n * (b.shape[1] + kernels.WIDEST_VECTOR)):
-            self._halfway = kernels.aligned(size)
-        border = np.empty((self.analysis.n - self.analysis.n_inner, b.shape[1]))
-        self._call("F", b, x, border, self._halfway)
-        self._call("B", b, x, np.ascontiguousarray(on_border(border)), self._halfway)
-
-    def _call(self, steps: str, b: Array, x: Array, border: Array, work: Array) -> None:
-        assert b.strides[0] == x.strides[0] or len(b) == 1
-        letters = np.frombuffer(steps.encode() + b"\0", dtype=np.uint8)
-        kernels.call(
-            f"solve_{self._kind}",
-            *(self.analysis.panels[0], *self._arrays, letters),
-            *(b, x, b.strides[0] // b.itemsize, b.shape[1], border, work),
-        )
+        border = np.empty((len(self.schur), b.shape[1]))
+        self._factors.half_solve("F", b, x, border)
+        self._factors.half_solve("B", b, x, np.ascontiguousarray(on_border(border)))
 
     def destroy(self) -> None:
-        del self._arrays, self._halfway
+        del self._factors

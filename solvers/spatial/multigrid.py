@@ -13,7 +13,8 @@ from scipy import linalg
 
 from slspg.solvers import parallel
 from slspg.solvers.chaos.common import Array, ConvergenceError
-from slspg.solvers.stack import MatrixStack, local_rows
+from slspg.solvers.pattern import local_rows
+from slspg.solvers.stack import MatrixStack
 
 _MOST_COARSE_ROWS = 2000
 _MOST_ITERATIONS = 2000
@@ -37,7 +38,7 @@ class _Level:
         transposed = interpolation.transpose(PETSc.Mat())
         self.restriction = _stack(transposed, matrix)
         transposed.destroy()
-        diagonal = matrix.pattern.diagonal(matrix.values[:, 0])[:, None]
+        diagonal = matrix.pattern.diagonal(matrix.values)
         x = np.random.default_rng(matrix.comm.rank).standard_normal(diagonal.shape)
         for _ in range(20):
             x, before = matrix.times(x) / diagonal, x
@@ -57,6 +58,8 @@ class Multigrid:
     """With an `rtol`, conjugate gradients reduce both the error and the residual by that much."""
 
     is_definite = True
+    is_exact = is_sound = False
+    inertia = None
 
     def __init__(self, matrix: MatrixStack, pc: PETSc.PC, rtol: float | None) -> None:
         self._matrix, self._rtol, self.is_linear = matrix, rtol, rtol is None

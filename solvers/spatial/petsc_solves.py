@@ -6,7 +6,11 @@ from contextlib import contextmanager
 import numpy as np
 from petsc4py import PETSc
 
+from slspg.solvers import parallel
 from slspg.solvers.chaos.common import Array, ConvergenceError, InputError
+from slspg.solvers.pattern import Pattern
+from slspg.solvers.scaling import Scaling, equilibrate
+from slspg.solvers.spatial.regularity import Inertia
 
 PREFIX = "spatial_"
 # PETSc's codes for what is unsupported, out of range, of unknown type, or missing.
@@ -14,6 +18,10 @@ _OPTION_ERRORS = (56, 62, 63, 65, 73, 75, 86, 92)
 _DIRECT = ("lu", "cholesky", "redundant", "svd", "qr")
 # With MUMPS's own 0.01, a well-conditioned matrix can lose four digits.
 _PIVOT_THRESHOLD = 0.1
+_HAS_MUMPS = PETSc.Sys.hasExternalPackage("mumps")
+# MUMPS's numbers for two of its controls (ICNTL), and for two of its findings (INFOG, RINFOG).
+_ROOM_FOR_PIVOTING, _FIND_DETERMINANT = 14, 33
+_NEGATIVE_PIVOTS = _DETERMINANT = 12
 
 
 @contextmanager
@@ -27,86 +35,97 @@ def refusing_bad_options() -> Iterator[None]:
         raise InputError(f"PETSc cannot solve with these options: {detail}") from None
 
 
-class SingularError(InputError):
-    """A(ξ) has no inverse."""
-
-
-def singular() -> SingularError:
-    return SingularError(
-        "the problem is singular: A(ξ) has no inverse. A PDE needs a Dirichlet boundary or a "
-        "reaction, as Neumann conditions alone do not fix the level of the solution"
-    )
-
-
 class PetscSolve:
-    """Solves with one matrix, which it then owns.
+    """Solves with one matrix, on the ranks of its pattern. A factorisation is equilibrated first.
 
     An iterative solve goes to the relative residual `rtol`. With None it is one multigrid cycle.
     """
 
+    is_sound = False
+
     def __init__(
-        self, matrix: PETSc.Mat, symmetric: bool, direct: bool, rtol: float | None
+        self, pattern: Pattern, values: Array, symmetric: bool, direct: bool, rtol: float | None
     ) -> None:
-        self.matrix, self.symmetric = matrix, symmetric
-        matrix.setOption(PETSc.Mat.Option.SYMMETRIC, symmetric)
-        self.is_definite = symmetric and matrix.getDiagonal().min()[1] > 0
-        self.ksp = ksp = PETSc.KSP().create(matrix.comm)
+        self.symmetric, self.matrix = symmetric, pattern.to_petsc(values)
+        self._vectors = self.matrix.createVecs()
+        factorisation = "cholesky" if symmetric and _HAS_MUMPS else "lu"
+        kind = PETSc.Options(PREFIX).getString("pc_type", factorisation if direct else "gamg")
+        self.is_exact = kind in _DIRECT
+        self._row_scales = self._column_scales = np.ones(pattern.n_rows)
+        if self.is_exact:
+            self._equilibrate(equilibrate(pattern, values[:, None]))
+        self.matrix.setOption(PETSc.Mat.Option.SYMMETRIC, symmetric)
+        positive = parallel.everywhere(pattern.comm, (pattern.diagonal(values) > 0).all())
+        self.is_definite = symmetric and positive
+        self.inertia: Inertia | None = None
+        self.ksp = ksp = PETSc.KSP().create(self.matrix.comm)
         ksp.setOptionsPrefix(PREFIX)
-        ksp.setOperators(matrix)
-        options = PETSc.Options(PREFIX)
-        kind = options.getString("pc_type", "lu" if direct else "gamg")
-        if kind in _DIRECT or rtol is None:
+        ksp.setOperators(self.matrix)
+        if self.is_exact or rtol is None:
             ksp.setType("preonly")
         else:
             ksp.setType("cg" if self.is_definite else "gmres")
             # KSP tests the preconditioned residual, which the true one can exceed by far.
             ksp.setTolerances(rtol=max(rtol**2, min(rtol, 1e-13)), max_it=2000)
         with refusing_bad_options():
-            ksp.pc.setType(kind)
-            if kind in ("lu", "cholesky") and PETSc.Sys.hasExternalPackage("mumps"):
-                ksp.pc.setFactorSolverType("mumps")
-            ksp.setFromOptions()
-            if kind in ("lu", "cholesky") and ksp.pc.getFactorSolverType() == "mumps":
-                ksp.pc.setFactorSetUpSolverType()
-                ksp.pc.getFactorMatrix().setMumpsCntl(1, _PIVOT_THRESHOLD)
-            ksp.setUp()
+            self._set_up(kind)
         self.is_linear = ksp.getType() == "preonly"
-        self._vectors = matrix.createVecs()
-        if kind in _DIRECT:
-            self._refuse_if_singular()
-        elif self.is_linear and rtol is not None and rtol < 1e-9:
+        if not self.is_exact and self.is_linear and rtol is not None and rtol < 1e-9:
             raise InputError(
                 f"-{PREFIX}ksp_type preonly with -{PREFIX}pc_type {kind} does not solve the "
                 "spatial systems, as reference solutions need"
             )
 
-    def _refuse_if_singular(self) -> None:
-        known, b = self._vectors
-        known.array[:] = np.random.default_rng(0).uniform(1, 2, known.getLocalSize())
-        self.matrix.mult(known, b)
-        x = known.duplicate()
-        self.ksp.solve(b, x)
-        x.axpy(-1, known)
-        if self.ksp.getConvergedReason() < 0 or not x.norm(PETSc.NormType.INFINITY) < 1e-3:
-            raise singular()
+    def _equilibrate(self, scaling: Scaling) -> None:
+        self._row_scales = scaling.rows[:, 0]
+        self._column_scales = self._row_scales if self.symmetric else scaling.columns[:, 0]
+        left, right = self._vectors
+        left.array[:], right.array[:] = self._row_scales, self._column_scales
+        self.matrix.diagonalScale(left, right)
+
+    def _set_up(self, kind: str) -> None:
+        pc, factorises = self.ksp.pc, kind in ("lu", "cholesky")
+        pc.setType(kind)
+        if factorises and _HAS_MUMPS:
+            pc.setFactorSolverType("mumps")
+        self.ksp.setFromOptions()
+        if not (factorises and pc.getFactorSolverType() == "mumps"):
+            self.ksp.setUp()
+            return
+        pc.setFactorSetUpSolverType()
+        factor = pc.getFactorMatrix()
+        factor.setMumpsCntl(1, _PIVOT_THRESHOLD)
+        factor.setMumpsIcntl(_ROOM_FOR_PIVOTING, 200)
+        factor.setMumpsIcntl(_FIND_DETERMINANT, 1)
+        self.ksp.setUp()
+        # On several ranks, MUMPS's count leaves out the pivots of the last front.
+        if kind == "cholesky" and self.matrix.comm.size == 1:
+            self.inertia = Inertia(factor.getMumpsInfog(_NEGATIVE_PIVOTS), is_exact=True)
+            self.is_definite = self.is_definite and not self.inertia.negative
+        else:
+            self.inertia = Inertia(int(factor.getMumpsRinfog(_DETERMINANT) < 0), is_exact=False)
 
     def solve(self, b: Array, x: Array, steps: str) -> None:
         """As `Factor.solve`."""
-        source, target = self._vectors
-        for column in range(b.shape[1]):
-            source.array[:] = b[:, column]
+        for k in range(b.shape[1]):
+            column = b[:, k]
             for step in steps:
-                transposed = step == "T" and not self.symmetric
-                (self.ksp.solveTranspose if transposed else self.ksp.solve)(source, target)
-                reason = self.ksp.getConvergedReason()
-                # A user who limits the inner iterations asks for an inexact preconditioner.
-                limited = reason == PETSc.KSP.ConvergedReason.DIVERGED_MAX_IT
-                if reason < 0 and not (limited and self.ksp.getTolerances()[0] >= 1e-9):
-                    raise ConvergenceError(
-                        f"a spatial solve did not converge: {reason_name(reason)}"
-                    )
-                source, target = target, source
-            x[:, column] = source.array_r
+                column = self._solve_once(column, transposed=step == "T" and not self.symmetric)
+            x[:, k] = column
+
+    def _solve_once(self, b: Array, transposed: bool) -> Array:
+        source, target = self._vectors
+        source.array[:] = b * (self._column_scales if transposed else self._row_scales)
+        (self.ksp.solveTranspose if transposed else self.ksp.solve)(source, target)
+        reason = self.ksp.getConvergedReason()
+        # A user who limits the inner iterations asks for an inexact preconditioner.
+        limited = reason == PETSc.KSP.ConvergedReason.DIVERGED_MAX_IT
+        if reason < 0 and not (limited and self.ksp.getTolerances()[0] >= 1e-9):
+            hint = ". Is A(ξ) singular for some ξ?" if self.is_exact else ""
+            raise ConvergenceError(f"a spatial solve did not converge: {reason_name(reason)}{hint}")
+        return np.asarray(
+            target.array_r * (self._row_scales if transposed else self._column_scales)
+        )
 
     def destroy(self) -> None:
         for owned in (self.ksp, self.matrix, *self._vectors):

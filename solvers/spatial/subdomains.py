@@ -14,8 +14,10 @@ from scipy import sparse
 
 from slspg.solvers import parallel
 from slspg.solvers.chaos.common import Array
+from slspg.solvers.pattern import Pattern
 from slspg.solvers.spatial.factors import Analysis, Factor
-from slspg.solvers.stack import MatrixStack, Pattern
+from slspg.solvers.spatial.regularity import Inertia
+from slspg.solvers.stack import MatrixStack
 
 if TYPE_CHECKING:
     from slspg.solvers.spatial import SpatialSolver
@@ -90,7 +92,10 @@ class SubdomainFactor:
     subdomain: Subdomain
     factor: Factor
     interface: SpatialSolver
-    is_definite = True
+    is_definite = is_exact = is_linear = True
+    # Round-off can pass for the interface's complement of a singular matrix.
+    is_sound = False
+    inertia = Inertia(0, is_exact=True)
 
     def solve(self, b: Array, x: Array, steps: str) -> None:
         """As `Factor.solve`, but collective."""

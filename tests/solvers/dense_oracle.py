@@ -39,15 +39,20 @@ class Oracle:
     rule: tuple
     degree: int
     outputs: callable = None
+    # Whether a multi-index is in the basis (by default, by its total degree),
+    # and what the polynomials are taken in.
+    includes: callable = None
+    coordinates: callable = np.asarray
 
     @cached_property
     def psi(self):
         """Monomials of the total degree, made orthonormal on the rule."""
-        points, weights = self.rule
+        points, weights = self.coordinates(self.rule[0]), self.rule[1]
         t = points - weights @ points
         t /= np.sqrt(weights @ t**2)
         powers = itertools.product(range(self.degree + 1), repeat=t.shape[1])
-        monomials = np.array([np.prod(t**p, axis=1) for p in powers if sum(p) <= self.degree]).T
+        includes = self.includes or (lambda index: sum(index) <= self.degree)
+        monomials = np.array([np.prod(t**p, axis=1) for p in powers if includes(p)]).T
         return monomials @ np.linalg.inv(np.linalg.qr(np.sqrt(weights)[:, None] * monomials, "r"))
 
     @cached_property

@@ -6,10 +6,10 @@ from mpi4py import MPI
 from petsc4py import PETSc
 from scipy import sparse
 
-from slspg.solvers import nest, parallel
+from slspg.solvers import kernels, nest, parallel
 from slspg.solvers.operators import KroneckerSum
 from slspg.solvers.spatial import Spatial
-from slspg.solvers.spatial.petsc_solves import SingularError
+from slspg.solvers.spatial.regularity import SingularError
 from slspg.solvers.spatial.subdomains import SubdomainFactor
 from slspg.solvers.stack import MatrixStack
 
@@ -58,6 +58,34 @@ def test_products_match_matnest_and_dense_sums(modes, terms, kind):
     assert nest_product(nest.product_blocks(operator), x[OWN]) == pytest.approx(y[OWN], abs=1e-11)
     if modes < 10:
         assert nest_product(nest.normal_blocks(operator), x[OWN]) == pytest.approx(found, abs=1e-9)
+
+
+@pytest.mark.parametrize(
+    "spoil",
+    [
+        lambda x: x[:, :2].copy(),
+        lambda x: x[:-1],
+        lambda x: x.astype(np.float32),
+        np.asfortranarray,
+        lambda x: np.broadcast_to(x, x.shape),
+    ],
+    ids=["narrow", "short", "single", "transposed", "read-only"],
+)
+def test_a_kernel_never_writes_to_an_array_that_does_not_fit(spoil):
+    matrix = matrix_of("definite", 1)
+    stack, x = stack_of([matrix]), np.ones((SIZE, 3))
+    operator = KroneckerSum(stack, sparse.eye_array(3, format="csr"))
+    solver = Spatial(stack.pattern, True).solver(stack.values, None)
+    for write in (operator.apply, solver.solve):
+        with pytest.raises(kernels.KernelError):
+            write(x, spoil(np.zeros_like(x)))
+    with pytest.raises(kernels.KernelError):
+        operator.adjoint([(slice(0, SIZE), x)], spoil(np.zeros_like(x)), add=True)
+
+
+def test_a_stray_index_is_refused():
+    with pytest.raises(kernels.KernelError, match="stray"):
+        kernels.Graph(kernels.int32([0, 1]), kernels.int32([-1]), 3)
 
 
 def matrix_of(kind, seed):

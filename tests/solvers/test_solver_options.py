@@ -10,6 +10,7 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 import slspg
+from slspg.solvers.spatial import SpatialSolver
 
 CELLS = 24
 X = (np.arange(CELLS) + 0.5) / CELLS
@@ -77,33 +78,53 @@ def test_eliminating_modes_halves_the_iterations():
 @pytest.mark.parallel([1, 2])
 @pytest.mark.parametrize("method", ["galerkin", "residual"])
 @pytest.mark.parametrize(
-    ("operator", "petsc"),
+    ("operator", "petsc", "shown"),
     [
-        ("kronecker", {"ksp_type": "gmres"}),
-        ("kronecker", {"ksp_type": "minres"}),
-        ("kronecker", {"spatial_pc_type": "cholesky"}),
-        ("kronecker", {"spatial_pc_type": "gamg"}),
-        ("kronecker", {"spatial_ksp_type": "cg", "spatial_pc_type": "jacobi"}),
-        ("kronecker", NO_ROOM),
-        ("nest", {"pc_type": "fieldsplit", "ksp_type": "gmres", "fieldsplit_pc_type": "lu"}),
+        ("kronecker", {"ksp_type": "gmres"}, "type: gmres"),
+        ("kronecker", {"ksp_type": "minres"}, "type: minres"),
+        ("kronecker", {"spatial_pc_type": "cholesky"}, "-spatial_pc_type cholesky"),
+        ("kronecker", {"spatial_pc_type": "gamg"}, "-spatial_pc_type gamg"),
+        (
+            "kronecker",
+            {"spatial_ksp_type": "cg", "spatial_pc_type": "jacobi"},
+            "-spatial_ksp_type cg -spatial_pc_type jacobi",
+        ),
+        ("kronecker", NO_ROOM, "ranks: GAMG"),
+        (
+            "nest",
+            {"pc_type": "fieldsplit", "ksp_type": "gmres", "fieldsplit_pc_type": "lu"},
+            "type: lu",
+        ),
         (
             "nest",
             {"pc_type": "fieldsplit", "pc_fieldsplit_type": "additive", "fieldsplit_pc_type": "lu"},
+            "FieldSplit with ADDITIVE",
         ),
-        ("nest", {"pc_type": "fieldsplit"}),
+        ("nest", {"pc_type": "fieldsplit"}, "FieldSplit with MULTIPLICATIVE"),
     ],
     ids=str,
 )
-def test_petsc_options(operator, petsc, method):
-    solve(2, method, petsc, operator=operator)
+def test_petsc_options(operator, petsc, shown, method, capfd):
+    solve(2, method, petsc | {"ksp_view": None}, operator=operator)
+    assert shown in MPI.COMM_WORLD.bcast(capfd.readouterr().out)
 
 
 @pytest.mark.parallel(3)
 @pytest.mark.parametrize("groups", [1, 2, 3])
 @pytest.mark.parametrize("room", [{}, NO_ROOM], ids=["factors", "multigrid"])
 @pytest.mark.parametrize("method", ["galerkin", "residual", "pseudospectral"])
-def test_groups_of_ranks(method, room, groups):
+def test_groups_of_ranks(method, room, groups, monkeypatch):
+    sizes, solve_columns = set(), SpatialSolver.solve
+
+    def recorded(solver, *arguments, **keywords):
+        sizes.add(solver._groups.comm.size)
+        return solve_columns(solver, *arguments, **keywords)
+
+    monkeypatch.setattr(SpatialSolver, "solve", recorded)
     solve(1, method, {"spatial_groups": groups} | room)
+    assert (
+        MPI.COMM_WORLD.allgather(sizes) == {1: [{3}] * 3, 2: [{1}, {2}, {2}], 3: [{1}] * 3}[groups]
+    )
 
 
 @pytest.mark.parallel([1, 2])

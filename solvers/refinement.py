@@ -1,0 +1,86 @@
+"""Decides from the true residual whether a coupled solve has converged, and refines it if not.
+
+A Krylov method tests one norm of a residual that it updates by a recurrence. That residual can
+drift from the true one, and a large mean or a field in large units can meet the test alone.
+"""
+
+import warnings
+from collections.abc import Callable
+
+import numpy as np
+
+from slspg.solvers.chaos.common import AccuracyWarning, Array, ConvergenceError
+from slspg.solvers.equations import Equations
+from slspg.solvers.preconditioners import Preconditioner
+from slspg.solvers.spread import shares
+
+# Shares of a field's spread: an error passes in silence, then with a warning, and is then refused.
+_SILENT = 1e-5
+_LOOSEST = 1e-2
+_MOST_ROUNDS = 8
+
+
+def ill_conditioned(equations: Equations, finding: str) -> str:
+    advice = "Use 'pseudospectral', which solves at each point on its own, or a lower degree"
+    if equations.power == 2:
+        advice = (
+            "Least squares on the residual squares the condition number of A: use 'galerkin' or "
+            "'pseudospectral', or 'weighted' with the matrix 'jacobi' or 'mean-inverse'"
+        )
+    return f"{finding}: its equations are ill-conditioned. {advice}"
+
+
+class Refinement:
+    """Iterative refinement of Y, where P⁻¹(T₂ − T₁·Y) estimates the error, for a preconditioner P.
+
+    Each field's error must come within 1000·rtol of its spread, or else down to round-off.
+    """
+
+    def __init__(self, preconditioner: Preconditioner, load: Array, rtol: float) -> None:
+        self._preconditioner, self._equations = preconditioner, preconditioner.equations
+        self._load, self._rtol = load, rtol
+        self._target = max(rtol, min(1000 * rtol, 1e-3))
+        self._norms = self._equations.model.workspace.norms
+
+    def _sizes(self, change: Array) -> Array:
+        """The norms of what a change of Y does to U."""
+        matrix = self._equations.change
+        return self._norms(change if matrix is None else change @ matrix.T)
+
+    def __call__(self, y: Array, correct: Callable[[Array, float], Array]) -> Array:
+        """The coefficients U. `correct(r, rtol)` solves T₁·d = r, and `y` is overwritten."""
+        equations, before, last_step = self._equations, np.inf, np.zeros(1)
+        for rounds in range(_MOST_ROUNDS + 1):
+            coefficients = equations.to_coefficients(y)
+            defect, estimate = equations.defect(y, self._load), np.empty_like(y)
+            self._preconditioner.apply(defect, estimate)
+            errors = self._sizes(estimate)
+            spread = self._norms(coefficients[:, 1:] if len(equations.basis) > 1 else coefficients)
+            allowed = self._target * spread
+            if (errors <= allowed).all():
+                return coefficients
+            noise = self._norms(equations.model.round_off(coefficients))
+            # The bound on round-off is pessimistic, so one round is tried even below it.
+            allowed += noise if rounds else noise / 100
+            if (excess := shares(errors, allowed).max()) <= 1:
+                return coefficients
+            if not excess < before / 2 or rounds == _MOST_ROUNDS:
+                break
+            # The solver's own norm is that of the largest field.
+            reduction = 0.1 * allowed[errors > allowed].min() / errors.max()
+            step = correct(defect, float(np.clip(reduction, self._rtol, 1e-2)))
+            y += step
+            before, last_step = excess, self._sizes(step)
+        # Further steps only move Y about, so their size is that of its error.
+        errors = np.maximum(errors, last_step)
+        self._report(float(shares(errors, spread + noise / _SILENT).max()))
+        return coefficients
+
+    def _report(self, share: float) -> None:
+        if share <= max(_SILENT, self._target):
+            return
+        if not share <= max(_LOOSEST, 10 * self._target):
+            finding = f"the coupled solve did not converge, and is off by {share:.0e} of the spread"
+            raise ConvergenceError(ill_conditioned(self._equations, finding))
+        finding = f"the coupled solve is accurate only to about {share:.0e} of the spread"
+        warnings.warn(ill_conditioned(self._equations, finding), AccuracyWarning, stacklevel=2)

@@ -1,0 +1,63 @@
+"""What a factorisation tells of its matrix: whether it is singular, and its inertia."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from slspg.solvers import parallel
+from slspg.solvers.chaos.common import Array, InputError
+from slspg.solvers.pattern import Pattern
+from slspg.solvers.scaling import equilibrate
+
+# A matrix is singular to working precision if a solve with it has a larger relative error.
+MOST_ERROR = 1e-3
+
+
+class SingularError(InputError):
+    """A(ξ) has no inverse."""
+
+
+def singular(advice: str) -> SingularError:
+    return SingularError(
+        f"the problem is singular: A(ξ) has no inverse, to working precision. {advice}".strip()
+    )
+
+
+@dataclass(frozen=True)
+class Inertia:
+    """The number of negative pivots. If `is_exact`, it is that of negative eigenvalues.
+
+    Otherwise it tells only the determinant's sign.
+    """
+
+    negative: int
+    is_exact: bool
+
+    def differs(self, other: Inertia, size: int) -> bool:
+        """Whether a singular matrix lies between two matrices of this size."""
+        if self.is_exact and other.is_exact:
+            return self.negative != other.negative
+        every_sign_turned = {self.negative, other.negative} == {0, size}
+        return every_sign_turned or self.negative % 2 != other.negative % 2
+
+
+def trial_errors(
+    pattern: Pattern, values: Array, solve: Callable[[Array], Array]
+) -> tuple[Array, Array]:
+    """The forward and the backward error of a solve whose answer is known, for each matrix.
+
+    The answer is of order 1 in the equilibrated unknowns, so neither error depends on units.
+    """
+    scales = equilibrate(pattern, values).columns
+    known = scales * np.random.default_rng(pattern.comm.rank).uniform(1, 2, (len(scales), 1))
+    with np.errstate(all="ignore"):
+        error = solve(pattern.times(values, known)) - known
+        residual, sizes = pattern.times(values, error), pattern.times(np.abs(values), known)
+        forward, backward = np.abs(error / known), np.abs(residual / sizes)
+    return (
+        parallel.largest(pattern.comm, forward.max(axis=0, initial=0.0)),
+        parallel.largest(pattern.comm, backward.max(axis=0, initial=0.0)),
+    )

@@ -1,0 +1,101 @@
+"""The deterministic problem at one point, assembled as the user stated it, and solved."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from slspg.solvers import parallel
+from slspg.solvers.chaos.common import Array, ConvergenceError
+from slspg.solvers.spatial.regularity import MOST_ERROR, Inertia, trial_errors
+from slspg.solvers.spread import round_off
+from slspg.solvers.system import LoadOutput, Snapshot, Term, Terms
+from slspg.solvers.workspace import Workspace
+
+# Of a solve that iterates, since its factors would not fit.
+_RTOL = 1e-11
+
+
+@dataclass(frozen=True)
+class DirectSolve:
+    """u at this rank's free nodes and the outputs q = Fu, each with its round-off.
+
+    `output_sizes` is |F|·|u|. `inertia` is that of A, where it is known.
+    """
+
+    point: Array
+    solution: Array
+    solution_noise: Array
+    outputs: Array
+    output_noise: Array
+    output_sizes: Array
+    inertia: Inertia | None
+
+
+def _sum_at(workspace: Workspace, terms: Terms[Any], point: Array) -> Any:
+    """Σ θ(ξ)·value, for terms without fields. A sparse sum has one pattern for all the points."""
+    parts = [
+        float(term.factor(point[None])[0]) * workspace.assembled(term)
+        for term in terms
+        if isinstance(term, Term)
+    ]
+    if not sparse.issparse(parts[0]):
+        return sum(parts)
+    entries = [sparse.coo_array(part) for part in parts]
+    data, rows, columns = (
+        np.concatenate([getattr(part, name) for part in entries]) for name in ("data", "row", "col")
+    )
+    return sparse.csr_array((data, (rows, columns)), parts[0].shape)
+
+
+def _snapshot(workspace: Workspace, point: Array) -> Snapshot:
+    system = workspace.system
+    if system.snapshot is None:
+        matrix, load = (_sum_at(workspace, terms, point) for terms in (system.matrix, system.load))
+        snapshot = Snapshot(matrix, load, np.zeros(0))
+    else:
+        snapshot = system.snapshot(point)
+    if snapshot.outputs is None and system.outputs and not isinstance(system.outputs, LoadOutput):
+        return replace(snapshot, outputs=_sum_at(workspace, system.outputs, point))
+    return snapshot
+
+
+def _functionals(workspace: Workspace, snapshot: Snapshot, load: Array, point: Array) -> Any:
+    """F(ξ), on this rank's free nodes and then the prescribed ones."""
+    system = workspace.system
+    if isinstance(system.outputs, LoadOutput):
+        row = workspace.stack([system.outputs.mass()]).times(load[:, None]).T
+        return np.pad(system.outputs.factor(point[None]) * row, ((0, 0), (0, system.n_prescribed)))
+    if snapshot.outputs is None:
+        return np.zeros((0, system.n_local + system.n_prescribed))
+    return snapshot.outputs
+
+
+def solve_directly(workspace: Workspace, point: Array) -> DirectSolve:
+    """Raises `ConvergenceError` if the problem has no digits at this point. Collective."""
+    system, comm = workspace.system, workspace.comm
+    snapshot = _snapshot(workspace, point)
+    load = snapshot.load - snapshot.matrix[:, system.n_x :] @ snapshot.prescribed
+    if not parallel.everywhere(comm, np.isfinite(load.sum() + snapshot.matrix.data.sum())):
+        raise ConvergenceError("A or b is not finite")
+    stack = workspace.stack([snapshot.matrix])
+    solver = workspace.spatial(stack).unchecked_solver(stack.values, _RTOL)
+    try:
+        doubtful = solver.is_exact and not solver.is_sound
+        if doubtful and trial_errors(stack.pattern, stack.values, solver.solve)[0] > MOST_ERROR:
+            raise ConvergenceError("A is singular to working precision")
+        solution = solver.solve(load[:, None])
+        noise = 100 * _RTOL * np.abs(solution)
+        if solver.is_exact:
+            noise = round_off(stack.pattern, stack.values, solver.solve, solution)
+    finally:
+        solver.destroy()
+    functionals = _functionals(workspace, snapshot, load, point)
+    values = np.append(solution, snapshot.prescribed)
+    errors = np.append(noise, np.spacing(np.abs(snapshot.prescribed)))
+    products = functionals @ values, abs(functionals) @ errors, abs(functionals) @ np.abs(values)
+    outputs, output_noise, sizes = parallel.total(comm, np.array(products))
+    return DirectSolve(
+        point, solution[:, 0], noise[:, 0], outputs, output_noise, sizes, solver.inertia
+    )

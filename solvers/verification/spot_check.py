@@ -1,0 +1,185 @@
+"""Compares expansions with direct solves, relative to the spread, and warns of what it finds."""
+
+import warnings
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from slspg.solvers.chaos.common import AccuracyWarning, Array, ConvergenceError
+from slspg.solvers.chaos.formula import Formula, evaluate
+from slspg.solvers.chaos.structure import is_analytic
+from slspg.solvers.expansion import Expansion
+from slspg.solvers.spread import shares
+from slspg.solvers.system import FieldTerm, FormulaField, Term
+from slspg.solvers.verification.direct import DirectSolve, solve_directly
+from slspg.solvers.verification.places import at_normal_scores, far_scores, typical_scores
+from slspg.solvers.workspace import Workspace
+
+# An error below this many times the round-off counts for less than its share of the spread.
+_NOISE_MARGIN = 30.0
+_MOST_IN_TAIL = 0.3
+
+
+@dataclass(frozen=True)
+class Comparison:
+    """Each array has an entry for each field's norm, and then one for each output.
+
+    `errors` are root mean squares over the points, as shares of `spreads`. Where the direct solves
+    show a quantity to be `constant`, its size stands in for its spread.
+    """
+
+    points: int
+    n_fields: int
+    errors: Array
+    spreads: Array
+    constant: Array
+
+    def summary(self) -> dict[str, Any]:
+        fields, outputs = np.split(self.errors, [self.n_fields])
+        found = {"points": self.points, "solution": float(fields.max())}
+        return found | ({"qoi": outputs.tolist()} if len(outputs) else {})
+
+
+def _warn(message: str) -> None:
+    warnings.warn(message, AccuracyWarning, stacklevel=3)
+
+
+def _is_analytic(term: Term[Any] | FieldTerm[Any]) -> bool:
+    if isinstance(term, Term):
+        return is_analytic(term.factor)
+    return isinstance(term.field, FormulaField) and is_analytic(term.factor * term.field.formula)
+
+
+class SpotCheck:
+    """The solves at `count` points, shared by all runs. `guards` are positive at each of them."""
+
+    def __init__(self, workspace: Workspace, count: int, guards: Sequence[Formula]) -> None:
+        self._workspace, self._count, self._guards = workspace, count, guards
+        self._far: list[tuple[DirectSolve, float]] | None = None
+
+    def _points(self, scores: Array) -> tuple[Array, Array]:
+        """The points at these scores, and which of them the guards admit."""
+        points = at_normal_scores(self._workspace.variables, scores)
+        return points, np.asarray((evaluate(self._guards, points) > 0).all(axis=1))
+
+    def _where(self, point: Array) -> str:
+        variables = self._workspace.variables
+        values, moved = variables.physical(point), np.flatnonzero(point != variables.centre)
+        named = [f"{variables.names[m]} = {values[m]:.4g}" for m in moved[:6]]
+        return ", ".join(named + ["…"] * (len(moved) > 6))
+
+    @cached_property
+    def _solves(self) -> list[DirectSolve]:
+        points, admitted = self._points(typical_scores(self._count, len(self._workspace.variables)))
+        found = []
+        for point in points[admitted]:
+            try:
+                found.append(solve_directly(self._workspace, point))
+            except ConvergenceError as error:
+                _warn(
+                    f"the spot check could not solve at {self._where(point)}: {error}. The result "
+                    "may be wrong: narrow the laws to where the problem can be solved"
+                )
+                break
+        return found
+
+    def _sizes(self, fields: Array, outputs: Array) -> Array:
+        """The root mean squares over the columns, of each field's norm and of each output."""
+        squares = np.vstack([self._workspace.norms.squares(fields), np.square(outputs)])
+        return np.asarray(np.sqrt(squares.mean(axis=1)))
+
+    def _errors(self, expansion: Expansion, solves: Sequence[DirectSolve]) -> tuple[Array, Array]:
+        """The sizes of the expansion's errors at these solves, and of their round-off."""
+        points = _columns(solves, "point").T
+        fields = _columns(solves, "solution") - expansion.coefficients @ expansion.basis(points).T
+        outputs = _columns(solves, "outputs")
+        if expansion.outputs:
+            outputs = outputs - expansion.outputs.at_points(points).T
+        noise = self._sizes(_columns(solves, "solution_noise"), _columns(solves, "output_noise"))
+        return self._sizes(fields, outputs), noise
+
+    def compare(self, expansion: Expansion) -> Comparison | None:
+        """None if no point could be solved. Collective."""
+        if not (solves := self._solves):
+            return None
+        norms, outputs = self._workspace.norms, expansion.outputs
+        mean, std = (outputs.mean, outputs.std) if outputs else (np.zeros(0), np.zeros(0))
+        u, q = _columns(solves, "solution"), _columns(solves, "outputs")
+        errors, noise = self._errors(expansion, solves)
+        claimed = np.append(norms(expansion.coefficients[:, 1:]), std)
+        seen = self._sizes(u - expansion.coefficients[:, :1], q - mean[:, None])
+        # A few points tell the spread only roughly, but a wrong expansion can claim any.
+        spreads = np.clip(claimed, seen, 3 * seen)
+        # What is analytic in ξ and agrees at random points is constant, unless the expansion
+        # shows more variation than its error explains.
+        constant = self._sizes(u - u[:, :1], q - q[:, :1]) <= 2 * noise
+        constant &= claimed <= 30 * (errors + noise)
+        constant &= len(solves) > 1 and all(map(_is_analytic, self._workspace.terms))
+        spreads[constant] = self._sizes(u, _columns(solves, "output_sizes"))[constant]
+        spreads += _NOISE_MARGIN * noise
+        errors = np.nan_to_num(shares(errors, spreads), nan=1e300, posinf=1e300)
+        return Comparison(len(solves), len(norms.weights), errors, spreads, constant)
+
+    def _far_solves(self, expansion: Expansion) -> list[tuple[DirectSolve, float]]:
+        """Solves in the tails, each with the probability beyond it. The first call places them."""
+        if self._far is None:
+            self._far, scores = [], far_scores(self._workspace, expansion)
+            points, admitted = self._points(scores)
+            for point, row in zip(points[admitted], scores[admitted], strict=True):
+                # So far out, a problem that is sound may have no digits.
+                with suppress(ConvergenceError):
+                    probability = float(special.ndtr(-np.linalg.norm(row)))
+                    self._far.append((solve_directly(self._workspace, point), probability))
+        return self._far
+
+    def _singularity(self, expansion: Expansion) -> str | None:
+        solves = [*self._solves, *(solve for solve, _ in self._far_solves(expansion))]
+        known = [(solve.point, solve.inertia) for solve in solves if solve.inertia]
+        for point, inertia in known[1:]:
+            if inertia.differs(known[0][1], self._workspace.system.n_x):
+                return (
+                    f"A(ξ) is singular somewhere between {self._where(known[0][0])} and "
+                    f"{self._where(point)}, where an eigenvalue changes sign. The solution then "
+                    "has no finite variance, in general, and its statistics do not converge. Use "
+                    "laws that keep clear of this, such as bounded or lognormal ones"
+                )
+        return None
+
+    def warn(
+        self, expansion: Expansion, found: Comparison, counted: Array, most: float, advice: str
+    ) -> None:
+        """Warn of a singular A, or of an error above `most` in the quantities `counted`."""
+        if singularity := self._singularity(expansion):
+            _warn(singularity)
+            return
+        errors = np.where(counted, found.errors, 0.0)
+        if errors.max() > most:
+            _warn(
+                f"the spot check finds that {_name(found, errors)} is off by "
+                f"{errors.max():.2g} of its spread at {found.points} points. {advice}"
+            )
+            return
+        for solve, probability in self._far_solves(expansion):
+            far, noise = self._errors(expansion, [solve])
+            errors = shares(far, found.spreads + _NOISE_MARGIN * noise) * np.sqrt(probability)
+            if (errors := np.where(counted, errors, 0.0)).max() > max(most, _MOST_IN_TAIL):
+                _warn(
+                    f"much of the variance of {_name(found, errors)} lies in a far tail that the "
+                    f"basis misses, as at {self._where(solve.point)}. It may be infinite: bound "
+                    "the laws, or raise the degree and see whether the std settles"
+                )
+                return
+
+
+def _columns(solves: Sequence[DirectSolve], name: str) -> Array:
+    return np.column_stack([getattr(solve, name) for solve in solves])
+
+
+def _name(found: Comparison, errors: Array) -> str:
+    worst = int(errors.argmax()) - found.n_fields
+    return "the solution" if worst < 0 else f"output {worst}"
