@@ -12,6 +12,7 @@ from importlib import import_module, metadata
 from typing import TYPE_CHECKING
 
 import slspg
+from slspg.solvers.chaos.common import InputError
 
 if TYPE_CHECKING:
     from mpi4py import MPI
@@ -45,6 +46,7 @@ def start_petsc(options: Sequence[str] | None = None) -> MPI.Intracomm:
         from petsc4py import PETSc
     except ImportError as error:
         raise MissingStackError("solving needs Firedrake's petsc4py and mpi4py", error) from None
+    _require_real_doubles()
     if threading.current_thread() is threading.main_thread():
         # PETSc would report these as a crash: a closed pipe, a lost terminal, a time limit.
         for number in (signal.SIGPIPE, signal.SIGHUP, signal.SIGTERM):
@@ -94,6 +96,23 @@ def require_firedrake() -> None:
             import_module("firedrake")
     except ImportError as error:
         raise MissingStackError("a problem on a mesh needs Firedrake", error) from None
+    _require_real_doubles()
+
+
+def _require_real_doubles() -> None:
+    """The kernels and the result files take PETSc's numbers for real doubles."""
+    import numpy as np
+    from petsc4py import PETSc
+
+    scalar = np.dtype(PETSc.ScalarType)
+    if scalar != np.float64:
+        kind = "complex numbers" if scalar.kind == "c" else "another precision"
+        raise InputError(
+            f"this PETSc is built for {kind} ({scalar.name}), and slspg needs real numbers of "
+            "double precision. Use a PETSc configured with --with-scalar-type=real "
+            "--with-precision=double, and a Firedrake built on it. From a clone of slspg, "
+            "`run_scripts/slspg` builds both where it finds no other Firedrake"
+        )
 
 
 def versions() -> dict[str, str]:

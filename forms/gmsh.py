@@ -4,101 +4,78 @@ PETSc's reader can crash on a damaged file. meshio's keeps only one physical gro
 and refuses a file in which some entities have none.
 """
 
-import codecs
-import re
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
 
+from slspg.forms.gmsh_sections import MeshFileError, Section, sections
 from slspg.solvers.chaos.common import Array
+
+__all__ = ["GmshMesh", "MeshFileError", "PeriodicPart", "read_gmsh"]
 
 # Gmsh's number for a first-order element, with its dimension and its count of nodes.
 _ELEMENTS = {15: (0, 1), 1: (1, 2), 2: (2, 3), 3: (2, 4), 4: (3, 4), 5: (3, 8)}
-# An element type, a physical id for each element (0 for none), and a row of nodes for each.
-Block = tuple[int, Array, Array]
+_REFUSED = {
+    "PartitionedEntities": "it is partitioned ($PartitionedEntities): save it whole",
+    "GhostElements": "it is partitioned ($GhostElements): save it whole",
+    "ParametricNodes": "it has $ParametricNodes: save it with Mesh.SaveParametric = 0, or as 4.1",
+}
+# Names, shapes for meshing again, and the basis of data sections: none bears on the problem.
+_HARMLESS = ("PhysicalNames", "Parametrizations", "InterpolationScheme")
+_PASTED = "it may be two files pasted together. Merge them in Gmsh, and save the result"
+_LARGEST_ID = 2**30
+
+# The physical ids of each entity, by its dimension and tag.
+Groups = dict[tuple[int, int], list[int]]
 
 
-class MeshFileError(ValueError):
-    """What is wrong with a mesh file."""
+@dataclass(frozen=True, eq=False)
+class PeriodicPart:
+    """One of the two entities of a link in $Periodic, with such facets as the file has for it."""
+
+    dimension: int
+    nodes: Array
+    facets: Array
 
 
 @dataclass(frozen=True, eq=False)
 class GmshMesh:
-    """`cells` and `facets` are rows of `points`. A facet is listed once for each of its ids."""
+    """`cells` and `facets` are rows of `points`. A facet is listed once for each of its ids.
+
+    `small_groups` has the nodes of each physical group of fewer dimensions than a facet.
+    `unused` names the sections that say something which is not read.
+    """
 
     points: Array
     cells: Array
     facets: Array
     facet_ids: Array
+    small_groups: dict[int, Array]
+    periodic: list[PeriodicPart]
+    unused: list[str]
 
 
-class _Section:
-    """The numbers between $Name and $EndName, read in order."""
+@dataclass(frozen=True, eq=False)
+class _Block:
+    """Elements of one type. Each has a number, an entity, a physical id or 0, and nodes."""
 
-    def __init__(self, content: bytes, name: str, byte_order: str | None) -> None:
-        start = re.search(rb"\$%b[ \t\r]*\n" % name.encode(), content)
-        if not start:
-            raise MeshFileError(f"it has no ${name} section, so it may be cut off")
-        end = content.find(b"$End" + name.encode(), start.end())
-        if end < 0:
-            raise MeshFileError(f"it is cut off: ${name} has no $End{name}")
-        self._name, self._order, self._at = name, byte_order, 0
-        self._bytes = content[start.end() : end]
-        try:
-            self._numbers = np.array([] if byte_order else self._bytes.split(), dtype=float)
-        except ValueError:
-            raise MeshFileError(f"${name} holds something that is not a number") from None
+    kind: int
+    numbers: Array
+    entities: Array
+    ids: Array
+    nodes: Array
+    # In format 4.1 the ids are those of this entity, which may be described later in the file.
+    owner: tuple[int, int] | None = None
 
-    def take(self, count: int, kind: str) -> Array:
-        """`count` numbers, which a binary file stores with the NumPy type `kind`."""
-        if not self._order:
-            values = self._numbers[self._advance(count, len(self._numbers))]
-            return values if kind == "f8" else self._whole(values)
-        part = self._bytes[self._advance(count * int(kind[1]), len(self._bytes))]
-        return np.frombuffer(part, self._order + kind).astype(float if kind == "f8" else int)
+    @property
+    def dimension(self) -> int:
+        return _ELEMENTS[self.kind][0]
 
-    def ints(self, count: int, kind: str = "i4") -> list[int]:
-        return [int(value) for value in self.take(count, kind)]
-
-    def leading_count(self) -> int:
-        """Format 2.2 starts a section with a line of text, even in binary."""
-        if not self._order:
-            return self.ints(1)[0]
-        line = re.match(rb"(\d{1,18})\s*?\n", self._bytes)
-        if not line:
-            raise MeshFileError(f"${self._name} does not start with a count")
-        self._at = line.end()
-        return int(line[1])
-
-    def tagged_points(self, count: int) -> tuple[Array, Array]:
-        if not self._order:
-            rows = self.take(4 * count, "f8").reshape(count, 4)
-            return self._whole(rows[:, 0]), rows[:, 1:]
-        part = self._bytes[self._advance(28 * count, len(self._bytes))]
-        rows = np.frombuffer(part, [("tag", self._order + "i4"), ("x", self._order + "f8", 3)])
-        return rows["tag"].astype(int), rows["x"].astype(float)
-
-    def rest(self) -> Array:
-        """All the integers that are left."""
-        left = (len(self._bytes) - self._at) // 4 if self._order else len(self._numbers) - self._at
-        return self.take(left, "i4")
-
-    def finish(self) -> None:
-        if self._bytes[self._at :].strip() if self._order else self._at < len(self._numbers):
-            raise MeshFileError(f"${self._name} holds more than its counts announce")
-
-    def _advance(self, count: int, limit: int) -> slice:
-        if not 0 <= count <= limit - self._at:
-            raise MeshFileError(f"${self._name} holds less than its counts announce")
-        self._at += count
-        return slice(self._at - count, self._at)
-
-    def _whole(self, values: Array) -> Array:
-        if not ((np.abs(values) < 2**53) & (values == np.rint(values))).all():
-            raise MeshFileError(f"${self._name} has a fraction where a whole number belongs")
-        return values.astype(int)
+    def for_each_group(self, groups: Groups) -> list["_Block"]:
+        ids = groups.get(self.owner, []) if self.owner else []
+        return [replace(self, ids=np.full(len(self.ids), physical)) for physical in ids] or [self]
 
 
 def read_gmsh(path: Path) -> GmshMesh:
@@ -106,28 +83,30 @@ def read_gmsh(path: Path) -> GmshMesh:
         content = path.read_bytes()
     except OSError as error:
         raise MeshFileError(error.strerror) from None
-    if content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        content = content.decode("utf-16", errors="replace").encode()
-    header = re.search(rb"\$MeshFormat\s+(\S+)\s+([01])\s+\d+\s*?\n(....)", content, re.DOTALL)
-    if not header:
-        raise MeshFileError("it does not start with $MeshFormat, as a Gmsh mesh does")
-    version = header[1].decode(errors="replace")
-    order = None if header[2] == b"0" else "<" if header[3][0] else ">"
-    if version not in ("2", "2.0", "2.1", "2.2", "4.1"):
-        raise MeshFileError(f"it has format {version[:10]}: save it as 2.2 or 4.1")
-    if b"$PartitionedEntities" in content:
-        raise MeshFileError("it is partitioned: save it whole")
-    nodes, elements = (_Section(content, name, order) for name in ("Nodes", "Elements"))
-    if version == "4.1":
-        groups = _groups(_Section(content, "Entities", order)) if b"$Entities" in content else {}
-        tags, points = _nodes_41(nodes)
-        blocks = list(_elements_41(elements, groups))
-    else:
-        tags, points = nodes.tagged_points(nodes.leading_count())
-        blocks = list(_elements_22(elements, binary=order is not None))
-    nodes.finish()
-    elements.finish()
-    return _joined(tags, points, [block for block in blocks if len(block[1])])
+    nodes: list[tuple[Array, Array]] = []
+    elements: list[list[_Block]] = []
+    linked: list[tuple[int, int, Array]] = []
+    groups: Groups = {}
+    unused: list[str] = []
+    for section in sections(content):
+        if section.is_empty or section.name in _HARMLESS:
+            continue
+        if section.name in _REFUSED:
+            raise MeshFileError(_REFUSED[section.name])
+        if section.name == "Nodes":
+            nodes.append(_nodes_41(section) if section.is_41 else _nodes_22(section))
+        elif section.name == "Elements":
+            elements.append(list(_elements_41(section) if section.is_41 else _elements_22(section)))
+        elif section.name == "Entities" and section.is_41:
+            _add_groups(section, groups)
+        elif section.name == "Periodic":
+            linked += _linked_entities(section)
+        elif f"${section.name}" not in unused:
+            unused.append(f"${section.name}")
+    for name, found in (("Nodes", nodes), ("Elements", elements)):
+        if not found:
+            raise MeshFileError(f"it has no ${name} section, so it may be cut off")
+    return _joined(*_all_nodes(nodes), _all_elements(elements, groups), linked, unused)
 
 
 def _node_count(kind: int) -> int:
@@ -139,80 +118,176 @@ def _node_count(kind: int) -> int:
     return _ELEMENTS[kind][1]
 
 
-def _groups(section: _Section) -> dict[tuple[int, int], list[int]]:
-    """The physical ids of each entity, by its dimension and tag."""
-    groups = {}
-    for dimension, count in enumerate(section.ints(4, "i8")):
+def _add_groups(section: Section, groups: Groups) -> None:
+    for dimension, count in enumerate(section.ints(4, "size")):
         for _ in range(count):
             (tag,) = section.ints(1)
             section.take(6 if dimension else 3, "f8")
-            groups[dimension, tag] = [abs(i) for i in section.ints(section.ints(1, "i8")[0])]
+            # A sign gives an orientation.
+            ids = sorted({abs(physical) for physical in section.ints(section.count())})
             if dimension:
-                section.ints(section.ints(1, "i8")[0])
-    return groups
+                section.ints(section.count())
+            if groups.setdefault((dimension, tag), ids) != ids:
+                entity = ("point", "curve", "surface", "volume")[dimension]
+                raise MeshFileError(
+                    f"$Entities gives the {entity} {tag} two lists of physical groups: {_PASTED}"
+                )
 
 
-def _nodes_41(section: _Section) -> tuple[Array, Array]:
+def _nodes_22(section: Section) -> tuple[Array, Array]:
+    return section.tagged_points(section.leading_count())
+
+
+def _nodes_41(section: Section) -> tuple[Array, Array]:
     tags, points = [np.empty(0, dtype=int)], [np.empty((0, 3))]
-    for _ in range(section.ints(4, "i8")[0]):
+    for _ in range(section.ints(4, "size")[0]):
         dimension, _, parametric = section.ints(3)
-        (count,) = section.ints(1, "i8")
-        tags.append(section.take(count, "i8"))
+        count = section.count()
+        tags.append(section.take(count, "size"))
         width = 3 + (min(abs(dimension), 3) if parametric else 0)
         points.append(section.take(count * width, "f8").reshape(count, width)[:, :3])
     return np.concatenate(tags), np.concatenate(points)
 
 
-def _elements_41(section: _Section, groups: dict[tuple[int, int], list[int]]) -> Iterator[Block]:
-    for _ in range(section.ints(4, "i8")[0]):
+def _elements_41(section: Section) -> Iterator[_Block]:
+    for _ in range(section.ints(4, "size")[0]):
         dimension, entity, kind = section.ints(3)
-        (count,), width = section.ints(1, "i8"), 1 + _node_count(kind)
-        nodes = section.take(count * width, "i8").reshape(count, width)[:, 1:]
-        for physical in groups.get((dimension, entity)) or [0]:
-            yield kind, np.full(count, physical), nodes
+        count, width = section.count(), 1 + _node_count(kind)
+        rows = section.take(count * width, "size").reshape(count, width)
+        entities, ids = np.full(count, entity), np.full(count, 0)
+        if count:
+            yield _Block(kind, rows[:, 0], entities, ids, rows[:, 1:], (dimension, entity))
 
 
-def _elements_22(section: _Section, binary: bool) -> Iterator[Block]:
-    count, numbers, at = section.leading_count(), section.rest().tolist(), 0
-    rows: dict[int, list[list[int]]] = {}
-    while at + 3 <= len(numbers):
-        kind, run, n_tags = (
-            numbers[at : at + 3] if binary else (numbers[at + 1], 1, numbers[at + 2])
-        )
-        at, before = at + 3, int(binary)
+def _elements_22(section: Section) -> Iterator[_Block]:
+    """A binary file has a header for each run of elements, and a text file one in each line."""
+    count, numbers, at = section.leading_count(), section.ahead(), 0
+    listed, left = numbers.tolist(), count
+    # For each type and count of tags, where each element has its number, and its first tag.
+    places: dict[tuple[int, int], tuple[list[int], list[int]]] = {}
+    while left > 0 and at + 3 <= len(listed):
+        if section.is_binary:
+            kind, run, n_tags = listed[at : at + 3]
+            at, before = at + 3, 1
+        else:
+            kind, n_tags = listed[at + 1 : at + 3]
+            run, before = 1, 3
         width = before + n_tags + _node_count(kind)
-        if n_tags < 0 or not 0 <= run * width <= len(numbers) - at:
+        if n_tags < 0 or not 0 <= run * width <= len(listed) - at:
             raise MeshFileError("$Elements holds less than its counts announce")
+        starts, first_tags = places.setdefault((kind, n_tags), ([], []))
         for _ in range(run):
-            physical = numbers[at + before] if n_tags else 0
-            rows.setdefault(kind, []).append(
-                [physical, *numbers[at + before + n_tags : at + width]]
-            )
+            starts.append(at)
+            first_tags.append(at + before)
             at += width
-    if at < len(numbers) or sum(map(len, rows.values())) != count:
+        left -= run
+    if left:
         raise MeshFileError(f"$Elements does not hold the {count} elements that it announces")
-    for kind, listed in rows.items():
-        table = np.array(listed)
-        yield kind, table[:, 0], table[:, 1:]
+    numbers = section.take(at, "i4")
+    for (kind, n_tags), (starts, first_tags) in places.items():
+        if starts:
+            tags = np.array(first_tags)
+            ids, entities = (numbers[tags + k] if k < n_tags else 0 * tags for k in (0, 1))
+            nodes = numbers[tags[:, None] + n_tags + np.arange(_node_count(kind))]
+            yield _Block(kind, numbers[starts], entities, np.abs(ids), nodes)
 
 
-def _joined(tags: Array, points: Array, blocks: list[Block]) -> GmshMesh:
-    dimension = max((_ELEMENTS[kind][0] for kind, _, _ in blocks), default=0)
+def _linked_entities(section: Section) -> Iterator[tuple[int, int, Array]]:
+    """The dimension, the tag and the nodes of both entities of each periodic link."""
+    for _ in range(section.count()):
+        dimension, *entities = section.ints(3)
+        if section.is_41:
+            section.take(section.count(), "f8")
+        pairs = section.take(2 * section.count(), "size").reshape(-1, 2)
+        for entity, nodes in zip(entities, pairs.T, strict=True):
+            yield dimension, abs(entity), nodes
+
+
+def _all_nodes(parts: list[tuple[Array, Array]]) -> tuple[Array, Array]:
+    """The numbers in order, and the points. A node may be listed again at the same place."""
+    tags, points = (np.concatenate(arrays) for arrays in zip(*parts, strict=True))
+    distinct, first, position = np.unique(tags, return_index=True, return_inverse=True)
+    again = np.flatnonzero(first[position] != np.arange(len(tags)))
+    moved = again[(points[again] != points[first[position[again]]]).any(axis=1)]
+    if len(moved):
+        cause = f"$Nodes gives two nodes the same number, {tags[moved[0]]}"
+        raise MeshFileError(f"{cause}: {_PASTED}" if len(parts) > 1 else cause)
+    return distinct, points[first]
+
+
+def _all_elements(parts: list[list[_Block]], groups: Groups) -> list[_Block]:
+    """The blocks of all sections, with their ids. A later section may repeat an element."""
+    blocks: list[_Block] = []
+    for part in parts:
+        later = [copy for block in part for copy in block.for_each_group(groups)]
+        if blocks and later:
+            _require_agreement(blocks, later)
+        blocks += later
+    return blocks
+
+
+def _require_agreement(earlier: list[_Block], later: list[_Block]) -> None:
+    def described(blocks: list[_Block], numbers: Array) -> set[tuple[int, ...]]:
+        return {
+            (number, block.kind, physical, *sorted(nodes))
+            for block in blocks
+            for chosen in [np.isin(block.numbers, numbers)]
+            for number, physical, *nodes in np.column_stack(
+                [block.numbers[chosen], block.ids[chosen], block.nodes[chosen]]
+            ).tolist()
+        }
+
+    common = np.intersect1d(*(np.concatenate([b.numbers for b in s]) for s in (earlier, later)))
+    if changed := described(later, common) - described(earlier, common):
+        raise MeshFileError(
+            f"two $Elements sections differ about the element {min(changed)[0]}: {_PASTED}"
+        )
+
+
+def _joined(
+    tags: Array,
+    points: Array,
+    blocks: list[_Block],
+    linked: list[tuple[int, int, Array]],
+    unused: list[str],
+) -> GmshMesh:
+    dimension = max((block.dimension for block in blocks), default=0)
     if not dimension:
         raise MeshFileError("it has no cells")
-    kinds = {kind for kind, _, _ in blocks if _ELEMENTS[kind][0] == dimension}
+    kinds = {block.kind for block in blocks if block.dimension == dimension}
     if len(kinds) > 1:
         raise MeshFileError("it mixes cells of different shapes")
-    cells = np.concatenate([nodes for kind, _, nodes in blocks if kind in kinds])
+    cells = np.concatenate([block.nodes for block in blocks if block.kind in kinds])
     # A cell is listed once for each of its physical groups.
     cells = cells[np.sort(np.unique(np.sort(cells, axis=1), axis=0, return_index=True)[1])]
     used = np.unique(cells)
     if len(missing := np.setdiff1d(used, tags)):
         raise MeshFileError(f"a cell has the node {missing[0]}, which $Nodes does not list")
-    if len(np.unique(tags)) < len(tags):
-        raise MeshFileError("two nodes have the same number")
-    order = np.argsort(tags)
-    points = points[order[np.searchsorted(tags[order], used)]]
+    points = _in_dimension(points[np.searchsorted(tags, used)], dimension)
+
+    def rows_of(nodes: Array) -> Array:
+        """As rows of `points`, without any that has a node of no cell."""
+        rows = np.searchsorted(used, nodes).clip(max=len(used) - 1)
+        return np.asarray(rows[(used[rows] == nodes).all(axis=1)])
+
+    facets, ids, entities = _facets(blocks, used, dimension, 4 if kinds == {5} else dimension)
+    periodic = [
+        PeriodicPart(
+            level,
+            rows_of(nodes[:, None])[:, 0],
+            rows_of(facets[(entities == entity) & (level == dimension - 1)]),
+        )
+        for level, entity, nodes in linked
+    ]
+    small_groups = {
+        physical: rows_of(nodes[:, None])[:, 0]
+        for physical, nodes in _nodes_by_id([b for b in blocks if b.dimension < dimension - 1])
+    }
+    cells, facets = np.searchsorted(used, cells), rows_of(facets[ids > 0])
+    return GmshMesh(points, cells, facets, ids[ids > 0], small_groups, periodic, unused)
+
+
+def _in_dimension(points: Array, dimension: int) -> Array:
     if not np.isfinite(points).all():
         raise MeshFileError("a node's coordinates are not finite")
     extent = np.ptp(points, axis=0)
@@ -221,12 +296,32 @@ def _joined(tags: Array, points: Array, blocks: list[Block]) -> GmshMesh:
             f"its cells are {dimension}-dimensional, but {'xyz'[dimension:][0]} or a later "
             "coordinate varies: is the domain itself in a physical group?"
         )
-    width = 4 if kinds == {5} else dimension
-    sides = [block for block in blocks if _ELEMENTS[block[0]] == (dimension - 1, width)]
-    ids = np.concatenate([np.empty(0, dtype=int), *(block[1] for block in sides)])
-    facets = np.concatenate([np.empty((0, width), dtype=int), *(block[2] for block in sides)])
-    facets, ids = facets[ids > 0], ids[ids > 0]
-    if not np.isin(facets, used).all() or (ids >= 2**30).any():
-        raise MeshFileError("a boundary element is not a side of any cell, or its id is too large")
-    cells, facets = np.searchsorted(used, cells), np.searchsorted(used, facets)
-    return GmshMesh(points[:, :dimension], cells, facets, ids)
+    return points[:, :dimension]
+
+
+def _facets(
+    blocks: list[_Block], used: Array, dimension: int, width: int
+) -> tuple[Array, Array, Array]:
+    """The nodes, ids and entities of the elements that have the shape of a cell's side."""
+    sides = [block for block in blocks if block.dimension == dimension - 1]
+    for block in sides:
+        fits = np.isin(block.nodes, used).all(axis=1) & (block.nodes.shape[1] == width)
+        if len(stray := block.ids[~fits & (block.ids > 0)]):
+            raise MeshFileError(f"an element with the boundary id {stray[0]} is no cell's side")
+        if block.ids.max() >= _LARGEST_ID:
+            raise MeshFileError(f"the boundary id {block.ids.max()} is too large")
+    sides = [block for block in sides if block.nodes.shape[1] == width]
+    none = np.empty((0, width), dtype=int)
+    return (
+        np.concatenate([none, *(block.nodes for block in sides)]),
+        np.concatenate([none[:, 0], *(block.ids for block in sides)]),
+        np.concatenate([none[:, 0], *(block.entities for block in sides)]),
+    )
+
+
+def _nodes_by_id(blocks: list[_Block]) -> Iterator[tuple[int, Array]]:
+    none = np.empty(0, dtype=int)
+    ids = np.concatenate([none, *(block.ids.repeat(block.nodes.shape[1]) for block in blocks)])
+    nodes = np.concatenate([none, *(block.nodes.ravel() for block in blocks)])
+    for physical in np.unique(ids[(ids > 0) & (ids < _LARGEST_ID)]).tolist():
+        yield physical, np.unique(nodes[ids == physical])

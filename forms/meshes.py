@@ -1,6 +1,7 @@
 """Meshes from a box or a Gmsh file, and the parts of their boundary."""
 
-from collections.abc import Sequence
+import warnings
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import firedrake as fd
@@ -9,11 +10,17 @@ from firedrake.cython import dmcommon
 from firedrake.mesh import plex_from_cell_list
 from mpi4py import MPI
 
+from slspg.forms.contact import unjoined_place
 from slspg.forms.gmsh import GmshMesh, MeshFileError, read_gmsh
+from slspg.forms.periodic import periodic_facets, report_periodic
 from slspg.forms.problem import Boundary, Box, MeshFile
-from slspg.solvers.chaos.common import Array, InputError
+from slspg.solvers.chaos.common import AccuracyWarning, Array, InputError
 
 CELL_IDS, FACET_IDS = "Cell Sets", "Face Sets"
+# Labels of what a file says, and only the boundary conditions can decide about: the facets that
+# are periodic, and the vertices of physical groups that have fewer dimensions than a facet.
+_PERIODIC, _SMALL_GROUPS = "slspg_periodic", "slspg_small_groups"
+_SMALL = {2: "points", 3: "points or curves"}
 _SHAPES = {1: ("interval",), 2: ("quadrilateral", "triangle"), 3: ("hexahedron", "tetrahedron")}
 # For each corner of a quadrilateral or hexahedron, the ends of its edges in a right-handed order.
 _NEIGHBOURS = {
@@ -76,9 +83,34 @@ def _from_file(source: MeshFile, comm: MPI.Intracomm) -> Any:
         cells = read.cells[:, [0, 3, 2, 1, 4, 5, 6, 7]] if read.cells.shape[1] == 8 else read.cells
         points, dimension = read.points, read.points.shape[1]
     plex = plex_from_cell_list(comm.bcast(dimension), cells, points, comm, "gmsh")
-    plex.createLabel(FACET_IDS)
+    for name in (FACET_IDS, _PERIODIC, _SMALL_GROUPS):
+        plex.createLabel(name)
     on_first_rank(lambda: _label(plex, read))
+    for doubt in comm.bcast(on_first_rank(lambda: list(_doubts(read)))):
+        warnings.warn(f"mesh.file: {source.path} {doubt}", AccuracyWarning, stacklevel=2)
     return fd.Mesh(plex, comm=comm)
+
+
+def _doubts(mesh: GmshMesh) -> Iterator[str]:
+    if mesh.unused:
+        yield (
+            f"has sections that are not used: {', '.join(mesh.unused)}. Only the mesh and its "
+            "physical groups are read, and the coefficients come from the parameter file"
+        )
+    if (place := unjoined_place(mesh.points, mesh.cells)) is not None:
+        yield (
+            "has cells that are not connected, though they are in the same place, near "
+            f"{_place(place, mesh)}. They do not share their nodes or sides there, so nothing "
+            "flows between them. Unless that is meant as a crack, join the bodies in Gmsh with "
+            "Coherence or BooleanFragments, and mesh them again"
+        )
+
+
+def _place(point: Array, mesh: GmshMesh) -> str:
+    """To a millionth of the mesh's size, however far it is from the origin."""
+    size = np.ptp(mesh.points, axis=0).max()
+    decimals = 6 - int(np.log10(size)) if 0 < size < np.inf else 0
+    return f"({', '.join(f'{round(x, decimals) + 0.0:.15g}' for x in point.tolist())})"
 
 
 def _checked(mesh: GmshMesh) -> GmshMesh:
@@ -91,8 +123,8 @@ def _checked(mesh: GmshMesh) -> GmshMesh:
     upright = volumes * np.sign(volumes.sum(axis=1, keepdims=True))
     sound = (upright.max(axis=1) > 1e-13) & (upright.min(axis=1) > -1e-9)
     if not sound.all():
-        where = ", ".join(f"{x:g}" for x in corners[~sound][0].mean(axis=0))
-        raise MeshFileError(f"the cell near ({where}) is flat or tangled")
+        where = _place(corners[~sound][0].mean(axis=0), mesh)
+        raise MeshFileError(f"the cell near {where} is flat or tangled")
     return mesh
 
 
@@ -101,11 +133,22 @@ def _label(plex: Any, mesh: GmshMesh) -> None:
     if any(plex.getSupportSize(facet) > 2 for facet in facets):
         raise MeshFileError("more than two cells share a side")
     first_vertex = plex.getDepthStratum(0)[0]
-    for vertices, physical in zip(mesh.facets + first_vertex, mesh.facet_ids, strict=True):
-        found = vertices if len(vertices) == 1 else plex.getFullJoin(vertices.tolist())
+
+    def mark(label: str, nodes: Array, value: int, what: str) -> None:
+        vertices = (nodes + first_vertex).tolist()
+        found = vertices if len(vertices) == 1 else plex.getFullJoin(vertices).tolist()
         if len(found) != 1 or found[0] not in facets:
-            raise MeshFileError(f"an element with the boundary id {physical} is no cell's side")
-        plex.setLabelValue(FACET_IDS, found[0], physical)
+            raise MeshFileError(f"an element {what} is no cell's side")
+        plex.setLabelValue(label, found[0], value)
+
+    for nodes, physical in zip(mesh.facets, mesh.facet_ids, strict=True):
+        mark(FACET_IDS, nodes, physical, f"with the boundary id {physical}")
+    for nodes in periodic_facets(mesh):
+        mark(_PERIODIC, nodes, 1, "that $Periodic refers to")
+    for physical, nodes in mesh.small_groups.items():
+        # Where the facets of the same id hold the whole group, a condition on them covers it.
+        for node in np.setdiff1d(nodes, mesh.facets[mesh.facet_ids == physical]):
+            plex.setLabelValue(_SMALL_GROUPS, node + first_vertex, physical)
 
 
 def labels(mesh: Any, name: str) -> list[int]:
@@ -118,7 +161,8 @@ def labels(mesh: Any, name: str) -> list[int]:
 def mark_boundaries(mesh: Any, boundaries: Sequence[Boundary]) -> list[int | None]:
     """Give each facet to the last boundary that names it, under a new id for each boundary.
 
-    The id is None for a boundary that later ones cover.
+    The id is None for a boundary that later ones cover. Every facet that the mesh's file makes
+    periodic must go to some boundary.
     """
     plex, comm = mesh.topology_dm, mesh.comm
 
@@ -126,12 +170,19 @@ def mark_boundaries(mesh: Any, boundaries: Sequence[Boundary]) -> list[int | Non
         found = plex.getStratumIS(label, value).indices if plex.getStratumSize(label, value) else []
         return np.intersect1d(found, np.arange(*plex.getHeightStratum(1))).astype(int)
 
-    known = labels(mesh, FACET_IDS)
+    known, small = labels(mesh, FACET_IDS), labels(mesh, _SMALL_GROUPS)
     exterior, holder = labelled("exterior_facets", 1), np.full(plex.getChart()[1], -1)
     for k, boundary in enumerate(boundaries):
         if boundary.ids is None:
             holder[exterior] = k
         for given in boundary.ids or ():
+            if given in small:
+                group = f"the id {given} names a physical group of {_SMALL[plex.getDimension()]}"
+                cause = f"{group}, and a condition holds only on the sides of cells"
+                if given not in known:
+                    raise InputError(cause, f"boundary[{k}].ids")
+                message = f"boundary[{k}].ids: {cause}: only the sides with this id get it"
+                warnings.warn(message, AccuracyWarning, stacklevel=2)
             if given not in known:
                 listed = f"has {', '.join(map(str, known))}" if known else "has none"
                 cause = f"unknown boundary id {given}: the mesh {listed}"
@@ -141,6 +192,11 @@ def mark_boundaries(mesh: Any, boundaries: Sequence[Boundary]) -> list[int | Non
             if boundary.kind == "neumann" and comm.allreduce(len(np.setdiff1d(facets, exterior))):
                 cause = f"the id {given} lies inside the mesh, where a flux has no direction"
                 raise InputError(cause, f"boundary[{k}].ids")
+    if labels(mesh, _PERIODIC):
+        periodic = labelled(_PERIODIC, 1)
+        free = periodic[holder[periodic] < 0]
+        ids = [given for given in known if np.isin(labelled(FACET_IDS, given), free).any()]
+        report_periodic(not comm.allreduce(len(free)), sorted(set(comm.allreduce(ids))))
     first = max(known, default=0) + 1
     for facet in np.flatnonzero(holder >= 0):
         plex.setLabelValue(FACET_IDS, facet, first + holder[facet])

@@ -3,7 +3,9 @@
 import gzip
 import io
 import re
+import warnings
 import zlib
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -11,10 +13,12 @@ import numpy as np
 from scipy import io as scipy_io
 from scipy import sparse
 
-from slspg.solvers.chaos.common import Array, InputError
+from slspg.solvers.chaos.common import AccuracyWarning, Array, InputError
 from slspg.text import PLAIN_CHARACTERS, decode, read_bytes, reason, shorten
 
 _PETSC_VECTOR, _PETSC_MATRIX = 1211214, 1211216
+# What may follow in a file: these two, and an index set.
+_PETSC_CLASSES = (_PETSC_VECTOR, _PETSC_MATRIX, 1211218)
 _REAL = r"[-+]?(?:\d++\.?\d*+|\.\d++)(?:[eEdD][-+]?\d++)?"
 _BANNER = re.compile(
     r"\s*%+ ?matrixmarket[ \t]+matrix[ \t]+(coordinate|array)[ \t]+(real|double|integer|"
@@ -31,14 +35,16 @@ def read_matrix(path: str, key: str) -> Any:
             data = gzip.decompress(data)
         for integer in (np.dtype(">i4"), np.dtype(">i8")):
             if int.from_bytes(data[: integer.itemsize]) in (_PETSC_VECTOR, _PETSC_MATRIX):
-                matrix = _petsc_binary(data, integer)
+                matrix, doubts = _petsc_binary(data, integer)
                 break
         else:
-            matrix = _matrix_market(decode(data))
+            matrix, doubts = _matrix_market(decode(data)), []
         if not np.isfinite(matrix.data if sparse.issparse(matrix) else matrix).all():
             raise ValueError("an entry is not finite")
     except (ValueError, OverflowError, OSError, EOFError, zlib.error) as error:
         raise InputError(f"cannot read '{path}': {reason(error)}", key) from None
+    for doubt in doubts:
+        warnings.warn(f"{key}: '{path}' {doubt}", AccuracyWarning, stacklevel=2)
     return matrix
 
 
@@ -51,8 +57,11 @@ def read_vector(path: str, key: str) -> Array:
     return np.ravel(matrix.toarray() if sparse.issparse(matrix) else matrix)
 
 
-def _petsc_binary(data: bytes, integer: np.dtype[Any]) -> Any:
-    """PETSc's own loader is collective, and is tied to the index width that it was built with."""
+def _petsc_binary(data: bytes, integer: np.dtype[Any]) -> tuple[Any, list[str]]:
+    """The first object, and the reasons to doubt that it is what the user means.
+
+    PETSc's own loader is collective, and is tied to the index width that it was built with.
+    """
     position = 0
 
     def take(count: int, kind: Any = ">f8") -> Array:
@@ -63,22 +72,64 @@ def _petsc_binary(data: bytes, integer: np.dtype[Any]) -> Any:
         values: Array = np.frombuffer(data, kind, count, start)
         return values.astype(values.dtype.newbyteorder("="))
 
-    kind, rows = map(int, take(2, integer))
-    if kind == _PETSC_VECTOR:
-        result: Any = take(rows)
-    else:
+    def next_class() -> int:
+        return int.from_bytes(data[position : position + integer.itemsize])
+
+    def take_object() -> Any:
+        kind, rows = map(int, take(2, integer))
+        if kind != _PETSC_MATRIX:
+            return take(rows, ">f8" if kind == _PETSC_VECTOR else integer)
         columns, entries = map(int, take(2, integer))
         if entries == -1:
-            result = take(rows * columns).reshape(rows, columns)
-        else:
-            starts = np.append(0, np.cumsum(take(rows, integer)))
-            indices = take(entries, integer)
-            result = sparse.csr_array((take(entries), indices, starts), shape=(rows, columns))
-            result.check_format()
-    following = data[position : position + integer.itemsize]
-    if following and int.from_bytes(following) not in (_PETSC_VECTOR, _PETSC_MATRIX):
+            return take(rows * columns).reshape(rows, columns)
+        starts = np.append(0, np.cumsum(take(rows, integer)))
+        indices = take(entries, integer)
+        matrix = sparse.csr_array((take(entries), indices, starts), shape=(rows, columns))
+        matrix.check_format()
+        return matrix
+
+    classes, result = [next_class()], take_object()
+    if position < len(data) and next_class() not in _PETSC_CLASSES:
         raise ValueError("its entries are not real numbers of double precision")
-    return result
+    # Damage to a later object does not harm the first.
+    with suppress(ValueError):
+        while next_class() in _PETSC_CLASSES:
+            classes.append(next_class())
+            take_object()
+    doubts = []
+    if (count := classes.count(classes[0])) > 1:
+        doubts.append(
+            f"holds {count} {'vectors' if result.ndim == 1 else 'matrices'}, and only the first is "
+            "read: save each in a file of its own"
+        )
+    if shape := _triangular_shape(result):
+        doubts.append(
+            f"holds a matrix that is {shape}, and is read as such. PETSc saves only half of a "
+            "symmetric (SBAIJ) matrix, and does not mark the file: if this is one, convert it to "
+            "AIJ with MatConvert before saving it. If it is meant to be triangular, a Matrix "
+            "Market file gives no warning"
+        )
+    return result, doubts
+
+
+def _triangular_shape(matrix: Any) -> str | None:
+    """In words, for a square matrix with entries on just one side of its diagonal."""
+    if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1]:
+        return None
+    stored = sparse.coo_array(matrix)
+    rows, columns, nonzero = stored.row, stored.col, stored.data != 0
+    above, below = (nonzero & (rows < columns)).any(), (nonzero & (rows > columns)).any()
+    if above != below:
+        return f"{'upper' if above else 'lower'} triangular"
+    # An SBAIJ matrix with a block size stores whole blocks, those on the diagonal too.
+    size = int((rows - columns).max(initial=0)) + 1
+    if not above or matrix.shape[0] % size or stored.nnz % size**2:
+        return None
+    rows, columns = rows // size, columns // size
+    if (rows > columns).any() or not (nonzero & (rows < columns)).any():
+        return None
+    blocks = np.unique(rows.astype(np.int64) * matrix.shape[0] + columns)
+    return "block upper triangular" if len(blocks) * size**2 == stored.nnz else None
 
 
 def _matrix_market(text: str) -> Any:
