@@ -1,7 +1,7 @@
 """The sections of a Gmsh file, in order, and the numbers in them.
 
 Each section is passed from its start to its end before the next is looked for, so a name in a
-comment or among binary numbers is never taken for a section.
+comment is never taken for a section.
 """
 
 import codecs
@@ -57,7 +57,7 @@ class Section:
         if not self._order:
             values = self._text()[self._advance(count, len(self._text()))]
             return values if kind == "f8" else self._whole(values)
-        part = self._content[self._advance(count * int(kind[1]), len(self._content))]
+        part = self._content[self._advance(count * int(kind[1]), self._end)]
         return np.frombuffer(part, self._order + kind).astype(float if kind == "f8" else int)
 
     def ints(self, count: int, kind: str = "i4") -> list[int]:
@@ -80,24 +80,21 @@ class Section:
         if not self._order:
             rows = self.take(4 * count, "f8").reshape(count, 4)
             return self._whole(rows[:, 0]), rows[:, 1:]
-        part = self._content[self._advance(28 * count, len(self._content))]
+        part = self._content[self._advance(28 * count, self._end)]
         rows = np.frombuffer(part, [("tag", self._order + "i4"), ("x", self._order + "f8", 3)])
         return rows["tag"].astype(int), rows["x"].astype(float)
 
     def ahead(self) -> Array:
-        """The integers that may be left, without moving on."""
+        """The integers that are left, without moving on."""
         if not self._order:
             return self._whole(self._text()[self._at :])
-        count = (len(self._content) - self._at) // 4
+        count = (self._end - self._at) // 4
         return np.frombuffer(self._content, self._order + "i4", count, self._at)
 
     def finish(self) -> int:
         """Where the file goes on. Once any numbers are read, all must be."""
-        if self.is_binary and self._at > self._start:
-            self._end = self._content.find(b"$End" + self.name.encode(), self._at)
-            if self._end < 0:
-                raise MeshFileError(f"${self.name} holds less than its counts announce")
-            left = bool(self._content[self._at : self._end].strip())
+        if self.is_binary:
+            left = self._at > self._start and bool(self._content[self._at : self._end].strip())
         else:
             left = self._numbers is not None and self._at < len(self._numbers)
         if left:

@@ -5,7 +5,6 @@ import io
 import re
 import warnings
 import zlib
-from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -17,8 +16,7 @@ from slspg.solvers.chaos.common import AccuracyWarning, Array, InputError
 from slspg.text import PLAIN_CHARACTERS, decode, read_bytes, reason, shorten
 
 _PETSC_VECTOR, _PETSC_MATRIX = 1211214, 1211216
-# What may follow in a file: these two, and an index set.
-_PETSC_CLASSES = (_PETSC_VECTOR, _PETSC_MATRIX, 1211218)
+_PETSC_OBJECTS = {_PETSC_VECTOR: "a vector", _PETSC_MATRIX: "a matrix", 1211218: "an index set"}
 _REAL = r"[-+]?(?:\d++\.?\d*+|\.\d++)(?:[eEdD][-+]?\d++)?"
 _BANNER = re.compile(
     r"\s*%+ ?matrixmarket[ \t]+matrix[ \t]+(coordinate|array)[ \t]+(real|double|integer|"
@@ -72,35 +70,25 @@ def _petsc_binary(data: bytes, integer: np.dtype[Any]) -> tuple[Any, list[str]]:
         values: Array = np.frombuffer(data, kind, count, start)
         return values.astype(values.dtype.newbyteorder("="))
 
-    def next_class() -> int:
-        return int.from_bytes(data[position : position + integer.itemsize])
-
-    def take_object() -> Any:
-        kind, rows = map(int, take(2, integer))
-        if kind != _PETSC_MATRIX:
-            return take(rows, ">f8" if kind == _PETSC_VECTOR else integer)
+    kind, rows = map(int, take(2, integer))
+    if kind == _PETSC_VECTOR:
+        result: Any = take(rows)
+    else:
         columns, entries = map(int, take(2, integer))
         if entries == -1:
-            return take(rows * columns).reshape(rows, columns)
-        starts = np.append(0, np.cumsum(take(rows, integer)))
-        indices = take(entries, integer)
-        matrix = sparse.csr_array((take(entries), indices, starts), shape=(rows, columns))
-        matrix.check_format()
-        return matrix
-
-    classes, result = [next_class()], take_object()
-    if position < len(data) and next_class() not in _PETSC_CLASSES:
-        raise ValueError("its entries are not real numbers of double precision")
-    # Damage to a later object does not harm the first.
-    with suppress(ValueError):
-        while next_class() in _PETSC_CLASSES:
-            classes.append(next_class())
-            take_object()
+            result = take(rows * columns).reshape(rows, columns)
+        else:
+            starts = np.append(0, np.cumsum(take(rows, integer)))
+            indices = take(entries, integer)
+            result = sparse.csr_array((take(entries), indices, starts), shape=(rows, columns))
+            result.check_format()
     doubts = []
-    if (count := classes.count(classes[0])) > 1:
+    if following := data[position : position + integer.itemsize]:
+        if not (further := _PETSC_OBJECTS.get(int.from_bytes(following))):
+            raise ValueError("its entries are not real numbers of double precision")
         doubts.append(
-            f"holds {count} {'vectors' if result.ndim == 1 else 'matrices'}, and only the first is "
-            "read: save each in a file of its own"
+            f"holds {further} after its first object, and only the first is read: save each "
+            "in a file of its own"
         )
     if shape := _triangular_shape(result):
         doubts.append(

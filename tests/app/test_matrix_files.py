@@ -5,7 +5,8 @@ import pytest
 from petsc4py import PETSc
 from scipy import sparse
 
-from slspg import InputError
+import slspg
+from slspg import AccuracyWarning, InputError
 from slspg.parameters.matrix_files import read_matrix, read_vector
 
 GENERAL = "coordinate real general\n2 2 3\n1 1 1.5\n2 1 -2\n2 2 4\n"
@@ -97,3 +98,83 @@ def test_files_that_petsc_wrote(read, tmp_path):
 def test_petsc_files_with_wide_indices(read):
     header = np.array([1211216, 2, 2, 2, 1, 1, 1, 0], ">i8")
     assert read(header.tobytes() + np.array([5, 6], ">f8").tobytes()) == [[0, 5], [6, 0]]
+
+
+# Blocks of 2 × 2 on and beside the diagonal.
+SYMMETRIC = np.kron([[9.0, 1, 0], [1, 9, 2], [0, 2, 9]], [[2, 1], [1, 3]])
+
+
+def petsc_matrix(entries, kind, block=1, comm=PETSc.COMM_SELF):
+    matrix = PETSc.Mat().create(comm)
+    matrix.setSizes(entries.shape, bsize=block)
+    matrix.setType(kind)
+    matrix.setUp()
+    for row in range(*matrix.getOwnershipRange()):
+        for column in np.flatnonzero(entries[row]):
+            if kind != "sbaij" or column // block >= row // block:
+                matrix[row, column] = entries[row, column]
+    matrix.assemble()
+    return matrix
+
+
+def saved(path, *objects):
+    viewer = PETSc.Viewer().createBinary(str(path), "w", comm=PETSc.COMM_SELF)
+    for item in objects:
+        item.view(viewer)
+    viewer.destroy()
+    return path.read_bytes()
+
+
+@pytest.mark.parametrize("scale", [1e-30, 1, 1e30])
+@pytest.mark.parametrize("block", [1, 2])
+def test_half_of_a_symmetric_matrix_gives_a_warning(read, tmp_path, block, scale):
+    half = saved(tmp_path / "half", petsc_matrix(scale * SYMMETRIC, "sbaij", block))
+    with pytest.warns(AccuracyWarning, match=r"matrix\[0\].file: .*upper triangular.*SBAIJ"):
+        assert np.array_equal(np.triu(read(half)), np.triu(scale * SYMMETRIC))
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(
+    "entries",
+    [
+        SYMMETRIC,
+        np.diag([1.0, 2, 3]),
+        np.kron(np.eye(2), [[1.0, 2], [3, 4]]),
+        np.triu(SYMMETRIC)[:4],
+        np.triu(SYMMETRIC) + 1e-30 * np.tril(SYMMETRIC, -1),
+        np.triu(np.ones((4, 4)), -1),
+    ],
+    ids=["symmetric", "diagonal", "block diagonal", "wide", "lopsided", "Hessenberg"],
+)
+def test_whole_matrices_give_no_warning(read, tmp_path, entries):
+    assert read(saved(tmp_path / "whole", petsc_matrix(entries, "aij"))) == entries.tolist()
+
+
+def test_further_objects_give_a_warning(read, tmp_path):
+    matrix = petsc_matrix(SYMMETRIC, "aij")
+    further = {
+        "a matrix": petsc_matrix(2 * SYMMETRIC, "aij"),
+        "a vector": matrix.createVecRight(),
+        "an index set": PETSc.IS().createGeneral([2, 0], comm=PETSc.COMM_SELF),
+    }
+    for name, item in further.items():
+        with pytest.warns(AccuracyWarning, match=f"holds {name} after .* only the first"):
+            assert read(saved(tmp_path / "two", matrix, item)) == SYMMETRIC.tolist()
+
+
+@pytest.mark.parametrize("kind", [">c16", ">f4"])
+def test_petsc_files_of_other_numbers_are_refused(read, kind):
+    with pytest.raises(InputError, match="double precision"):
+        read(np.array([1211214, 2], ">i4").tobytes() + np.array([5, 6], kind).tobytes())
+
+
+@pytest.mark.parallel([1, 2])
+@pytest.mark.parametrize("block", [1, 2])
+@pytest.mark.parametrize("comm", [PETSc.COMM_SELF, PETSc.COMM_WORLD], ids=["self", "world"])
+def test_a_symmetric_mat_in_memory_is_taken_whole(block, comm):
+    matrix, load = petsc_matrix(SYMMETRIC, "sbaij", block, comm), np.arange(6.0)
+    laws = {"k": slspg.law("normal")}
+    system = slspg.from_matrices(matrix, load, laws=laws, outputs=matrix)
+    rows = sparse.vstack(system.comm.allgather(system.matrix[0].assemble()))
+    columns = sparse.hstack(system.comm.allgather(system.outputs[0].assemble()))
+    assert rows.toarray().tolist() == columns.toarray().tolist() == SYMMETRIC.tolist()
