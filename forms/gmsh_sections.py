@@ -137,6 +137,10 @@ def sections(content: bytes) -> Iterator[Section]:
     """All but the comments and $MeshFormat, which holds for the sections after it."""
     if content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
         content = content.decode("utf-16", errors="replace").encode()
+    if not content:
+        raise MeshFileError("it is empty")
+    if b"\n" not in content:
+        content = content.replace(b"\r", b"\n")
     form, at, last = None, 0, None
     while at < len(content):
         start = _START.match(content, at)

@@ -31,6 +31,8 @@ def read_matrix(path: str, key: str) -> Any:
     try:
         if data.startswith(b"\x1f\x8b"):
             data = gzip.decompress(data)
+        if not data:
+            raise ValueError("it is empty")
         for integer in (np.dtype(">i4"), np.dtype(">i8")):
             if int.from_bytes(data[: integer.itemsize]) in (_PETSC_VECTOR, _PETSC_MATRIX):
                 matrix, doubts = _petsc_binary(data, integer)

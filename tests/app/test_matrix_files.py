@@ -64,7 +64,7 @@ def test_matrix_market_as_people_save_it(read):
         ("coordinate complex general\n1 1 1\n1 1 1 2\n", "complex"),
         ("array real general\n", "size"),
         (b"1 2\n3 4\n", "neither"),
-        (b"", "neither"),
+        (b"", "empty"),
         (bytes(range(256)), "not a text file"),
     ],
 )

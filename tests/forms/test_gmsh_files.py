@@ -64,10 +64,11 @@ def test_other_cells_as_meshio_writes_them(name, shared_tmp_path):
     assert integral_of_solution(shared_tmp_path / "bar.msh") == pytest.approx(8)
 
 
+@pytest.mark.parametrize("newline", ["\r\n", "\r"])
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "cp1252"])
-def test_files_as_people_save_them(encoding, tmp_path):
+def test_files_as_people_save_them(encoding, newline, tmp_path):
     path = tmp_path / "la tôle.MSH"
-    path.write_text(TEXT.replace("steel", "tôle"), encoding, newline="\r\n")
+    path.write_text(TEXT.replace("steel", "tôle"), encoding, newline=newline)
     assert integral_of_solution(path) == pytest.approx(8)
 
 
@@ -98,6 +99,7 @@ def test_a_changed_byte_gives_a_mesh_or_a_message(tmp_path_factory, path, where,
     ("content", "cause"),
     [
         (None, "No such file"),
+        ("", "empty"),
         (TEXT[: len(TEXT) // 2], "cut off"),
         (TEXT.replace("2.2 0 8", "4 0 8"), "save it as 2.2 or 4.1"),
         (TEXT.replace("\n2 2 0 0\n", "\n99 2 0 0\n"), "node 2"),
@@ -111,10 +113,10 @@ def test_a_changed_byte_gives_a_mesh_or_a_message(tmp_path_factory, path, where,
         (TEXT + "57 1 2 13 1 1 5\n", "numbers after .EndElements"),
         (TEXT + "$PartitionedEntities\n2\n$EndPartitionedEntities\n", "PartitionedEntities"),
     ],
-    ids=range(13),
+    ids=range(14),
 )
 def test_a_broken_file_is_an_input_error_on_every_rank(content, cause, shared_tmp_path):
-    if content and MPI.COMM_WORLD.rank == 0:
+    if content is not None and MPI.COMM_WORLD.rank == 0:
         (shared_tmp_path / "broken.msh").write_text(content)
     with pytest.raises(InputError, match=f"mesh.file: .*broken.msh: .*{cause}"):
         build_system(poisson(MeshFile(shared_tmp_path / "broken.msh")))
