@@ -42,10 +42,10 @@ def distance(corners: Array, points: Array) -> Array:
     """From each point to a place in its cell. It is never too small, and is 0 for one inside."""
     count, dimension = corners.shape[1:]
     corners, is_simplex = corners - points[:, None], count == dimension + 1
-    place = np.full(points.shape, 0.5)
+    columns, place = corners.swapaxes(1, 2), np.full(points.shape, 0.5)
     values, gradients = _shape_functions(place, count)
     for _ in range(1 if is_simplex else _NEWTON_STEPS):
-        step = _inverse(corners.swapaxes(1, 2) @ gradients) @ (corners.swapaxes(1, 2) @ values[..., None])
+        step = _inverse(columns @ gradients) @ columns @ values[..., None]
         place = (place - step[..., 0]).clip(0, 1)
         if is_simplex:
             place /= place.sum(axis=1, keepdims=True).clip(min=1)

@@ -237,7 +237,8 @@ def _require_agreement(earlier: list[_Block], later: list[_Block]) -> None:
             ).tolist()
         }
 
-    common = np.intersect1d(*(np.concatenate([b.numbers for b in s]) for s in (earlier, later)))
+    old, new = (np.concatenate([block.numbers for block in part]) for part in (earlier, later))
+    common = np.intersect1d(old, new)
     if changed := described(later, common) - described(earlier, common):
         raise MeshFileError(
             f"two $Elements sections differ about the element {min(changed)[0]}: {_PASTED}"

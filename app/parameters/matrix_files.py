@@ -68,7 +68,7 @@ def _petsc_binary(data: bytes, integer: np.dtype[Any]) -> tuple[Any, list[str]]:
         nonlocal position
         start, position = position, position + count * np.dtype(kind).itemsize
         if count < 0 or position > len(data):
-            raise ValueError("the PETSc binary file is cut off")
+            raise ValueError("the PETSc binary file is cut off, or is not of double precision")
         values: Array = np.frombuffer(data, kind, count, start)
         return values.astype(values.dtype.newbyteorder("="))
 

@@ -83,7 +83,9 @@ def test_a_file_cut_anywhere_is_refused(path, tmp_path):
 
 @pytest.mark.filterwarnings("ignore::slspg.AccuracyWarning")
 @settings(max_examples=150)
-@given(st.sampled_from(PLATES + PERIODIC), st.integers(0, 3200), st.sampled_from(b"0139-. \nx\x00\xff"))
+@given(
+    st.sampled_from(PLATES + PERIODIC), st.integers(0, 3200), st.sampled_from(b"0139-. \nx\x00\xff")
+)
 def test_a_changed_byte_gives_a_mesh_or_a_message(tmp_path_factory, path, where, byte):
     content, damaged = bytearray(path.read_bytes()), tmp_path_factory.getbasetemp() / "damaged.msh"
     content[where % len(content)] = byte
@@ -125,9 +127,9 @@ def test_a_broken_file_is_an_input_error_on_every_rank(content, cause, shared_tm
 @pytest.mark.parallel([1, 2])
 @pytest.mark.parametrize("path", PERIODIC, ids=lambda path: path.name)
 def test_periodic_sides_need_conditions_of_their_own(path):
-    for given, free in (([13], "11, 12, 20"), ([11, 13], "12, 20")):
+    for ids, free in (([13], "11, 12, 20"), ([11, 13], "12, 20")):
         with pytest.raises(InputError, match=rf"mesh.file: .*\$Periodic .*\(ids {free}\)"):
-            integral_of_solution(path, [Boundary("dirichlet", ZERO, given)])
+            integral_of_solution(path, [Boundary("dirichlet", ZERO, ids)])
     for boundaries in (LEFT_AND_FLUX, [Boundary("dirichlet", 1 + XI * X)]):
         with pytest.warns(AccuracyWarning, match=r"\$Periodic section is not used"):
             assert integral_of_solution(path, boundaries) == pytest.approx(8)
