@@ -107,7 +107,7 @@ def test_an_irregular_mesh_with_holes_is_sound(dimension):
 def test_every_rank_is_warned(shared_tmp_path):
     points, cells = together(block("triangle", 2), block("triangle", 3, [1, 0.1]))
     if MPI.COMM_WORLD.rank == 0:
-        ids = dict.fromkeys(["gmsh:physical", "gmsh:geometrical"], [[1] * len(cells)])
+        ids = {key: [[1] * len(cells)] for key in ("gmsh:physical", "gmsh:geometrical")}
         mesh = meshio.Mesh(points, [("triangle", cells)], cell_data=ids)
         meshio.write(shared_tmp_path / "two.msh", mesh, "gmsh22")
     with pytest.warns(AccuracyWarning, match=r"not connected.* same place, near \(1, 0\.\d+\)"):
