@@ -3,6 +3,7 @@
 import gzip
 import io
 import re
+import warnings
 import zlib
 from pathlib import Path
 from typing import Any
@@ -11,10 +12,11 @@ import numpy as np
 from scipy import io as scipy_io
 from scipy import sparse
 
-from slspg.solvers.chaos.common import Array, InputError
+from slspg.solvers.chaos.common import AccuracyWarning, Array, InputError
 from slspg.text import PLAIN_CHARACTERS, decode, read_bytes, reason, shorten
 
 _PETSC_VECTOR, _PETSC_MATRIX = 1211214, 1211216
+_PETSC_OBJECTS = {_PETSC_VECTOR: "a vector", _PETSC_MATRIX: "a matrix", 1211218: "an index set"}
 _REAL = r"[-+]?(?:\d++\.?\d*+|\.\d++)(?:[eEdD][-+]?\d++)?"
 _BANNER = re.compile(
     r"\s*%+ ?matrixmarket[ \t]+matrix[ \t]+(coordinate|array)[ \t]+(real|double|integer|"
@@ -29,16 +31,20 @@ def read_matrix(path: str, key: str) -> Any:
     try:
         if data.startswith(b"\x1f\x8b"):
             data = gzip.decompress(data)
+        if not data:
+            raise ValueError("it is empty")
         for integer in (np.dtype(">i4"), np.dtype(">i8")):
             if int.from_bytes(data[: integer.itemsize]) in (_PETSC_VECTOR, _PETSC_MATRIX):
-                matrix = _petsc_binary(data, integer)
+                matrix, doubts = _petsc_binary(data, integer)
                 break
         else:
-            matrix = _matrix_market(decode(data))
+            matrix, doubts = _matrix_market(decode(data)), []
         if not np.isfinite(matrix.data if sparse.issparse(matrix) else matrix).all():
             raise ValueError("an entry is not finite")
     except (ValueError, OverflowError, OSError, EOFError, zlib.error) as error:
         raise InputError(f"cannot read '{path}': {reason(error)}", key) from None
+    for doubt in doubts:
+        warnings.warn(f"{key}: '{path}' {doubt}", AccuracyWarning, stacklevel=2)
     return matrix
 
 
@@ -51,15 +57,18 @@ def read_vector(path: str, key: str) -> Array:
     return np.ravel(matrix.toarray() if sparse.issparse(matrix) else matrix)
 
 
-def _petsc_binary(data: bytes, integer: np.dtype[Any]) -> Any:
-    """PETSc's own loader is collective, and is tied to the index width that it was built with."""
+def _petsc_binary(data: bytes, integer: np.dtype[Any]) -> tuple[Any, list[str]]:
+    """The first object, and the reasons to doubt that it is what the user means.
+
+    PETSc's own loader is collective, and is tied to the index width that it was built with.
+    """
     position = 0
 
     def take(count: int, kind: Any = ">f8") -> Array:
         nonlocal position
         start, position = position, position + count * np.dtype(kind).itemsize
         if count < 0 or position > len(data):
-            raise ValueError("the PETSc binary file is cut off")
+            raise ValueError("the PETSc binary file is cut off, or is not of double precision")
         values: Array = np.frombuffer(data, kind, count, start)
         return values.astype(values.dtype.newbyteorder("="))
 
@@ -75,10 +84,42 @@ def _petsc_binary(data: bytes, integer: np.dtype[Any]) -> Any:
             indices = take(entries, integer)
             result = sparse.csr_array((take(entries), indices, starts), shape=(rows, columns))
             result.check_format()
-    following = data[position : position + integer.itemsize]
-    if following and int.from_bytes(following) not in (_PETSC_VECTOR, _PETSC_MATRIX):
-        raise ValueError("its entries are not real numbers of double precision")
-    return result
+    doubts = []
+    if following := data[position : position + integer.itemsize]:
+        if not (further := _PETSC_OBJECTS.get(int.from_bytes(following))):
+            raise ValueError("its entries are not real numbers of double precision")
+        doubts.append(
+            f"holds {further} after its first object, and only the first is read: save each "
+            "in a file of its own"
+        )
+    if shape := _triangular_shape(result):
+        doubts.append(
+            f"holds a matrix that is {shape}, and is read as such. PETSc saves only half of a "
+            "symmetric (SBAIJ) matrix, and does not mark the file: if this is one, convert it to "
+            "AIJ with MatConvert before saving it. If it is meant to be triangular, a Matrix "
+            "Market file gives no warning"
+        )
+    return result, doubts
+
+
+def _triangular_shape(matrix: Any) -> str | None:
+    """In words, for a square matrix with entries on just one side of its diagonal."""
+    if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1]:
+        return None
+    stored = sparse.coo_array(matrix)
+    rows, columns, nonzero = stored.row, stored.col, stored.data != 0
+    above, below = (nonzero & (rows < columns)).any(), (nonzero & (rows > columns)).any()
+    if above != below:
+        return f"{'upper' if above else 'lower'} triangular"
+    # An SBAIJ matrix with a block size stores whole blocks, those on the diagonal too.
+    size = int((rows - columns).max(initial=0)) + 1
+    if not above or matrix.shape[0] % size or stored.nnz % size**2:
+        return None
+    rows, columns = rows // size, columns // size
+    if (rows > columns).any() or not (nonzero & (rows < columns)).any():
+        return None
+    blocks = np.unique(rows.astype(np.int64) * matrix.shape[0] + columns)
+    return "block upper triangular" if len(blocks) * size**2 == stored.nnz else None
 
 
 def _matrix_market(text: str) -> Any:
