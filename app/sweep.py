@@ -8,16 +8,17 @@ from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from slspg.collective import on_root
+from slspg.collective import on_each, on_root
 from slspg.interruption import SAVE_INTERVAL, Interruption
 from slspg.job import Job, read_problem
 from slspg.parameters.document import Source, naming
 from slspg.parameters.overrides import Overrides
 from slspg.parameters.problem import Problem
 from slspg.progress import Progress
+from slspg.results.formats import format_of
 from slspg.results.lock import claim
 from slspg.results.store import Store
-from slspg.solvers.chaos.common import ConvergenceError, InputError
+from slspg.solvers.chaos.common import AccuracyWarning, ConvergenceError, InputError
 from slspg.solvers.expansion import Expansion
 from slspg.stack import start_petsc
 
@@ -109,11 +110,25 @@ class _Sweep:
             return any(summary["degree"] == degree for summary in done)
         return bool(done) and done[-1]["error_estimate"] <= self.tolerance
 
+    def _keep_stored_coordinates(self) -> None:
+        """All runs of a folder share one set of polynomials, even if an earlier version began."""
+        earlier, parameters = self.store.earlier, self.problem.parameters
+        if earlier is not None and earlier.format < format_of(self.problem.variables):
+            self.problem = on_each(self.store.comm, lambda: Problem(parameters, earlier.variables))
+            warnings.warn(
+                "these results were begun with polynomials in a log-type variable itself, and go "
+                "on so. A new run expands in its logarithm, which is far more accurate: "
+                "use another folder, or --force",
+                AccuracyWarning,
+                stacklevel=2,
+            )
+
     def solve_the_rest(self) -> None:
         pending = [entry for entry in self.plan if not self._finished(*entry)]
         if not pending:
             return
         self.progress.status("building the problem")
+        self._keep_stored_coordinates()
         job = Job(self.problem, self.store.comm)
         self.store.system = job.system
         with self.interruption:

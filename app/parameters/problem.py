@@ -29,11 +29,15 @@ _NOT_SPATIAL = "this expression may depend on the random variables, but not on s
 
 
 class Problem:
-    """A parameter file with every expression parsed. Neither Firedrake nor PETSc is needed yet."""
+    """A parameter file with every expression parsed. Neither Firedrake nor PETSc is needed yet.
 
-    def __init__(self, parameters: schema.Parameters) -> None:
+    `stored` are the same variables as earlier results have them, which may be in other coordinates.
+    """
+
+    def __init__(self, parameters: schema.Parameters, stored: Variables | None = None) -> None:
         self.parameters = parameters
-        self.variables, self._copies = _variables(parameters)
+        variables, self._copies = _variables(parameters)
+        self.variables = stored or variables
         self._scalar_scope, self._spatial_scope = self._scopes()
         self.pde = self._pde(parameters.mesh) if parameters.mesh else None
         self._terms = {

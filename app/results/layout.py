@@ -3,6 +3,8 @@
 from slspg.solvers.settings import METHODS
 
 FORMAT = 1
+# HDF5 files have this format only if an earlier version would misread one of their laws.
+LOGARITHMIC_FORMAT = 2
 
 RESULT = "result.h5"
 SUMMARY = "summary.json"

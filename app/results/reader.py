@@ -12,11 +12,12 @@ from typing import Any
 import h5py
 import numpy as np
 
-from slspg.results.layout import FORMAT, PIECE, RESULT
+from slspg.results.formats import stored_law
+from slspg.results.layout import LOGARITHMIC_FORMAT, PIECE, RESULT
 from slspg.solvers.chaos.basis import Basis
 from slspg.solvers.chaos.common import Array, InputError
 from slspg.solvers.chaos.formula import Formula
-from slspg.solvers.chaos.laws import Variables, law
+from slspg.solvers.chaos.laws import Variables
 from slspg.solvers.expansion import Expansion, Outputs
 from slspg.solvers.system import Geometry
 from slspg.text import reason
@@ -28,7 +29,7 @@ _SLAB_BYTES = 2**26
 def _reading(path: Path) -> Iterator[h5py.File]:
     try:
         with h5py.File(path, "r", locking=False) as file:
-            if (found := int(file.attrs["format"])) > FORMAT:
+            if (found := int(file.attrs["format"])) > LOGARITHMIC_FORMAT:
                 raise ValueError(f"it has format {found}, which needs a later version of slspg")
             yield file
     except (OSError, KeyError, ValueError, TypeError, RuntimeError) as error:
@@ -72,6 +73,7 @@ class Results:
         if not self.path.is_file():
             raise InputError(f"'{folder}' holds no results: there is no {RESULT} in it")
         with _reading(self.path) as file:
+            self.format = int(file.attrs["format"])
             self.problem: dict[str, Any] = json.loads(file["problem"][()])
             self.provenance: dict[str, Any] = json.loads(file["provenance"][()])
             self.notes: dict[str, Any] = json.loads(file["notes"][()])
@@ -87,7 +89,10 @@ class Results:
                 for key in ("names", "distributions", "parameters")
             )
             described = list(zip(kinds, parameters, strict=True))
-            laws = {(kind, text): law(kind, **json.loads(text)) for kind, text in set(described)}
+            laws = {
+                (kind, text): stored_law(self.format, kind, json.loads(text))
+                for kind, text in set(described)
+            }
             return Variables(names, [laws[description] for description in described])
 
     @cached_property

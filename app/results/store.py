@@ -38,6 +38,7 @@ class Store:
         self.folder = folder
         self.comm = comm
         self.runs: list[StoredRun] = []
+        self.earlier: Results | None = None
         self._warnings = warnings
         self._problem = on_root(comm, lambda: identify(parameters))
         self._provenance = {"ranks": comm.size, "petsc_options": petsc_options(), **versions()}
@@ -46,7 +47,7 @@ class Store:
 
     def open(self, resume: bool, force: bool) -> None:
         """Take up the earlier runs of the same problem, or make sure that none is at risk."""
-        earlier = on_root(self.comm, lambda: self._earlier(resume, force))
+        self.earlier = earlier = on_root(self.comm, lambda: self._earlier(resume, force))
         if earlier is not None:
             self.runs, self._notes, self._begun = earlier.runs, earlier.notes, True
 

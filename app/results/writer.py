@@ -1,4 +1,4 @@
-"""Writing format 1 of the result file. Each function leaves a staged file, to be published."""
+"""Writing the result file. Each function leaves a staged file, to be published."""
 
 import json
 import math
@@ -11,7 +11,7 @@ import numpy as np
 
 from slspg.collective import on_each, on_root
 from slspg.results.files import new_hdf5
-from slspg.results.layout import FORMAT
+from slspg.results.formats import format_of
 from slspg.results.reader import Results
 from slspg.results.rows import StoredOrder
 from slspg.solvers.expansion import Expansion
@@ -37,7 +37,7 @@ def write_header(
 ) -> None:
     """A result file that has no runs yet, on one rank."""
     with new_hdf5(path) as file:
-        file.attrs["format"] = FORMAT
+        file.attrs["format"] = format_of(system.variables)
         file["problem"] = json.dumps(problem)
         file["provenance"] = json.dumps(provenance)
         file["notes"] = json.dumps(strict(system.notes))
@@ -67,7 +67,7 @@ def write_run(
 
     def lay_out() -> int:
         with new_hdf5(path) as file:
-            file.attrs["format"] = FORMAT
+            file.attrs["format"] = format_of(expansion.basis.variables)
             run = file.create_group(f"runs/{name}")
             run.attrs.update(method=summary["method"], degree=summary["degree"])
             run["summary"] = json.dumps(strict(summary))

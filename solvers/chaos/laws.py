@@ -4,8 +4,10 @@ from __future__ import annotations
 
 import difflib
 import math
+import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -14,17 +16,19 @@ import numpy as np
 from scipy import special
 
 from slspg.solvers.chaos import polynomials
-from slspg.solvers.chaos.adaptive import adaptive_rule
-from slspg.solvers.chaos.common import Array, InputError
+from slspg.solvers.chaos.adaptive import adaptive_rule, composite_gauss, panel_edges
+from slspg.solvers.chaos.common import Array, InputError, require_accuracy
+from slspg.solvers.chaos.densities import Density, density
 from slspg.solvers.chaos.formula import Formula, apply, opaque, variable
 from slspg.solvers.chaos.polynomials import Recurrence
+from slspg.solvers.chaos.quantile_table import QuantileTable
 
 
 class Law(ABC):
     """The law of one variable ξ = shift + scale·t. Make one with `law`.
 
-    Integrals run over a score z, in which t(z) is monotone and the weight is smooth and decays.
-    By default z is the normal score, which takes end points and their singularities to infinity.
+    Integrals run over the normal score z, which takes end points and their singularities to
+    infinity.
     """
 
     name: str
@@ -52,10 +56,9 @@ class Law(ABC):
         t[z <= 0] = self.quantile(tail[z <= 0])
         t[z > 0] = self.quantile(tail[z > 0], upper=True)
         # Far scores round to an end point, where a function may be infinite.
+        rounding = min(3e-16 * abs(self.shift / self.scale), 1e-3) + 1e-300
         low, high = (
-            end + inward * (3e-16 * (abs(end) + abs(self.shift / self.scale)) + 1e-300)
-            if math.isfinite(end)
-            else end
+            end + inward * (3e-16 * abs(end) + rounding) if math.isfinite(end) else end
             for end, inward in zip(self.support, (1, -1), strict=True)
         )
         return np.clip(t, low, high), _normal_density(z)
@@ -85,8 +88,7 @@ class Law(ABC):
 
 
 def _normal_density(z: Array) -> Array:
-    density: Array = np.exp(-0.5 * z * z) / math.sqrt(2 * math.pi)
-    return density
+    return np.asarray(np.exp(-0.5 * z * z) / math.sqrt(2 * math.pi))
 
 
 class Normal(Law):
@@ -101,23 +103,6 @@ class Normal(Law):
 
     def recurrence(self, degree: int) -> Recurrence:
         return Recurrence(np.zeros(degree + 1), np.sqrt(np.arange(1.0, degree + 1)))
-
-
-class Lognormal(Normal):
-    """ξ = exp(shift + scale·t). Polynomials in ξ are not complete, so they are taken in t."""
-
-    def physical(self, t: Array) -> Array:
-        return np.asarray(np.exp(super().physical(t)))
-
-    def standard(self, value: Array) -> Array:
-        return super().standard(np.log(value))
-
-    def formula(self, t: Formula) -> Formula:
-        return apply("exp", super().formula(t))
-
-    @property
-    def mean(self) -> float:
-        return math.exp(self.shift + self.scale**2 / 2)
 
 
 class Gamma(Law):
@@ -157,41 +142,78 @@ class Beta(Law):
         return Recurrence(centres, np.sqrt(k * (k + a - 1) * (k + b - 1) * ratio / (n + 1)) / n)
 
 
-class ScipyLaw(Law):
-    """A law with no classical family: its polynomials come from Lanczos on a fine rule."""
+class Logarithmic(Law):
+    """ξ = loc + exp(shift + scale·t), for a law that spans decades.
 
-    def __init__(self, frozen: Any) -> None:
-        self.frozen = frozen
-        low, high = frozen.support()
-        below, median, above = frozen.ppf([0.16, 0.5, 0.84])
-        self.scale = float(above - below) / 2
+    Polynomials in such a ξ converge slowly, and for a lognormal one they are not complete.
+    """
+
+    loc = 0.0
+
+    def physical(self, t: Array) -> Array:
+        return np.asarray(self.loc + np.exp(super().physical(t)))
+
+    def standard(self, value: Array) -> Array:
+        return super().standard(np.log(value - self.loc))
+
+    def formula(self, t: Formula) -> Formula:
+        growth = apply("exp", super().formula(t))
+        return self.loc + growth if self.loc else growth
+
+
+class Lognormal(Logarithmic, Normal):
+    def __init__(self, mu: float, sigma: float, loc: float = 0.0) -> None:
+        super().__init__(mu, sigma)
+        self.loc = loc
+
+    @property
+    def mean(self) -> float:
+        return self.loc + math.exp(self.shift + self.scale**2 / 2)
+
+
+class Loguniform(Logarithmic, Beta):
+    def __init__(self, a: float, b: float, loc: float, scale: float) -> None:
+        super().__init__(1.0, 1.0, *(math.log(end) + math.log(scale) for end in (a, b)))
+        self.loc = loc
+
+    @property
+    def mean(self) -> float:
+        return self.loc - math.exp(self.shift + self.scale) * math.expm1(-self.scale) / self.scale
+
+
+class ScipyLaw(Law):
+    """ξ = loc + scale·x, for an x of SciPy's with no classical family of polynomials.
+
+    Its quantiles come from a table of the density, and its polynomials from Lanczos on a fine
+    rule. Both are made for x, so that loc and scale cost no digits.
+    """
+
+    def __init__(self, unit: Density, loc: float, scale: float) -> None:
+        self._unit = unit
+        self._bulk = below, median, above = unit.frozen.ppf([0.16, 0.5, 0.84])
+        # t = (x − origin) / width. Stored results hold formulas in t, so this choice must stay.
+        self._width = float(above - below) / 2
         # An end near the bulk is the origin, so that values close to it keep their digits.
-        ends = [end for end in (low, high) if abs(end - median) < 100 * self.scale]
-        self.shift = float(min(ends, key=abs) if ends else median)
-        self.support = (float(self.standard(low)), float(self.standard(high)))
-        self._median = float(self.standard(median))
-        self._bounded = math.isfinite(low) and math.isfinite(high)
-        self.score_limit = 20.0 if self._bounded else 100.0
-        self.has_all_moments = self._bounded
+        near = [end for end in unit.frozen.support() if abs(end - median) < 100 * self._width]
+        self._origin = float(min(near, key=lambda end: abs(loc + scale * end), default=median))
+        self.shift, self.scale = loc + scale * self._origin, scale * self._width
+        low, high = (float(end - self._origin) / self._width for end in unit.support)
+        self.support = (low, high)
+        self.has_all_moments = math.isfinite(low) and math.isfinite(high)
+        self.score_limit = 20.0 if self.has_all_moments else Law.score_limit
         self._known = Recurrence(np.zeros(0), np.zeros(0))
 
-    def quantile(self, probability: Array, upper: bool = False) -> Array:
-        return self.standard((self.frozen.isf if upper else self.frozen.ppf)(probability))
+    @cached_property
+    def _table(self) -> QuantileTable:
+        with warnings.catch_warnings():
+            # SciPy warns in the far tails, where the table judges the density for itself.
+            warnings.simplefilter("ignore")
+            table = QuantileTable(self._unit.log, self._unit.support, self._bulk)
+        require_accuracy(abs(table.total - 1), f"the integral of the density of {self!r}")
+        return table
 
-    def at_score(self, z: Array) -> tuple[Array, Array]:
-        if self._bounded:
-            return super().at_score(z)
-        # Many of SciPy's quantiles are poor in an infinite tail, where its densities are good.
-        ends = [end for end in self.support if math.isfinite(end)]
-        if ends:
-            reach = self._median - ends[0]
-            rate = math.copysign(min(1.0, 1 / abs(reach)), reach)
-            t, slope = ends[0] + reach * np.exp(rate * z), reach * rate * np.exp(rate * z)
-        else:
-            t, slope = self._median + np.sinh(z), np.cosh(z)
-        with np.errstate(all="ignore"):
-            density = self.frozen.pdf(self.physical(t)) * self.scale * slope
-        return t, np.nan_to_num(density, nan=0.0, posinf=0.0)
+    def quantile(self, probability: Array, upper: bool = False) -> Array:
+        return (self._table.quantile(probability, upper) - self._origin) / self._width
 
     def recurrence(self, degree: int) -> Recurrence:
         if len(self._known.centres) <= degree:
@@ -199,22 +221,35 @@ class ScipyLaw(Law):
         return Recurrence(self._known.centres[: degree + 1], self._known.spreads[:degree])
 
     def _lanczos(self, degree: int) -> Recurrence:
-        def powers(t: Array) -> Array:
-            return np.asarray(np.power.outer(t - self._median, [0, degree, 2 * degree]))
+        """The polynomials of a plain rule over all scores show where a finer one must be good.
 
-        try:
-            rule = adaptive_rule(self, powers, panel=min(1.0, 8 / (degree + 1)))
-        except InputError:
-            raise InputError(
-                f"the law {self!r} does not have enough finite moments: polynomials of degree "
-                f"{degree} need {2 * degree}. Lower the degree, or choose a law with lighter tails",
-                "variables",
-            ) from None
-        return polynomials.lanczos(rule.points[:, 0], rule.weights, degree)
+        Where a moment is missing, the last of them has its weight at the end of the scores.
+        """
+        panel = min(1.0, 8 / (degree + 1))
+        edges = panel_edges(-self.score_limit, self.score_limit, [0.0], panel)
+        scores, weights = composite_gauss(edges[:-1], edges[1:])
+        t, weight = self.at_score(scores)
+        with np.errstate(all="ignore"):
+            rough = polynomials.lanczos(t, weights * weight, degree)
+
+        def squares(t: Array) -> Array:
+            values = polynomials.values(rough, t)
+            return np.column_stack([values[:, 0], np.square(values).sum(axis=1)])
+
+        if np.isfinite(rough.spreads).all():
+            with suppress(InputError):
+                rule = adaptive_rule(self, squares, [0.0], panel=panel)
+                return polynomials.lanczos(rule.points[:, 0], rule.weights, degree)
+        raise InputError(
+            f"the law {self!r} does not have enough finite moments within floating-point range: "
+            f"polynomials of degree {degree} need {2 * degree}. "
+            "Lower the degree, or choose a law with lighter tails",
+            "variables",
+        )
 
     @cached_property
     def mean(self) -> float:
-        return float(self.frozen.mean())
+        return self.shift + self.scale * float(self._unit.frozen.mean() - self._origin) / self._width
 
 
 _DEFAULTS: dict[str, dict[str, float | None]] = {
@@ -267,26 +302,32 @@ def _complete(name: str, given: Mapping[str, float]) -> dict[str, float]:
     return values
 
 
+def _from_scipy(name: str, p: Mapping[str, float]) -> ScipyLaw:
+    unit = density(name, {key: value for key, value in p.items() if key not in ("loc", "scale")})
+    if np.isnan(unit.support).any():
+        raise InputError(f"the parameters {p} are out of range for '{name}'", "distribution")
+    return ScipyLaw(unit, p["loc"], p["scale"])
+
+
 def _build(name: str, p: dict[str, float]) -> Law:
     if name == "normal":
-        cuts = [(p[end] - p["mean"]) / p["std"] for end in ("lower", "upper")]
-        if any(map(math.isfinite, cuts)):
-            return ScipyLaw(_scipy_family("truncnorm")(*cuts, loc=p["mean"], scale=p["std"]))
+        a, b = ((p[end] - p["mean"]) / p["std"] for end in ("lower", "upper"))
+        if math.isfinite(a) or math.isfinite(b):
+            return _from_scipy("truncnorm", {"a": a, "b": b, "loc": p["mean"], "scale": p["std"]})
         return Normal(p["mean"], p["std"])
     if name == "norm":
         return Normal(p["loc"], p["scale"])
     if name == "lognormal":
         return Lognormal(p["mu"], p["sigma"])
-    if name == "lognorm" and p["loc"] == 0 and p["s"] > 0:
-        return Lognormal(math.log(p["scale"]), p["s"])
+    if name in ("lognorm", "gibrat") and (sigma := p.get("s", 1.0)) > 0:
+        return Lognormal(math.log(p["scale"]), sigma, p["loc"])
+    if name in ("loguniform", "reciprocal") and 0 < p["a"] < p["b"]:
+        return Loguniform(**p)
     if name == "gamma":
         return Gamma(**p)
     if name in ("uniform", "beta"):
         return Beta(**{"a": 1.0, "b": 1.0, **p})
-    frozen = _scipy_family(name)(**p)
-    if np.isnan(frozen.support()).any():
-        raise InputError(f"the parameters {p} are out of range for '{name}'", "distribution")
-    return ScipyLaw(frozen)
+    return _from_scipy(name, p)
 
 
 def law(distribution: str, /, **parameters: float) -> Law:
@@ -299,6 +340,13 @@ def law(distribution: str, /, **parameters: float) -> Law:
     made = _build(name, values)
     made.name = name
     made.parameters = {key: value for key, value in values.items() if math.isfinite(value)}
+    return made
+
+
+def linear(original: Law) -> Law:
+    """A logarithmic law of SciPy's with its polynomials in ξ itself, as old results have it."""
+    made = _from_scipy(original.name, original.parameters)
+    made.name, made.parameters = original.name, original.parameters
     return made
 
 
