@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -19,7 +20,22 @@ class Density:
     reach: float = math.inf
     tail_index: float = 0.0
 
+    @cached_property
+    def bulk(self) -> Array:
+        """The quantiles at 0.16, 0.5 and 0.84, or NaN where SciPy's search for them fails."""
+        try:
+            return np.asarray(self.frozen.ppf([0.16, 0.5, 0.84]))
+        except (ValueError, RuntimeError):
+            return np.full(3, np.nan)
+
+    @property
+    def is_resolved(self) -> bool:
+        """Whether floating point tells the median from its neighbours and from the ends."""
+        (low, high), (below, median, above) = self.support, self.bulk
+        return bool(max(below, low) < median < min(above, high))
+
     def log(self, x: Array) -> Array:
+        """The logarithm of the density at each x, of shape (n,)."""
         near, back = np.unique(np.clip(x, -self.reach, self.reach), return_inverse=True)
         fall = (self.tail_index + 1) * np.log(np.maximum(np.abs(x) / self.reach, 1))
         return np.asarray(self.frozen.logpdf(near)[back] - fall)

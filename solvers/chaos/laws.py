@@ -190,7 +190,7 @@ class ScipyLaw(Law):
 
     def __init__(self, unit: Density, loc: float, scale: float) -> None:
         self._unit = unit
-        self._bulk = below, median, above = unit.frozen.ppf([0.16, 0.5, 0.84])
+        below, median, above = unit.bulk
         # t = (x − origin) / width. Stored results hold formulas in t, so this choice must stay.
         self._width = float(above - below) / 2
         # An end near the bulk is the origin, so that values close to it keep their digits.
@@ -208,7 +208,7 @@ class ScipyLaw(Law):
         with warnings.catch_warnings():
             # SciPy warns in the far tails, where the table judges the density for itself.
             warnings.simplefilter("ignore")
-            table = QuantileTable(self._unit.log, self._unit.support, self._bulk)
+            table = QuantileTable(self._unit.log, self._unit.support, self._unit.bulk)
         require_accuracy(abs(table.total - 1), f"the integral of the density of {self!r}")
         return table
 
@@ -249,7 +249,7 @@ class ScipyLaw(Law):
 
     @cached_property
     def mean(self) -> float:
-        return self.shift + self.scale * float(self._unit.frozen.mean() - self._origin) / self._width
+        return float(self.physical((self._unit.frozen.mean() - self._origin) / self._width))
 
 
 _DEFAULTS: dict[str, dict[str, float | None]] = {
@@ -306,6 +306,9 @@ def _from_scipy(name: str, p: Mapping[str, float]) -> ScipyLaw:
     unit = density(name, {key: value for key, value in p.items() if key not in ("loc", "scale")})
     if np.isnan(unit.support).any():
         raise InputError(f"the parameters {p} are out of range for '{name}'", "distribution")
+    if not unit.is_resolved:
+        cause = f"SciPy cannot resolve the quantiles of '{name}' with parameters as extreme as {p}"
+        raise InputError(cause, "distribution")
     return ScipyLaw(unit, p["loc"], p["scale"])
 
 

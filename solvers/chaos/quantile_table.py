@@ -74,9 +74,12 @@ class _Side:
         self._descents = np.hstack(series) * np.diff(self._edges) / 2
         # The mass from a place in a piece to its outer edge.
         self._masses = -chebyshev.chebint(self._descents, lbnd=1)
-        # Beyond the table the density of u goes on falling at the same rate.
-        inner, outer = panels[-1].ends
-        self._rate = (inner - outer) / panels[-1].width if inner > outer else math.inf
+        # Beyond the table the density of u goes on falling at the same rate. The last panel may
+        # be too narrow and noisy to measure it.
+        last = panels[-1]
+        first = next((p for p in reversed(panels) if p.low <= 0.8 * last.high), last)
+        inner, outer = first.ends[0], last.ends[1]
+        self._rate = (inner - outer) / (last.high - first.low) if inner > outer else math.inf
         masses = np.append(chebyshev.chebval(-1, self._masses), math.exp(outer) / self._rate)
         # The mass beyond each edge.
         self.tails = np.cumsum(masses[::-1])[::-1]
@@ -108,7 +111,8 @@ class _Side:
 
     def _resolved(self, panel: _Panel, stalls: int = 0) -> Iterator[_Panel | None]:
         """The panel in accurate parts, outwards, with None where the density is beyond use."""
-        narrowest = max(1e-13 * panel.high, 4e-16 * abs(self._median / self._reach), 1e-100 * self._step)
+        rounding = 4e-16 * abs(self._median / self._reach)
+        narrowest = max(1e-13 * panel.high, rounding, 1e-100 * self._step)
         if self._is_accurate(panel) or (panel.width < narrowest and panel.error < math.inf):
             yield panel
         elif stalls > 3 or self._fits > _MOST_FITS:
