@@ -116,8 +116,8 @@ class _Sweep:
         if earlier is not None and earlier.format < format_of(self.problem.variables):
             self.problem = on_each(self.store.comm, lambda: Problem(parameters, earlier.variables))
             warnings.warn(
-                "these results were begun with polynomials in a log-type variable itself, and go "
-                "on so. A new run expands in its logarithm, which is far more accurate: "
+                "the resumed runs keep the earlier ones' polynomials in a log-type variable "
+                "itself, which can converge very slowly. To expand in its logarithm, "
                 "use another folder, or --force",
                 AccuracyWarning,
                 stacklevel=2,

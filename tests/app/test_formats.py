@@ -46,7 +46,7 @@ def test_each_format_still_opens(number):
 
 
 @pytest.mark.parallel([1, 2])
-@pytest.mark.filterwarnings("default::slspg.AccuracyWarning")
+@pytest.mark.filterwarnings("always:the resumed runs keep")
 @pytest.mark.parametrize("number", STORED)
 def test_a_sweep_goes_on_in_the_coordinates_that_it_began_in(number, shared_tmp_path, summary_of):
     folder = without_the_last_run(STORED[number], shared_tmp_path)
@@ -55,8 +55,7 @@ def test_a_sweep_goes_on_in_the_coordinates_that_it_began_in(number, shared_tmp_
     expected = slspg.load(STORED[number]).coefficients
     np.testing.assert_allclose(slspg.load(folder).coefficients, expected, atol=1e-8)
     assert_holds_the_closed_form(folder)
-    warned = any("in its logarithm" in message for message in summary_of(folder).get("warnings", []))
-    assert warned == (number == 1)
+    assert ("in its logarithm" in str(summary_of(folder).get("warnings"))) == (number == 1)
 
 
 def test_results_that_are_replaced_move_to_the_logarithm(tmp_path):

@@ -8,7 +8,7 @@ from scipy import special, stats
 from scipy.stats._distr_params import distcont
 
 import slspg
-from slspg.solvers.chaos.laws import Variables, law
+from slspg.solvers.chaos.laws import Logarithmic, Variables, law
 
 TAILS = np.array([1e-7, 1e-5, 1e-2, 0.3, 0.5, 0.9])
 # SciPy takes seconds over each of these densities, and the last three names are slspg's own.
@@ -23,7 +23,7 @@ def outputs(made, matrix="1", rhs="c", degree=3, method="galerkin"):
     """The statistics of u = rhs / matrix."""
     terms = [(np.eye(2), matrix)], [(np.ones(2), rhs)]
     system = slspg.from_matrices(*terms, laws={"c": made}, outputs=[np.eye(1, 2)])
-    return slspg.solve(system, method=method, degree=degree).outputs
+    return slspg.solve(system, method=method, degree=degree).expansion.outputs
 
 
 @pytest.mark.parametrize("method", ["galerkin", "pseudospectral"])
@@ -73,7 +73,7 @@ def test_every_family_has_its_spread_in_any_units_or_is_refused(name, shapes):
         variance = family.expect(lambda x: (x - mean) ** 2, args=shapes)
     for unit in (1e-12, 1e12):
         ours = law(name, **given, loc=-unit, scale=unit)
-        t, weights = ours.gauss(20 if name in ("gibrat", "lognorm", "loguniform", "reciprocal") else 2)
+        t, weights = ours.gauss(20 if isinstance(ours, Logarithmic) else 2)
         x = ours.physical(t) / unit + 1
         # Many of SciPy's own moments are integrals, good to about 1e-8.
         assert weights @ x == pytest.approx(mean, abs=1e-7 * math.sqrt(variance))
@@ -104,7 +104,7 @@ def test_a_mean_that_dwarfs_the_spread_costs_the_polynomials_nothing():
 
 @pytest.mark.parametrize(
     ("name", "shapes", "degree"),
-    [("t", {"df": 6}, 2), ("t", {"df": 6.5}, 3), ("pareto", {"b": 9}, 4), ("invgamma", {"a": 4}, 1)],
+    [("t", {"df": 6}, 2), ("t", {"df": 6.5}, 3), ("pareto", {"b": 9}, 4), ("fisk", {"c": 4}, 1)],
 )
 def test_heavy_tails_allow_exactly_the_degrees_that_have_moments(name, shapes, degree):
     ours = law(name, **shapes)
@@ -142,7 +142,7 @@ def test_sampling_asks_little_of_scipy(monkeypatch):
     family, asked = type(stats.exponnorm), []
     for name in ("_cdf", "_sf", "_logpdf"):
 
-        def counted(self, x, shape, original=getattr(family, name)):  # noqa: B008
+        def counted(self, x, shape, original=getattr(family, name)):
             asked.append(np.size(x))
             assert sum(asked) < 10_000
             return original(self, x, shape)
