@@ -140,14 +140,17 @@ def test_quantiles_keep_their_digits_in_both_tails(name, shapes):
 def test_sampling_asks_little_of_scipy(monkeypatch):
     """SciPy inverts the distribution function of `exponnorm` point by point, for minutes."""
     family, asked = type(stats.exponnorm), []
-    for name in ("_cdf", "_sf", "_logpdf"):
 
-        def counted(self, x, shape, original=getattr(family, name)):
+    def counted(original):
+        def method(self, x, shape):
             asked.append(np.size(x))
             assert sum(asked) < 10_000
             return original(self, x, shape)
 
-        monkeypatch.setattr(family, name, counted)
+        return method
+
+    for name in ("_cdf", "_sf", "_logpdf"):
+        monkeypatch.setattr(family, name, counted(getattr(family, name)))
     variables = Variables(["c"], [law("exponnorm", K=1.5)])
     values = variables.physical(variables.sample(2**17))
     assert asked and [values.mean(), values.var()] == pytest.approx([1.5, 3.25], rel=1e-3)
