@@ -63,6 +63,11 @@ class Law(ABC):
         )
         return np.clip(t, low, high), _normal_density(z)
 
+    def compressed_gauss(self, scores: Array, mass: Array, count: int) -> tuple[Array, Array]:
+        """The Gauss rule of these masses, in a coordinate with light tails. Its nodes are in t."""
+        nodes, weights = polynomials.gauss(polynomials.lanczos(scores, mass, count - 1))
+        return self.at_score(nodes)[0], weights
+
     def physical(self, t: Array) -> Array:
         return self.shift + self.scale * t
 
@@ -214,6 +219,16 @@ class ScipyLaw(Law):
 
     def quantile(self, probability: Array, upper: bool = False) -> Array:
         return (self._table.quantile(probability, upper) - self._origin) / self._width
+
+    def compressed_gauss(self, scores: Array, mass: Array, count: int) -> tuple[Array, Array]:
+        if self.has_all_moments:
+            return super().compressed_gauss(scores, mass, count)
+        # A kink in the density would make t rough in the score. It stays smooth in a logarithm.
+        t, median = self.at_score(scores)[0], self.quantile(np.array([0.5]))[0]
+        end = next(filter(math.isfinite, self.support), None)
+        s = np.arcsinh(t - median) if end is None else np.log((t - end) / (median - end))
+        s, weights = polynomials.gauss(polynomials.lanczos(s, mass, count - 1))
+        return median + np.sinh(s) if end is None else end + (median - end) * np.exp(s), weights
 
     def recurrence(self, degree: int) -> Recurrence:
         if len(self._known.centres) <= degree:

@@ -85,12 +85,12 @@ def axis_rule(
     return Rule(variables.along(index, rule.points[:, 0]), rule.weights, rule.error)
 
 
-def _piecewise_gauss(law: Law, breaks: Array, count: int, in_score: bool) -> Axis:
-    """`count` Gauss nodes between each pair of breaks, for polynomials in t or in the score.
+def _piecewise_gauss(law: Law, breaks: Array, count: int, compressed: bool) -> Axis:
+    """`count` Gauss nodes between each pair of breaks, for polynomials in t or in a compressed t.
 
     The second kind converges for singular end points and heavy tails, where the first does not.
     """
-    if not in_score:
+    if not compressed:
         law.recurrence(count)  # It raises if the moments do not exist.
         if not len(breaks):
             return law.gauss(count)
@@ -102,8 +102,11 @@ def _piecewise_gauss(law: Law, breaks: Array, count: int, in_score: bool) -> Axi
         scores, fine_weights = composite_gauss(edges[:-1], edges[1:])
         t, density = law.at_score(scores)
         mass = fine_weights * density
-        x, w = polynomials.gauss(polynomials.lanczos(scores if in_score else t, mass, count - 1))
-        nodes.append(law.at_score(x)[0] if in_score else x)
+        if compressed:
+            x, w = law.compressed_gauss(scores, mass, count)
+        else:
+            x, w = polynomials.gauss(polynomials.lanczos(t, mass, count - 1))
+        nodes.append(x)
         weights.append(w * mass.sum())
     return np.concatenate(nodes), np.concatenate(weights)
 
@@ -125,11 +128,11 @@ def _difference(one: Array, other: Array) -> float:
     return float(np.nan_to_num(errors, nan=np.inf).max())
 
 
-def _ladder(law: Law, breaks: Array, first: int, most: int, in_score: bool) -> Iterator[Axis]:
+def _ladder(law: Law, breaks: Array, first: int, most: int, compressed: bool) -> Iterator[Axis]:
     count, steps = first, 0
     while count * (len(breaks) + 1) <= most or steps < 2:
         try:
-            yield _piecewise_gauss(law, breaks, count, in_score)
+            yield _piecewise_gauss(law, breaks, count, compressed)
         except InputError:
             return
         count, steps = count + max(2, count // 4), steps + 1
@@ -145,10 +148,10 @@ def _refine_axis(
 ) -> tuple[float, Axis, Axis]:
     """The best rule of either kind, with its error and the coarser rule that it was judged by."""
     found = []
-    for in_score in (False, True):
+    for compressed in (False, True):
         previous: tuple[Axis, Array] | None = None
         best = None
-        for axis in _ladder(law, breaks, degree + 2, most, in_score):
+        for axis in _ladder(law, breaks, degree + 2, most, compressed):
             value = integrate(axis)
             if previous:
                 best = (_difference(value, previous[1]), axis, previous[0])

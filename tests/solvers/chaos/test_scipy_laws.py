@@ -9,6 +9,7 @@ from scipy.stats._distr_params import distcont
 
 import slspg
 from slspg.solvers.chaos.laws import Logarithmic, Variables, law
+from slspg.solvers.chaos.rules import tensor_rule
 
 TAILS = np.array([1e-7, 1e-5, 1e-2, 0.3, 0.5, 0.9])
 # SciPy takes seconds over each of these densities, and the last three names are slspg's own.
@@ -160,3 +161,26 @@ def test_quantiles_of_an_output():
     probabilities = [0.01, 0.5, 0.99]
     found = outputs(law("exponnorm", K=1.5)).quantiles(probabilities)[:, 0]
     assert stats.exponnorm.cdf(found, 1.5) == pytest.approx(probabilities, abs=2e-5)
+
+
+@pytest.mark.filterwarnings("error::slspg.AccuracyWarning")
+def test_a_kink_in_the_density_costs_a_tensor_rule_nothing():
+    def integrands(points):
+        return 1 / (1 + np.square(variables.physical(points)[:, :1] / 3))
+
+    variables = Variables(["c", "d"], [law("laplace"), law("uniform")])
+    rule = tensor_rule(variables, [2, 2], integrands, [])
+    sine, cosine = special.sici(3)
+    expected = 3 * (cosine * math.sin(3) + (math.pi / 2 - sine) * math.cos(3))
+    assert rule.weights @ integrands(rule.points) == pytest.approx([expected], rel=1e-10)
+
+
+def test_a_stable_law_keeps_the_tail_that_scipy_loses():
+    alpha, beta = 1.8, -0.5
+    ours = law("levy_stable", alpha=alpha, beta=beta)
+    x = ours.physical(ours.quantile(np.array([1e-7]), upper=True))
+    # The leading term of the tail. The next is smaller by x^−α, which is about 1e-5.
+    tail = (1 + beta) * math.gamma(alpha) * math.sin(math.pi * alpha / 2) / math.pi * x**-alpha
+    assert tail == pytest.approx([1e-7], rel=1e-4)
+    with pytest.raises(slspg.InputError, match="enough finite moments"):
+        ours.recurrence(1)
