@@ -108,7 +108,9 @@ class _Sweep:
         done = [run.summary for run in self.store.runs if run.summary["method"] == method]
         if self.tolerance is None:
             return any(summary["degree"] == degree for summary in done)
-        return bool(done) and done[-1]["error_estimate"] <= self.tolerance
+        if not done or done[-1]["error_estimate"] > self.tolerance:
+            return False
+        return bool(done[-1].get("spread_estimate", 0.0) ** 2 <= self.tolerance)
 
     def _keep_stored_coordinates(self) -> None:
         """All runs of a folder share one set of polynomials, even if an earlier version began."""

@@ -15,7 +15,7 @@ from slspg.solvers.chaos.basis import Basis, index_set
 from slspg.solvers.chaos.common import Array, InputError
 from slspg.solvers.chaos.formula import ONE, Formula, evaluate
 from slspg.solvers.chaos.laws import Normal
-from slspg.solvers.chaos.moments import Moments, RuleMoments
+from slspg.solvers.chaos.moments import Coupling, Moments, RuleMoments
 from slspg.solvers.chaos.products import ProductMoments
 from slspg.solvers.chaos.rules import expectation_rule
 from slspg.solvers.equations import Equations, Model
@@ -152,7 +152,7 @@ class _KroneckerEquations(Equations):
             matrices.stack.pattern, matrices.stack.values @ weights.T
         )
 
-    def _mixed(self) -> Array | None:
+    def _mixed(self) -> Coupling | None:
         needed = self.change is not None or self.model.size_varies()
         if len(self.basis) > MOST_DENSE_MODES or not needed:
             return None

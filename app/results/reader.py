@@ -36,6 +36,10 @@ def _reading(path: Path) -> Iterator[h5py.File]:
         raise InputError(f"cannot read '{path}' as a result of slspg: {reason(error)}") from None
 
 
+def _varies(group: h5py.Group, rows: slice = slice(None)) -> Array | None:
+    return group["varies"][rows].astype(bool) if "varies" in group else None
+
+
 @dataclass(frozen=True)
 class StoredRun:
     """The group `runs/NAME` of the file at `path`. `summary` is its entry of summary.json."""
@@ -52,8 +56,10 @@ class StoredRun:
             basis, outputs = Basis(variables, run["indices"][()].astype(int)), None
             if "outputs" in run:
                 factors = map(Formula.from_list, json.loads(run["outputs/factors"][()]))
-                outputs = Outputs(basis, list(factors), run["outputs/coefficients"][()])
-            return Expansion(basis, run["coefficients"][rows], run["prescribed"][()], outputs)
+                coefficients = run["outputs/coefficients"][()]
+                outputs = Outputs(basis, list(factors), coefficients, _varies(run["outputs"]))
+            free, prescribed = run["coefficients"][rows], run["prescribed"][()]
+            return Expansion(basis, free, prescribed, outputs, varies=_varies(run, rows))
 
 
 def runs_in(path: Path) -> list[StoredRun]:

@@ -3,6 +3,7 @@
 import json
 import math
 from collections.abc import Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -64,8 +65,11 @@ def write_run(
     """A file of one run. Rank 0 lays it out, then all ranks write their rows at once."""
     block = order.to_block(expansion.coefficients)
     n_x = order.comm.allreduce(len(block))
+    blocks = {"coefficients": block}
+    if expansion.varies is not None:
+        blocks["varies"] = order.to_block(expansion.varies[:, None])[:, 0].astype("u1")
 
-    def lay_out() -> int:
+    def lay_out() -> list[int]:
         with new_hdf5(path) as file:
             file.attrs["format"] = format_of(expansion.basis.variables)
             run = file.create_group(f"runs/{name}")
@@ -77,14 +81,20 @@ def write_run(
             if (outputs := expansion.outputs) is not None:
                 run["outputs/factors"] = json.dumps([f.to_list() for f in outputs.factors])
                 run["outputs/coefficients"] = outputs.coefficients
+                if outputs.varies is not None:
+                    run["outputs/varies"] = outputs.varies.astype("u1")
             placed = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
             placed.set_alloc_time(h5py.h5d.ALLOC_TIME_EARLY)
-            shape = (n_x, len(expansion.basis))
-            data = run.create_dataset("coefficients", shape, "<f8", dcpl=placed, fill_time="never")
-            return int(data.id.get_offset() or 0)
+            datasets = [
+                run.create_dataset(
+                    key, (n_x, *rows.shape[1:]), rows.dtype, dcpl=placed, fill_time="never"
+                )
+                for key, rows in blocks.items()
+            ]
+            return [int(data.id.get_offset() or 0) for data in datasets]
 
-    offset = on_root(order.comm, lay_out)
-    on_each(order.comm, lambda: order.write_block(path, offset, block))
+    for offset, rows in zip(on_root(order.comm, lay_out), blocks.values(), strict=True):
+        on_each(order.comm, partial(order.write_block, path, offset, rows))
 
 
 def write_merged(results: Results) -> None:
