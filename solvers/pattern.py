@@ -9,6 +9,7 @@ import numpy as np
 from mpi4py import MPI
 from petsc4py import PETSc
 from scipy import sparse
+from scipy.sparse import csgraph
 
 from slspg.solvers import kernels, parallel
 from slspg.solvers.chaos.common import Array
@@ -72,6 +73,21 @@ class Pattern:
             return product
         halo.add_back(product[halo.n_own :], product[: halo.n_own])
         return product[: halo.n_own]
+
+    def pieces(self, linked: Array) -> Array:
+        """A label for each own and ghost row, shared by all that the `linked` entries connect."""
+        halo, size = self.halo, self.graph.n_columns
+        links = self.rows[linked], halo.columns[linked]
+        graph = sparse.coo_array((np.ones(len(links[0])), links), (size, size))
+        count, local = csgraph.connected_components(graph, directed=False)
+        own = np.arange(*self.bounds[self.comm.rank : self.comm.rank + 2], dtype=float)
+        while True:
+            labels = np.append(own, halo.fetch(own[:, None]))
+            least = np.full(count, np.inf)
+            np.minimum.at(least, local, labels)
+            if parallel.everywhere(self.comm, (own == least[local[: len(own)]]).all()):
+                return labels
+            own = least[local[: len(own)]]
 
     def to_petsc(self, values: Array) -> PETSc.Mat:
         return petsc_matrix(self.comm, self.pointers, self.columns, values, self.halo.n_own)

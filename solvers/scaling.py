@@ -12,6 +12,8 @@ _MOST_SWEEPS = 40
 # Rows and columns whose sums lie within this factor of 1 are balanced.
 _BALANCED = 4.0
 _ASYMMETRY = 1e-12
+# An equilibrated entry below this can hide in the round-off of its row.
+_WEAK = 1e-10
 _ENTRIES_AT_A_TIME = 4e6
 
 
@@ -21,6 +23,11 @@ class Scaling:
 
     rows: Array
     columns: Array
+
+    def of_entries(self, pattern: Pattern) -> Array:
+        """The scale of each of a single matrix's entries."""
+        columns = np.append(self.columns, pattern.halo.fetch(self.columns))
+        return np.asarray(self.rows[pattern.rows, 0] * columns[pattern.halo.columns])
 
 
 def _inverse_root(sizes: Array) -> Array:
@@ -51,17 +58,45 @@ def equilibrate(pattern: Pattern, values: Array) -> Scaling:
     return Scaling(*(np.exp2(np.round(np.log2(scales))) for scales in (rows, columns)))
 
 
-def is_symmetric(pattern: Pattern, values: Array, columns: Array) -> bool:
-    """Whether each A_l·x is A_lᵀ·x to the round-off of each row, for a random x.
+def _between_pieces(pattern: Pattern, sizes: Array, scaling: Scaling) -> Array:
+    """The entries that join unknowns between which there is no chain of larger entries.
 
-    `values` has a column for each A_l, and `columns` are the unknowns' scales.
+    Nothing in A ties the units of such pieces together, as with a field that drives another one.
     """
-    x = columns * np.random.default_rng(pattern.comm.rank).uniform(1, 2, columns.shape)
+    scaled = sizes * scaling.of_entries(pattern)
+    weak = (scaled > 0) & (scaled < _WEAK)
+    if parallel.everywhere(pattern.comm, not weak.any()):
+        return np.flatnonzero(weak)
+    pieces = pattern.pieces(scaled >= _WEAK)
+    return np.flatnonzero(weak & (pieces[pattern.rows] != pieces[pattern.halo.columns]))
+
+
+def _agree(pattern: Pattern, values: Array, x: Array) -> bool:
+    """Whether A_l·x is A_lᵀ·x to the round-off of each row, for each column A_l of `values`."""
+    difference = pattern.times(values, x) - pattern.times(values, x, transposed=True)
+    allowed = _ASYMMETRY * pattern.times(np.abs(values), x)
+    return parallel.everywhere(pattern.comm, (np.abs(difference) <= allowed).all())
+
+
+def is_symmetric(pattern: Pattern, values: Array, sizes: Array) -> bool:
+    """Whether the matrix in each column of `values` is symmetric, by products with a random x.
+
+    `sizes` are the entries of Σ_l |A_l|.
+    """
+    scaling = equilibrate(pattern, sizes[:, None])
+    generator = np.random.default_rng(pattern.comm.rank)
+    x = scaling.columns * generator.uniform(1, 2, scaling.columns.shape)
+    joints = _between_pieces(pattern, sizes, scaling)
+    has_joints = not parallel.everywhere(pattern.comm, not len(joints))
     width = max(1, int(_ENTRIES_AT_A_TIME / parallel.longest(pattern.comm, len(values))))
     for first in range(0, values.shape[1], width):
         terms = values[:, first : first + width]
-        difference = pattern.times(terms, x) - pattern.times(terms, x, transposed=True)
-        allowed = _ASYMMETRY * pattern.times(np.abs(terms), x)
-        if not parallel.everywhere(pattern.comm, (np.abs(difference) <= allowed).all()):
+        if not _agree(pattern, terms, x):
             return False
+        if has_joints:
+            # However small these entries are, they may multiply unknowns that are as much larger.
+            alone = np.zeros_like(terms)
+            alone[joints] = terms[joints]
+            if not _agree(pattern, alone, x):
+                return False
     return True

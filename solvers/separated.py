@@ -51,7 +51,7 @@ class Matrices:
         if not self.stack.pattern.is_square:
             return self.stack.gram(None)
         typical = np.abs(evaluate(self.factors, typical_points(self.variables))).mean(axis=0)
-        return self.stack.gram(self.stack.scaling_at(typical))
+        return self.stack.gram(self.stack.scaling(typical))
 
     def size(self, points: Array) -> Array:
         """s(ξ), the Frobenius norm of A(ξ) in that scaling."""

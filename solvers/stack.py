@@ -88,27 +88,23 @@ class MatrixStack:
             np.einsum("ilk,lk->ik", products, by_term, out=result[rows])
         return result
 
-    @cached_property
-    def scaling(self) -> Scaling:
-        """That of Σ_l |A_l|, for square matrices."""
-        return self.scaling_at(np.ones(len(self)))
-
-    def scaling_at(self, weights: Array) -> Scaling:
-        """That of Σ_l |weights[l]·A_l|, for square matrices."""
-        sizes = np.empty((len(self.values), 1))
+    def _sizes(self, weights: Array) -> Array:
+        """The entries of Σ_l |weights[l]·A_l|."""
+        sizes = np.empty(len(self.values))
         for run in self._runs():
-            sizes[run, 0] = np.abs(self.values[run]) @ np.abs(weights)
-        return equilibrate(self.pattern, sizes)
+            sizes[run] = np.abs(self.values[run]) @ np.abs(weights)
+        return sizes
+
+    def scaling(self, weights: Array) -> Scaling:
+        """That of Σ_l |weights[l]·A_l|, for square matrices."""
+        return equilibrate(self.pattern, self._sizes(weights)[:, None])
 
     def gram(self, scaling: Scaling | None) -> Array:
         """The Frobenius products ⟨A_l, A_k⟩ of the scaled matrices."""
-        pattern, gram = self.pattern, np.zeros((len(self), len(self)))
-        weights = np.ones((len(self.values), 1))
-        if scaling is not None:
-            columns = np.vstack([scaling.columns, pattern.halo.fetch(scaling.columns)])
-            weights = scaling.rows[pattern.rows] * columns[pattern.halo.columns]
+        gram = np.zeros((len(self), len(self)))
+        scales = scaling.of_entries(self.pattern) if scaling else np.ones(len(self.values))
         for run in self._runs():
-            scaled = self.values[run] * weights[run]
+            scaled = self.values[run] * scales[run, None]
             gram += scaled.T @ scaled
         return parallel.total(self.comm, gram)
 
@@ -119,5 +115,6 @@ class MatrixStack:
     @cached_property
     def is_symmetric(self) -> bool:
         """Whether every term is symmetric, whatever the units of its rows and columns."""
-        square = self.pattern.is_square
-        return square and is_symmetric(self.pattern, self.values, self.scaling.columns)
+        return self.pattern.is_square and is_symmetric(
+            self.pattern, self.values, self._sizes(np.ones(len(self)))
+        )

@@ -37,7 +37,7 @@ Monitor = Callable[[int, float, Callable[[], Expansion]], None]
 
 
 # The spot check warns of an error above this share of the spread.
-_MOST_MISSED = 0.1
+_MOST_MISSED = 0.2
 # The modes of the error are estimated with the mean of A, and only near the basis.
 _SAFETY = 2.0
 

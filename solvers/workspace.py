@@ -74,7 +74,7 @@ class Workspace:
             for term in system.matrix
             if isinstance(term, Term)
         ]
-        columns = self.stack([sum(sizes[1:], sizes[0])]).scaling.columns[:, 0]
+        columns = self.stack([sum(sizes[1:], sizes[0])]).scaling(np.ones(1)).columns[:, 0]
         return FieldNorms(self.comm, np.array([np.ones(system.n_local), columns**-2.0]))
 
     def spatial(self, stack: MatrixStack) -> Spatial:

@@ -6,7 +6,7 @@ import sys
 from pathlib import Path
 
 import pytest
-from hypothesis import settings
+from hypothesis import Phase, settings
 from mpi4py import MPI
 
 WORLD = MPI.COMM_WORLD
@@ -14,7 +14,12 @@ WORLD = MPI.COMM_WORLD
 settings.register_profile("repeatable", derandomize=True, deadline=None, database=None)
 # Other seeds and more examples, with --hypothesis-profile=explore.
 settings.register_profile(
-    "explore", derandomize=False, deadline=None, database=None, max_examples=1000
+    "explore",
+    derandomize=False,
+    deadline=None,
+    database=None,
+    max_examples=1000,
+    phases=[Phase.generate],
 )
 settings.load_profile("repeatable")
 

@@ -97,7 +97,7 @@ class QuadratureReference(Reference):
 
     def project(self, basis: Basis) -> Array:
         # The rule's error then scales with the spread, and not with the mean.
-        found = self._central * np.eye(1, len(basis))
+        found = self._central * ~basis.indices.any(axis=1)
         for part in self._rule.parts(self.chunk):
             deviations = self._solution(part.points) - self._central
             found += deviations @ (part.weights[:, None] * basis(part.points))

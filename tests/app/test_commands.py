@@ -119,7 +119,7 @@ def test_a_missing_stack_says_how_to_get_it(missing, tmp_path):
 def test_matrices_need_no_firedrake_and_petsc_gets_its_options(springs, tmp_path):
     options = ["-log_view", "-ksp_view", "-ksp_divtol", "-2", "-ksp_max_it", "77"]
     done = without(
-        ["firedrake"], "run", *options, springs.case, "--set=basis.degree=1", cwd=tmp_path
+        ["firedrake"], "run", *options, springs.case, "--set=basis.degree=3", cwd=tmp_path
     )
     assert (done.returncode, done.stderr) == (0, "")
     assert "maximum iterations=77" in done.stdout and "KSPSolve" in done.stdout

@@ -106,13 +106,14 @@ def test_fields_and_materials_of_very_different_sizes(problem, method):
 
 
 @cache
-def heated_wall(penalty):
+def heated_wall(transfer):
     space, u, v, k, _ = scalar()
+    penalty = fd.Constant(transfer)
     a, load = (
         k * dot(grad(u), grad(v)) * dx + penalty * u * v * ds,
         50 * v * dx + 293 * penalty * v * ds,
     )
-    bcs = [] if penalty else [fd.DirichletBC(space, 293, "on_boundary")]
+    bcs = [] if transfer else [fd.DirichletBC(space, 293, "on_boundary")]
     return Plain(a, load, bcs, {k: uniform(0.4, 1.6)}, v * dx, 12)
 
 

@@ -50,6 +50,22 @@ def test_rows_held_by_a_penalty(wind, method):
     assert found == pytest.approx(oracle.u @ outputs.T, abs=1e-6)
 
 
+@pytest.mark.parallel([1, 3])
+@pytest.mark.parametrize("method", ["galerkin", "pseudospectral", "goal"])
+def test_a_tiny_coupling_to_a_huge_unknown_is_not_taken_for_round_off(method):
+    rod, nothing = stiffness(np.ones(6)), np.zeros((5, 5))
+    fixed = np.block([[rod, -1e-22 * rod], [nothing, nothing]])
+    system = slspg.from_matrices(
+        [fixed, (np.block([[nothing, nothing], [nothing, rod]]), "k")],
+        [np.append(np.zeros(5), rod @ np.full(5, 1e22))],
+        laws={"k": ONE_TO_TWO},
+        outputs=[np.eye(10)[[2, 7]]],
+    )
+    outputs = slspg.solve(system, method, degree=7).expansion.outputs
+    assert outputs.mean == pytest.approx([MEAN, 1e22 * MEAN], rel=1e-6)
+    assert outputs.std == pytest.approx([STD, 1e22 * STD], rel=1e-5)
+
+
 @pytest.mark.parametrize("method", ["galerkin", "residual"])
 def test_a_network_whose_preconditioned_residual_first_grows(method):
     generator = np.random.default_rng(0)
@@ -63,7 +79,7 @@ def test_a_network_whose_preconditioned_residual_first_grows(method):
         [admittance @ voltages],
         laws={"k": ONE_TO_TWO},
     )
-    expansion = slspg.solve(system, method, degree=10).expansion
+    expansion = slspg.solve(system, method, degree=16).expansion
     assert expansion([1.9]) == pytest.approx(voltages / (1 + 0.8 * gains), rel=1e-5)
 
 

@@ -73,13 +73,14 @@ def test_an_infinite_variance_at_the_end_of_a_law_is_warned_of():
 
 
 def test_a_separation_into_huge_terms_would_be_caught(monkeypatch):
-    space = fd.FunctionSpace(fd.IntervalMesh(8, 1e6, 1e6 + 1), "CG", 1)
+    space = fd.FunctionSpace(fd.IntervalMesh(8, 1), "CG", 1)
     u, v, p = fd.TrialFunction(space), fd.TestFunction(space), fd.Constant(1)
-    load = (fd.SpatialCoordinate(space.mesh())[0] - p) ** 4 * v * fd.dx
-    laws = {p: slspg.law("uniform", lower=1e6, upper=1e6 + 1)}
+    load = fd.exp(-((fd.SpatialCoordinate(space.mesh())[0] - p) ** 2) / 0.01) * v * fd.dx(degree=3)
+    laws = {p: slspg.law("uniform", lower=0.3, upper=0.7)}
+    slspg.solve(slspg.from_forms(u * v * fd.dx, load, laws=laws), degree=8)
     monkeypatch.setattr(separation._Separator, "_is_safe", lambda *_: True)
     with pytest.warns(slspg.AccuracyWarning, match="spot check"):
-        slspg.solve(slspg.from_forms(u * v * fd.dx, load, laws=laws), degree=4)
+        slspg.solve(slspg.from_forms(u * v * fd.dx, load, laws=laws), degree=8)
 
 
 def test_solves_that_were_wrongly_shared_would_be_caught(monkeypatch):
@@ -105,7 +106,7 @@ def test_a_sweep_shares_the_solves_and_warns_of_its_last_basis_alone(tmp_path, m
     folder = slspg.run("diffusion-1", changes | {"solve.check": 3}, tmp_path)
     summary = json.loads((folder / "summary.json").read_text())
     errors = [run["check"]["solution"] for run in summary["runs"]]
-    assert len(points) <= 3 + 2 and not summary["warnings"]
+    assert len(points) <= 3 + 2 and not summary.get("warnings")
     assert errors[0] > 0.3 and errors[2] < 1e-3
     with (folder / "runs.csv").open() as table:
         assert [float(row["check_solution"]) for row in csv.DictReader(table)] == errors
