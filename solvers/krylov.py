@@ -12,7 +12,7 @@ from slspg.solvers.chaos.common import Array, ConvergenceError, InputError
 from slspg.solvers.equations import Equations
 from slspg.solvers.events import logged
 from slspg.solvers.preconditioners import PRECONDITIONERS, PetscPreconditioner, Preconditioner
-from slspg.solvers.refinement import Refinement, ill_conditioned
+from slspg.solvers.refinement import Refinement, field_units, ill_conditioned
 from slspg.solvers.settings import Settings
 from slspg.solvers.spatial.petsc_solves import reason_name, refusing_bad_options
 
@@ -39,7 +39,11 @@ class _Operator:
 
 
 class CoupledSolve:
-    """A vector holds each rank's rows of Y: node by node, or for a MATNEST mode by mode."""
+    """A vector holds each rank's rows of Y: node by node, or for a MATNEST mode by mode.
+
+    GMRES, unlike CG, takes other steps in other units. So with several fields it solves
+    (D·T₁·D)(D⁻¹Y) = D·T₂, where the diagonal D holds the size of each row's field.
+    """
 
     def __init__(self, equations: Equations, settings: Settings) -> None:
         self._equations, self._settings = equations, settings
@@ -48,6 +52,7 @@ class CoupledSolve:
         self._nested = settings.operator == "nest"
         # An exception cannot pass cleanly through PETSc, so it stops the solve and waits here.
         self._raised: BaseException | None = None
+        self._units: Array | None = None
         self._iterations = 0
         self._least_norms: list[float] = []
         self._stagnated = False
@@ -60,16 +65,20 @@ class CoupledSolve:
         return PETSc.Vec().createWithArray(flat, size=(flat.size, None), comm=self._comm)
 
     def _on_vectors(
-        self, apply: Callable[[Array, Array], None], x: PETSc.Vec, y: PETSc.Vec
+        self, apply: Callable[[Array, Array], None], power: int, x: PETSc.Vec, y: PETSc.Vec
     ) -> None:
+        """y = Dᵖ·apply(Dᵖ·x)."""
         source, target = self._block(x.array_r), self._block(y.array_w)
         out = np.empty(self._shape) if self._nested else target
         try:
-            apply(np.ascontiguousarray(source), out)
+            apply(np.ascontiguousarray(self._scaled(source, power)), out)
         except ConvergenceError as error:
             self._raised, out[:] = error, np.nan
-        if self._nested:
-            target[:] = out
+        if self._nested or self._units is not None:
+            target[:] = self._scaled(out, power)
+
+    def _scaled(self, block: Array, power: int) -> Array:
+        return block if self._units is None else np.asarray(block * self._units**power)
 
     def operator(self, owned: ExitStack) -> PETSc.Mat:
         if self._nested:
@@ -79,7 +88,7 @@ class CoupledSolve:
             matrix = PETSc.Mat().createNest(blocks, comm=self._comm)
         else:
             size = (self._shape[0] * self._shape[1], None)
-            context = _Operator(partial(self._on_vectors, self._equations.apply))
+            context = _Operator(partial(self._on_vectors, self._equations.apply, 1))
             matrix = PETSc.Mat().createPython((size, size), context, self._comm)
         owned.callback(matrix.destroy)
         matrix.setUp()
@@ -97,7 +106,8 @@ class CoupledSolve:
         pc.setType(kind)
         if kind == "python":
             made = self._own_preconditioner(owned)
-            pc.setPythonContext(PetscPreconditioner(made, partial(self._on_vectors, made.apply)))
+            apply = partial(self._on_vectors, made.apply, -1)
+            pc.setPythonContext(PetscPreconditioner(made, apply))
             return made
         if kind != "none" and not self._nested:
             cause = f"-pc_type {kind} needs the matrix's entries, so set it to 'nest'"
@@ -141,7 +151,7 @@ class CoupledSolve:
 
         def iterate() -> Array:
             correction = ksp.buildSolution()
-            moved = y + self._block(correction.array_r)
+            moved = y + self._scaled(self._block(correction.array_r), 1)
             correction.destroy()
             return self._equations.to_coefficients(moved)
 
@@ -175,21 +185,22 @@ class CoupledSolve:
             guess = None if start is None else np.array(equations.to_unknown(start))
             y += self._first_pass(ksp, made, load, guess)
 
-            def correct(defect: Array, rtol: float) -> Array:
+            def correct(defect: Array, rtol: float) -> tuple[Array, bool]:
                 ksp.setTolerances(rtol=rtol, atol=0)
-                return self._iterate(ksp, defect)
+                return self._iterate(ksp, defect), ksp.getConvergedReason() > 0
 
-            rtol = ksp.getTolerances()[0]
-            refinement = Refinement(made or self._own_preconditioner(owned), load, rtol)
+            made = made or self._own_preconditioner(owned)
+            refinement = Refinement(made, load, ksp.getTolerances()[0], self._units)
             return refinement(y, correct), self._iterations
 
     def _iterate(self, ksp: PETSc.KSP, load: Array, guess: Array | None = None) -> Array:
         """The last iterate for this right-hand side. `guess` is overwritten."""
-        x, b = self._vector(np.zeros(self._shape) if guess is None else guess), self._vector(load)
+        x = self._vector(np.zeros(self._shape) if guess is None else self._scaled(guess, -1))
+        b = self._vector(self._scaled(load, 1))
         ksp.setInitialGuessNonzero(guess is not None and ksp.getType() != "preonly")
         ksp.solve(b, x)
         self._iterations += ksp.getIterationNumber()
-        found = np.array(self._block(x.array_r), order="C")
+        found = np.array(self._scaled(self._block(x.array_r), 1), order="C")
         x.destroy()
         b.destroy()
         if self._raised:
@@ -207,6 +218,8 @@ class CoupledSolve:
             if made
             else equations.is_symmetric and ksp.pc.getType() in ("none", "jacobi")
         )
+        if made and not (definite or self._nested):
+            self._units = field_units(made, load)
         for as_definite in dict.fromkeys((definite, False)):
             self._configure(ksp, made, as_definite)
             y = self._iterate(ksp, load, guess)

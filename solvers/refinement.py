@@ -9,10 +9,11 @@ from collections.abc import Callable
 
 import numpy as np
 
+from slspg.solvers import parallel
 from slspg.solvers.chaos.common import AccuracyWarning, Array, ConvergenceError
 from slspg.solvers.equations import Equations
 from slspg.solvers.preconditioners import Preconditioner
-from slspg.solvers.spread import shares
+from slspg.solvers.spread import row_squares, shares
 
 # Shares of a field's spread: an error passes in silence, then with a warning, and is then refused.
 _SILENT = 1e-5
@@ -23,20 +24,34 @@ _MOST_ROUNDS = 8
 def ill_conditioned(equations: Equations, finding: str) -> str:
     advice = "Use 'pseudospectral', which solves at each point on its own, or a lower degree"
     if equations.power == 2:
-        advice = (
-            "Least squares on the residual squares the condition number of A: use 'galerkin' or "
-            "'pseudospectral', or 'weighted' with the matrix 'jacobi' or 'mean-inverse'"
-        )
+        advice = "Least squares squares the condition number: use 'galerkin' or 'pseudospectral'"
     return f"{finding}: its equations are ill-conditioned. {advice}"
+
+
+def field_units(preconditioner: Preconditioner, load: Array) -> Array | None:
+    """A column with the size of each row's field in P⁻¹T₂, or None if there is a single field."""
+    model = preconditioner.equations.model
+    norms, guess = model.workspace.norms, np.empty_like(load)
+    if len(norms.weights) == 1:
+        return None
+    preconditioner.apply(load, guess)
+    # A field that vanishes gets a unit in which its round-off is as small as the others' errors.
+    sizes = norms(guess) + norms(model.round_off(guess)) / 1e-12
+    sizes = np.where(sizes > 0, sizes, sizes.max())
+    return np.asarray((sizes**-2.0 @ norms.weights)[:, None] ** -0.5)
 
 
 class Refinement:
     """Iterative refinement of Y, where P⁻¹(T₂ − T₁·Y) estimates the error, for a preconditioner P.
 
     Each field's error must come within 1000·rtol of its spread, or else down to round-off.
+    `units` are those in which the Krylov method measures the rows of Y.
     """
 
-    def __init__(self, preconditioner: Preconditioner, load: Array, rtol: float) -> None:
+    def __init__(
+        self, preconditioner: Preconditioner, load: Array, rtol: float, units: Array | None
+    ) -> None:
+        self._units = 1.0 if units is None else units
         self._preconditioner, self._equations = preconditioner, preconditioner.equations
         self._load, self._rtol = load, rtol
         self._target = max(rtol, min(1000 * rtol, 1e-3))
@@ -47,8 +62,17 @@ class Refinement:
         matrix = self._equations.change
         return self._norms(change if matrix is None else change @ matrix.T)
 
-    def __call__(self, y: Array, correct: Callable[[Array, float], Array]) -> Array:
-        """The coefficients U. `correct(r, rtol)` solves T₁·d = r, and `y` is overwritten."""
+    def _seen_share(self, error: Array, field: np.intp) -> float:
+        """How much of an error, in the Krylov method's own norm, is in the rows of one field."""
+        squares, weights = row_squares(error / self._units), self._norms.weights[field]
+        sums = parallel.total(self._norms.comm, np.array([squares @ (weights > 0), squares.sum()]))
+        return float(np.sqrt(shares(*sums)))
+
+    def __call__(self, y: Array, correct: Callable[[Array, float], tuple[Array, bool]]) -> Array:
+        """The coefficients U, from `y`, which is overwritten.
+
+        `correct(r, rtol)` solves T₁·d = r, and says whether it converged.
+        """
         equations, before, last_step = self._equations, np.inf, np.zeros(1)
         for rounds in range(_MOST_ROUNDS + 1):
             coefficients = equations.to_coefficients(y)
@@ -66,11 +90,10 @@ class Refinement:
                 return coefficients
             if not excess < before / 2 or rounds == _MOST_ROUNDS:
                 break
-            # The solver's own norm is that of the largest field.
-            reduction = 0.1 * allowed[errors > allowed].min() / errors.max()
-            step = correct(defect, float(np.clip(reduction, self._rtol, 1e-2)))
+            reduction = 0.1 * self._seen_share(estimate, shares(errors, allowed).argmax()) / excess
+            step, converged = correct(defect, float(np.clip(reduction, self._rtol, 1e-2)))
             y += step
-            before, last_step = excess, self._sizes(step)
+            before, last_step = excess if converged else 0.0, self._sizes(step)
         # Further steps only move Y about, so their size is that of its error.
         errors = np.maximum(errors, last_step)
         self._report(float(shares(errors, spread + noise / _SILENT).max()))

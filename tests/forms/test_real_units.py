@@ -87,6 +87,24 @@ def rubber_with_pressure():
 
 
 @cache
+def piezoelectric():
+    mesh = fd.RectangleMesh(3, 3, 5e-3, 1e-3)
+    space = fd.VectorFunctionSpace(mesh, "CG", 1) * fd.FunctionSpace(mesh, "CG", 1)
+    (u, p), (v, q) = fd.TrialFunctions(space), fd.TestFunctions(space)
+    e, permittivity = fd.Constant(1), fd.Constant(1)
+    a = 8e10 * inner(sym(grad(u)), sym(grad(v))) - permittivity * dot(grad(p), grad(q))
+    a += e * (p.dx(1) * v[1].dx(1) + u[1].dx(1) * q.dx(1))
+    bcs = [fd.DirichletBC(space.sub(m), 0, 3) for m in (0, 1)]
+    laws = {e: uniform(13, 17), permittivity: uniform(6e-9, 9e-9)}
+    return Plain(a * dx, -1e6 * v[1] * ds(4), bcs, laws, v[1] * ds(4))
+
+
+@pytest.mark.parallel([1, 2])
+def test_gmres_resolves_a_displacement_beside_a_voltage():
+    piezoelectric().check("galerkin", 1e-4, tolerance=1e-6)
+
+
+@cache
 def floating_conductor():
     space, u, v, k, f = scalar()
     x, y = fd.SpatialCoordinate(space.mesh())
