@@ -62,11 +62,14 @@ class Refinement:
         matrix = self._equations.change
         return self._norms(change if matrix is None else change @ matrix.T)
 
-    def _seen_share(self, error: Array, field: np.intp) -> float:
-        """How much of an error, in the Krylov method's own norm, is in the rows of one field."""
-        squares, weights = row_squares(error / self._units), self._norms.weights[field]
-        sums = parallel.total(self._norms.comm, np.array([squares @ (weights > 0), squares.sum()]))
-        return float(np.sqrt(shares(*sums)))
+    def _errors(self, y: Array) -> tuple[Array, Array]:
+        """The error of each field, and its share of the error in the Krylov method's own norm."""
+        error = np.empty_like(y)
+        self._preconditioner.apply(self._equations.defect(y, self._load), error)
+        squares = row_squares(error) / np.ravel(self._units) ** 2
+        sums = np.append((self._norms.weights > 0) @ squares, squares.sum())
+        sums = parallel.total(self._norms.comm, sums)
+        return self._sizes(error), np.sqrt(shares(sums[:-1], sums[-1]))
 
     def __call__(self, y: Array, correct: Callable[[Array, float], tuple[Array, bool]]) -> Array:
         """The coefficients U, from `y`, which is overwritten.
@@ -75,10 +78,8 @@ class Refinement:
         """
         equations, before, last_step = self._equations, np.inf, np.zeros(1)
         for rounds in range(_MOST_ROUNDS + 1):
+            errors, seen = self._errors(y)
             coefficients = equations.to_coefficients(y)
-            defect, estimate = equations.defect(y, self._load), np.empty_like(y)
-            self._preconditioner.apply(defect, estimate)
-            errors = self._sizes(estimate)
             spread = self._norms(coefficients[:, 1:] if len(equations.basis) > 1 else coefficients)
             allowed = self._target * spread
             if (errors <= allowed).all():
@@ -90,7 +91,8 @@ class Refinement:
                 return coefficients
             if not excess < before / 2 or rounds == _MOST_ROUNDS:
                 break
-            reduction = 0.1 * self._seen_share(estimate, shares(errors, allowed).argmax()) / excess
+            reduction = 0.1 * seen[shares(errors, allowed).argmax()] / excess
+            defect = equations.defect(y, self._load)
             step, converged = correct(defect, float(np.clip(reduction, self._rtol, 1e-2)))
             y += step
             before, last_step = excess if converged else 0.0, self._sizes(step)

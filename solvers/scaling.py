@@ -90,7 +90,7 @@ def is_symmetric(pattern: Pattern, values: Array, sizes: Array) -> bool:
     has_joints = not parallel.everywhere(pattern.comm, not len(joints))
     width = max(1, int(_ENTRIES_AT_A_TIME / parallel.longest(pattern.comm, len(values))))
     for first in range(0, values.shape[1], width):
-        terms = values[:, first : first + width]
+        terms = np.asfortranarray(values[:, first : first + width])
         if not _agree(pattern, terms, x):
             return False
         if has_joints:

@@ -14,6 +14,7 @@ from slspg.solvers.chaos.common import Array
 from slspg.solvers.pattern import Pattern
 
 EPSILON = float(np.finfo(float).eps)
+_NUMBERS_IN_CACHE = 50_000
 
 
 def row_squares(block: Array) -> Array:
@@ -28,8 +29,14 @@ class FieldNorms:
     weights: Array
 
     def squares(self, block: Array) -> Array:
-        """‖·‖²_f of each column, with a row for each field. Leading axes are kept."""
-        return parallel.total(self.comm, self.weights @ np.square(block))
+        """‖·‖²_f of each column, with a row for each field."""
+        squares = np.zeros((len(self.weights), block.shape[1]))
+        step = max(1, _NUMBERS_IN_CACHE // max(block.shape[1], 1))
+        for first in range(0, len(block), step):
+            squares += self.weights[:, first : first + step] @ np.square(
+                block[first : first + step]
+            )
+        return parallel.total(self.comm, squares)
 
     def __call__(self, block: Array) -> Array:
         """The Frobenius norm of each field's rows."""

@@ -50,6 +50,11 @@ class QuadratureReference(Reference):
         inside = self.admissible(rule.points)
         self._rule = Rule(rule.points[inside], rule.weights[inside], rule.error)
 
+    def _deviations(self, points: Array) -> Array:
+        """u − u(centre), with a column for each point."""
+        solutions = self._solution(points)
+        return np.subtract(solutions, self._central, out=solutions)
+
     def _least_squares(self) -> Array:
         """What is added to each field's ‖u − u(centre)‖², to set the scale of the rule's error.
 
@@ -58,8 +63,7 @@ class QuadratureReference(Reference):
         solver, variables = self.solver, self.workspace.variables
         points = variables.at_scores(np.vstack([np.eye(len(variables)), -np.eye(len(variables))]))
         points = np.vstack([solver.centre, points[self.admissible(points)]])
-        solutions = self._solution(points)
-        spread = np.sqrt(solver.norms.squares(solutions - self._central).max(axis=1))
+        spread = np.sqrt(solver.norms.squares(self._deviations(points)).max(axis=1))
         noise = np.abs(evaluate(solver.factors, points)).max(axis=0) @ solver.noise
         resolved = np.minimum(solver.norms(self._central), 10 * spread) ** 2
         return np.asarray(resolved + 10 * noise * (spread + noise) / _TOLERANCE)
@@ -69,8 +73,9 @@ class QuadratureReference(Reference):
         inside = np.flatnonzero(self.admissible(points))
         for first in range(0, len(inside), self.chunk):
             rows = inside[first : first + self.chunk]
-            deviations = self._solution(points[rows]) - self._central
-            squares[rows] = self.solver.norms.squares(deviations).T + self._floor
+            squares[rows] = (
+                self.solver.norms.squares(self._deviations(points[rows])).T + self._floor
+            )
         size = self.solver.central.matrices().size(points)[:, None]
         scales, factors = evaluate(self._scales, points), evaluate(self.solver.factors, points)
         output = np.square(scales).sum(axis=1, keepdims=True)
@@ -99,8 +104,7 @@ class QuadratureReference(Reference):
         # The rule's error then scales with the spread, and not with the mean.
         found = self._central * ~basis.indices.any(axis=1)
         for part in self._rule.parts(self.chunk):
-            deviations = self._solution(part.points) - self._central
-            found += deviations @ (part.weights[:, None] * basis(part.points))
+            found += self._deviations(part.points) @ (part.weights[:, None] * basis(part.points))
         return found
 
     def frame(
