@@ -92,7 +92,7 @@ SOURCES = {
     "product": lambda z: f"{z[0]} * ({z[-1]} + x)",
     "far from the origin": lambda z: f"((x + 100000) - (100000.5 + 0.125 * {z[0]}))**4",
 }
-FEW_SOURCES = {"moving": lambda z: f"exp(-(x + 7 - (7.5 + 0.05 * {z[-1]}))**2 / 0.05)"}
+FEW_SOURCES = {"moving": lambda z: f"exp(-(x - (0.5 + 0.03 * {z[-1]}))**2 / 0.006)"}
 BOUNDARY_VALUES = {
     "zero": lambda z: "0",
     "constant": lambda z: "293",
