@@ -111,3 +111,19 @@ def test_a_sweep_shares_the_solves_and_warns_of_its_last_basis_alone(tmp_path, m
     with (folder / "runs.csv").open() as table:
         assert [float(row["check_solution"]) for row in csv.DictReader(table)] == errors
     assert f"{errors[2]:.1e}" in (folder / "index.html").read_text()
+
+
+@pytest.mark.parallel([1, 2])
+def test_a_stored_result_knows_what_does_not_vary(shared_tmp_path):
+    # The source is odd about the middle of the interval, where u is then zero.
+    changes = {
+        "mesh": {"cells": [10]},
+        "fields": {},
+        "pde": {"diffusivity": "exp(xi / 3)", "source": "x - 0.5"},
+        "qoi": {"kind": "points", "at": [[0.5], [0.2]]},
+        "basis.degree": 3,
+        "solve.methods": "galerkin",
+    }
+    stored = slspg.load(slspg.run("diffusion-1", changes, shared_tmp_path))
+    assert stored.sobol()[0] == pytest.approx([1, 1, 1, 1, 0, 1, 1, 1, 1])
+    assert stored.outputs.sobol_first[:, 0] == pytest.approx([0, 1])
