@@ -73,14 +73,19 @@ def test_an_infinite_variance_at_the_end_of_a_law_is_warned_of():
 
 
 def test_a_separation_into_huge_terms_would_be_caught(monkeypatch):
-    space = fd.FunctionSpace(fd.IntervalMesh(8, 1), "CG", 1)
-    u, v, p = fd.TrialFunction(space), fd.TestFunction(space), fd.Constant(1)
-    load = fd.exp(-((fd.SpatialCoordinate(space.mesh())[0] - p) ** 2) / 0.01) * v * fd.dx(degree=3)
-    laws = {p: slspg.law("uniform", lower=0.3, upper=0.7)}
-    slspg.solve(slspg.from_forms(u * v * fd.dx, load, laws=laws), degree=8)
+    space = fd.FunctionSpace(fd.UnitSquareMesh(20, 20), "CG", 1)
+    u, v, (x, y) = (
+        fd.TrialFunction(space),
+        fd.TestFunction(space),
+        fd.SpatialCoordinate(space.mesh()),
+    )
+    p, q = laws = {fd.Constant(1): slspg.law("uniform", lower=0.3, upper=0.7) for _ in range(2)}
+    a = (fd.dot(fd.grad(u), fd.grad(v)) + u * v) * fd.dx
+    load = fd.exp(-((x - p) ** 2 + (y - q) ** 2) / 0.01) * v * fd.dx(degree=3)
+    slspg.solve(slspg.from_forms(a, load, laws=laws), degree=5)
     monkeypatch.setattr(separation._Separator, "_is_safe", lambda *_: True)
     with pytest.warns(slspg.AccuracyWarning, match="spot check"):
-        slspg.solve(slspg.from_forms(u * v * fd.dx, load, laws=laws), degree=8)
+        slspg.solve(slspg.from_forms(a, load, laws=laws), degree=5)
 
 
 def test_solves_that_were_wrongly_shared_would_be_caught(monkeypatch):
@@ -90,9 +95,9 @@ def test_solves_that_were_wrongly_shared_would_be_caught(monkeypatch):
         return *weights(solver, separated, points)[:3], [b""] * len(points)
 
     monkeypatch.setattr(PointSolver, "_weights", one_key)
-    matrix = [np.diag([1e10, 0]), (np.diag([0, 1e-12]), "k")]
+    matrix = [np.diag([1e10] * 9 + [0]), (np.diag([0] * 9 + [1e-12]), "k")]
     system = slspg.from_matrices(
-        matrix, [[1.0, 1.0]], laws={"k": slspg.law("uniform", lower=1, upper=2)}
+        matrix, [np.ones(10)], laws={"k": slspg.law("uniform", lower=1, upper=2)}
     )
     with pytest.warns(slspg.AccuracyWarning, match="spot check"):
         slspg.solve(system, "pseudospectral", degree=6)
