@@ -8,12 +8,12 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from slspg.api import from_file, from_forms, from_matrices, solve
-    from slspg.forms.random_fields import random_field
+    from slspg.forms.random_fields.karhunen_loeve import random_field
     from slspg.results.reader import load
-    from slspg.solvers.chaos.common import AccuracyWarning, ConvergenceError, InputError
     from slspg.solvers.chaos.laws import law
+    from slspg.solvers.errors import AccuracyWarning, ConvergenceError, InputError
     from slspg.solvers.settings import Weighting
-    from slspg.solvers.stability import stability_constants
+    from slspg.solvers.study.stability import stability_constants
     from slspg.sweep import run
 
 __version__ = "0.1.0"
@@ -34,14 +34,14 @@ __all__ = [
 ]
 
 _HOMES = {
-    **dict.fromkeys(("AccuracyWarning", "ConvergenceError", "InputError"), "solvers.chaos.common"),
+    **dict.fromkeys(("AccuracyWarning", "ConvergenceError", "InputError"), "solvers.errors"),
     **dict.fromkeys(("from_file", "from_forms", "from_matrices", "solve"), "api"),
     "Weighting": "solvers.settings",
     "law": "solvers.chaos.laws",
     "load": "results.reader",
-    "random_field": "forms.random_fields",
+    "random_field": "forms.random_fields.karhunen_loeve",
     "run": "sweep",
-    "stability_constants": "solvers.stability",
+    "stability_constants": "solvers.study.stability",
 }
 
 

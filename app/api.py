@@ -16,10 +16,11 @@ from slspg.parameters.document import Source, naming, validate_table
 from slspg.parameters.expression import parse_expression
 from slspg.parameters.overrides import Overrides
 from slspg.parameters.values import choose
+from slspg.solvers.arrays import Array
 from slspg.solvers.chaos.basis import index_set
-from slspg.solvers.chaos.common import Array, InputError
 from slspg.solvers.chaos.formula import Formula
 from slspg.solvers.chaos.laws import Law, Variables
+from slspg.solvers.errors import InputError
 from slspg.solvers.settings import METHODS, Settings, Weighting
 from slspg.solvers.system import ParameterizedSystem
 from slspg.stack import require_firedrake, start_petsc
@@ -27,7 +28,7 @@ from slspg.stack import require_firedrake, start_petsc
 if TYPE_CHECKING:
     from mpi4py import MPI
 
-    from slspg.solvers.study import Run
+    from slspg.solvers.study.driver import Run
 
 
 def from_file(source: Source, overrides: Overrides = None) -> ParameterizedSystem:
@@ -48,7 +49,7 @@ def from_forms(
 ) -> ParameterizedSystem:
     """The system of a Firedrake problem a(u, v) = L(v), with a law for each uncertain Constant."""
     require_firedrake()
-    from slspg.forms.system import system_from_forms
+    from slspg.forms.from_forms import system_from_forms
 
     return system_from_forms(a, L, bcs, laws, outputs)
 
@@ -68,7 +69,7 @@ def from_matrices(
     of the variables' values. A list of laws gives the variables NAME[0], NAME[1] and so on.
     """
     world = start_petsc()
-    from slspg.solvers.matrices import system_from_matrices
+    from slspg.solvers.from_matrices import system_from_matrices
 
     variables = _variables(laws)
     parts = {"matrix": matrix, "rhs": rhs, "outputs": outputs}
@@ -94,7 +95,7 @@ def solve(
     `[solve]`. The run has `expansion`, `errors`, `iterations` and `summary()`.
     """
     start_petsc()
-    from slspg.solvers.study import Study
+    from slspg.solvers.study.driver import Study
 
     method = choose(method, METHODS)
     keys = {"degree": degree, "tolerance": tolerance, "kind": kind, "q": q, "weights": weights}

@@ -16,7 +16,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
-from slspg.solvers.chaos.common import InputError
+from slspg.solvers.errors import InputError
 from slspg.text import shorten
 
 # Each rank holds Python, Firedrake and a compiler besides its share, and shares are not even.

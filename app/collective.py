@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import TYPE_CHECKING, TypeVar
 
-from slspg.solvers.chaos.common import InputError
+from slspg.solvers.errors import InputError
 
 if TYPE_CHECKING:
     from mpi4py import MPI

@@ -23,7 +23,7 @@ class Job:
     """The system and its study. Nothing is solved yet. Making one is collective."""
 
     def __init__(self, problem: Problem, comm: MPI.Intracomm) -> None:
-        from slspg.solvers.study import Study
+        from slspg.solvers.study.driver import Study
 
         given = problem.parameters
         self.adaptive = given.basis.tolerance is not None

@@ -6,8 +6,8 @@ import math
 from typing import TYPE_CHECKING
 
 from slspg.parameters.schema import Parameters
-from slspg.solvers.chaos.common import InputError
-from slspg.solvers.memory import memory_per_rank
+from slspg.solvers.errors import InputError
+from slspg.solvers.runtime.memory import memory_per_rank
 
 if TYPE_CHECKING:
     from mpi4py import MPI

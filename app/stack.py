@@ -12,7 +12,7 @@ from importlib import import_module, metadata
 from typing import TYPE_CHECKING
 
 import slspg
-from slspg.solvers.chaos.common import InputError
+from slspg.solvers.errors import InputError
 
 if TYPE_CHECKING:
     from mpi4py import MPI

@@ -18,7 +18,7 @@ from slspg.progress import Progress
 from slspg.results.formats import format_of
 from slspg.results.lock import claim
 from slspg.results.store import Store
-from slspg.solvers.chaos.common import AccuracyWarning, ConvergenceError, InputError
+from slspg.solvers.errors import AccuracyWarning, ConvergenceError, InputError
 from slspg.solvers.expansion import Expansion
 from slspg.stack import start_petsc
 

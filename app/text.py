@@ -6,7 +6,7 @@ import re
 from collections.abc import Iterable
 from pathlib import Path
 
-from slspg.solvers.chaos.common import InputError
+from slspg.solvers.errors import InputError
 
 # UTF-32 comes first, as its little-endian mark starts with that of UTF-16.
 _MARKS = {

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from importlib.util import resolve_name
 from pathlib import Path
 
-CHAOS = ("numpy", "scipy", "slspg.solvers.chaos")
+CHAOS = ("numpy", "scipy", "slspg.solvers.chaos", "slspg.solvers.arrays", "slspg.solvers.errors")
 SOLVERS = (*CHAOS, "petsc4py", "mpi4py", "slspg.solvers")
 FIREDRAKE = ("firedrake", "ufl", "finat", "FIAT", "pyop2", "tsfc", "petsctools")
 FORMS = (*SOLVERS, *FIREDRAKE, "meshio", "slspg.forms")

@@ -11,10 +11,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from slspg.solvers.arrays import Array
 from slspg.solvers.chaos.basis import Basis
-from slspg.solvers.chaos.common import AccuracyWarning, Array, InputError
 from slspg.solvers.chaos.formula import Formula, evaluate
 from slspg.solvers.chaos.products import ProductMoments
+from slspg.solvers.errors import AccuracyWarning, InputError
 
 if TYPE_CHECKING:
     from slspg.solvers.system import Space

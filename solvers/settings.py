@@ -4,8 +4,9 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
-from slspg.solvers.chaos.common import Array, InputError
+from slspg.solvers.arrays import Array
 from slspg.solvers.chaos.formula import Formula
+from slspg.solvers.errors import InputError
 
 METHODS = ("galerkin", "residual", "pseudospectral", "goal", "weighted")
 NAMED_WEIGHTINGS = ("identity", "jacobi", "mean-inverse")

@@ -14,7 +14,7 @@ from typing import TYPE_CHECKING, Any, Generic, Protocol, TypeVar
 import numpy as np
 from scipy import sparse
 
-from slspg.solvers.chaos.common import Array
+from slspg.solvers.arrays import Array
 from slspg.solvers.chaos.formula import Formula
 from slspg.solvers.chaos.laws import Variables
 

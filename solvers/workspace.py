@@ -7,14 +7,14 @@ from typing import Any, TypeVar
 import numpy as np
 from scipy import sparse
 
-from slspg.solvers import parallel
-from slspg.solvers.chaos.common import InputError
 from slspg.solvers.chaos.probe import typical_points
-from slspg.solvers.ledger import Ledger, Store
-from slspg.solvers.pattern import Pattern
+from slspg.solvers.errors import InputError
+from slspg.solvers.linalg.matrix_stack import MatrixStack
+from slspg.solvers.linalg.norms import FieldNorms
+from slspg.solvers.linalg.pattern import Pattern
+from slspg.solvers.runtime import parallel
+from slspg.solvers.runtime.timing import Ledger, Store
 from slspg.solvers.spatial import Spatial
-from slspg.solvers.spread import FieldNorms
-from slspg.solvers.stack import MatrixStack
 from slspg.solvers.system import FieldTerm, LoadOutput, ParameterizedSystem, Term
 
 T = TypeVar("T")

@@ -2,7 +2,7 @@
 
 from importlib import resources
 
-from slspg.solvers.chaos.common import InputError
+from slspg.solvers.errors import InputError
 from slspg.text import suggestion
 
 NAMES = ("diffusion-1", "diffusion-2", "diffusion-3", "convection-diffusion")

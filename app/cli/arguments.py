@@ -9,7 +9,7 @@ from slspg.cases import NAMES
 from slspg.cli import commands
 from slspg.cli.failure import launched_rank
 from slspg.interruption import SAVE_INTERVAL
-from slspg.solvers.chaos.common import InputError
+from slspg.solvers.errors import InputError
 from slspg.stack import is_petsc_option, versions
 from slspg.text import suggestion
 

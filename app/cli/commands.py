@@ -12,7 +12,7 @@ from slspg.cases import NAMES, case_text
 from slspg.cli.failure import launched_rank, say
 from slspg.collective import on_root
 from slspg.progress import Progress
-from slspg.solvers.chaos.common import InputError
+from slspg.solvers.errors import InputError
 from slspg.stack import require_firedrake, start_petsc, unused_options
 
 _ROWS_AT_ONCE = 256

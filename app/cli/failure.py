@@ -11,7 +11,7 @@ from collections.abc import Callable
 from typing import Any
 
 from slspg.interruption import Stopped
-from slspg.solvers.chaos.common import ConvergenceError, InputError
+from slspg.solvers.errors import ConvergenceError, InputError
 from slspg.stack import MissingStackError
 from slspg.text import reason
 

@@ -11,8 +11,9 @@ from pathlib import Path
 
 import numpy as np
 
-from slspg.solvers.chaos.common import AccuracyWarning, Array, InputError
+from slspg.solvers.arrays import Array
 from slspg.solvers.chaos.laws import Variables
+from slspg.solvers.errors import AccuracyWarning, InputError
 from slspg.text import PLAIN_CHARACTERS, decode, read_bytes, shorten
 
 # The semicolon comes first, so that a lone column may have decimal commas.

@@ -11,7 +11,7 @@ from slspg.paper.experiments import run_experiments
 from slspg.paper.page import write_page
 from slspg.progress import Progress
 from slspg.results.layout import RESULT
-from slspg.solvers.chaos.common import InputError
+from slspg.solvers.errors import InputError
 
 
 def write_paper(

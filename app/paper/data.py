@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from slspg.solvers.stability import StabilityConstants
+    from slspg.solvers.study.stability import StabilityConstants
 
 CASES = ("diffusion-1", "diffusion-2", "diffusion-3", "convection-diffusion")
 ANALYTIC = "diffusion-2 with analytic expectations"

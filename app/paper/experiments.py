@@ -15,8 +15,8 @@ from slspg.parameters.problem import Problem
 from slspg.progress import Progress
 from slspg.solvers.chaos.basis import Basis, index_set
 from slspg.solvers.settings import Settings
-from slspg.solvers.stability import stability_constants
-from slspg.solvers.study import Study
+from slspg.solvers.study.driver import Study
+from slspg.solvers.study.stability import stability_constants
 from slspg.solvers.system import ParameterizedSystem
 
 _AS_IN_THE_PAPER = {

@@ -12,7 +12,8 @@ import numpy as np
 from scipy import io as scipy_io
 from scipy import sparse
 
-from slspg.solvers.chaos.common import AccuracyWarning, Array, InputError
+from slspg.solvers.arrays import Array
+from slspg.solvers.errors import AccuracyWarning, InputError
 from slspg.text import PLAIN_CHARACTERS, decode, read_bytes, reason, shorten
 
 _PETSC_VECTOR, _PETSC_MATRIX = 1211214, 1211216

@@ -6,7 +6,7 @@ import tomllib
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from slspg.solvers.chaos.common import InputError
+from slspg.solvers.errors import InputError
 from slspg.text import shorten
 
 Overrides = Mapping[str, Any] | Sequence[str] | None

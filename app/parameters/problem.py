@@ -14,9 +14,9 @@ from slspg.parameters import schema
 from slspg.parameters.expression import Scope, parse_expression
 from slspg.parameters.matrix_files import read_matrix, read_vector
 from slspg.solvers.chaos.basis import Basis, index_set
-from slspg.solvers.chaos.common import InputError
 from slspg.solvers.chaos.formula import ONE, Formula, number, spatial
 from slspg.solvers.chaos.laws import Law, Variables, law
+from slspg.solvers.errors import InputError
 from slspg.solvers.settings import NAMED_WEIGHTINGS, Settings, Weighting
 from slspg.solvers.system import ParameterizedSystem
 from slspg.stack import require_firedrake
@@ -55,10 +55,10 @@ class Problem:
         """Build the mesh, or read the matrices. This is collective."""
         if self.pde is not None:
             require_firedrake()
-            from slspg.forms.pde import build_system
+            from slspg.forms.pde.weak_form import build_system
 
             return build_system(self.pde, comm)
-        from slspg.solvers.matrices import system_from_matrices
+        from slspg.solvers.from_matrices import system_from_matrices
 
         def read() -> list[Any]:
             matrix, rhs = (

@@ -22,7 +22,7 @@ from slspg.parameters.values import (
     one_of,
     refuse,
 )
-from slspg.solvers.chaos.common import InputError
+from slspg.solvers.errors import InputError
 from slspg.solvers.settings import CHECK_POINTS, CHOICES, METHODS
 from slspg.text import suggestion
 

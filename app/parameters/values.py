@@ -10,7 +10,7 @@ from typing import Annotated, Any
 from pydantic import BeforeValidator, Field, PlainValidator, ValidationInfo
 
 from slspg.parameters.expression import Scope, is_name, parse_expression
-from slspg.solvers.chaos.common import InputError
+from slspg.solvers.errors import InputError
 from slspg.solvers.settings import NAMED_WEIGHTINGS
 from slspg.text import shorten, suggestion
 

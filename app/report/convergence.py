@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from slspg.report.style import MEASURES, add_legend, label_axes, measure_label, method_style, panels
-from slspg.solvers.chaos.common import Array
+from slspg.solvers.arrays import Array
 
 Summary = Mapping[str, Any]
 # The points (x, y) of each method.

@@ -7,7 +7,7 @@ from matplotlib.ticker import MaxNLocator
 
 from slspg.report.raster import dimension, sample
 from slspg.report.style import label_axes, method_style, panels
-from slspg.solvers.chaos.common import Array
+from slspg.solvers.arrays import Array
 from slspg.solvers.system import Geometry
 
 _FIELDS = {"mean": "viridis", "standard deviation": "magma"}

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from slspg.solvers.chaos.common import Array
+from slspg.solvers.arrays import Array
 from slspg.solvers.system import Geometry
 
 # Each kind of cell as simplices, in VTK's numbering of its corners.

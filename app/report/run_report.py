@@ -14,7 +14,7 @@ from slspg.report.style import MEASURES, render_page, save
 from slspg.results.files import write_text
 from slspg.results.layout import FIELDS, REPORT, RESOLVED, RESULT, RUNS_TABLE, SUMMARY
 from slspg.results.reader import Results, StoredRun
-from slspg.solvers.chaos.common import Array
+from slspg.solvers.arrays import Array
 
 _MOST_OUTPUTS = 8
 _ENTRIES_AT_A_TIME = 2**23

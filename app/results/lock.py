@@ -10,7 +10,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from slspg.results.layout import LOCK, STAGED
-from slspg.solvers.chaos.common import InputError
+from slspg.solvers.errors import InputError
 from slspg.text import reason
 
 # The ranks of a killed job take a moment to go.

@@ -14,10 +14,11 @@ import numpy as np
 
 from slspg.results.formats import stored_law
 from slspg.results.layout import LOGARITHMIC_FORMAT, PIECE, RESULT
+from slspg.solvers.arrays import Array
 from slspg.solvers.chaos.basis import Basis
-from slspg.solvers.chaos.common import Array, InputError
 from slspg.solvers.chaos.formula import Formula
 from slspg.solvers.chaos.laws import Variables
+from slspg.solvers.errors import InputError
 from slspg.solvers.expansion import Expansion, Outputs
 from slspg.solvers.system import Geometry
 from slspg.text import reason

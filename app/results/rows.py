@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from slspg.results.files import write_at, writing
-from slspg.solvers.chaos.common import Array
+from slspg.solvers.arrays import Array
 from slspg.solvers.system import ParameterizedSystem
 
 if TYPE_CHECKING:

@@ -15,7 +15,7 @@ from slspg.results.identity import changes, identify
 from slspg.results.layout import ITERATE, OWN_FILES, PIECE, RESULT
 from slspg.results.reader import Results, StoredRun, runs_in
 from slspg.results.rows import StoredOrder
-from slspg.solvers.chaos.common import InputError
+from slspg.solvers.errors import InputError
 from slspg.solvers.expansion import Expansion
 from slspg.solvers.system import ParameterizedSystem
 from slspg.stack import petsc_options, versions

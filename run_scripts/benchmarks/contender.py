@@ -42,13 +42,13 @@ def _fastest_in_turn(works: dict[str, Callable[[], Any]], rounds: int = 40) -> d
 def kernels(case: str, cells: int, degree: int) -> dict[str, Any]:
     """The two kernels of an iteration, a MATNEST's product, and the machine's limits."""
     from slspg.solvers.chaos.basis import index_set
-    from slspg.solvers.discretised import Discretised
+    from slspg.solvers.methods.problem import SpectralProblem
     from slspg.solvers.settings import Settings
     from slspg.solvers.workspace import Workspace
 
     system = slspg.from_file(case, {"mesh.cells": [cells, cells]})
     basis, workspace = index_set(system.variables, degree), Workspace(system)
-    model = Discretised(workspace, Settings(), basis, []).model()
+    model = SpectralProblem(workspace, Settings(), basis, []).model()
     operator, solver = model.equations(1, basis).operator, model.mean_solver(None)
     factor, values = workspace.spatial(model.mean()).factor_entries, operator.stack.values
     nest = baselines.nest_operator(cells, degree)
@@ -82,7 +82,7 @@ def kernels(case: str, cells: int, degree: int) -> dict[str, Any]:
 
 def sampled_outputs(case: str, overrides: dict[str, Any], count: int) -> dict[str, Any]:
     """The output's mean and standard deviation by quasi-Monte Carlo, with SuperLU at each point."""
-    from slspg.solvers.separated import Separated, at_points, outputs_at
+    from slspg.solvers.separation.separated import Separated, at_points, outputs_at
     from slspg.solvers.workspace import Workspace
 
     system = slspg.from_file(case, overrides)

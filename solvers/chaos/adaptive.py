@@ -9,7 +9,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 from numpy.polynomial import legendre
 
-from slspg.solvers.chaos.common import Array, InputError, require_accuracy
+from slspg.solvers.arrays import Array
+from slspg.solvers.errors import InputError, require_accuracy
 
 if TYPE_CHECKING:
     from slspg.solvers.chaos.laws import Law

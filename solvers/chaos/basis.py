@@ -8,9 +8,10 @@ from functools import cached_property
 
 import numpy as np
 
-from slspg.solvers.chaos.common import Array, InputError
+from slspg.solvers.arrays import Array
 from slspg.solvers.chaos.formula import Formula, apply, orthonormal
 from slspg.solvers.chaos.laws import Variables
+from slspg.solvers.errors import InputError
 
 MOST_MODES = 200_000
 MOST_DEGREE = 100

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from slspg.solvers.chaos.common import Array
+from slspg.solvers.arrays import Array
 
 
 @dataclass(frozen=True)

@@ -10,8 +10,8 @@ from typing import Any, TypeVar
 import numpy as np
 from scipy import special
 
+from slspg.solvers.arrays import Array
 from slspg.solvers.chaos import polynomials
-from slspg.solvers.chaos.common import Array
 
 T = TypeVar("T")
 

@@ -15,13 +15,14 @@ from typing import Any
 import numpy as np
 from scipy import special
 
+from slspg.solvers.arrays import Array
 from slspg.solvers.chaos import polynomials
 from slspg.solvers.chaos.adaptive import adaptive_rule, composite_gauss, panel_edges
-from slspg.solvers.chaos.common import Array, InputError, require_accuracy
 from slspg.solvers.chaos.densities import Density, density
 from slspg.solvers.chaos.formula import Formula, apply, opaque, variable
 from slspg.solvers.chaos.polynomials import Recurrence
 from slspg.solvers.chaos.quantile_table import QuantileTable
+from slspg.solvers.errors import InputError, require_accuracy
 
 
 class Law(ABC):

@@ -10,9 +10,10 @@ from itertools import product
 import numpy as np
 from scipy import linalg, sparse
 
+from slspg.solvers.arrays import Array
 from slspg.solvers.chaos.basis import Basis
-from slspg.solvers.chaos.common import Array, InputError
 from slspg.solvers.chaos.laws import Law, Variables
+from slspg.solvers.errors import InputError
 
 Index = tuple[int, ...]
 _MOST_LEVELS = 60

@@ -7,9 +7,9 @@ from typing import Any, Protocol
 import numpy as np
 from scipy import linalg
 
+from slspg.solvers.arrays import Array
 from slspg.solvers.chaos.adaptive import Rule
 from slspg.solvers.chaos.basis import Basis
-from slspg.solvers.chaos.common import Array
 from slspg.solvers.chaos.formula import Formula, evaluate
 
 # The matrices of L factors, one below another: a dense array or a sparse CSR array.

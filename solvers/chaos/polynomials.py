@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import linalg, special
 
-from slspg.solvers.chaos.common import Array
+from slspg.solvers.arrays import Array
 
 
 @dataclass(frozen=True)

@@ -6,7 +6,7 @@ from functools import cache, cached_property
 import numpy as np
 from scipy import special
 
-from slspg.solvers.chaos.common import Array
+from slspg.solvers.arrays import Array
 from slspg.solvers.chaos.formula import Formula
 from slspg.solvers.chaos.laws import Variables
 

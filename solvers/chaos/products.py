@@ -10,8 +10,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import linalg, sparse
 
+from slspg.solvers.arrays import Array
 from slspg.solvers.chaos.basis import Basis, graded, index_keys, index_set
-from slspg.solvers.chaos.common import Array, require_accuracy
 from slspg.solvers.chaos.formula import ONE, Formula
 from slspg.solvers.chaos.laws import Variables
 from slspg.solvers.chaos.moments import Coupling, Frame
@@ -19,6 +19,7 @@ from slspg.solvers.chaos.probe import Probe
 from slspg.solvers.chaos.projection import chaos_formula
 from slspg.solvers.chaos.separation import univariate_products
 from slspg.solvers.chaos.tables import axis_tables
+from slspg.solvers.errors import require_accuracy
 
 _MOST_ENTRIES = 2_000_000
 _DENSE_SHARE = 0.25

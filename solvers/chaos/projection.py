@@ -4,8 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from slspg.solvers.arrays import Array
 from slspg.solvers.chaos.basis import Basis, downward_closure, graded, index_set
-from slspg.solvers.chaos.common import Array, require_accuracy
 from slspg.solvers.chaos.formula import ONE, Formula, apply
 from slspg.solvers.chaos.laws import Variables
 from slspg.solvers.chaos.leja import SparseGrid
@@ -14,6 +14,7 @@ from slspg.solvers.chaos.probe import Probe
 from slspg.solvers.chaos.rules import FEW_VARIABLES, tensor_rule
 from slspg.solvers.chaos.separation import univariate_products
 from slspg.solvers.chaos.structure import polynomial_degree, switches
+from slspg.solvers.errors import require_accuracy
 
 _TOLERANCE = 1e-11
 _MOST_MODES = 3000

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.polynomial import chebyshev
 
-from slspg.solvers.chaos.common import Array
+from slspg.solvers.arrays import Array
 
 LogDensity = Callable[[Array], Array]
 

@@ -6,6 +6,7 @@ from itertools import pairwise
 
 import numpy as np
 
+from slspg.solvers.arrays import Array
 from slspg.solvers.chaos import polynomials
 from slspg.solvers.chaos.adaptive import (
     Integrands,
@@ -17,10 +18,10 @@ from slspg.solvers.chaos.adaptive import (
     panel_edges,
     score_window,
 )
-from slspg.solvers.chaos.common import Array, InputError, require_accuracy
 from slspg.solvers.chaos.formula import Formula, evaluate
 from slspg.solvers.chaos.laws import Law, Variables
 from slspg.solvers.chaos.structure import switches
+from slspg.solvers.errors import InputError, require_accuracy
 
 FEW_VARIABLES = 3
 _MOST_NODES = 100_000

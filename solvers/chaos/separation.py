@@ -11,7 +11,7 @@ from math import prod
 
 import numpy as np
 
-from slspg.solvers.chaos.common import Array
+from slspg.solvers.arrays import Array
 from slspg.solvers.chaos.formula import ONE, ZERO, Formula, apply
 from slspg.solvers.chaos.probe import Probe
 

@@ -5,8 +5,8 @@ from collections.abc import Mapping
 import numpy as np
 from scipy import linalg
 
+from slspg.solvers.arrays import Array
 from slspg.solvers.chaos.adaptive import Rule
-from slspg.solvers.chaos.common import Array
 from slspg.solvers.chaos.formula import Formula, evaluate
 from slspg.solvers.chaos.laws import Normal, Variables
 from slspg.solvers.chaos.polynomials import hermite_triple_products

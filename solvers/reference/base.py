@@ -5,12 +5,12 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from slspg.solvers import parallel
+from slspg.solvers.arrays import Array
 from slspg.solvers.chaos.basis import Basis
-from slspg.solvers.chaos.common import Array
 from slspg.solvers.chaos.formula import Formula, evaluate
 from slspg.solvers.reference.points import PointSolver
-from slspg.solvers.separated import outputs_of
+from slspg.solvers.runtime import parallel
+from slspg.solvers.separation.separated import outputs_of
 
 # Takes this rank's rows of some solutions to a few coordinates of each, on every rank.
 Coordinates = Callable[[Array], Array]

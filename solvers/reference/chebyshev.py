@@ -10,11 +10,12 @@ import numpy as np
 from numpy.polynomial import chebyshev
 from scipy import ndimage
 
+from slspg.solvers.arrays import Array
 from slspg.solvers.chaos.adaptive import Window
-from slspg.solvers.chaos.common import Array, ConvergenceError, require_accuracy
 from slspg.solvers.chaos.formula import evaluate
+from slspg.solvers.errors import ConvergenceError, require_accuracy
+from slspg.solvers.linalg.norms import shares
 from slspg.solvers.reference.points import PointSolver
-from slspg.solvers.spread import shares
 
 _TOLERANCE = 1e-12
 _NOISE = 1e-8

@@ -4,15 +4,15 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from slspg.solvers import parallel
-from slspg.solvers.chaos.common import Array
+from slspg.solvers.arrays import Array
 from slspg.solvers.chaos.formula import ONE, Formula, evaluate
 from slspg.solvers.chaos.rules import FEW_VARIABLES
 from slspg.solvers.chaos.structure import polynomial_degree
-from slspg.solvers.kernels import LANES
-from slspg.solvers.kronecker import EXACT
-from slspg.solvers.separated import Part, Separated, are_alike
-from slspg.solvers.spread import FieldNorms, round_off
+from slspg.solvers.expectations.kronecker import EXACT
+from slspg.solvers.linalg.kernels import LANES
+from slspg.solvers.linalg.norms import FieldNorms, round_off
+from slspg.solvers.runtime import parallel
+from slspg.solvers.separation.separated import Separated, SeparatedTerm, are_alike
 from slspg.solvers.workspace import Workspace
 
 _CACHE_NUMBERS = 1e8
@@ -56,7 +56,7 @@ class PointSolver:
         self._room = int(_CACHE_NUMBERS / longest)
         self.noise = self._solve_at_centre()
 
-    def _split(self, part: Part[None]) -> tuple[Formula, Formula]:
+    def _split(self, part: SeparatedTerm[None]) -> tuple[Formula, Formula]:
         # With many variables, a vector for each term of an affine load would cost too much.
         if self._many and polynomial_degree(part.outer) in (0, 1):
             return ONE, part.factor

@@ -5,12 +5,13 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
+from slspg.solvers.arrays import Array
 from slspg.solvers.chaos.adaptive import Rule, Window
 from slspg.solvers.chaos.basis import Basis
-from slspg.solvers.chaos.common import Array, InputError
 from slspg.solvers.chaos.formula import Formula, evaluate
 from slspg.solvers.chaos.moments import RuleMoments
 from slspg.solvers.chaos.rules import axis_breaks, axis_rule, tensor_rule, with_polynomials
+from slspg.solvers.errors import InputError
 from slspg.solvers.reference.base import Coordinates, Errors, Reference, ratio
 from slspg.solvers.reference.chebyshev import PiecewiseSolution
 from slspg.solvers.reference.points import PointSolver

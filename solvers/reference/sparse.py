@@ -5,15 +5,16 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import linalg
 
-from slspg.solvers import parallel
+from slspg.solvers.arrays import Array
 from slspg.solvers.chaos.basis import Basis
-from slspg.solvers.chaos.common import Array, require_accuracy
 from slspg.solvers.chaos.formula import Formula
 from slspg.solvers.chaos.leja import SparseGrid
 from slspg.solvers.chaos.products import ProductMoments
+from slspg.solvers.errors import require_accuracy
 from slspg.solvers.reference.base import Coordinates, Errors, Reference, ratio
 from slspg.solvers.reference.points import PointSolver
-from slspg.solvers.separated import dense
+from slspg.solvers.runtime import parallel
+from slspg.solvers.separation.separated import dense
 from slspg.solvers.workspace import shared
 
 _MOST_SOLVES = 5000

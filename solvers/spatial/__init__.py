@@ -9,20 +9,20 @@ from typing import Any
 import numpy as np
 from petsc4py import PETSc
 
-from slspg.solvers import parallel
-from slspg.solvers.chaos.common import Array, ConvergenceError, InputError
-from slspg.solvers.events import logged
-from slspg.solvers.kernels import LANES
-from slspg.solvers.ledger import Ledger, Store
-from slspg.solvers.memory import memory_per_rank
-from slspg.solvers.pattern import Pattern
+from slspg.solvers.arrays import Array
+from slspg.solvers.errors import ConvergenceError, InputError
+from slspg.solvers.linalg.kernels import LANES
+from slspg.solvers.linalg.matrix_stack import MatrixStack
+from slspg.solvers.linalg.pattern import Pattern
+from slspg.solvers.runtime import parallel
+from slspg.solvers.runtime.memory import memory_per_rank
+from slspg.solvers.runtime.timing import Ledger, Store, logged
 from slspg.solvers.spatial.factors import Analysis, Factor
 from slspg.solvers.spatial.groups import Groups
 from slspg.solvers.spatial.multigrid import Multigrid
 from slspg.solvers.spatial.petsc_solves import PREFIX, PetscSolve
 from slspg.solvers.spatial.regularity import MOST_ERROR, Inertia, singular, trial_errors
 from slspg.solvers.spatial.subdomains import Subdomain, SubdomainFactor, subdomain_of
-from slspg.solvers.stack import MatrixStack
 
 _OWN_OPTIONS = ("groups", "factor_megabytes")
 MOST_FACTOR_BYTES = 2e9
@@ -30,7 +30,7 @@ MOST_FACTOR_BYTES = 2e9
 _LEAST_FILL = 3
 
 # Some columns, and what solves for them.
-Part = tuple[slice, Factor | SubdomainFactor | Multigrid | PetscSolve]
+ColumnSolver = tuple[slice, Factor | SubdomainFactor | Multigrid | PetscSolve]
 
 
 class Spatial:
@@ -153,7 +153,7 @@ class Spatial:
         def by_petsc(k: int) -> PetscSolve:
             return PetscSolve(pattern, values[:, k], self.symmetric, direct, rtol)
 
-        parts: list[Part] = []
+        parts: list[ColumnSolver] = []
         width = LANES if by_kernels and self.capacity >= LANES * self.comm.size else 1
         with parallel.shared_errors(self.comm):
             for first in range(0, values.shape[1], width):
@@ -192,7 +192,7 @@ class SpatialSolver:
     matrix, where a factorisation tells it.
     """
 
-    def __init__(self, groups: Groups, bounds: Array, parts: list[Part]) -> None:
+    def __init__(self, groups: Groups, bounds: Array, parts: list[ColumnSolver]) -> None:
         self._groups, self._bounds, self._parts = groups, bounds, parts
         self._shares: dict[int, Array] = {}
 

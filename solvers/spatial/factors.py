@@ -13,10 +13,10 @@ import numpy as np
 from mpi4py import MPI
 from scipy import sparse
 
-from slspg.solvers import kernels
-from slspg.solvers.chaos.common import Array
-from slspg.solvers.events import logged
-from slspg.solvers.pattern import petsc_matrix
+from slspg.solvers.arrays import Array
+from slspg.solvers.linalg import kernels
+from slspg.solvers.linalg.pattern import petsc_matrix
+from slspg.solvers.runtime.timing import logged
 from slspg.solvers.spatial.regularity import Inertia
 
 _NONE = np.zeros(0, dtype=int)

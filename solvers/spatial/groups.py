@@ -3,8 +3,8 @@
 import numpy as np
 from mpi4py import MPI
 
-from slspg.solvers import parallel
-from slspg.solvers.chaos.common import Array
+from slspg.solvers.arrays import Array
+from slspg.solvers.runtime import parallel
 
 _TAG = 31_418
 

@@ -11,10 +11,11 @@ from numpy.polynomial import chebyshev
 from petsc4py import PETSc
 from scipy import linalg
 
-from slspg.solvers import parallel
-from slspg.solvers.chaos.common import Array, ConvergenceError
-from slspg.solvers.pattern import local_rows
-from slspg.solvers.stack import MatrixStack
+from slspg.solvers.arrays import Array
+from slspg.solvers.errors import ConvergenceError
+from slspg.solvers.linalg.matrix_stack import MatrixStack
+from slspg.solvers.linalg.pattern import local_rows
+from slspg.solvers.runtime import parallel
 
 _MOST_COARSE_ROWS = 2000
 _MOST_ITERATIONS = 2000

@@ -6,10 +6,11 @@ from contextlib import contextmanager
 import numpy as np
 from petsc4py import PETSc
 
-from slspg.solvers import parallel
-from slspg.solvers.chaos.common import Array, ConvergenceError, InputError
-from slspg.solvers.pattern import Pattern
-from slspg.solvers.scaling import Scaling, equilibrate
+from slspg.solvers.arrays import Array
+from slspg.solvers.errors import ConvergenceError, InputError
+from slspg.solvers.linalg.pattern import Pattern
+from slspg.solvers.linalg.scaling import Scaling, equilibrate
+from slspg.solvers.runtime import parallel
 from slspg.solvers.spatial.regularity import Inertia
 
 PREFIX = "spatial_"

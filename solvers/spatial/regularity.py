@@ -7,10 +7,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from slspg.solvers import parallel
-from slspg.solvers.chaos.common import Array, InputError
-from slspg.solvers.pattern import Pattern
-from slspg.solvers.scaling import equilibrate
+from slspg.solvers.arrays import Array
+from slspg.solvers.errors import InputError
+from slspg.solvers.linalg.pattern import Pattern
+from slspg.solvers.linalg.scaling import equilibrate
+from slspg.solvers.runtime import parallel
 
 # A matrix is singular to working precision if a solve with it has a larger relative error.
 MOST_ERROR = 1e-3

@@ -12,12 +12,12 @@ from typing import TYPE_CHECKING
 import numpy as np
 from scipy import sparse
 
-from slspg.solvers import parallel
-from slspg.solvers.chaos.common import Array
-from slspg.solvers.pattern import Pattern
+from slspg.solvers.arrays import Array
+from slspg.solvers.linalg.matrix_stack import MatrixStack
+from slspg.solvers.linalg.pattern import Pattern
+from slspg.solvers.runtime import parallel
 from slspg.solvers.spatial.factors import Analysis, Factor
 from slspg.solvers.spatial.regularity import Inertia
-from slspg.solvers.stack import MatrixStack
 
 if TYPE_CHECKING:
     from slspg.solvers.spatial import SpatialSolver

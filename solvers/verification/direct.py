@@ -6,10 +6,11 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from slspg.solvers import parallel
-from slspg.solvers.chaos.common import Array, ConvergenceError
+from slspg.solvers.arrays import Array
+from slspg.solvers.errors import ConvergenceError
+from slspg.solvers.linalg.norms import round_off
+from slspg.solvers.runtime import parallel
 from slspg.solvers.spatial.regularity import MOST_ERROR, Inertia, trial_errors
-from slspg.solvers.spread import round_off
 from slspg.solvers.system import LoadOutput, Snapshot, Term, Terms
 from slspg.solvers.workspace import Workspace
 

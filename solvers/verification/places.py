@@ -5,13 +5,13 @@ import math
 import numpy as np
 from scipy import special
 
-from slspg.solvers import parallel
-from slspg.solvers.chaos.common import Array
+from slspg.solvers.arrays import Array
 from slspg.solvers.chaos.formula import evaluate
 from slspg.solvers.chaos.laws import Variables
 from slspg.solvers.chaos.probe import latin_hypercube
 from slspg.solvers.expansion import Expansion
-from slspg.solvers.spread import shares
+from slspg.solvers.linalg.norms import shares
+from slspg.solvers.runtime import parallel
 from slspg.solvers.system import Term
 from slspg.solvers.workspace import Workspace
 
@@ -39,8 +39,8 @@ def at_normal_scores(variables: Variables, scores: Array) -> Array:
 def _growth_direction(workspace: Workspace, expansion: Expansion) -> Array:
     """The slope of log ‖ũ‖ in the scores. A solution grows towards a singular A."""
     generator = np.random.default_rng(workspace.comm.rank)
-    mixtures = generator.standard_normal((_SKETCH_ROWS, len(expansion.coefficients)))
-    sketch = parallel.total(workspace.comm, mixtures @ expansion.coefficients)
+    output_rows = generator.standard_normal((_SKETCH_ROWS, len(expansion.coefficients)))
+    sketch = parallel.total(workspace.comm, output_rows @ expansion.coefficients)
     scores = typical_scores(_SAMPLES, len(workspace.variables))
     scores = np.vstack([scores, -scores])
     values = expansion.basis(at_normal_scores(workspace.variables, scores)) @ sketch.T

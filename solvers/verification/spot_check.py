@@ -10,11 +10,12 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from slspg.solvers.chaos.common import AccuracyWarning, Array, ConvergenceError
+from slspg.solvers.arrays import Array
 from slspg.solvers.chaos.formula import Formula, evaluate
 from slspg.solvers.chaos.structure import is_analytic
+from slspg.solvers.errors import AccuracyWarning, ConvergenceError
 from slspg.solvers.expansion import Expansion
-from slspg.solvers.spread import shares
+from slspg.solvers.linalg.norms import shares
 from slspg.solvers.system import FieldTerm, FormulaField, Term
 from slspg.solvers.verification.direct import DirectSolve, solve_directly
 from slspg.solvers.verification.places import at_normal_scores, far_scores, typical_scores

@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 from scipy import io
 
-from slspg.solvers.memory import _control_group_limit
+from slspg.solvers.runtime.memory import _control_group_limit
 
 
 def assert_refused(done, pattern):

@@ -12,7 +12,7 @@ from pathlib import Path
 import pytest
 
 from slspg import batch
-from slspg.solvers.chaos.common import InputError
+from slspg.solvers.errors import InputError
 
 ROOT = Path(__file__).parents[2]
 SCHEDULERS = ["slurm", "pbs"]

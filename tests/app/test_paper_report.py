@@ -10,7 +10,7 @@ from slspg.paper import experiments, write_paper
 from slspg.paper.claims import Judge
 from slspg.paper.data import TARGETS, Data, Point
 from slspg.progress import Progress
-from slspg.solvers.chaos.common import InputError
+from slspg.solvers.errors import InputError
 
 
 @pytest.fixture(scope="module")

@@ -8,10 +8,10 @@ import pytest
 from mpi4py import MPI
 from scipy.spatial import Delaunay
 
-from slspg.forms.contact import unjoined_place
-from slspg.forms.meshes import make_mesh
+from slspg.forms.mesh.contact import unjoined_place
+from slspg.forms.mesh.meshes import make_mesh
 from slspg.forms.problem import MeshFile
-from slspg.solvers.chaos.common import AccuracyWarning
+from slspg.solvers.errors import AccuracyWarning
 
 DIMENSIONS = {"line": 1, "triangle": 2, "quad": 2, "tetra": 3, "hexahedron": 3}
 CUBE = np.array([[x, y, z] for z in (0, 1) for x, y in ((0, 0), (1, 0), (1, 1), (0, 1))])

@@ -11,12 +11,12 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from mpi4py import MPI
 
-from slspg.forms.gmsh import MeshFileError, read_gmsh
-from slspg.forms.meshes import make_mesh
-from slspg.forms.pde import build_system
+from slspg.forms.mesh.gmsh import MeshFileError, read_gmsh
+from slspg.forms.mesh.meshes import make_mesh
+from slspg.forms.pde.weak_form import build_system
 from slspg.forms.problem import Boundary, Equation, MeshFile, Problem, Qoi
-from slspg.solvers.chaos.common import AccuracyWarning, InputError
 from slspg.solvers.chaos.formula import ONE, ZERO
+from slspg.solvers.errors import AccuracyWarning, InputError
 
 PLATES = sorted((Path(__file__).parent / "meshes").glob("plate-*.msh"))
 PERIODIC = sorted(PLATES[0].parent.glob("periodic-*.msh"))

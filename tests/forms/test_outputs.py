@@ -5,7 +5,7 @@ import pytest
 from at_a_point import NORMAL, XI, Sample, X, Y, Z, exp, poisson, total, unit_box
 from scipy import sparse
 
-from slspg.forms.pde import build_system
+from slspg.forms.pde.weak_form import build_system
 from slspg.forms.problem import Boundary, Box, Element, Equation, Problem, Qoi
 
 

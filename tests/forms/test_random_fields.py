@@ -6,12 +6,18 @@ import pytest
 from mpi4py import MPI
 from scipy import linalg
 
-from slspg.forms.covariance import Grid, box_modes, correlation, grid_modes, interval_modes
-from slspg.forms.places import Places
+from slspg.forms.assembly.places import SpatialPoints
 from slspg.forms.problem import RandomField
-from slspg.forms.random_fields import karhunen_loeve
-from slspg.solvers.chaos.common import AccuracyWarning
+from slspg.forms.random_fields.covariance import (
+    Grid,
+    box_modes,
+    correlation,
+    grid_modes,
+    interval_modes,
+)
+from slspg.forms.random_fields.karhunen_loeve import karhunen_loeve
 from slspg.solvers.chaos.formula import spatial
+from slspg.solvers.errors import AccuracyWarning
 
 
 def gauss_rule(upper, count):
@@ -31,7 +37,7 @@ def closed_form(upper, length, count):
 
 def at_nodes(mesh, modes):
     """The nodes of all ranks in a fixed order, and a row of values for each mode."""
-    places = Places(fd.FunctionSpace(mesh, "CG", 1))
+    places = SpatialPoints(fd.FunctionSpace(mesh, "CG", 1))
     formulas = [*map(spatial, fd.SpatialCoordinate(mesh)), *modes.formulas]
     rows = np.hstack(mesh.comm.allgather(np.array([places.values(f) for f in formulas])))
     rows = rows[:, np.lexsort(rows[: mesh.geometric_dimension].round(9))]

@@ -6,10 +6,10 @@ import pytest
 from at_a_point import Sample
 from firedrake import Constant, DirichletBC, as_vector, avg, div, dot, dS, ds, dx, grad, inner, jump
 
-from slspg.forms.numbering import owned_values
-from slspg.forms.system import system_from_forms
-from slspg.solvers.chaos.common import InputError
+from slspg.forms.assembly.numbering import owned_values
+from slspg.forms.from_forms import system_from_forms
 from slspg.solvers.chaos.laws import law
+from slspg.solvers.errors import InputError
 from slspg.solvers.system import FieldTerm, SampledField, Term
 
 VALUES = 1.3, 0.4

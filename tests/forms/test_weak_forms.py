@@ -10,9 +10,10 @@ from at_a_point import CLAMPED, NORMAL, XI, Sample, X, Y, Z, cos, exp, poisson, 
 from mpi4py import MPI
 from scipy import sparse
 
-from slspg.forms.meshes import make_mesh
-from slspg.forms.pde import build_system
-from slspg.forms.places import Places
+from slspg.forms.assembly.places import SpatialPoints
+from slspg.forms.mesh.meshes import make_mesh
+from slspg.forms.pde.stabilisation import delta
+from slspg.forms.pde.weak_form import build_system
 from slspg.forms.problem import (
     Boundary,
     Box,
@@ -23,10 +24,9 @@ from slspg.forms.problem import (
     RandomField,
     field_formula,
 )
-from slspg.forms.stabilisation import delta
-from slspg.solvers.chaos.common import InputError
 from slspg.solvers.chaos.formula import ONE, ZERO, apply, number, spatial
 from slspg.solvers.chaos.laws import Variables, law
+from slspg.solvers.errors import InputError
 from slspg.solvers.system import FieldTerm, Term
 
 FIELD = RandomField("g", [0], "separable-exponential", 2.0)
@@ -103,7 +103,7 @@ def test_delta(box, wind, kappa, expected):
     x = spatial(fd.SpatialCoordinate(mesh)[0])
     placed = [part.replace_leaves(lambda leaf: x if leaf == X else leaf) for part in wind]
     formula = delta(mesh, number(kappa), placed)
-    values = Places(fd.FunctionSpace(mesh, "DG", 0)).values(formula)
+    values = SpatialPoints(fd.FunctionSpace(mesh, "DG", 0)).values(formula)
     assert values == pytest.approx(expected, abs=1e-10)
 
 

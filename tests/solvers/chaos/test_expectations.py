@@ -8,12 +8,12 @@ from scipy import special, stats
 
 from slspg.solvers.chaos.adaptive import adaptive_rule
 from slspg.solvers.chaos.basis import index_set
-from slspg.solvers.chaos.common import InputError
 from slspg.solvers.chaos.formula import ONE, apply, evaluate
 from slspg.solvers.chaos.laws import Variables, law
 from slspg.solvers.chaos.leja import SparseGrid
 from slspg.solvers.chaos.products import ProductMoments
-from slspg.solvers.separated import dense
+from slspg.solvers.errors import InputError
+from slspg.solvers.separation.separated import dense
 
 NORMAL, UNIFORM, GAMMA = law("normal"), law("uniform"), law("gamma", shape=1.5)
 ROUGH = {

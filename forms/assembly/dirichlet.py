@@ -1,0 +1,129 @@
+"""Dirichlet conditions whose values hold the variables, as terms."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+import ufl
+from ufl.algorithms import expand_derivatives
+from ufl.algorithms.remove_complex_nodes import remove_complex_nodes
+
+from slspg.forms.assembly.numbering import Numbering, owned_values
+from slspg.forms.assembly.places import SpatialPoints, require_finite
+from slspg.forms.assembly.terms import AnyTerm, mapped, merged, sampled
+from slspg.forms.mesh.geometry import is_nodal, scalar_element
+from slspg.forms.symbolic.symbols import NoFormulaError, Symbols
+from slspg.solvers.arrays import Array
+from slspg.solvers.chaos.formula import ONE, ZERO, Formula
+from slspg.solvers.chaos.probe import Probe
+from slspg.solvers.chaos.separation import separate
+from slspg.solvers.system import FieldTerm, Term
+
+
+@dataclass(frozen=True, eq=False)
+class Condition:
+    """The UFL expression `value`, on the space and boundary of the `DirichletBC` `where`."""
+
+    where: Any
+    value: Any
+    key: str
+
+    def dofs(self) -> tuple[Array, Array]:
+        """This rank's nodes, and their dofs with a column for each component that is set."""
+        space = self.where.function_space()
+        field = space if space.component is None else space.parent
+        nodes = np.unique(self.where.nodes).astype(int)
+        nodes = nodes[nodes < field.dof_dset.size]
+        earlier = list(self.where.parent_function_space)[: field.index or 0]
+        first = sum(part.dof_dset.size * part.block_size for part in earlier)
+        components = range(field.block_size) if space.component is None else [space.component]
+        return nodes, first + field.block_size * nodes[:, None] + np.array(components)
+
+
+def fixed_dofs(conditions: Sequence[Condition]) -> Array:
+    return np.concatenate([np.empty(0, dtype=int), *(c.dofs()[1].ravel() for c in conditions)])
+
+
+def prescribed_terms(
+    conditions: Sequence[Condition], numbering: Numbering, symbols: Symbols, centres: SpatialPoints
+) -> list[AnyTerm]:
+    """The values at the prescribed nodes. Where conditions meet, the later one holds."""
+    found = [condition.dofs() for condition in conditions]
+    setter = np.full(numbering.size, -1)
+    for k, (_, dofs) in enumerate(found):
+        setter[dofs] = k
+    terms: list[AnyTerm] = []
+    for k, (condition, (nodes, dofs)) in enumerate(zip(conditions, found, strict=True)):
+        space = condition.where.function_space()
+        value = remove_complex_nodes(expand_derivatives(condition.value))
+        try:
+            formulas = [symbols.formula(value, at) for at in np.ndindex(*value.ufl_shape)]
+        except NoFormulaError:
+            terms.append(_applied(ONE, value, condition, setter == k, symbols))
+            continue
+        if not is_nodal(space):
+            probe = centres.probe(symbols.variables)
+            for factor, part in _separated(formulas, value.ufl_shape, symbols, probe):
+                terms.append(_applied(factor, part, condition, setter == k, symbols))
+            continue
+        scalars = fd.FunctionSpace(space.mesh(), scalar_element(space))
+        for formula, column in zip(formulas, dofs.T, strict=False):
+            kept = setter[column] == k
+            places = SpatialPoints(scalars, nodes[kept])
+            for parts in separate(formula, places.probe(symbols.variables)):
+                terms.append(_nodal(*parts, places, column[kept], numbering, condition.key))
+    return mapped(merged(terms), numbering.prescribed_part)
+
+
+def _nodal(
+    factor: Formula,
+    fixed: Formula,
+    mixed: Formula,
+    places: SpatialPoints,
+    dofs: Array,
+    numbering: Numbering,
+    key: str,
+) -> AnyTerm:
+    weights = places.values(fixed)
+    require_finite(weights, numbering.comm, key)
+
+    def spread(values: Array | float = 1.0) -> Array:
+        entries = np.zeros(numbering.size)
+        entries[dofs] = weights * values
+        return entries
+
+    if mixed == ONE:
+        return Term(factor, spread, key)
+    return FieldTerm(factor, places.field(mixed), spread, key)
+
+
+def _separated(
+    formulas: Sequence[Formula], shape: tuple[int, ...], symbols: Symbols, probe: Probe
+) -> Iterator[tuple[Formula, Any]]:
+    """A tensor with these components, as a sum of factors θ(ξ) times UFL tensors."""
+    tensors: dict[Formula, list[Formula]] = {}
+    for k, formula in enumerate(formulas):
+        for factor, fixed, mixed in separate(formula, probe):
+            tensors.setdefault(factor, [ZERO] * len(formulas))[k] += fixed * mixed
+    for factor, components in tensors.items():
+        parts = [symbols.expression(component) for component in components]
+        for length in reversed(shape):
+            parts = [ufl.as_tensor(parts[k : k + length]) for k in range(0, len(parts), length)]
+        yield factor, parts[0]
+
+
+def _applied(
+    factor: Formula, value: Any, condition: Condition, mask: Array, symbols: Symbols
+) -> AnyTerm:
+    """Firedrake finds the dofs, for an element whose dofs are not values at points."""
+    where = condition.where
+    applied = fd.DirichletBC(where.function_space(), value, where.sub_domain)
+    function = fd.Function(where.parent_function_space)
+
+    def entries() -> Array:
+        applied.apply(function)
+        return np.where(mask, owned_values(function), 0.0)
+
+    return sampled(factor, entries, value, symbols, condition.key)

@@ -1,0 +1,151 @@
+"""From integrals that hold the variables to terms θ(ξ)·(entries free of ξ)."""
+
+from collections.abc import Callable, Hashable, Iterator
+from functools import cached_property, partial
+from typing import Any
+
+import firedrake as fd
+import ufl
+from finat.element_factory import create_element
+from tsfc.ufl_utils import compute_form_data
+from ufl.algorithms import extract_elements
+from ufl.algorithms.compute_form_data import preprocess_form
+
+from slspg.forms.assembly.by_point import ByPoint
+from slspg.forms.assembly.kernels import Assembly, Kernel
+from slspg.forms.assembly.places import SpatialPoints, quadrature_space, require_finite
+from slspg.forms.assembly.terms import AnyTerm, mapped, sampled
+from slspg.forms.symbolic.splitting import split
+from slspg.forms.symbolic.symbols import NoFormulaError, Symbols
+from slspg.solvers.arrays import Array
+from slspg.solvers.chaos.formula import ONE, Formula
+from slspg.solvers.chaos.separation import separate
+from slspg.solvers.system import FieldTerm, PointEntries, Term
+
+
+class Integrals:
+    """Turns forms into terms that assemble to a `Kernel`'s entries."""
+
+    def __init__(self, assembly: Assembly, symbols: Symbols) -> None:
+        self.assembly, self.symbols = assembly, symbols
+        self.mesh = assembly.numbering.function_space.mesh().unique()
+        self._quadrature: dict[Hashable, tuple[SpatialPoints, Any]] = {}
+        self._by_point: dict[Kernel, ByPoint] = {}
+        self._likely_by_point: dict[ByPoint, None] = {}
+
+    def terms(self, form: Any, key: str | None) -> Iterator[AnyTerm]:
+        for integral in _with_rules(preprocess_form(form, complex_mode=False)):
+            try:
+                pairs = split(integral.integrand(), self.symbols)
+            except NoFormulaError:
+                yield self._compiled(ONE, ONE, integral, key)
+                continue
+            tabulated = self._has_quadrature_space(integral)
+            places = self.quadrature(integral)[0] if tabulated else self.centres
+            probe = places.probe(self.symbols.variables)
+            for coefficient, rest in pairs.items():
+                piece = integral.reconstruct(integrand=rest)
+                for factor, fixed, mixed in separate(coefficient, probe):
+                    if tabulated:
+                        yield self._tabulated(factor, fixed, mixed, piece, key)
+                    else:
+                        yield self._compiled(factor, fixed * mixed, piece, key)
+
+    @cached_property
+    def centres(self) -> SpatialPoints:
+        """The cells' centres, which stand in where a coefficient's own places are not known."""
+        return SpatialPoints(fd.FunctionSpace(self.mesh, "DG", 0))
+
+    def warm_up(self) -> None:
+        for kernel in self.assembly.kernels.values():
+            kernel.entries()
+        for by_point in self._likely_by_point:
+            by_point.warm_up()
+
+    def quadrature(self, measure: Any) -> tuple[SpatialPoints, Any]:
+        """The quadrature points of a cell integral or measure, and a function that lives there."""
+        metadata, subdomain = measure.metadata(), measure.subdomain_id()
+        degree, scheme = metadata["quadrature_degree"], metadata.get("quadrature_rule", "default")
+        key = degree, scheme, subdomain
+        if key not in self._quadrature:
+            space, chosen = quadrature_space(self.mesh, degree, scheme), None
+            if subdomain != "everywhere":
+                cells = self.mesh.cell_subset(subdomain).indices
+                chosen = space.cell_node_list[cells[cells < self.mesh.cell_set.size]].ravel()
+            self._quadrature[key] = SpatialPoints(space, chosen), fd.Function(space)
+        return self._quadrature[key]
+
+    def _has_quadrature_space(self, integral: Any) -> bool:
+        if integral.integral_type() != "cell" or self.mesh.extruded:
+            return False
+        scheme = integral.metadata().get("quadrature_rule", "default")
+        if scheme != "default" and self.mesh.ufl_cell().cellname == "hexahedron":
+            return False
+        # A macro element changes the rule to a composite one.
+        parts = [part for e in extract_elements(integral) for part in _parts(e)]
+        return not any(create_element(e).complex.is_macrocell() for e in parts)
+
+    def _compiled(self, factor: Formula, inner: Formula, integral: Any, key: str | None) -> AnyTerm:
+        """The term with the coefficient `inner` written into the kernel."""
+        scale, inner = (inner.value, ONE) if inner.op == "number" else (1.0, inner)
+        integrand = self.symbols.expression(inner) * integral.integrand()
+        kernel = self.assembly.kernel(ufl.Form([integral.reconstruct(integrand=integrand)]))
+        term = sampled(factor, kernel.entries, integrand, self.symbols, key)
+        if isinstance(term, Term):
+            require_finite(scale * kernel.entries(), self.mesh.comm, key)
+        return mapped([term], lambda entries: scale * entries)[0]
+
+    def _tabulated(
+        self, factor: Formula, fixed: Formula, mixed: Formula, integral: Any, key: str | None
+    ) -> AnyTerm:
+        """The term with its coefficient passed to the kernel as values at quadrature points."""
+        places, holder = self.quadrature(integral)
+        form = ufl.Form([integral.reconstruct(integrand=holder * integral.integrand())])
+        kernel = self.assembly.kernel(form)
+        require_finite(places.values(fixed), self.mesh.comm, key)
+
+        def entries(values: Array) -> Array:
+            holder.dat.data_wo[places.chosen] = values
+            return kernel.entries()
+
+        if mixed == ONE:
+            return Term(factor, lambda: entries(places.values(fixed)), key)
+        weights = places.values(fixed)
+        by_point: Callable[[], PointEntries] | None = None
+        if len(form.arguments()) == 2 and len(self.assembly.numbering.function_space) == 1:
+            new = ByPoint(form, holder, places, self.assembly.numbering)
+            by_point = partial(self._by_point.setdefault(kernel, new).entries, weights)
+            if len(mixed.variables) > 1:  # With one variable, solvers have no use for it.
+                self._likely_by_point[self._by_point[kernel]] = None
+        field = places.field(mixed)
+        return FieldTerm(factor, field, lambda values: entries(weights * values), key, by_point)
+
+
+def _parts(element: Any) -> list[Any]:
+    return [part for sub in element.sub_elements for part in _parts(sub)] or [element]
+
+
+def _with_rules(form: Any) -> Iterator[Any]:
+    """The integrals, each with the quadrature rule that Firedrake would choose for the whole."""
+    groups: dict[Hashable, list[Any]] = {}
+    for integral in form.integrals():
+        key = integral.integral_type(), integral.subdomain_id(), repr(integral.metadata())
+        groups.setdefault(key, []).append(integral)
+    for group in groups.values():
+        metadata = group[0].metadata()
+        if "quadrature_degree" not in metadata:
+            metadata = {**metadata, **_estimated_rule(ufl.Form(group), metadata)}
+        yield from (integral.reconstruct(metadata=metadata) for integral in group)
+
+
+def _estimated_rule(form: Any, metadata: dict[str, Any]) -> dict[str, Any]:
+    settings = {**fd.parameters["form_compiler"], **metadata}
+    if settings.get("quadrature_degree", "auto") != "auto":
+        return {"quadrature_degree": settings["quadrature_degree"]}
+    for element in (part for e in extract_elements(form) for part in _parts(e)):
+        if element.family() == "Quadrature":
+            scheme = element.quadrature_scheme() or "default"
+            return {"quadrature_degree": element.degree(), "quadrature_rule": scheme}
+    integrals = [i for data in compute_form_data(form).integral_data for i in data.integrals]
+    degree = max((i.metadata()["estimated_polynomial_degree"] for i in integrals), default=0)
+    return {"quadrature_degree": min(degree, settings.get("max_quadrature_degree", degree))}

@@ -1,0 +1,75 @@
+"""Assembly of many forms into one reused tensor, of which only the entries come out."""
+
+from collections.abc import Collection, Hashable
+from functools import cached_property
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+from firedrake.assemble import get_assembler
+from scipy import sparse
+from tsfc.ufl_utils import extract_firedrake_constants
+
+from slspg.forms.assembly.numbering import Numbering, owned_values
+from slspg.solvers.arrays import Array
+
+
+class Kernel:
+    """A form that is compiled once. Its entries are this rank's rows, prescribed ones included."""
+
+    def __init__(self, form: Any, assembly: "Assembly") -> None:
+        self.form, self._assembly = form, assembly
+
+    # The kernel compiler overflows harmlessly on the facets of hexahedra.
+    @np.errstate(over="ignore")
+    def entries(self) -> Array:
+        """The values of a vector, or those of a matrix on the pattern that all forms share."""
+        if len(self.form.arguments()) == 1:
+            return owned_values(self._assembler.assemble())
+        matrix = self._assembler.assemble(tensor=self._assembly.tensor)
+        return np.asarray(matrix.petscmat.getValuesCSR()[2])
+
+    @cached_property
+    def _assembler(self) -> Any:
+        return get_assembler(self.form, mat_type="aij")
+
+
+class Assembly:
+    """The kernels of one space. Its matrices have room for integrals of the given types."""
+
+    def __init__(self, numbering: Numbering, integral_types: Collection[str]) -> None:
+        self.numbering = numbering
+        self.kernels: dict[Hashable, Kernel] = {}
+        self._types = tuple(sorted({"cell", *integral_types}))
+
+    def kernel(self, form: Any) -> Kernel:
+        key = form.signature(), form.coefficients(), tuple(extract_firedrake_constants(form))
+        return self.kernels.setdefault(key, Kernel(form, self))
+
+    @cached_property
+    def tensor(self) -> Any:
+        space = self.numbering.function_space
+        mass = fd.inner(fd.TrialFunction(space), fd.TestFunction(space)) * fd.dx
+        tensor = get_assembler(
+            mass, mat_type="aij", allocation_integral_types=self._types
+        ).allocate()
+        tensor.M.assemble()
+        return tensor
+
+    def matrix(self, entries: Array) -> sparse.csr_array:
+        """A kernel's entries, as a term of A. Every such matrix has the same sorted pattern."""
+        pattern = self._pattern
+        parts = entries[pattern.data], pattern.indices.copy(), pattern.indptr.copy()
+        return sparse.csr_array(parts, shape=pattern.shape)
+
+    @cached_property
+    def _pattern(self) -> sparse.csr_array:
+        """The layout of a term of A, holding each value's position among a kernel's entries."""
+        numbering = self.numbering
+        starts, columns, _ = self.tensor.petscmat.getValuesCSR()
+        positions = np.arange(len(columns), dtype=columns.dtype)
+        parts = positions, numbering.numbers(columns).astype(columns.dtype), starts
+        shape = numbering.size, numbering.n_x + numbering.n_prescribed
+        pattern = sparse.csr_array(parts, shape=shape)[numbering.free.astype(columns.dtype)]
+        pattern.sort_indices()
+        return pattern

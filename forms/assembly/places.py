@@ -1,0 +1,107 @@
+"""Formulas in NumPy, at quadrature points or nodes, so that a new coefficient compiles nothing."""
+
+from collections.abc import Hashable
+from functools import partial
+from typing import Any
+
+import finat.ufl
+import firedrake as fd
+import numpy as np
+from mpi4py import MPI
+from ufl.algorithms.analysis import has_type
+from ufl.classes import FacetAvg, GeometricFacetQuantity, Indexed, Restricted
+
+from slspg.solvers.arrays import Array
+from slspg.solvers.chaos.formula import Formula, apply, spatial
+from slspg.solvers.chaos.laws import Variables
+from slspg.solvers.chaos.probe import Probe
+from slspg.solvers.errors import InputError
+from slspg.solvers.runtime import parallel
+from slspg.solvers.system import FormulaField
+
+_PROBED = 256
+
+
+def require_finite(values: Array, comm: MPI.Intracomm, key: str | None) -> None:
+    if not comm.allreduce(bool(np.isfinite(values).all()), op=MPI.LAND):
+        raise InputError("is not finite at some points of the mesh", key)
+
+
+def quadrature_space(mesh: Any, degree: int, scheme: Any = "default") -> Any:
+    """The space with a node at each quadrature point."""
+    if mesh.ufl_cell().cellname == "hexahedron":
+        # Firedrake has no Quadrature space there, but DQ's nodes are the Gauss points.
+        return fd.FunctionSpace(mesh, "DQ", degree // 2, variant="spectral")
+    element = finat.ufl.FiniteElement("Quadrature", mesh.ufl_cell(), degree, quad_scheme=scheme)
+    return fd.FunctionSpace(mesh, element)
+
+
+class SpatialPoints:
+    """The nodes `chosen`, among those that this rank owns, of a scalar space of point values."""
+
+    def __init__(self, space: Any, chosen: Array | None = None) -> None:
+        self.space = space
+        self.chosen = slice(None) if chosen is None else chosen
+        self.count: int = space.node_set.size if chosen is None else len(chosen)
+        self._leaves: dict[Hashable, Array] = {}
+        self._fields: dict[Formula, FormulaField] = {}
+
+    def values(self, formula: Formula) -> Array:
+        """A formula that is free of ξ. Collective, since its leaves may need interpolating."""
+        for node in formula.subtrees():
+            if node.op == "spatial" and node.value not in self._leaves:
+                self._interpolate(node.value)
+        return np.broadcast_to(formula(np.empty((1, 0)), self._leaves)[0], self.count)
+
+    def probe(self, variables: Variables) -> Probe:
+        """At a few of the places."""
+        some = np.random.default_rng(0).choice(self.count, min(self.count, _PROBED), replace=False)
+
+        def leaf_values(leaf: Formula) -> Array:
+            value = leaf.value
+            while isinstance(value, Restricted):
+                (value,) = value.ufl_operands
+            # A normal, say, has no value inside a cell. A number of order 1 stands in for it.
+            if any(
+                has_type(value, kind) for kind in (GeometricFacetQuantity, FacetAvg, Restricted)
+            ):
+                return np.ones(len(some))
+            return np.asarray(self.values(spatial(value))[some])
+
+        return Probe(variables, leaf_values, partial(parallel.largest, self.space.comm))
+
+    def field(self, formula: Formula) -> FormulaField:
+        """A formula of x and ξ, with all that is free of ξ worked out once. Collective."""
+        if formula not in self._fields:
+            leaves: dict[Formula, Formula] = {}
+            shortened = _shortened(formula, leaves, {})
+            arrays = {leaf.value: self.values(part) for part, leaf in leaves.items()}
+            self._fields[formula] = FormulaField(shortened, arrays)
+        return self._fields[formula]
+
+    def _interpolate(self, leaf: Any) -> None:
+        # One kernel gives all the components of a tensor, such as x.
+        whole = leaf.ufl_operands[0] if isinstance(leaf, Indexed) else leaf
+        space, shape = self.space, whole.ufl_shape
+        if shape:
+            space = fd.TensorFunctionSpace(space.mesh(), space.ufl_element(), shape=shape)
+        values = fd.Function(space).interpolate(whole).dat.data_ro.reshape(-1, *shape)[self.chosen]
+        for at in np.ndindex(*shape):
+            self._leaves[whole[at] if shape else whole] = values[(slice(None), *at)].copy()
+
+
+def _shortened(
+    formula: Formula, leaves: dict[Formula, Formula], seen: dict[Formula, Formula]
+) -> Formula:
+    """The formula with a numbered leaf for each largest part that depends on x alone."""
+    if not formula.is_spatial:
+        return formula
+    if not formula.variables:
+        return leaves.setdefault(formula, spatial(len(leaves)))
+    if formula not in seen:
+        args = formula.args
+        if formula.op in ("add", "mul"):
+            fixed = apply(formula.op, *(arg for arg in args if not arg.variables))
+            args = (fixed, *(arg for arg in args if arg.variables))
+        seen[formula] = apply(formula.op, *(_shortened(arg, leaves, seen) for arg in args))
+    return seen[formula]

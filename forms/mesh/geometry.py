@@ -1,0 +1,138 @@
+"""Where a space's nodes lie, an order of them that no partition changes, and cells between them."""
+
+from itertools import permutations, product
+from typing import Any
+
+import finat.ufl
+import firedrake as fd
+import numpy as np
+from finat.element_factory import create_element
+from mpi4py import MPI
+from scipy import optimize, spatial
+
+from slspg.solvers.arrays import Array
+from slspg.solvers.system import Geometry
+
+_VTK_NAMES = {
+    "interval": "line", "triangle": "triangle", "quadrilateral": "quad",
+    "tetrahedron": "tetra", "hexahedron": "hexahedron",
+}  # fmt: skip
+_CORNERS = np.array([(x, y, z) for z in (0, 1) for x, y in ((0, 0), (1, 0), (1, 1), (0, 1))])
+# Coordinates that differ by less than this share of the mesh's extent are equal.
+_SAME_PLACE = 1e-9
+
+
+def scalar_element(space: Any) -> Any:
+    element = space.ufl_element()
+    blocked = isinstance(element, finat.ufl.VectorElement | finat.ufl.TensorElement)
+    return element.sub_elements[0] if blocked else element
+
+
+def is_nodal(space: Any) -> bool:
+    """Whether each node holds the function's value, with all its components, at a point."""
+    element = scalar_element(space)
+    return (
+        element.family() in ("Lagrange", "Q", "Discontinuous Lagrange", "DQ")
+        and element.variant() in (None, "spectral", "equispaced")
+        and space.block_size == space.value_size
+    )
+
+
+def coordinates(mesh: Any, element: Any) -> Any:
+    """x at the nodes of a scalar element of point values, as a function."""
+    space = fd.VectorFunctionSpace(mesh, element, dim=mesh.geometric_dimension)
+    return fd.Function(space).interpolate(fd.SpatialCoordinate(mesh))
+
+
+def node_positions(space: Any) -> Array:
+    """For each of this rank's dofs, its node's place, its field, and the mean centre of its cells.
+
+    The centre breaks ties in a discontinuous space, and is the place of a node that has none.
+    """
+    mesh, owned = space.mesh(), space.dof_dset.size
+    width = mesh.geometric_dimension
+    vertices = mesh.coordinates.dat.data_ro_with_halos.reshape(-1, width)
+    centres = vertices[mesh.coordinates.function_space().cell_node_list].mean(axis=1)
+    total = np.zeros((space.dof_dset.total_size, width))
+    np.add.at(total, space.cell_node_list, centres[:, None])
+    count = np.bincount(space.cell_node_list.ravel(), minlength=len(total))
+    near = places = (total / np.maximum(count, 1)[:, None])[:owned]
+    if is_nodal(space):
+        places = coordinates(mesh, scalar_element(space)).dat.data_ro.reshape(-1, width)
+    if space.finat_element.entity_dofs() != space.finat_element.entity_closure_dofs():
+        near = np.zeros_like(near)  # Nodes that cells share never tie.
+    field = np.full((owned, 1), space.index or 0)
+    return np.repeat(np.hstack([places, field, near]), space.block_size, axis=0)
+
+
+def sorted_numbers(positions: Array, comm: MPI.Intracomm) -> Array:
+    """The rank of each row of `node_positions` among those of all processes."""
+    shares, numbers = comm.gather(positions), None
+    if shares is not None:
+        columns, width = np.concatenate(shares).T, positions.shape[1] // 2
+        places, ties = columns[:width], columns[width:]
+        order = np.lexsort([_levels(column) for column in (*ties[::-1], *places)])
+        numbers = np.split(np.argsort(order), np.cumsum([len(share) for share in shares[:-1]]))
+    return np.asarray(comm.scatter(numbers))
+
+
+def _levels(values: Array) -> Array:
+    """Integers in the order of the values, and equal where those differ only by round-off."""
+    distinct, inverse = np.unique(values, return_inverse=True)
+    if not len(distinct):
+        return inverse
+    gap = _SAME_PLACE * np.ptp(distinct) + 1e-14 * np.abs(distinct).max()
+    return np.asarray(np.append(0, np.cumsum(np.diff(distinct) > gap))[inverse])
+
+
+def _factors(space: Any) -> list[Any]:
+    """FIAT's element on a simplex, or those on the intervals whose product is the cell."""
+    element = create_element(scalar_element(space))
+    factors = [element] if space.mesh().ufl_cell().is_simplex else element.product.factors
+    return [factor.fiat_equivalent for factor in factors]
+
+
+def reference_nodes(space: Any) -> Array:
+    """The nodes of a Lagrange element on the reference cell."""
+    along = [[next(iter(n.get_point_dict())) for n in f.dual_basis()] for f in _factors(space)]
+    return np.array([sum(parts, ()) for parts in product(*along)])
+
+
+def basis_values(space: Any, point: Array) -> Array:
+    """The basis functions of a scalar Lagrange space at a point of the reference cell."""
+    factors, values = _factors(space), np.ones(1)
+    for factor, part in zip(factors, np.split(point, len(factors)), strict=True):
+        values = np.kron(values, factor.tabulate(0, [part])[(0,) * len(part)][:, 0])
+    return values
+
+
+def linear_cells(space: Any, points: Array, cells: Array) -> Geometry:
+    """Cut each cell, given by its nodes in the element's order, into linear ones."""
+    cell, degree = space.mesh().ufl_cell(), space.ufl_element().degree()
+    dimension, simplex = cell.topological_dimension, cell.is_simplex
+    pieces = _lattice_cells(dimension, degree, simplex)
+    lattice, corners = np.unique(pieces.reshape(-1, dimension), axis=0, return_inverse=True)
+    # Nodes of high degree are not evenly spaced, but each stays near its lattice point.
+    distances = spatial.distance.cdist(lattice / degree, reference_nodes(space), "sqeuclidean")
+    node_at = optimize.linear_sum_assignment(distances)[1]
+    cut = cells[:, node_at[corners]].reshape(-1, pieces.shape[1])
+    if points.shape[1] == dimension:
+        neighbours = ([1, 2, 3] if simplex else [1, 3, 4])[:dimension]
+        inverted = np.linalg.det(points[cut[:, neighbours]] - points[cut[:, :1]]) < 0
+        mirror = ([1, 0, 2, 3] if simplex else [1, 0, 3, 2, 5, 4, 7, 6])[: cut.shape[1]]
+        cut[inverted] = cut[inverted][:, mirror]
+    cut = cut[np.lexsort(np.sort(cut, axis=1).T[::-1])]
+    return Geometry(points, cut, _VTK_NAMES[cell.cellname], degree)
+
+
+def _lattice_cells(dimension: int, degree: int, simplex: bool) -> Array:
+    """The corners of the pieces of a reference cell, in units of 1/degree."""
+    origins = np.array(list(product(range(degree), repeat=dimension)))
+    if not simplex:
+        return np.asarray(origins[:, None] + _CORNERS[: 2**dimension, :dimension])
+    # Kuhn's cut of the cube restricts to the simplex s₁ ≥ s₂ ≥ s₃, with s_i = Σ_{j≥i} x_j.
+    steps = np.eye(dimension, dtype=int)
+    paths = [np.vstack([0 * steps[0], *path]).cumsum(axis=0) for path in permutations(steps)]
+    sums = np.concatenate([origins[:, None] + path for path in paths])
+    pieces = -np.diff(sums, axis=2, append=0)
+    return np.asarray(pieces[(pieces >= 0).all(axis=(1, 2))])

@@ -1,0 +1,209 @@
+"""Meshes from a box or a Gmsh file, and the parts of their boundary."""
+
+import warnings
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+from firedrake.cython import dmcommon
+from firedrake.mesh import plex_from_cell_list
+from mpi4py import MPI
+
+from slspg.forms.mesh.contact import unjoined_place
+from slspg.forms.mesh.gmsh import GmshMesh, MeshFileError, read_gmsh
+from slspg.forms.mesh.periodic import periodic_facets, report_periodic
+from slspg.forms.problem import Boundary, Box, MeshFile
+from slspg.solvers.arrays import Array
+from slspg.solvers.errors import AccuracyWarning, InputError
+
+CELL_IDS, FACET_IDS = "Cell Sets", "Face Sets"
+# Labels of what a file says, and only the boundary conditions can decide about: the facets that
+# are periodic, and the vertices of physical groups that have fewer dimensions than a facet.
+_PERIODIC, _SMALL_GROUPS = "slspg_periodic", "slspg_small_groups"
+_SMALL = {2: "points", 3: "points or curves"}
+_SHAPES = {1: ("interval",), 2: ("quadrilateral", "triangle"), 3: ("hexahedron", "tetrahedron")}
+# For each corner of a quadrilateral or hexahedron, the ends of its edges in a right-handed order.
+_NEIGHBOURS = {
+    (2, 4): [[1, 3], [2, 0], [3, 1], [0, 2]],
+    (3, 8): [
+        [1, 3, 4],
+        [2, 0, 5],
+        [3, 1, 6],
+        [0, 2, 7],
+        [7, 5, 0],
+        [4, 6, 1],
+        [5, 7, 2],
+        [6, 4, 3],
+    ],
+}
+
+
+def make_mesh(source: Box | MeshFile, comm: MPI.Intracomm) -> Any:
+    if isinstance(source, Box):
+        return _box(source, comm)
+    return _from_file(source, comm)
+
+
+def _box(box: Box, comm: MPI.Intracomm) -> Any:
+    dimension = len(box.cells)
+    if dimension not in _SHAPES or not len(box.lower) == len(box.upper) == dimension:
+        raise InputError("lower, upper and cells need 1 to 3 entries each, and as many", "mesh")
+    shapes = _SHAPES[dimension]
+    if box.shape not in (None, *shapes):
+        raise InputError(
+            f"a {dimension}-D box has cells of shape {' or '.join(shapes)}", "mesh.shape"
+        )
+    default = box.shape in (None, shapes[0])
+    if dimension == 1:
+        mesh = fd.UnitIntervalMesh(*box.cells, comm=comm)
+    elif dimension == 2:
+        mesh = fd.UnitSquareMesh(*box.cells, quadrilateral=default, comm=comm)
+    else:
+        mesh = fd.UnitCubeMesh(*box.cells, hexahedral=default, comm=comm)
+    unit = mesh.coordinates.dat.data_with_halos
+    unit[:] = (1 - unit) * np.array(box.lower) + unit * np.array(box.upper)
+    return mesh
+
+
+def _from_file(source: MeshFile, comm: MPI.Intracomm) -> Any:
+    def on_first_rank(step: Any) -> Any:
+        result, fault = None, None
+        try:
+            result = step() if comm.rank == 0 else None
+        except MeshFileError as error:
+            fault = f"cannot read the mesh {source.path}: {error}"
+        if fault := comm.bcast(fault):
+            raise InputError(fault, "mesh.file")
+        return result
+
+    read = on_first_rank(lambda: _checked(read_gmsh(source.path)))
+    cells = points = dimension = None
+    if read:
+        # PETSc lists a hexahedron's bottom face the other way round.
+        cells = read.cells[:, [0, 3, 2, 1, 4, 5, 6, 7]] if read.cells.shape[1] == 8 else read.cells
+        points, dimension = read.points, read.points.shape[1]
+    plex = plex_from_cell_list(comm.bcast(dimension), cells, points, comm, "gmsh")
+    for name in (FACET_IDS, _PERIODIC, _SMALL_GROUPS):
+        plex.createLabel(name)
+    on_first_rank(lambda: _label(plex, read))
+    for doubt in comm.bcast(on_first_rank(lambda: list(_doubts(read)))):
+        warnings.warn(f"mesh.file: {source.path} {doubt}", AccuracyWarning, stacklevel=2)
+    return fd.Mesh(plex, comm=comm)
+
+
+def _doubts(mesh: GmshMesh) -> Iterator[str]:
+    if mesh.unused:
+        yield (
+            f"has sections that are not used: {', '.join(mesh.unused)}. Only the mesh and its "
+            "physical groups are read, and the coefficients come from the parameter file"
+        )
+    if (place := unjoined_place(mesh.points, mesh.cells)) is not None:
+        yield (
+            "has cells that are not connected, though they are in the same place, near "
+            f"{_place(place, mesh)}. They do not share their nodes or sides there, so nothing "
+            "flows between them. Unless that is meant as a crack, join the bodies in Gmsh with "
+            "Coherence or BooleanFragments, and mesh them again"
+        )
+
+
+def _place(point: Array, mesh: GmshMesh) -> str:
+    """To a millionth of the mesh's size, however far it is from the origin."""
+    size = np.ptp(mesh.points, axis=0).max()
+    decimals = 6 - int(np.log10(size)) if 0 < size < np.inf else 0
+    return f"({', '.join(f'{round(x, decimals) + 0.0:.15g}' for x in point.tolist())})"
+
+
+def _checked(mesh: GmshMesh) -> GmshMesh:
+    corners, dimension = mesh.points[mesh.cells], mesh.points.shape[1]
+    neighbours = _NEIGHBOURS.get((dimension, corners.shape[1]), [list(range(1, dimension + 1))])
+    edges = corners[:, neighbours] - corners[:, : len(neighbours), None]
+    with np.errstate(all="ignore"):
+        volumes = np.linalg.det(edges) / np.linalg.norm(edges, axis=-1).prod(axis=-1)
+    # Three corners of a quadrilateral may lie on a line, but it must not fold over.
+    upright = volumes * np.sign(volumes.sum(axis=1, keepdims=True))
+    sound = (upright.max(axis=1) > 1e-13) & (upright.min(axis=1) > -1e-9)
+    if not sound.all():
+        where = _place(corners[~sound][0].mean(axis=0), mesh)
+        raise MeshFileError(f"the cell near {where} is flat or tangled")
+    return mesh
+
+
+def _label(plex: Any, mesh: GmshMesh) -> None:
+    facets = range(*plex.getHeightStratum(1))
+    if any(plex.getSupportSize(facet) > 2 for facet in facets):
+        raise MeshFileError("more than two cells share a side")
+    first_vertex = plex.getDepthStratum(0)[0]
+
+    def mark(label: str, nodes: Array, value: int, what: str) -> None:
+        vertices = (nodes + first_vertex).tolist()
+        found = vertices if len(vertices) == 1 else plex.getFullJoin(vertices).tolist()
+        if len(found) != 1 or found[0] not in facets:
+            raise MeshFileError(f"an element {what} is no cell's side")
+        plex.setLabelValue(label, found[0], value)
+
+    for nodes, physical in zip(mesh.facets, mesh.facet_ids, strict=True):
+        mark(FACET_IDS, nodes, physical, f"with the boundary id {physical}")
+    for nodes in periodic_facets(mesh):
+        mark(_PERIODIC, nodes, 1, "that $Periodic refers to")
+    for physical, nodes in mesh.small_groups.items():
+        # Where the facets of the same id hold the whole group, a condition on them covers it.
+        for node in np.setdiff1d(nodes, mesh.facets[mesh.facet_ids == physical]):
+            plex.setLabelValue(_SMALL_GROUPS, node + first_vertex, physical)
+
+
+def labels(mesh: Any, name: str) -> list[int]:
+    """The ids of cells or facets that occur on any rank."""
+    plex = mesh.topology_dm
+    own = plex.getLabelIdIS(name).indices.tolist() if plex.hasLabel(name) else []
+    return sorted(set(mesh.comm.allreduce(own)))
+
+
+def mark_boundaries(mesh: Any, boundaries: Sequence[Boundary]) -> list[int | None]:
+    """Give each facet to the last boundary that names it, under a new id for each boundary.
+
+    The id is None for a boundary that later ones cover. Every facet that the mesh's file makes
+    periodic must go to some boundary.
+    """
+    plex, comm = mesh.topology_dm, mesh.comm
+
+    def labelled(label: str, value: int) -> Array:
+        found = plex.getStratumIS(label, value).indices if plex.getStratumSize(label, value) else []
+        return np.intersect1d(found, np.arange(*plex.getHeightStratum(1))).astype(int)
+
+    known, small = labels(mesh, FACET_IDS), labels(mesh, _SMALL_GROUPS)
+    exterior, holder = labelled("exterior_facets", 1), np.full(plex.getChart()[1], -1)
+    for k, boundary in enumerate(boundaries):
+        if boundary.ids is None:
+            holder[exterior] = k
+        for given in boundary.ids or ():
+            if given in small:
+                group = f"the id {given} names a physical group of {_SMALL[plex.getDimension()]}"
+                cause = f"{group}, and a condition holds only on the sides of cells"
+                if given not in known:
+                    raise InputError(cause, f"boundary[{k}].ids")
+                message = f"boundary[{k}].ids: {cause}: only the sides with this id get it"
+                warnings.warn(message, AccuracyWarning, stacklevel=2)
+            if given not in known:
+                listed = f"has {', '.join(map(str, known))}" if known else "has none"
+                cause = f"unknown boundary id {given}: the mesh {listed}"
+                raise InputError(cause, f"boundary[{k}].ids")
+            facets = labelled(FACET_IDS, given)
+            holder[facets] = k
+            if boundary.kind == "neumann" and comm.allreduce(len(np.setdiff1d(facets, exterior))):
+                cause = f"the id {given} lies inside the mesh, where a flux has no direction"
+                raise InputError(cause, f"boundary[{k}].ids")
+    if labels(mesh, _PERIODIC):
+        periodic = labelled(_PERIODIC, 1)
+        free = periodic[holder[periodic] < 0]
+        ids = [given for given in known if np.isin(labelled(FACET_IDS, given), free).any()]
+        report_periodic(not comm.allreduce(len(free)), sorted(set(comm.allreduce(ids))))
+    first = max(known, default=0) + 1
+    for facet in np.flatnonzero(holder >= 0):
+        plex.setLabelValue(FACET_IDS, facet, first + holder[facet])
+    used = comm.allreduce(np.unique(holder).tolist())
+    marks = [first + k if k in used else None for k in range(len(boundaries))]
+    # Firedrake did these two things for the labels that it found when it made the mesh.
+    dmcommon.complete_facet_labels(plex)
+    mesh.exterior_facets.unique_markers = [*known, *filter(None, marks)]
+    return marks

@@ -1,0 +1,61 @@
+"""The parameter δ of streamline diffusion and SUPG, constant on each cell."""
+
+from collections.abc import Sequence
+from functools import cache, reduce
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+
+from slspg.forms.assembly.places import SpatialPoints
+from slspg.solvers.chaos.formula import Formula, apply, number, spatial
+from slspg.solvers.chaos.laws import Variables
+from slspg.solvers.errors import InputError
+
+
+def delta(mesh: Any, diffusivity: Formula, wind: Sequence[Formula]) -> Formula:
+    """h/(2|w|)·(1 − 1/Pe) where Pe = |w|h/(2κ) exceeds 1, and 0 elsewhere.
+
+    κ and w are taken at the cell's centre, and h is the longest chord of the cell along w.
+    """
+    centres = SpatialPoints(fd.FunctionSpace(mesh, "DG", 0))
+
+    @cache
+    def at_centre(leaf: Formula) -> Formula:
+        if leaf.op != "spatial":
+            return leaf
+        function = fd.Function(centres.space)
+        function.dat.data_wo[:] = centres.values(leaf)
+        return spatial(function)
+
+    kappa, *w = (formula.replace_leaves(at_centre) for formula in (diffusivity, *wind))
+    inverse = fd.JacobianInverse(mesh)
+    pulled_back = [
+        apply("add", *(at_centre(spatial(inverse[i, j])) * part for j, part in enumerate(w)))
+        for i in range(len(w))
+    ]
+    # The rate |w|/h is one over the time that the wind takes to cross the reference cell.
+    rates = [apply("abs", part) for part in pulled_back]
+    if mesh.ufl_cell().is_simplex:
+        rate = apply("add", *rates, apply("abs", apply("add", *pulled_back))) / 2
+    else:
+        rate = reduce(lambda first, second: apply("max", first, second), rates)
+    squared = apply("add", *(part * part for part in w))
+    if squared == number(0):
+        return squared
+    return apply("where", apply("gt", squared, 2 * kappa * rate), 0.5 / rate - kappa / squared, 0)
+
+
+def at_mean(formula: Formula, variables: Variables) -> Formula:
+    """The formula with every variable at its mean."""
+
+    def frozen(leaf: Formula) -> Formula:
+        if leaf.op != "variable":
+            return leaf
+        law = variables.laws[leaf.value]
+        if not np.isfinite(law.mean):
+            cause = f"'frozen' needs the mean of {variables.names[leaf.value]}, which has none"
+            raise InputError(cause, "pde.delta")
+        return number(float(law.standard(np.array(law.mean))))
+
+    return formula.replace_leaves(frozen)

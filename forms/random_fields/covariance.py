@@ -1,0 +1,173 @@
+"""Leading eigenpairs of covariance operators, with NumPy alone.
+
+Modes come by falling eigenvalue. Their signs, and the order of tied ones, follow the rules that
+`box_modes` and `grid_modes` state, which depend on the domain but not on its partition.
+"""
+
+import math
+import warnings
+from dataclasses import dataclass
+from itertools import product
+
+import numpy as np
+from scipy import fft, ndimage, optimize, special
+from scipy.sparse.linalg import LinearOperator, eigsh
+
+from slspg.solvers.arrays import Array
+from slspg.solvers.chaos.formula import Formula, apply
+from slspg.solvers.errors import AccuracyWarning
+
+_GRID_NODES = {1: 4096, 2: 128**2, 3: 36**3}
+_MOST_NODES = 2**19
+# Spare nodes on each side keep the splines' end conditions away from the domain.
+_MARGIN = 4
+
+
+def correlation(name: str, offsets: Array, smoothness: float | None = None) -> Array:
+    """The kernel at offsets, in correlation lengths, whose components run along the last axis."""
+    if name == "separable-exponential":
+        return np.asarray(np.exp(-np.abs(offsets).sum(axis=-1)))
+    r = np.linalg.norm(offsets, axis=-1)
+    gaussian = np.asarray(np.exp(-r * r / 2))
+    if name != "matern":
+        return gaussian if name == "gaussian" else np.exp(-r)
+    assert smoothness is not None
+    s = math.sqrt(2 * smoothness) * r
+    with np.errstate(all="ignore"):
+        logarithm = smoothness * np.log(s / 2) + np.log(2 * special.kve(smoothness, s)) - s
+        values = np.exp(logarithm - special.gammaln(smoothness))
+    # K_ν overflows at r = 0 and for a large ν, where the kernel is all but Gaussian.
+    return np.where(np.isfinite(values), values, gaussian)
+
+
+def interval_modes(half_width: float, length: float, count: int) -> tuple[Array, Array, Array]:
+    """ω, λ and the L² norm of the modes of exp(−|x − y|/length) on [−a, a].
+
+    They are cos(ωx), sin(ωx), cos(ωx) and so on, in turn.
+    """
+    ratio = half_width / length
+
+    # Both of the usual equations say that aω = kπ/2 + atan(a / (length·aω)).
+    def gap(phase: float, k: int) -> float:
+        return phase - k * math.pi / 2 - math.atan2(ratio, phase)
+
+    brackets = [(k * math.pi / 2, (k + 1) * math.pi / 2 + 1e-9, (k,)) for k in range(count)]
+    phases = np.array([optimize.brentq(gap, *b, xtol=1e-300, maxiter=2000) for b in brackets])
+    frequencies, signs = phases / half_width, (-1.0) ** np.arange(count)
+    norms = np.sqrt(half_width * (1 + signs * np.sin(2 * phases) / (2 * phases)))
+    return frequencies, 2 * length / (1 + (length * frequencies) ** 2), norms
+
+
+def box_modes(
+    axes: list[Formula], lower: Array, upper: Array, length: float, count: int
+) -> tuple[Array, list[Formula]]:
+    """λ and φ of the separable exponential kernel on a box, in the coordinates `axes`.
+
+    Each φ is a positive multiple of a product of cosines and sines about the box's centre. Of tied
+    modes, the one with fewer zeros along z comes first, then that with fewer along y.
+    """
+    eigenvalues, chosen, factors = np.ones(1), np.zeros((1, 0), dtype=int), []
+    for x, low, high in zip(axes, lower, upper, strict=True):
+        frequencies, values, norms = interval_modes((high - low) / 2, length, count)
+        phases = [float(frequency) * (x - (low + high) / 2) for frequency in frequencies]
+        factors.append([apply(("cos", "sin")[k % 2], p) / norms[k] for k, p in enumerate(phases)])
+        products = np.outer(values, eigenvalues).ravel()
+        order = np.argsort(-products)
+        kept = order[np.lexsort((order, _clusters(products[order], 1e-11)))][:count]
+        own, earlier = np.divmod(kept, len(eigenvalues))
+        eigenvalues, chosen = products[kept], np.column_stack([chosen[earlier], own])
+    modes = [apply("mul", *(f[k] for f, k in zip(factors, row, strict=True))) for row in chosen]
+    return eigenvalues, modes
+
+
+def _clusters(falling: Array, gap: float) -> Array:
+    """A rising label for each eigenvalue, the same for those within a relative gap."""
+    return np.append(0, np.cumsum(-np.diff(falling) > gap * falling[:-1]))
+
+
+@dataclass(frozen=True, eq=False)
+class Grid:
+    """A regular grid around a domain. On it a stationary kernel is a Toeplitz matrix."""
+
+    origin: Array
+    spacing: Array
+    shape: tuple[int, ...]
+
+    @classmethod
+    def around(cls, lower: Array, upper: Array, length: float) -> "Grid":
+        extent, dimension = upper - lower, len(lower)
+
+        def spacing_for(nodes: int) -> float:
+            def excess(h: float) -> float:
+                return float(np.maximum(extent / h, 8).prod() - nodes)
+
+            return float(optimize.brentq(excess, extent.max() / nodes, extent.max(), xtol=1e-300))
+
+        step = max(min(spacing_for(_GRID_NODES[dimension]), length / 12), spacing_for(_MOST_NODES))
+        if step > length / 3:
+            cause = "the correlation length is too short for accurate Karhunen–Loève modes"
+            warnings.warn(f"{cause}: their grid has spacing {step:.2g}", AccuracyWarning, 2)
+        cells = np.maximum(np.ceil(extent / step - 1e-6), 8).astype(int)
+        spacing = np.where(extent > 0, extent / cells, step)
+        return cls(lower - _MARGIN * spacing, spacing, tuple(cells + 1 + 2 * _MARGIN))
+
+    def lump(self, points: Array, weights: Array) -> Array:
+        """A quadrature rule's weights, shared out linearly among the nodes around its points."""
+        base, part = np.divmod((points - self.origin) / self.spacing, 1)
+        lumped = np.zeros(math.prod(self.shape))
+        for corner in product((0, 1), repeat=len(self.shape)):
+            nodes = np.ravel_multi_index(tuple((base.astype(int) + corner).T), self.shape)
+            share = weights * np.where(corner, part, 1 - part).prod(axis=1)
+            lumped += np.bincount(nodes, share, len(lumped))
+        return lumped.reshape(self.shape)
+
+    def interpolate(self, values: Array, points: Array) -> Array:
+        at = ((points - self.origin) / self.spacing).T
+        return np.asarray(ndimage.map_coordinates(values, at, order=3, mode="nearest"))
+
+
+def grid_modes(
+    grid: Grid, weights: Array, name: str, length: float, smoothness: float | None, count: int
+) -> tuple[Array, Array]:
+    """λ, and √λ·φ at all the grid's nodes, by Nyström's method with the lumped weights.
+
+    Let p₁, p₂, … be those of the points frac(j·(√2, √3, √5)) of the bounding box that lie in the
+    domain. A mode is positive at p₁. Of tied modes, the k-th is zero at p₁ … p_{k−1} and positive
+    at p_k. A mode whose eigenvalue is lost in round-off is zero.
+    """
+    padded = [fft.next_fast_len(2 * n - 1, real=True) for n in grid.shape]
+    steps = [fft.fftfreq(n, 1 / n) * h / length for n, h in zip(padded, grid.spacing, strict=True)]
+    offsets = np.stack(np.meshgrid(*steps, indexing="ij"), axis=-1)
+    spectrum = fft.rfftn(correlation(name, offsets, smoothness)).real
+    volume, window = weights.sum(), tuple(map(slice, grid.shape))
+    roots = np.sqrt(np.maximum(weights, 0) / volume)
+
+    def smoothed(vector: Array) -> Array:
+        transform = fft.rfftn(roots * vector.reshape(grid.shape), padded)
+        return np.asarray(fft.irfftn(transform * spectrum, padded)[window])
+
+    size = weights.size
+    operator = LinearOperator((size, size), lambda v: (roots * smoothed(v)).ravel(), dtype=float)
+    start = np.random.default_rng(0).standard_normal(size)
+    # The spare modes complete a group of tied ones that the count cuts through.
+    shares, vectors = eigsh(operator, min(count + 8 + count // 4, size - 1), which="LA", v0=start)
+    shares, vectors = shares[::-1], vectors.T[::-1]
+    resolved = shares > 1e-14 * shares[0]
+    shares, modes = shares[resolved], np.zeros((max(count, len(shares)), *grid.shape))
+    for k, share in enumerate(shares):
+        modes[k] = smoothed(vectors[k]) / math.sqrt(share)
+    labels, anchors = _clusters(shares, 1e-7), _anchors(grid, weights)
+    for label in np.unique(labels[:count]):
+        (tied,) = np.nonzero(labels == label)
+        values = np.array([grid.interpolate(modes[k], anchors[: len(tied)]) for k in tied])
+        rotation, triangle = np.linalg.qr(values, mode="complete")
+        rotation[:, np.flatnonzero(np.diag(triangle) < 0)] *= -1
+        modes[tied] = np.tensordot(rotation.T, modes[tied], 1)
+    return volume * np.append(shares, np.zeros(count))[:count], modes[:count]
+
+
+def _anchors(grid: Grid, weights: Array) -> Array:
+    unit = np.outer(np.arange(1, 100_000), np.sqrt([2, 3, 5])[: len(grid.shape)]) % 1
+    at = _MARGIN + unit * (np.array(grid.shape) - 1 - 2 * _MARGIN)
+    inside = weights[tuple(np.rint(at).astype(int).T)] > 1e-6 * weights.max()
+    return np.asarray(grid.origin + at[inside] * grid.spacing)

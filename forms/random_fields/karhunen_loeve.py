@@ -1,0 +1,109 @@
+"""Karhunen–Loève sums on a Firedrake mesh."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+
+from slspg.forms.assembly.places import quadrature_space
+from slspg.forms.mesh.geometry import coordinates
+from slspg.forms.problem import RandomField
+from slspg.forms.random_fields.covariance import Grid, box_modes, grid_modes
+from slspg.forms.symbolic.symbols import Symbols
+from slspg.solvers.arrays import Array
+from slspg.solvers.chaos.formula import Formula, spatial
+from slspg.solvers.chaos.laws import Variables
+from slspg.solvers.errors import InputError
+
+COVARIANCES = ("separable-exponential", "exponential", "gaussian", "matern")
+
+
+@dataclass(frozen=True, eq=False)
+class Modes:
+    """std·√λ_m·φ_m(x) as formulas with UFL leaves, and Σλ_m over the domain's volume."""
+
+    formulas: list[Formula]
+    eigenvalues: Array
+    variance_share: float
+
+
+def karhunen_loeve(mesh: Any, field: RandomField, degree: int = 1) -> Modes:
+    """The field's leading modes. Those with no closed form have at least this `degree` in x."""
+    _validate(field)
+    comm, length, count = mesh.comm, field.correlation_length, len(field.indices)
+    vertices = mesh.coordinates.dat.data_ro.reshape(-1, mesh.geometric_dimension)
+    lower = np.min(comm.allgather(vertices.min(axis=0, initial=np.inf)), axis=0)
+    upper = np.max(comm.allgather(vertices.max(axis=0, initial=-np.inf)), axis=0)
+    volume = float(fd.assemble(fd.Constant(1) * fd.dx(domain=mesh)))
+    is_box = math.isclose(volume, (upper - lower).prod(), rel_tol=1e-9)
+    if field.covariance == "separable-exponential" and is_box:
+        axes = [spatial(x) for x in fd.SpatialCoordinate(mesh)]
+        eigenvalues, shapes = box_modes(axes, lower, upper, length, count)
+        modes = [math.sqrt(value) * shape for value, shape in zip(eigenvalues, shapes, strict=True)]
+    else:
+        grid = Grid.around(lower, upper, length)
+        weights = comm.reduce(grid.lump(*_quadrature(mesh, volume / grid.spacing.prod())))
+        settings = field.covariance, length, field.smoothness, count
+        eigenvalues, values = comm.bcast(
+            None if comm.rank else grid_modes(grid, weights, *settings)
+        )
+        space = fd.FunctionSpace(mesh, "CG", max(2, degree))
+        nodes = coordinates(mesh, space.ufl_element()).dat.data_ro.reshape(-1, len(lower))
+        modes = [spatial(fd.Function(space)) for _ in values]
+        for mode, on_grid in zip(modes, values, strict=True):
+            mode.value.dat.data_wo[:] = grid.interpolate(on_grid, nodes)
+    share = min(1.0, float(eigenvalues.sum()) / volume)
+    return Modes([field.std * mode for mode in modes], eigenvalues, share)
+
+
+def random_field(
+    mesh: Any,
+    constants: Sequence[Any],
+    covariance: str,
+    correlation_length: float,
+    *,
+    std: float = 1.0,
+    smoothness: float | None = None,
+) -> tuple[Any, float]:
+    """std·Σ √λ_m φ_m(x)·constants[m] as a UFL expression, and the share of variance it keeps."""
+    name: Any = covariance.strip().lower()
+    field = RandomField("", range(len(constants)), name, correlation_length, std, smoothness)
+    modes, symbols = karhunen_loeve(mesh, field), Symbols(Variables([], []))
+    terms = [symbols.expression(f) * c for f, c in zip(modes.formulas, constants, strict=True)]
+    return sum(terms), modes.variance_share
+
+
+def _validate(field: RandomField) -> None:
+    def require(holds: object, key: str, cause: str) -> None:
+        if not holds:
+            raise InputError(cause, f"fields.{field.name}.{key}" if field.name else key)
+
+    require(field.covariance in COVARIANCES, "covariance", f"choose {', '.join(COVARIANCES)}")
+    require(0 < field.correlation_length < math.inf, "correlation_length", "must be positive")
+    require(0 <= field.std < math.inf, "std", "must be finite and not negative")
+    require(field.indices, "variables", "a field needs at least one variable")
+    if field.covariance == "matern":
+        require(0 < (field.smoothness or 0) < math.inf, "smoothness", "matern needs a positive one")
+    else:
+        require(field.smoothness is None, "smoothness", "only the covariance matern has one")
+
+
+def _quadrature(mesh: Any, wanted: float) -> tuple[Array, Array]:
+    """This rank's points and weights of a rule with about four times `wanted` points in all."""
+    cell, dimension = mesh.ufl_cell(), mesh.topological_dimension
+    cells = mesh.comm.allreduce(fd.FunctionSpace(mesh, "DG", 0).dof_dset.size)
+    # Powers of two keep the count of compiled kernels small.
+    along = 2 ** int(np.clip(np.ceil(np.log2(4 * wanted / cells) / dimension - 0.01), 1, 6))
+    degree = min(2 * along - 1, {1: 127, 2: 31, 3: 15}[dimension])
+    if cell.cellname == "tetrahedron":
+        # Only these rules are symmetric, and the partition decides a cell's order of vertices.
+        degree = 2 if along == 2 else 5
+    space = quadrature_space(mesh, degree)
+    weights = fd.assemble(fd.TestFunction(space) * fd.dx(degree=degree))
+    points = coordinates(mesh, space.ufl_element()).dat.data_ro.reshape(
+        -1, mesh.geometric_dimension
+    )
+    return points, weights.dat.data_ro

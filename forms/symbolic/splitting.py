@@ -1,0 +1,97 @@
+"""Takes the variables out of an integrand, by linearity in its arguments."""
+
+from collections.abc import Iterable
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+import ufl
+from ufl import classes
+from ufl.algorithms.analysis import has_type
+
+from slspg.forms.symbolic.symbols import NoFormulaError, Symbols, restricted
+from slspg.solvers.chaos.formula import ONE, ZERO, Formula, apply
+
+Pairs = dict[Formula, Any]
+_LINEAR_IN_FIRST = (classes.Indexed, classes.ComponentTensor, classes.IndexSum)
+
+
+def split(expression: Any, symbols: Symbols) -> Pairs:
+    """Pairs {c: r} with expression = Σ c·r, where c is a scalar formula and r is free of ξ.
+
+    Scalar factors are taken out even if they are free of ξ, so that forms which differ only in
+    such factors share a compiled kernel. The expression is in index notation.
+    """
+    if isinstance(expression, classes.Zero):
+        return {}
+    operands = expression.ufl_operands
+    is_coefficient = not has_type(expression, classes.Argument)
+    is_random = bool(symbols.used_by(expression))
+    if is_coefficient and not (expression.ufl_shape or expression.ufl_free_indices):
+        with suppress(NoFormulaError):
+            return _collected([(symbols.formula(expression), ufl.as_ufl(1))])
+    if isinstance(expression, classes.Product):
+        left, right = (split(operand, symbols).items() for operand in operands)
+        return _collected((c * d, classes.Product(r, s)) for c, r in left for d, s in right)
+    if not is_random:
+        return {ONE: expression}
+    if isinstance(expression, _LINEAR_IN_FIRST):
+        rebuild = expression._ufl_expr_reconstruct_
+        return _collected((c, rebuild(r, operands[1])) for c, r in _items(operands[0], symbols))
+    if isinstance(expression, classes.Division):
+        divisor = symbols.formula(operands[1])
+        return _collected((c / divisor, r) for c, r in _items(operands[0], symbols))
+    if is_coefficient:
+        return _by_component(expression, symbols)
+    return _collected(_of_branches(expression, symbols))
+
+
+def _items(expression: Any, symbols: Symbols) -> Iterable[tuple[Formula, Any]]:
+    return split(expression, symbols).items()
+
+
+def _collected(pairs: Iterable[tuple[Formula, Any]]) -> Pairs:
+    found: Pairs = {}
+    for factor, rest in pairs:
+        if factor != ZERO and not isinstance(rest, classes.Zero):
+            found[factor] = found[factor] + rest if factor in found else rest
+    return found
+
+
+def _of_branches(expression: Any, symbols: Symbols) -> list[tuple[Formula, Any]]:
+    operands = expression.ufl_operands
+    if isinstance(expression, classes.Sum):
+        return [pair for operand in operands for pair in _items(operand, symbols)]
+    if isinstance(expression, classes.Variable):
+        return list(_items(operands[0], symbols))
+    if isinstance(expression, classes.Restricted):
+        side = expression.side()
+        return [(restricted(c, side), r(side)) for c, r in _items(operands[0], symbols)]
+    if isinstance(expression, classes.Conditional):
+        test = symbols.formula(operands[0])
+        yes = [(apply("where", test, c, 0), r) for c, r in _items(operands[1], symbols)]
+        return yes + [(apply("where", test, 0, c), r) for c, r in _items(operands[2], symbols)]
+    if isinstance(expression, classes.ListTensor):
+        rows, model = [split(operand, symbols) for operand in operands], operands[0]
+        zero = classes.Zero(model.ufl_shape, model.ufl_free_indices, model.ufl_index_dimensions)
+        factors = dict.fromkeys(c for row in rows for c in row)
+        return [(c, classes.ListTensor(*(row.get(c, zero) for row in rows))) for c in factors]
+    raise NoFormulaError
+
+
+def _by_component(expression: Any, symbols: Symbols) -> Pairs:
+    """A tensor coefficient, as each distinct component times a tensor of zeros and ones."""
+    free, rank = expression.ufl_free_indices, len(expression.ufl_shape)
+    shape = (*expression.ufl_shape, *expression.ufl_index_dimensions)
+    if not shape:
+        raise NoFormulaError
+    masks: dict[Formula, Any] = {}
+    for at in np.ndindex(*shape):
+        formula = symbols.formula(expression, at[:rank], dict(zip(free, at[rank:], strict=True)))
+        masks.setdefault(formula, np.zeros(shape))[at] = 1.0
+
+    def tensor(mask: Any) -> Any:
+        whole = ufl.as_tensor(mask.tolist())
+        return whole[(..., *(ufl.Index(count) for count in free))] if free else whole
+
+    return _collected((formula, tensor(mask)) for formula, mask in masks.items())

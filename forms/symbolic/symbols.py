@@ -1,0 +1,166 @@
+"""Translation between UFL expressions without arguments and formulas."""
+
+import operator
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import firedrake as fd
+import ufl
+from ufl import classes
+
+from slspg.solvers.arrays import Array
+from slspg.solvers.chaos.formula import (
+    COMPARISONS,
+    ONE,
+    ZERO,
+    Formula,
+    apply,
+    number,
+    spatial,
+    variable,
+)
+from slspg.solvers.chaos.laws import Variables
+
+Component = tuple[int, ...]
+
+
+class NoFormulaError(Exception):
+    """The variables sit inside an operation that formulas lack, such as a Bessel function."""
+
+
+class Floor(classes.MathFunction):  # type: ignore[misc]
+    """UFL has no floor, but its form compiler calls any C function by name."""
+
+    def __init__(self, argument: Any) -> None:
+        super().__init__("floor", argument)
+
+    def _ufl_expr_reconstruct_(self, argument: Any) -> "Floor":
+        return Floor(argument)
+
+    def derivative(self) -> Any:
+        return ufl.zero()
+
+
+_FUNCTIONS: dict[str, Callable[..., Any]] = {
+    "div": operator.truediv, "pow": operator.pow, "abs": abs, "log": ufl.ln, "floor": Floor,
+    "min": ufl.min_value, "max": ufl.max_value,
+}  # fmt: skip
+_OPERATIONS = {
+    classes.Sum: "add", classes.Product: "mul", classes.Division: "div", classes.Power: "pow",
+    classes.Abs: "abs", classes.Atan2: "atan2", classes.MinValue: "min", classes.MaxValue: "max",
+    classes.LT: "lt", classes.LE: "le", classes.GT: "gt", classes.GE: "ge",
+    classes.EQ: "eq", classes.NE: "ne", classes.Ln: "log",
+    classes.AndCondition: "mul", classes.OrCondition: "max",
+}  # fmt: skip
+
+
+def _balanced(join: Callable[[Any, Any], Any], parts: Sequence[Any]) -> Any:
+    """UFL's sums are binary and its algorithms recursive, so a long sum must stay shallow."""
+    half = len(parts) // 2
+    return join(_balanced(join, parts[:half]), _balanced(join, parts[half:])) if half else parts[0]
+
+
+def _combine(op: str, parts: list[Any]) -> Any:
+    def value(part: Any) -> Any:
+        return ufl.conditional(part, 1.0, 0.0) if isinstance(part, classes.Condition) else part
+
+    values = [value(part) for part in parts]
+    if op in ("add", "mul"):
+        return _balanced(getattr(operator, op), values)
+    if op == "where":
+        test = parts[0] if isinstance(parts[0], classes.Condition) else ufl.ne(parts[0], 0.0)
+        return ufl.conditional(test, *values[1:])
+    return (_FUNCTIONS.get(op) or getattr(ufl, op))(*values)
+
+
+class Symbols:
+    """A private `Constant` for each variable's standard coordinate.
+
+    In the formulas on either side, the payload of a spatial leaf is a scalar UFL expression.
+    """
+
+    def __init__(self, variables: Variables) -> None:
+        self.variables = variables
+        self.constants = [fd.Constant(0.0) for _ in range(len(variables))]
+        self._positions = {constant: m for m, constant in enumerate(self.constants)}
+        self._used: dict[Any, frozenset[int]] = {}
+        self._formulas: dict[Any, Formula] = {}
+
+    def move_to(self, point: Array) -> None:
+        for constant, value in zip(self.constants, point, strict=True):
+            constant.assign(float(value))
+
+    def used_by(self, expression: Any) -> frozenset[int]:
+        """The variables on which an expression depends."""
+        if expression not in self._used:
+            own = [self._positions[expression]] if expression in self._positions else []
+            below = map(self.used_by, expression.ufl_operands)
+            self._used[expression] = frozenset(own).union(*below)
+        return self._used[expression]
+
+    def expression(self, formula: Formula) -> Any:
+        def leaf(node: Formula) -> Any:
+            return self.constants[node.value] if node.op == "variable" else ufl.as_ufl(node.value)
+
+        result = formula.fold(leaf, _combine)
+        return ufl.conditional(result, 1.0, 0.0) if formula.op in COMPARISONS else result
+
+    def formula(
+        self, expression: Any, component: Component = (), indices: Mapping[int, int] | None = None
+    ) -> Formula:
+        """One component of an expression in index notation, at given values of its free indices."""
+        indices = indices or {}
+        free = () if isinstance(expression, classes.Condition) else expression.ufl_free_indices
+        key = expression, component, tuple(indices[i] for i in free)
+        if key not in self._formulas:
+            self._formulas[key] = self._translate(expression, component, indices)
+        return self._formulas[key]
+
+    def _translate(self, e: Any, component: Component, indices: Mapping[int, int]) -> Formula:
+        def of(operand: Any, at: Component = component, values: Any = None) -> Formula:
+            return self.formula(operand, at, {**indices, **(values or {})})
+
+        operands = e.ufl_operands
+        if e in self._positions:
+            return variable(self._positions[e])
+        if isinstance(e, classes.Zero):
+            return ZERO
+        if isinstance(e, classes.ConstantValue):
+            return number(e.evaluate(None, {}, component, {}))
+        if type(e) in _OPERATIONS:
+            return apply(_OPERATIONS[type(e)], *map(of, operands))
+        if isinstance(e, classes.MathFunction):
+            return apply(e._name, of(operands[0]))
+        if isinstance(e, classes.NotCondition):
+            return 1 - of(operands[0])
+        if isinstance(e, classes.Conditional):
+            test, yes, no = of(operands[0], ()), of(operands[1]), of(operands[2])
+            if (yes, no) == (ONE, ZERO):
+                return test
+            bare = test.op == "ne" and test.args[1] == ZERO
+            return apply("where", test.args[0] if bare else test, yes, no)
+        if isinstance(e, classes.Indexed):
+            at = [indices[i.count()] if isinstance(i, ufl.Index) else int(i) for i in operands[1]]
+            return of(operands[0], tuple(at))
+        if isinstance(e, classes.ComponentTensor):
+            counts = [i.count() for i in operands[1]]
+            return of(operands[0], (), dict(zip(counts, component, strict=True)))
+        if isinstance(e, classes.IndexSum):
+            summed = [{e.index().count(): k} for k in range(e.dimension())]
+            return apply("add", *(of(operands[0], component, values) for values in summed))
+        if isinstance(e, classes.ListTensor):
+            return of(operands[component[0]], component[1:])
+        if isinstance(e, classes.Variable):
+            return of(operands[0])
+        if isinstance(e, classes.Restricted):
+            return restricted(of(operands[0]), e.side())
+        if self.used_by(e) or e.ufl_free_indices:
+            raise NoFormulaError
+        return spatial(e[component] if component else e)
+
+
+def restricted(formula: Formula, side: str) -> Formula:
+    """The formula on one side of an interior facet."""
+    return formula.replace_leaves(
+        lambda leaf: spatial(leaf.value(side)) if leaf.op == "spatial" else leaf
+    )

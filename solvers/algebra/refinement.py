@@ -1,0 +1,112 @@
+"""Decides from the true residual whether a coupled solve has converged, and refines it if not.
+
+A Krylov method tests one norm of a residual that it updates by a recurrence. That residual can
+drift from the true one, and a large mean or a field in large units can meet the test alone.
+"""
+
+import warnings
+from collections.abc import Callable
+
+import numpy as np
+
+from slspg.solvers.algebra.preconditioners import Preconditioner
+from slspg.solvers.arrays import Array
+from slspg.solvers.errors import AccuracyWarning, ConvergenceError
+from slspg.solvers.expectations.base import Equations
+from slspg.solvers.linalg.norms import row_squares, shares
+from slspg.solvers.runtime import parallel
+
+# Shares of a field's spread: an error passes in silence, then with a warning, and is then refused.
+_SILENT = 1e-5
+_LOOSEST = 1e-2
+_MOST_ROUNDS = 8
+
+
+def ill_conditioned(equations: Equations, finding: str) -> str:
+    advice = "Use 'pseudospectral', which solves at each point on its own, or a lower degree"
+    if equations.power == 2:
+        advice = "Least squares squares the condition number: use 'galerkin' or 'pseudospectral'"
+    return f"{finding}: its equations are ill-conditioned. {advice}"
+
+
+def field_units(preconditioner: Preconditioner, load: Array) -> Array | None:
+    """A column with the size of each row's field in P⁻¹T₂, or None if there is a single field."""
+    model = preconditioner.equations.model
+    norms, guess = model.workspace.norms, np.empty_like(load)
+    if len(norms.weights) == 1:
+        return None
+    preconditioner.apply(load, guess)
+    # A field that vanishes gets a unit in which its round-off is as small as the others' errors.
+    sizes = norms(guess) + norms(model.round_off(guess)) / 1e-12
+    sizes = np.where(sizes > 0, sizes, sizes.max())
+    return np.asarray((sizes**-2.0 @ norms.weights)[:, None] ** -0.5)
+
+
+class Refinement:
+    """Iterative refinement of Y, where P⁻¹(T₂ − T₁·Y) estimates the error, for a preconditioner P.
+
+    Each field's error must come within 1000·rtol of its spread, or else down to round-off.
+    `units` are those in which the Krylov method measures the rows of Y.
+    """
+
+    def __init__(
+        self, preconditioner: Preconditioner, load: Array, rtol: float, units: Array | None
+    ) -> None:
+        self._units = 1.0 if units is None else units
+        self._preconditioner, self._equations = preconditioner, preconditioner.equations
+        self._load, self._rtol = load, rtol
+        self._target = max(rtol, min(1000 * rtol, 1e-3))
+        self._norms = self._equations.model.workspace.norms
+
+    def _sizes(self, change: Array) -> Array:
+        """The norms of what a change of Y does to U."""
+        matrix = self._equations.change
+        return self._norms(change if matrix is None else change @ matrix.T)
+
+    def _errors(self, y: Array) -> tuple[Array, Array]:
+        """The error of each field, and its share of the error in the Krylov method's own norm."""
+        error = np.empty_like(y)
+        self._preconditioner.apply(self._equations.defect(y, self._load), error)
+        squares = row_squares(error) / np.ravel(self._units) ** 2
+        sums = np.append((self._norms.weights > 0) @ squares, squares.sum())
+        sums = parallel.total(self._norms.comm, sums)
+        return self._sizes(error), np.sqrt(shares(sums[:-1], sums[-1]))
+
+    def __call__(self, y: Array, correct: Callable[[Array, float], tuple[Array, bool]]) -> Array:
+        """The coefficients U, from `y`, which is overwritten.
+
+        `correct(r, rtol)` solves T₁·d = r, and says whether it converged.
+        """
+        equations, before, last_step = self._equations, np.inf, np.zeros(1)
+        for rounds in range(_MOST_ROUNDS + 1):
+            errors, seen = self._errors(y)
+            coefficients = equations.to_coefficients(y)
+            spread = self._norms(coefficients[:, 1:] if len(equations.basis) > 1 else coefficients)
+            allowed = self._target * spread
+            if (errors <= allowed).all():
+                return coefficients
+            noise = self._norms(equations.model.round_off(coefficients))
+            # The bound on round-off is pessimistic, so one round is tried even below it.
+            allowed += noise if rounds else noise / 100
+            if (excess := shares(errors, allowed).max()) <= 1:
+                return coefficients
+            if not excess < before / 2 or rounds == _MOST_ROUNDS:
+                break
+            reduction = 0.1 * seen[shares(errors, allowed).argmax()] / excess
+            defect = equations.defect(y, self._load)
+            step, converged = correct(defect, float(np.clip(reduction, self._rtol, 1e-2)))
+            y += step
+            before, last_step = excess if converged else 0.0, self._sizes(step)
+        # Further steps only move Y about, so their size is that of its error.
+        errors = np.maximum(errors, last_step)
+        self._report(float(shares(errors, spread + noise / _SILENT).max()))
+        return coefficients
+
+    def _report(self, share: float) -> None:
+        if share <= max(_SILENT, self._target):
+            return
+        if not share <= max(_LOOSEST, 10 * self._target):
+            finding = f"the coupled solve did not converge, and is off by {share:.0e} of the spread"
+            raise ConvergenceError(ill_conditioned(self._equations, finding))
+        finding = f"the coupled solve is accurate only to about {share:.0e} of the spread"
+        warnings.warn(ill_conditioned(self._equations, finding), AccuracyWarning, stacklevel=2)

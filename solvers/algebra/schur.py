@@ -1,0 +1,109 @@
+"""Eliminates most of the modes of an affine problem exactly.
+
+With laws that are symmetric, even total degrees couple only to odd ones, and each to itself by A₀.
+The Schur complement on the smaller of the two sets takes half the iterations, on short vectors.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+from petsc4py import PETSc
+from scipy import sparse
+
+from slspg.solvers.arrays import Array
+from slspg.solvers.expectations.base import Equations
+from slspg.solvers.expectations.kronecker import GalerkinEquations
+from slspg.solvers.linalg import kernels
+from slspg.solvers.linalg.kronecker_sum import KroneckerSum
+
+
+def _part(operator: KroneckerSum, rows: Array, columns: Array) -> sparse.csr_array:
+    stacked = (operator.n_in * np.arange(len(operator.stack))[:, None] + rows).ravel()
+    return sparse.csr_array(operator.coupling)[stacked][:, columns]
+
+
+def _largest_by_term(coupling: sparse.csr_array, n_terms: int) -> Array:
+    return np.asarray(coupling.max(axis=1).toarray().reshape(n_terms, -1).max(axis=1))
+
+
+class ReducedEquations(Equations):
+    """(T_kk − T_ke·T_ee⁻¹·T_ek)·Y = b_k − T_ke·T_ee⁻¹·b_e, for the kept and eliminated modes."""
+
+    power = 1
+    is_symmetric = True
+
+    def __init__(self, whole: GalerkinEquations, kept: Array, eliminated: Array) -> None:
+        self.model, self.basis, self._whole = whole.model, whole.basis, whole
+        self._kept, self._eliminated = kept, eliminated
+        stack, across = whole.operator.stack, _part(whole.operator, kept, eliminated)
+        self._across, self._minus_across = KroneckerSum(stack, across), KroneckerSum(stack, -across)
+        self._within = KroneckerSum(self.model.mean(), sparse.eye_array(len(kept), format="csr"))
+        self._solver = self.model.mean_solver(None)
+        shape = self.model.workspace.system.n_local, len(eliminated)
+        self._inner = kernels.aligned(shape[0] * shape[1]).reshape(shape)
+
+    @property
+    def width(self) -> int:
+        return len(self._kept)
+
+    def _loads(self, modes: Array) -> Array:
+        return np.asarray(np.dot(self._whole.model.loads, self._whole.load_modes[:, modes]))
+
+    def _eliminate(self, inner: Array, out: Array) -> None:
+        """out += T_ke·T_ee⁻¹·inner. `inner` is overwritten."""
+        self._solver.solve(inner, inner)
+        self._across.adjoint([(slice(0, len(inner)), inner)], out, add=True)
+
+    def apply(self, y: Array, out: Array) -> None:
+        self._within.apply(y, out)
+        self._eliminate(self._minus_across.apply(y, self._inner), out)
+
+    def load(self) -> Array:
+        load = self._loads(self._kept)
+        if self._whole.load_modes[:, self._eliminated].any():
+            self._eliminate(-self._loads(self._eliminated), load)
+        return load
+
+    def to_unknown(self, coefficients: Array) -> Array:
+        return np.take(coefficients, self._kept, axis=1)
+
+    def to_coefficients(self, y: Array) -> Array:
+        inner = self._minus_across.apply(y, self._inner)
+        loaded = np.flatnonzero(self._whole.load_modes[:, self._eliminated].any(axis=0))
+        inner[:, loaded] += self._loads(self._eliminated[loaded])
+        self._solver.solve(inner, inner)
+        order = np.argsort(np.concatenate([self._kept, self._eliminated]))
+        coefficients = np.empty((len(y), len(order)))
+        for rows in self._across.row_blocks():
+            np.take(np.hstack([y[rows], inner[rows]]), order, 1, coefficients[rows], "clip")
+        return coefficients
+
+    def size_moments(self) -> Array | None:
+        if (sizes := self._whole.size_moments()) is None:
+            return None
+        across = sizes[np.ix_(self._kept, self._eliminated)]
+        return np.asarray(sizes[np.ix_(self._kept, self._kept)] - across @ across.T)
+
+
+def reduced(equations: Equations) -> Equations:
+    """The Schur complement if the equations have the structure for it, and otherwise themselves."""
+    if (
+        not isinstance(equations, GalerkinEquations)
+        or not sparse.issparse(equations.operator.coupling)
+        or not equations.is_symmetric
+        or "pc_type" in PETSc.Options()
+    ):
+        return equations
+    odd = equations.basis.indices.sum(axis=1) % 2 == 1
+    sets = sorted((np.flatnonzero(~odd), np.flatnonzero(odd)), key=len)
+    means = equations.model.mean_weights()
+    # Each factor has units of its own, so its coupling is judged by its own size.
+    sizes = _largest_by_term(abs(equations.operator.coupling), len(means))
+    for modes in sets if len(sets[0]) else ():
+        expected = sparse.kron(means[:, None], sparse.eye_array(len(modes)))
+        difference = abs(_part(equations.operator, modes, modes) - expected)
+        if (_largest_by_term(difference, len(means)) > 1e-13 * sizes).any():
+            return equations
+    solver = equations.model.mean_solver(None)
+    exact = len(sets[0]) and solver.is_direct and solver.is_definite
+    return ReducedEquations(equations, *sets) if exact else equations

@@ -1,0 +1,133 @@
+"""A user's weighting M(ξ), folded into the system: `weighted` is `residual` for M·A and M·b."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from slspg.solvers.arrays import Array
+from slspg.solvers.chaos.formula import ONE, Formula, number
+from slspg.solvers.errors import InputError
+from slspg.solvers.expectations.base import Expectations
+from slspg.solvers.from_matrices import rows_of, shape_of
+from slspg.solvers.linalg.matrix_stack import MatrixStack
+from slspg.solvers.linalg.pattern import local_rows
+from slspg.solvers.runtime import parallel
+from slspg.solvers.separation.separated import Matrices, Separated, SeparatedTerm
+from slspg.solvers.settings import Weighting
+from slspg.solvers.system import FieldTerm, SampledField
+from slspg.solvers.workspace import Workspace
+
+_KEY = "weighting.matrix"
+
+
+def scale_formula(workspace: Workspace, weighting: Weighting) -> Formula:
+    scale = weighting.scale
+    if isinstance(scale, Formula):
+        return scale
+    return workspace.variables.function(scale) if callable(scale) else number(scale)
+
+
+def _reader(workspace: Workspace) -> Callable[[Any], sparse.csr_array]:
+    """Takes a user's matrix to this rank's rows of it, with the solver's column numbers."""
+    system, comm = workspace.system, workspace.comm
+    own = np.arange(*workspace.bounds[comm.rank : comm.rank + 2])
+    own = own if system.space is None else system.space.ordering()[0]
+    solver_number = np.argsort(np.concatenate(comm.allgather(own)))
+
+    def read(matrix: Any) -> sparse.csr_array:
+        height, width = shape_of(matrix, _KEY)
+        if width != system.n_x:
+            raise InputError(f"has {width} columns, but there are {system.n_x} unknowns", _KEY)
+        even = np.arange(*parallel.even_ranges(height, comm.size)[comm.rank : comm.rank + 2])
+        rows = rows_of(matrix, own if height == width else even, comm)
+        rows = sparse.csr_array((rows.data, solver_number[rows.indices], rows.indptr), rows.shape)
+        rows.sum_duplicates()
+        return workspace.finite(rows, _KEY)
+
+    return read
+
+
+def _sampled_term(
+    workspace: Workspace, function: Callable[[Array], Any]
+) -> FieldTerm[sparse.csr_array]:
+    """A matrix-valued function, on the union of its patterns at a few points."""
+    variables, read = workspace.variables, _reader(workspace)
+
+    def at(point: Array) -> sparse.csr_array:
+        return read(function(variables.physical(point)))
+
+    scores = np.random.default_rng(0).uniform(-2, 2, (6, len(variables)))
+    pattern = sparse.coo_array(sum(abs(at(point)) for point in variables.at_scores(scores)))
+    keys = np.unique(pattern.row.astype(np.int64) * pattern.shape[1] + pattern.col)
+
+    def entries(point: Array) -> Array:
+        matrix = at(point).tocoo()
+        found = matrix.row.astype(np.int64) * pattern.shape[1] + matrix.col
+        known = np.isin(found, keys)
+        strays = np.abs(matrix.data[~known]) > 1e-13 * np.abs(matrix.data).max(initial=0.0)
+        if not parallel.everywhere(workspace.comm, not strays.any()):
+            raise InputError("its pattern of nonzeros must not change with ξ", _KEY)
+        return np.bincount(np.searchsorted(keys, found[known]), matrix.data[known], len(keys))
+
+    def assemble(values: Array) -> sparse.csr_array:
+        return sparse.csr_array((values, np.divmod(keys, pattern.shape[1])), pattern.shape)
+
+    return FieldTerm(ONE, SampledField(entries, frozenset(range(len(variables)))), assemble, _KEY)
+
+
+def depends_on_variables(weighting: Weighting) -> bool:
+    # A PETSc matrix can be called too.
+    return callable(weighting.matrix) and not hasattr(weighting.matrix, "getValuesCSR")
+
+
+def _weight_parts(
+    separated: Separated, weighting: Weighting, plain: Callable[[], Expectations]
+) -> list[SeparatedTerm[sparse.csr_array]]:
+    workspace, matrix = separated.workspace, weighting.matrix
+    if depends_on_variables(weighting):
+        return separated.parts([_sampled_term(workspace, matrix)])
+    if not isinstance(matrix, str):
+        return [SeparatedTerm(ONE, ONE, _reader(workspace)(matrix))]
+    mean = plain().mean()
+    diagonal = mean.pattern.diagonal(mean.values[:, 0])
+    if not parallel.everywhere(workspace.comm, diagonal.all()):
+        raise InputError("'jacobi' needs a mean matrix with no zero on its diagonal", _KEY)
+    first, shape = workspace.bounds[workspace.comm.rank], (len(diagonal), workspace.system.n_x)
+    rows = np.arange(len(diagonal))
+    return [SeparatedTerm(ONE, ONE, sparse.csr_array((1 / diagonal, (rows, first + rows)), shape))]
+
+
+def weighted_system(
+    separated: Separated, weighting: Weighting, plain: Callable[[], Expectations]
+) -> tuple[Matrices, list[Formula], Array]:
+    """M·A, and the factors and vectors of M·b. The inverse of the mean is left to the model."""
+    workspace = separated.workspace
+    scale, matrices, loads = (
+        scale_formula(workspace, weighting),
+        separated.matrices(),
+        separated.loads(),
+    )
+    if isinstance(weighting.matrix, str) and weighting.matrix != "jacobi":
+        scaled = replace(matrices, factors=[scale * theta for theta in matrices.factors])
+        return scaled, [scale * beta for beta in loads.factors], loads.columns
+    parts = _weight_parts(separated, weighting, plain)
+    weights = MatrixStack.of(workspace.comm, workspace.bounds, [part.value for part in parts])
+    terms = [matrices.stack.pattern.to_petsc(values) for values in matrices.stack.values.T]
+    products, vectors = [], []
+    for values in weights.values.T:
+        weight = weights.pattern.to_petsc(values)
+        for term in terms:
+            product = weight.matMult(term)
+            products.append(local_rows(product))
+            product.destroy()
+        weight.destroy()
+        vectors.append(MatrixStack(weights.pattern, values[:, None]).times(loads.columns))
+    for term in terms:
+        term.destroy()
+    factors = [scale * part.factor * theta for part in parts for theta in matrices.factors]
+    load_factors = [scale * part.factor * beta for part in parts for beta in loads.factors]
+    weighted = Matrices(workspace.variables, factors, workspace.stack(products))
+    return weighted, load_factors, np.hstack(vectors)

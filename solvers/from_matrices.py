@@ -1,0 +1,139 @@
+"""A parameterized system from a user's own matrices."""
+
+from collections.abc import Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+from mpi4py import MPI
+from petsc4py import PETSc
+from scipy import sparse
+
+from slspg.solvers.arrays import Array
+from slspg.solvers.chaos.formula import Formula
+from slspg.solvers.chaos.laws import Variables
+from slspg.solvers.errors import InputError
+from slspg.solvers.linalg.pattern import local_rows
+from slspg.solvers.runtime import parallel
+from slspg.solvers.system import ParameterizedSystem, Term
+
+Given = Sequence[tuple[Any, Formula, str]]
+
+
+def _real(array: Any, key: str) -> Any:
+    try:
+        array = array if sparse.issparse(array) else np.asarray(array)
+    except ValueError:
+        array = np.array(None)
+    if array.dtype.kind not in "biuf":
+        raise InputError("expected a real matrix or vector, from NumPy, SciPy or PETSc", key)
+    return array
+
+
+def shape_of(matrix: Any, key: str) -> tuple[int, int]:
+    if isinstance(matrix, PETSc.Mat):
+        height, width = matrix.getSize()
+        return height, width
+    if len(shape := _real(matrix, key).shape) != 2:
+        raise InputError(f"expected a matrix, got an array of shape {shape}", key)
+    return shape[0], shape[1]
+
+
+def rows_of(matrix: Any, rows: Array, comm: MPI.Intracomm) -> sparse.csr_array:
+    """Some rows of a matrix that is either whole on every rank or distributed by PETSc."""
+    if not isinstance(matrix, PETSc.Mat):
+        return sparse.csr_array(sparse.csr_array(matrix, dtype=float)[rows])
+    aij = (
+        matrix
+        if matrix.getType().endswith(("seqaij", "mpiaij"))
+        else matrix.convert("aij", PETSc.Mat())
+    )
+    if aij.comm.size == 1:
+        return sparse.csr_array(local_rows(aij)[rows])
+    order = np.argsort(rows)
+    wanted = PETSc.IS().createGeneral(rows[order].astype(PETSc.IntType), comm=comm)
+    part = aij.createSubMatrix(wanted)
+    found = local_rows(part)[np.argsort(order)]
+    part.destroy()
+    return sparse.csr_array(found)
+
+
+def _vector(given: Any, key: str) -> Array:
+    if isinstance(given, PETSc.Vec):
+        return np.concatenate(given.comm.tompi4py().allgather(given.array_r.copy()))
+    array = _real(_whole(given, key), key)
+    if array.ndim > 2 or (array.ndim == 2 and 1 not in array.shape):
+        raise InputError(f"expected a vector, got an array of shape {array.shape}", key)
+    return np.ravel(array.toarray() if sparse.issparse(array) else array).astype(float)
+
+
+def _whole(given: Any, key: str) -> Any:
+    if isinstance(given, PETSc.Mat):
+        return (
+            rows_of(given, np.arange(given.getSize()[0]), MPI.COMM_SELF)
+            if given.comm.size == 1
+            else sparse.vstack(
+                given.comm.tompi4py().allgather(local_rows(given.convert("aij", PETSc.Mat())))
+            )
+        )
+    return _vector(given, key) if isinstance(given, PETSc.Vec) else _real(given, key)
+
+
+def _fixed(value: Any) -> Any:
+    return value
+
+
+def system_from_matrices(
+    variables: Variables,
+    matrix: Given,
+    rhs: Given,
+    outputs: Given = (),
+    comm: MPI.Intracomm = MPI.COMM_WORLD,
+) -> ParameterizedSystem:
+    """A(ξ), b(ξ) and F(ξ) from triples of a fixed array, its scale, and its key for messages.
+
+    The rows keep their order. They are shared out as those of the first term if PETSc has
+    distributed it, and otherwise evenly.
+    """
+    for name, given in (("matrix", matrix), ("rhs", rhs)):
+        if not given:
+            raise InputError("needs at least one term", f"system.{name}")
+    first, _, first_key = matrix[0]
+    size = shape_of(first, first_key)[0]
+    if not size:
+        raise InputError("has no rows", first_key)
+    own = np.arange(*parallel.even_ranges(size, comm.size)[comm.rank : comm.rank + 2])
+    if isinstance(first, PETSc.Mat) and first.comm.size > 1:
+        own = np.arange(*first.getOwnershipRange())
+
+    def term(value: Any, scale: Formula, key: str) -> Term[Any]:
+        if not parallel.everywhere(
+            comm, np.isfinite(value.data if sparse.issparse(value) else value).all()
+        ):
+            raise InputError("has an entry that is not finite", key)
+        return Term(scale, partial(_fixed, value), key)
+
+    def require(matches: bool, found: str, key: str) -> None:
+        if not matches:
+            raise InputError(f"{found}, but A must be square and {first_key} has {size} rows", key)
+
+    matrices, loads = [], []
+    functionals: list[Term[Any]] = []
+    for given, scale, key in matrix:
+        shape = shape_of(given, key)
+        require(shape == (size, size), f"is {shape[0]} by {shape[1]}", key)
+        rows = rows_of(given, own, comm)
+        rows.sum_duplicates()
+        matrices.append(term(rows, scale, key))
+    for given, scale, key in rhs:
+        vector = _vector(given, key)
+        require(len(vector) == size, f"has {len(vector)} entries", key)
+        loads.append(term(vector[own], scale, key))
+    for given, scale, key in outputs:
+        whole = _whole(given, key)
+        whole = sparse.csc_array(whole.reshape(1, -1) if whole.ndim == 1 else whole, dtype=float)
+        require(whole.shape[1] == size, f"has {whole.shape[1]} columns", key)
+        if functionals and whole.shape[0] != functionals[0].assemble().shape[0]:
+            raise InputError(f"has {whole.shape[0]} rows, unlike {outputs[0][2]}", key)
+        functionals.append(term(whole[:, own], scale, key))
+    return ParameterizedSystem(comm, variables, len(own), matrices, loads, outputs=functionals)

@@ -1,0 +1,55 @@
+"""The blocks of a MATNEST, formed explicitly from a Kronecker operator."""
+
+from functools import cache
+
+import numpy as np
+from petsc4py import PETSc
+from scipy import sparse
+
+from slspg.solvers.arrays import Array
+from slspg.solvers.linalg.kronecker_sum import KroneckerSum
+from slspg.solvers.linalg.pattern import petsc_matrix
+
+NestBlocks = list[list[PETSc.Mat | None]]
+
+
+def _by_mode(operator: KroneckerSum) -> list[sparse.csc_array]:
+    """For each mode that comes in, the weight of each term (row) in each mode that goes out."""
+    coupling = sparse.csr_array(operator.coupling)
+    return [coupling[mode :: operator.n_in].tocsc() for mode in range(operator.n_in)]
+
+
+def _reached(weights: sparse.csc_array) -> Array:
+    return np.flatnonzero(np.diff(weights.indptr))
+
+
+def product_blocks(operator: KroneckerSum) -> NestBlocks:
+    """Block (j, i) is Σ_l G_l[i, j]·A_l."""
+    stack, size = operator.stack, operator.n_in
+    blocks: NestBlocks = [[None] * size for _ in range(size)]
+    for i, weights in enumerate(_by_mode(operator)):
+        for j in np.union1d(_reached(weights), [i]):
+            blocks[j][i] = stack.pattern.to_petsc(stack.values @ weights[:, [j]].toarray()[:, 0])
+    return blocks
+
+
+def normal_blocks(operator: KroneckerSum) -> NestBlocks:
+    """Block (i, j) is Σ_k B_kiᵀ·B_kj, with B_ki = Σ_l G_l[i, k]·A_l."""
+    stack, pattern, size = operator.stack, operator.stack.pattern, operator.n_in
+    by_mode = _by_mode(operator)
+    reached = [_reached(weights) for weights in by_mode]
+
+    def column(mode: int, rows: tuple[int, ...]) -> PETSc.Mat:
+        values = by_mode[mode][:, list(rows)].toarray().T @ stack.values.T
+        pointers = np.append(0, np.cumsum(np.tile(np.diff(pattern.pointers), len(rows))))
+        columns = np.tile(pattern.columns, len(rows))
+        return petsc_matrix(stack.comm, pointers, columns, values.ravel(), pattern.halo.n_own)
+
+    build = column if sparse.issparse(operator.coupling) else cache(column)
+    blocks: NestBlocks = [[None] * size for _ in range(size)]
+    for i in range(size):
+        for j in range(i, size):
+            if common := tuple(np.intersect1d(reached[i], reached[j]).tolist()):
+                block = blocks[i][j] = build(i, common).transposeMatMult(build(j, common))
+                blocks[j][i] = block if i == j else block.transpose(PETSc.Mat())
+    return blocks

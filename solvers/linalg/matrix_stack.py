@@ -1,0 +1,121 @@
+"""Distributed sparse matrices that share one pattern, stored entry by entry."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from functools import cached_property
+
+import numpy as np
+from mpi4py import MPI
+from scipy import sparse
+
+from slspg.solvers.arrays import Array
+from slspg.solvers.linalg import kernels
+from slspg.solvers.linalg.pattern import Pattern
+from slspg.solvers.linalg.scaling import Scaling, equilibrate, is_symmetric
+from slspg.solvers.runtime import parallel
+
+# Rows are taken in blocks whose intermediate results stay in the second-level cache.
+_BLOCK_NUMBERS = 60_000
+
+
+def _on_one_pattern(matrices: Sequence[sparse.csr_array]) -> tuple[Array, Array, list[Array]]:
+    first = matrices[0]
+    if first.has_canonical_format and all(
+        np.array_equal(m.indptr, first.indptr) and np.array_equal(m.indices, first.indices)
+        for m in matrices[1:]
+    ):
+        return first.indptr, first.indices, [m.data for m in matrices]
+    height, width = first.shape
+    keys = [np.repeat(np.arange(height) * width, np.diff(m.indptr)) + m.indices for m in matrices]
+    union = np.unique(np.concatenate(keys))
+    values = [
+        np.bincount(np.searchsorted(union, key), m.data, len(union))
+        for key, m in zip(keys, matrices, strict=True)
+    ]
+    return np.searchsorted(union, np.arange(height + 1) * width), union % max(width, 1), values
+
+
+class MatrixStack:
+    """The matrices A_l. `values` has a row for each entry and a column for each l."""
+
+    def __init__(self, pattern: Pattern, values: Array) -> None:
+        self.pattern, self.comm = pattern, pattern.comm
+        self.values = np.ascontiguousarray(values, dtype=float)
+        self.record = kernels.Stack(pattern.graph, self.values)
+
+    @classmethod
+    def of(
+        cls, comm: MPI.Intracomm, bounds: Array, matrices: Sequence[sparse.csr_array]
+    ) -> MatrixStack:
+        """From each matrix's local rows. Columns from `bounds[-1]` on are left out."""
+        pointers, columns, data = _on_one_pattern(matrices)
+        kept = np.flatnonzero(columns < bounds[-1])
+        values, size = np.empty((len(kept), len(data))), max(1024, _BLOCK_NUMBERS // len(data))
+        for first in range(0, len(kept), size):
+            run = slice(first, first + size)
+            values[run] = np.array([entries[kept[run]] for entries in data]).T
+        pointers = pointers if len(kept) == len(columns) else np.searchsorted(kept, pointers)
+        return cls(Pattern(comm, bounds, pointers, columns[kept]), values)
+
+    def __len__(self) -> int:
+        return int(self.values.shape[1])
+
+    def block(self, width: int) -> int:
+        """How many rows to take at a time, when each gives `width` numbers."""
+        return max(32, _BLOCK_NUMBERS // max(width, 1))
+
+    def products(self, x: Array) -> Iterator[tuple[slice, Array]]:
+        """Blocks of rows of all the A_l·x, of shape (rows, L, n). Each overwrites the last."""
+        x = np.ascontiguousarray(x)
+        block = self.block(len(self) * x.shape[1])
+        work = np.empty((min(block, self.pattern.n_rows), len(self), x.shape[1]))
+        for rows, first, last in self.pattern.sweep(x, block):
+            kernels.rows(self.record, rows, first, last, work[: last - first])
+            yield slice(first, last), work[: last - first]
+
+    def times(self, x: Array) -> Array:
+        """A·x, for a stack of one matrix."""
+        result = np.empty((self.pattern.n_rows, x.shape[1]))
+        for rows, products in self.products(x):
+            result[rows] = products[:, 0]
+        return result
+
+    def at(self, weights: Array, x: Array) -> Array:
+        """Column k is Σ_l weights[k, l]·A_l times column k of x."""
+        result = np.empty((self.pattern.n_rows, x.shape[1]))
+        by_term = np.ascontiguousarray(np.broadcast_to(weights, (x.shape[1], len(self))).T)
+        for rows, products in self.products(x):
+            np.einsum("ilk,lk->ik", products, by_term, out=result[rows])
+        return result
+
+    def _sizes(self, weights: Array) -> Array:
+        """The entries of Σ_l |weights[l]·A_l|."""
+        sizes = np.empty(len(self.values))
+        for run in self._runs():
+            sizes[run] = np.abs(self.values[run]) @ np.abs(weights)
+        return sizes
+
+    def scaling(self, weights: Array) -> Scaling:
+        """That of Σ_l |weights[l]·A_l|, for square matrices."""
+        return equilibrate(self.pattern, self._sizes(weights)[:, None])
+
+    def gram(self, scaling: Scaling | None) -> Array:
+        """The Frobenius products ⟨A_l, A_k⟩ of the scaled matrices."""
+        gram = np.zeros((len(self), len(self)))
+        scales = scaling.of_entries(self.pattern) if scaling else np.ones(len(self.values))
+        for run in self._runs():
+            scaled = self.values[run] * scales[run, None]
+            gram += scaled.T @ scaled
+        return parallel.total(self.comm, gram)
+
+    def _runs(self) -> Iterator[slice]:
+        size = max(1024, _BLOCK_NUMBERS // len(self))
+        return (slice(first, first + size) for first in range(0, len(self.values), size))
+
+    @cached_property
+    def is_symmetric(self) -> bool:
+        """Whether every term is symmetric, whatever the units of its rows and columns."""
+        return self.pattern.is_square and is_symmetric(
+            self.pattern, self.values, self._sizes(np.ones(len(self)))
+        )

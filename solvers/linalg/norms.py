@@ -1,0 +1,65 @@
+"""What an error is compared with: the spread of each field, and the round-off beneath it.
+
+A norm of all of u would let a large mean, or a field in large units, meet any tolerance alone.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from mpi4py import MPI
+
+from slspg.solvers.arrays import Array
+from slspg.solvers.linalg.pattern import Pattern
+from slspg.solvers.runtime import parallel
+
+EPSILON = float(np.finfo(float).eps)
+_NUMBERS_IN_CACHE = 50_000
+
+
+def row_squares(block: Array) -> Array:
+    return np.asarray(np.einsum("ik,ik->i", block, block))
+
+
+@dataclass(frozen=True)
+class FieldNorms:
+    """‖u‖²_f = Σ_i weights[f, i]·u_i², over all the ranks' rows i, for each field f."""
+
+    comm: MPI.Intracomm
+    weights: Array
+
+    def squares(self, block: Array) -> Array:
+        """‖·‖²_f of each column, with a row for each field."""
+        squares = np.zeros((len(self.weights), block.shape[1]))
+        step = max(1, _NUMBERS_IN_CACHE // max(block.shape[1], 1))
+        for first in range(0, len(block), step):
+            squares += self.weights[:, first : first + step] @ np.square(
+                block[first : first + step]
+            )
+        return parallel.total(self.comm, squares)
+
+    def __call__(self, block: Array) -> Array:
+        """The Frobenius norm of each field's rows."""
+        return np.sqrt(parallel.total(self.comm, self.weights @ row_squares(block)))
+
+
+def round_off(
+    pattern: Pattern, values: Array, solve: Callable[[Array], Array], solutions: Array
+) -> Array:
+    """How far rounding the entries of A can move each entry of some solutions u of Au = b.
+
+    This estimates Skeel's bound ε·|A⁻¹|·|A|·|u|, which scales with each unknown's own unit.
+    `values` is a single column, and the result has the shape of `solutions`.
+    """
+    sizes = np.abs(solutions)
+    changes = np.hstack([pattern.times(np.abs(values), size[:, None]) for size in sizes.T])
+    # Rounding has one sign on a uniform mesh, and any sign otherwise.
+    signs = np.random.default_rng(pattern.comm.rank).choice([-1.0, 1.0], changes.shape)
+    alike, mixed = np.hsplit(np.abs(solve(np.hstack([changes, signs * changes]))), 2)
+    return np.asarray(EPSILON * (alike + 4 * (mixed + sizes)))
+
+
+def shares(errors: Array, wholes: Array | float) -> Array:
+    """errors / wholes, where no error is no share even of nothing."""
+    with np.errstate(all="ignore"):
+        return np.where(errors == 0, 0.0, errors / wholes)

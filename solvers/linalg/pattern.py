@@ -1,0 +1,117 @@
+"""The pattern of a distributed sparse matrix, and plain products on it."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from functools import cached_property
+
+import numpy as np
+from mpi4py import MPI
+from petsc4py import PETSc
+from scipy import sparse
+from scipy.sparse import csgraph
+
+from slspg.solvers.arrays import Array
+from slspg.solvers.linalg import kernels
+from slspg.solvers.runtime import parallel
+
+
+class Pattern:
+    """This rank's rows in CSR form, with global columns that are shared out by `bounds`."""
+
+    def __init__(self, comm: MPI.Intracomm, bounds: Array, pointers: Array, columns: Array) -> None:
+        self.comm, self.bounds = comm, bounds
+        self.pointers, self.columns = kernels.int32(pointers), kernels.int32(columns)
+        self.n_rows = len(pointers) - 1
+        self.halo = parallel.Halo(comm, bounds, self.columns)
+        width = self.halo.n_own + self.halo.n_ghost
+        self.graph = kernels.Graph(self.pointers, self.halo.columns, width)
+        self.is_square = parallel.everywhere(comm, self.n_rows == self.halo.n_own)
+
+    @cached_property
+    def rows(self) -> Array:
+        """The local row of each entry."""
+        return np.repeat(np.arange(self.n_rows, dtype=np.int32), np.diff(self.pointers))
+
+    @cached_property
+    def interior(self) -> tuple[int, int]:
+        """The longest run of rows that need no other rank."""
+        entries = np.flatnonzero(self.halo.columns >= self.halo.n_own)
+        stops = np.concatenate([[-1], parallel.owners(self.pointers, entries), [self.n_rows]])
+        longest = np.diff(stops).argmax()
+        return int(stops[longest] + 1), int(stops[longest + 1])
+
+    def matches(self, other: Pattern) -> bool:
+        same = np.array_equal(self.pointers, other.pointers)
+        return parallel.everywhere(self.comm, same and np.array_equal(self.columns, other.columns))
+
+    @cached_property
+    def _on_diagonal(self) -> Array:
+        return np.flatnonzero(self.halo.columns == self.rows)
+
+    def diagonal(self, values: Array) -> Array:
+        """The diagonal of the matrix with these values, or of that in each of their columns."""
+        diagonal = np.zeros((self.n_rows, *values.shape[1:]))
+        diagonal[self.rows[self._on_diagonal]] = values[self._on_diagonal]
+        return diagonal
+
+    def times(self, values: Array, x: Array, transposed: bool = False) -> Array:
+        """Column k is A_k or A_kᵀ times column k of x, where A_k has column k of `values`.
+
+        A single column of `x` serves all the matrices. This is for set-up, and not for iterations.
+        """
+        x, halo, count = np.ascontiguousarray(x), self.halo, values.shape[1]
+        if not transposed:
+            x = np.vstack([x, halo.fetch(x)])
+        shape = self.n_rows, self.graph.n_columns
+        matrix = sparse.csr_array((values[:, 0], halo.columns, self.pointers), shape)
+        matrix = matrix.T if transposed else matrix
+        product = np.empty((matrix.shape[0], count))
+        for k in range(count):
+            matrix.data = np.ascontiguousarray(values[:, k])
+            product[:, k] = matrix @ x[:, k % x.shape[1]]
+        if not transposed:
+            return product
+        halo.add_back(product[halo.n_own :], product[: halo.n_own])
+        return product[: halo.n_own]
+
+    def pieces(self, linked: Array) -> Array:
+        """A label for each own and ghost row, shared by all that the `linked` entries connect."""
+        halo, size = self.halo, self.graph.n_columns
+        links = self.rows[linked], halo.columns[linked]
+        graph = sparse.coo_array((np.ones(len(links[0])), links), (size, size))
+        count, local = csgraph.connected_components(graph, directed=False)
+        own = np.arange(*self.bounds[self.comm.rank : self.comm.rank + 2], dtype=float)
+        while True:
+            labels = np.append(own, halo.fetch(own[:, None]))
+            least = np.full(count, np.inf)
+            np.minimum.at(least, local, labels)
+            if parallel.everywhere(self.comm, (own == least[local[: len(own)]]).all()):
+                return labels
+            own = least[local[: len(own)]]
+
+    def to_petsc(self, values: Array) -> PETSc.Mat:
+        return petsc_matrix(self.comm, self.pointers, self.columns, values, self.halo.n_own)
+
+    def sweep(self, x: Array, block: int) -> Iterator[tuple[kernels.Rows, int, int]]:
+        """`x` with its ghosts, and ranges of rows. Interior rows come while the ghosts travel."""
+        ghosts, requests = self.halo.begin(x)
+        rows = kernels.Rows(x, ghosts)
+        first, last = self.interior
+        for start, stop in ((first, last), (0, first), (last, self.n_rows)):
+            for row in range(start, stop, block):
+                yield rows, row, min(row + block, stop)
+            MPI.Request.Waitall(requests)
+
+
+def petsc_matrix(
+    comm: MPI.Intracomm, pointers: Array, columns: Array, values: Array, n_own: int
+) -> PETSc.Mat:
+    """An AIJ matrix from local rows, of which this rank owns `n_own` columns."""
+    csr = pointers.astype(PETSc.IntType), columns.astype(PETSc.IntType), np.array(values)
+    return PETSc.Mat().createAIJ(((len(pointers) - 1, None), (n_own, None)), csr=csr, comm=comm)
+
+
+def local_rows(matrix: PETSc.Mat) -> sparse.csr_array:
+    shape = matrix.getLocalSize()[0], matrix.getSize()[1]
+    return sparse.csr_array(matrix.getValuesCSR()[::-1], shape=shape)

@@ -1,0 +1,102 @@
+"""Equilibration, which takes the units out of a matrix, and the test of symmetry that needs it."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from slspg.solvers.arrays import Array
+from slspg.solvers.linalg.pattern import Pattern
+from slspg.solvers.runtime import parallel
+
+_MOST_SWEEPS = 40
+# Rows and columns whose sums lie within this factor of 1 are balanced.
+_BALANCED = 4.0
+_ASYMMETRY = 1e-12
+# An equilibrated entry below this can hide in the round-off of its row.
+_WEAK = 1e-10
+_ENTRIES_AT_A_TIME = 4e6
+
+
+@dataclass(frozen=True)
+class Scaling:
+    """diag(rows)·A·diag(columns) has no units. Each has a row for each of this rank's rows."""
+
+    rows: Array
+    columns: Array
+
+    def of_entries(self, pattern: Pattern) -> Array:
+        """The scale of each of a single matrix's entries."""
+        columns = np.append(self.columns, pattern.halo.fetch(self.columns))
+        return np.asarray(self.rows[pattern.rows, 0] * columns[pattern.halo.columns])
+
+
+def _inverse_root(sizes: Array) -> Array:
+    return np.asarray(1 / np.sqrt(np.where(sizes > 0, sizes, 1.0)))
+
+
+def equilibrate(pattern: Pattern, values: Array) -> Scaling:
+    """Scales that give the rows and columns of |A| sums near 1, for each column of `values`.
+
+    This is Ruiz's iteration in the 1-norm, which keeps a symmetric matrix symmetric. It starts
+    from the diagonal, where a definite matrix is already balanced. A row with no diagonal entry,
+    such as a constraint, starts from its diagonal in the Schur complement.
+    """
+    sizes = np.abs(values)
+    diagonal = pattern.diagonal(sizes)
+    if not parallel.everywhere(pattern.comm, diagonal.all()):
+        inverse = np.divide(1, diagonal, out=np.zeros_like(diagonal), where=diagonal > 0)
+        diagonal = np.where(diagonal > 0, diagonal, pattern.times(np.square(sizes), inverse))
+    rows = columns = _inverse_root(diagonal)
+    for _ in range(_MOST_SWEEPS):
+        row_sums = rows * pattern.times(sizes, columns)
+        column_sums = columns * pattern.times(sizes, rows, transposed=True)
+        steps = _inverse_root(row_sums), _inverse_root(column_sums)
+        rows, columns = rows * steps[0], columns * steps[1]
+        if parallel.everywhere(pattern.comm, (np.abs(np.log(steps)) < np.log(_BALANCED) / 2).all()):
+            break
+    # Powers of two round nothing.
+    return Scaling(*(np.exp2(np.round(np.log2(scales))) for scales in (rows, columns)))
+
+
+def _between_pieces(pattern: Pattern, sizes: Array, scaling: Scaling) -> Array:
+    """The entries that join unknowns between which there is no chain of larger entries.
+
+    Nothing in A ties the units of such pieces together, as with a field that drives another one.
+    """
+    scaled = sizes * scaling.of_entries(pattern)
+    weak = (scaled > 0) & (scaled < _WEAK)
+    if parallel.everywhere(pattern.comm, not weak.any()):
+        return np.flatnonzero(weak)
+    pieces = pattern.pieces(scaled >= _WEAK)
+    return np.flatnonzero(weak & (pieces[pattern.rows] != pieces[pattern.halo.columns]))
+
+
+def _agree(pattern: Pattern, values: Array, x: Array) -> bool:
+    """Whether A_l·x is A_lᵀ·x to the round-off of each row, for each column A_l of `values`."""
+    difference = pattern.times(values, x) - pattern.times(values, x, transposed=True)
+    allowed = _ASYMMETRY * pattern.times(np.abs(values), x)
+    return parallel.everywhere(pattern.comm, (np.abs(difference) <= allowed).all())
+
+
+def is_symmetric(pattern: Pattern, values: Array, sizes: Array) -> bool:
+    """Whether the matrix in each column of `values` is symmetric, by products with a random x.
+
+    `sizes` are the entries of Σ_l |A_l|.
+    """
+    scaling = equilibrate(pattern, sizes[:, None])
+    generator = np.random.default_rng(pattern.comm.rank)
+    x = scaling.columns * generator.uniform(1, 2, scaling.columns.shape)
+    joints = _between_pieces(pattern, sizes, scaling)
+    has_joints = not parallel.everywhere(pattern.comm, not len(joints))
+    width = max(1, int(_ENTRIES_AT_A_TIME / parallel.longest(pattern.comm, len(values))))
+    for first in range(0, values.shape[1], width):
+        terms = np.asfortranarray(values[:, first : first + width])
+        if not _agree(pattern, terms, x):
+            return False
+        if has_joints:
+            # However small these entries are, they may multiply unknowns that are as much larger.
+            alone = np.zeros_like(terms)
+            alone[joints] = terms[joints]
+            if not _agree(pattern, alone, x):
+                return False
+    return True

@@ -1,0 +1,130 @@
+"""Finds what is wrong with a system before anything is solved."""
+
+import warnings
+from collections.abc import Sequence
+from functools import partial
+
+import numpy as np
+from scipy import special
+
+from slspg.solvers.arrays import Array
+from slspg.solvers.chaos.adaptive import NotIntegrableError
+from slspg.solvers.chaos.basis import Basis
+from slspg.solvers.chaos.formula import Formula, evaluate
+from slspg.solvers.chaos.laws import Variables
+from slspg.solvers.chaos.rules import axis_window
+from slspg.solvers.errors import AccuracyWarning, InputError
+from slspg.solvers.runtime import parallel
+from slspg.solvers.separation.coefficients import lowest_places
+from slspg.solvers.separation.separated import Separated
+from slspg.solvers.spatial.regularity import singular
+from slspg.solvers.system import FormulaField, ParameterizedSystem
+
+_FAR_TAIL = 1e-3
+_FARTHEST_SCORE = 12.0
+# Reference solves keep away from the pole where a coefficient crosses zero.
+_LEAST_SHARE = 0.02
+
+
+def require_integrable(
+    basis: Basis, formulas: Sequence[Formula], power: int, key: str | None
+) -> None:
+    """Each formula is finite, and E[|f|^power·ψψ] exists, along each variable."""
+    variables = basis.variables
+
+    def integrands(points: Array) -> Array:
+        return np.asarray(np.abs(evaluate(formulas, points)) ** power)
+
+    if not np.isfinite(
+        evaluate([f for f in formulas if not f.variables], variables.centre[None])
+    ).all():
+        raise InputError("is not finite (it gives NaN or infinity)", key)
+    for m in sorted(frozenset().union(*(formula.variables for formula in formulas))):
+        try:
+            axis_window(variables, m, int(basis.degrees[m]), integrands)
+        except NotIntegrableError as error:
+            law = f"{variables.names[m]} is {variables.laws[m]!r}"
+            raise InputError(f"{error.cause} ({law})", key) from None
+
+
+def require_regular(separated: Separated, point: Array) -> None:
+    """Refuse an A(ξ) that takes constants to zero, as with Neumann conditions alone."""
+    matrices = separated.matrices()
+    pattern = matrices.stack.pattern
+    values = matrices.stack.values @ evaluate(matrices.factors, point)[0]
+    sums, sizes = (np.bincount(pattern.rows, v, pattern.n_rows) for v in (values, np.abs(values)))
+    if parallel.everywhere(pattern.comm, (np.abs(sums) <= 1e-12 * sizes).all()):
+        raise singular(separated.system.advice_if_singular)
+
+
+def _nearest_failure(variables: Variables, formula: Formula) -> Array | None:
+    """The scores nearest the centre, along the axes or downhill, where the formula is ≤ 0."""
+    axes = np.eye(len(variables))[sorted(formula.variables)]
+    slopes = formula(variables.at_scores(axes)) - formula(variables.at_scores(-axes))
+    downhill = np.nan_to_num(
+        -np.array([slopes, np.sign(slopes), 1 + 0 * slopes, 0 * slopes - 1]) @ axes
+    )
+    rays = np.vstack([axes, -axes, downhill])
+    rays /= np.maximum(np.linalg.norm(rays, axis=1, keepdims=True), 1e-300)
+    reach = _FARTHEST_SCORE * np.linspace(0, 1, 601)
+    scores = (reach[:, None, None] * rays).reshape(-1, len(variables))
+    failed = np.flatnonzero(formula(variables.at_scores(scores)) <= 0)
+    return scores[failed[0]] if len(failed) else None
+
+
+def _is_reached(basis: Basis, scores: Array) -> bool:
+    """Whether the scores lie inside the ellipsoid through each variable's last Gauss node."""
+    grid = np.linspace(-_FARTHEST_SCORE, _FARTHEST_SCORE, 481)
+    reaches = [
+        np.interp(law.gauss(int(degree) + 1)[0][-1 if z > 0 else 0], law.at_score(grid)[0], grid)
+        for law, degree, z in zip(basis.variables.laws, basis.degrees, scores, strict=True)
+    ]
+    return bool(np.sum(np.square(scores / np.maximum(np.abs(reaches), 1e-9))) <= 1)
+
+
+def _riskiest_places(system: ParameterizedSystem, field: FormulaField) -> list[Formula]:
+    axes = np.eye(len(system.variables))[sorted(field.variables)]
+    steps = [1.0, -1.0] if len(axes) > 3 else [1.0, -1.0, 2.5, -2.5, 5.0, -5.0]
+    scores = np.vstack([np.zeros(len(system.variables)), *(step * axes for step in steps)])
+
+    def merits(values: Array) -> Array:
+        slopes = np.abs(values[1 : len(axes) + 1] - values[len(axes) + 1 : 2 * len(axes) + 1])
+        spreads = np.array([slopes.sum(axis=0), np.sqrt(np.square(slopes).sum(axis=0))])
+        return np.vstack([values[0], values.min(axis=0), values[0] / (spreads + 1e-300)])
+
+    return lowest_places(field, system.comm, system.variables.at_scores(scores), merits)
+
+
+def require_positive(system: ParameterizedSystem, basis: Basis, key: str) -> list[Formula]:
+    """Refuse a coefficient that is not positive, or warn if that is only so in a far tail.
+
+    After a warning, it returns functions of ξ that are positive where the coefficient safely is.
+    """
+    variables, guards, worst = system.variables, [], 0.0
+    for formula in _riskiest_places(system, system.positive[key]):
+        if (scores := _nearest_failure(variables, formula)) is None:
+            continue
+        if not scores.any():
+            raise InputError("must be positive, but is not so everywhere in the domain", key)
+        probability = float(np.mean(formula(variables.sample(2**14)) <= 0))
+        if probability < _FAR_TAIL:
+            probability = float(special.ndtr(-np.linalg.norm(scores)))
+        if probability >= _FAR_TAIL or _is_reached(basis, scores):
+            values = variables.physical(variables.at_scores(scores[None]))[0]
+            where = ", ".join(
+                f"{variables.names[m]} = {values[m]:.3g}" for m in np.flatnonzero(scores)[:6]
+            )
+            raise InputError(
+                f"must be positive, but is not with probability about {probability:.1e}, as at "
+                f"{where}. Use a bounded law, or the exponential of the field",
+                key,
+            )
+        guards.append(formula - _LEAST_SHARE * float(formula(variables.centre[None])[0]))
+        worst = max(worst, probability)
+    if guards:
+        warn = partial(warnings.warn, category=AccuracyWarning, stacklevel=2)
+        warn(
+            f"{key} is not positive with probability about {worst:.1e}, in a far tail that the "
+            "basis does not reach. Reference solutions leave that tail out"
+        )
+    return guards

@@ -1,0 +1,249 @@
+"""Stability constants: how well the error that a method minimises controls the other errors."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Mapping
+from contextlib import ExitStack
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from petsc4py import PETSc
+from scipy import linalg, optimize
+
+from slspg.solvers.arrays import Array
+from slspg.solvers.chaos.laws import Variables
+from slspg.solvers.errors import ConvergenceError, InputError
+from slspg.solvers.linalg.pattern import local_rows
+from slspg.solvers.separation.separated import matrix_at, outputs_at
+from slspg.solvers.spatial.regularity import SingularError
+from slspg.solvers.system import ParameterizedSystem
+from slspg.solvers.workspace import Workspace
+
+_LANCZOS_TOLERANCE = 1e-7
+_SOLVE_TOLERANCE = 1e-10
+_MOST_LANCZOS_STEPS = 20_000
+_EPSILON = float(np.finfo(float).eps)
+
+
+@dataclass(frozen=True)
+class StabilityConstants:
+    """Extreme singular values of A(ξ) and F(ξ), and the constants that follow from them.
+
+    Those of F are None without outputs. `definite` says whether A is symmetric positive definite,
+    and so has an energy norm.
+    """
+
+    sigma_min_A: float
+    sigma_max_A: float
+    sigma_min_F: float | None
+    sigma_max_F: float | None
+    definite: bool
+
+    @property
+    def table(self) -> dict[str, dict[str, float]]:
+        """`table[minimised][measured]` is a C with ‖e‖²_measured ≤ C·‖e‖²_minimised for all e.
+
+        The squared norms are `energy` eᵀAe, `residual` ‖Ae‖², `solution` ‖e‖² and `output` ‖Fe‖².
+        """
+        low, high = self.sigma_min_A, self.sigma_max_A
+        # The least and the greatest that each squared norm can be on a unit vector.
+        bounds = {"energy": (low, high)} if self.definite else {}
+        bounds |= {"residual": (low**2, high**2), "solution": (1.0, 1.0)}
+        if self.sigma_min_F is not None and self.sigma_max_F is not None:
+            bounds["output"] = (self.sigma_min_F**2, self.sigma_max_F**2)
+        table = {
+            row: {
+                column: 1.0 if row == column else greatest / least if least else math.inf
+                for column, (_, greatest) in bounds.items()
+            }
+            for row, (least, _) in bounds.items()
+        }
+        if self.definite:
+            # These two norms share their eigenvectors, which gives sharper constants.
+            table["energy"]["residual"], table["residual"]["energy"] = high, 1 / low
+        return table
+
+    def __str__(self) -> str:
+        lines = [f"σ_min(A) = {self.sigma_min_A:.4g}, σ_max(A) = {self.sigma_max_A:.4g}"]
+        if self.sigma_max_F is not None:
+            lines.append(f"σ_min(F) = {self.sigma_min_F:.4g}, σ_max(F) = {self.sigma_max_F:.4g}")
+        lines.append("minimised \\ measured" + "".join(f"{norm:>12}" for norm in self.table))
+        for norm, row in self.table.items():
+            lines.append(f"{norm:<20}" + "".join(f"{value:>12.5g}" for value in row.values()))
+        return "\n".join(lines)
+
+
+def stability_constants(
+    system: ParameterizedSystem, at: Any = None, *, over: Any = None
+) -> StabilityConstants:
+    """The constants `at` some values of the variables, or `over` a range (lower, upper) of them.
+
+    Values are a number for all variables, one for each, or a mapping from their names. Without
+    either argument the variables are at their medians. Over a range, the extremes are searched
+    for one variable at a time, so one that only a joint move reaches can be missed. Collective.
+    """
+    variables = system.variables
+    if at is not None and over is not None:
+        raise InputError("give either `at` or `over`, not both", "over")
+    if over is None:
+        point = variables.centre if at is None else _point(variables, at, "at")
+        return _at_point(system, point)
+    if isinstance(over, Mapping | str) or not hasattr(over, "__len__") or len(over) != 2:
+        raise InputError("expected a pair (lower, upper)", "over")
+    lower, upper = (_point(variables, end, "over") for end in over)
+    if (lower > upper).any():
+        raise InputError("the lower end lies above the upper one", "over")
+    return _over_range(system, lower, upper)
+
+
+def _point(variables: Variables, values: Any, key: str) -> Array:
+    """Standard coordinates from what the user gave."""
+    expected = f"expected a finite value in the range of each of: {', '.join(variables.names)}"
+    if isinstance(values, Mapping):
+        if set(values) != set(variables.names):
+            raise InputError(expected, key)
+        values = [values[name] for name in variables.names]
+    try:
+        physical = np.broadcast_to(np.asarray(values, dtype=float), len(variables))
+    except (TypeError, ValueError):
+        raise InputError(expected, key) from None
+    with np.errstate(all="ignore"):
+        point = variables.standard(physical)
+    if not np.isfinite(point).all():
+        raise InputError(expected, key)
+    return point
+
+
+def _over_range(system: ParameterizedSystem, lower: Array, upper: Array) -> StabilityConstants:
+    seen: dict[tuple[float, ...], StabilityConstants] = {}
+
+    def value(point: Array, name: str) -> float:
+        if (key := tuple(point)) not in seen:
+            seen[key] = _at_point(system, point)
+        return float(getattr(seen[key], name))
+
+    def extreme(name: str) -> float:
+        sign = 1 if "min" in name else -1
+        return sign * _minimum(lambda point: sign * value(point, name), lower, upper)
+
+    return StabilityConstants(
+        extreme("sigma_min_A"),
+        extreme("sigma_max_A"),
+        extreme("sigma_min_F") if system.outputs else None,
+        extreme("sigma_max_F") if system.outputs else None,
+        all(constants.definite for constants in seen.values()),
+    )
+
+
+def _minimum(function: Callable[[Array], float], lower: Array, upper: Array) -> float:
+    """Coordinate descent in a box: a grid along each axis, refined around an inner minimum."""
+    point = min([(lower + upper) / 2, lower, upper], key=function).copy()
+    grids = np.linspace(lower, upper, 17 if len(point) == 1 else 5).T
+    least = function(point)
+    while True:
+        before = least
+        for axis, grid in enumerate(grids):
+
+            def along(t: float, axis: int = axis) -> float:
+                return function(np.where(np.arange(len(point)) == axis, t, point))
+
+            values = [along(t) for t in grid]
+            k = int(np.argmin(values))
+            best, t = values[k], grid[k]
+            if best < min(values[0], values[-1]) - 1e-6 * abs(best):
+                options = {"xatol": 1e-9 * (grid[-1] - grid[0])}
+                found = optimize.minimize_scalar(
+                    along, bounds=(grid[k - 1], grid[k + 1]), options=options
+                )
+                best, t = min((best, t), (found.fun, found.x))
+            if best < least:
+                least, point[axis] = best, t
+        if least >= before - 1e-6 * abs(before):
+            return float(least)
+
+
+def _at_point(system: ParameterizedSystem, point: Array) -> StabilityConstants:
+    with ExitStack() as cleanup:
+
+        def own(petsc_object: Any) -> Any:
+            cleanup.callback(petsc_object.destroy)
+            return petsc_object
+
+        matrix = own(matrix_at(system, point))
+        if not math.isfinite(matrix.norm(PETSc.NormType.FROBENIUS)):
+            values = system.variables.physical(point).tolist()
+            raise InputError(f"the matrix is not finite where the variables are {values}")
+        x, y = map(own, matrix.createVecs())
+
+        def normal(vector: Array) -> Array:
+            x.array[:] = vector
+            matrix.mult(x, y)
+            matrix.multTranspose(y, x)
+            return np.array(x.array_r)
+
+        high = _norm(system, normal)
+        low, definite = _least_singular_value(system, local_rows(matrix))
+    low_F, high_F = _output_extremes(system, point) if system.outputs else (None, None)
+    # The search over a range must take the same turns on every rank.
+    constants: StabilityConstants = system.comm.bcast(
+        StabilityConstants(low, high, low_F, high_F, bool(definite))
+    )
+    return constants
+
+
+def _least_singular_value(system: ParameterizedSystem, rows: Any) -> tuple[float, bool]:
+    """σ_min of the matrix with these local rows, and whether it is symmetric positive definite."""
+    workspace = Workspace(system)
+    stack = workspace.stack([rows])
+    try:
+        solver = workspace.spatial(stack).solver(stack.values, _SOLVE_TOLERANCE)
+    except SingularError:
+        return 0.0, False
+    inverse = _norm(system, lambda vector: solver.solve(vector[:, None], steps="TN")[:, 0])
+    solver.destroy()
+    return 1 / inverse, solver.is_definite
+
+
+def _output_extremes(system: ParameterizedSystem, point: Array) -> tuple[float, float]:
+    comm, outputs = system.comm, outputs_at(system, point)
+    if not all(comm.allgather(np.isfinite(outputs).all())):
+        values = system.variables.physical(point).tolist()
+        raise InputError(f"the outputs are not finite where the variables are {values}")
+    high = _norm(system, lambda vector: outputs.T @ comm.allreduce(outputs @ vector))
+    if len(outputs) < system.n_x:
+        return 0.0, high
+    # F is dense, so with an output for every unknown the system is a small one.
+    low = float(linalg.svdvals(np.hstack(comm.allgather(outputs)))[-1])
+    return (low if low > len(outputs) * _EPSILON * high else 0.0), high
+
+
+def _norm(system: ParameterizedSystem, normal: Callable[[Array], Array]) -> float:
+    """‖B‖₂ by Lanczos on `normal`, which applies BᵀB to this rank's rows.
+
+    The largest Ritz value converges without reorthogonalisation, so three vectors are enough.
+    """
+    comm = system.comm
+
+    def dot(a: Array, b: Array) -> float:
+        return float(comm.allreduce(float(a @ b)))
+
+    current = np.random.default_rng(comm.rank).standard_normal(system.n_local)
+    current /= math.sqrt(dot(current, current))
+    previous, diagonal, beside = np.zeros_like(current), [], [0.0]
+    for step in range(_MOST_LANCZOS_STEPS):
+        following = normal(current) - beside[-1] * previous
+        diagonal.append(dot(following, current))
+        following -= diagonal[-1] * current
+        length = math.sqrt(dot(following, following))
+        if not math.isfinite(length):
+            return math.inf
+        (largest,), vector = linalg.eigh_tridiagonal(
+            diagonal, beside[1:], select="i", select_range=(step, step)
+        )
+        if comm.bcast(length * abs(vector[-1, 0]) <= _LANCZOS_TOLERANCE * abs(largest)):
+            return math.sqrt(abs(largest))
+        beside.append(length)
+        previous, current = current, following / length
+    raise ConvergenceError(f"a singular value did not converge in {_MOST_LANCZOS_STEPS} steps")
