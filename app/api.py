@@ -21,14 +21,15 @@ from slspg.solvers.chaos.basis import index_set
 from slspg.solvers.chaos.formula import Formula
 from slspg.solvers.chaos.laws import Law, Variables
 from slspg.solvers.errors import InputError
-from slspg.solvers.settings import METHODS, Settings, Weighting
+from slspg.solvers.methods import METHODS
+from slspg.solvers.settings import Settings, Weighting
 from slspg.solvers.system import ParameterizedSystem
 from slspg.stack import require_firedrake, start_petsc
 
 if TYPE_CHECKING:
     from mpi4py import MPI
 
-    from slspg.solvers.study.driver import Run
+    from slspg.solvers.study.run import Run
 
 
 def from_file(source: Source, overrides: Overrides = None) -> ParameterizedSystem:
@@ -97,14 +98,14 @@ def solve(
     start_petsc()
     from slspg.solvers.study.driver import Study
 
-    method = choose(method, METHODS)
+    method = choose(method, METHODS.names)
     keys = {"degree": degree, "tolerance": tolerance, "kind": kind, "q": q, "weights": weights}
     table = validate_table(schema.Basis, keys)
     if "methods" in settings or len(table.degree or ()) > 1:
         raise InputError("solve makes one run, of one method and degree; slspg.run makes a sweep")
     chosen = validate_table(schema.Solve, settings).model_dump(exclude={"methods"})
-    if weighting is None and method == "weighted":
-        raise InputError("the method 'weighted' needs a slspg.Weighting", "weighting")
+    if weighting is None and METHODS[method].needs_weighting:
+        raise InputError(f"the method '{method}' needs a slspg.Weighting", "weighting")
     if weighting is not None and isinstance(weighting.scale, str):
         scale = _scale(weighting.scale, system.variables, "weighting.scale")
         weighting = replace(weighting, scale=scale)

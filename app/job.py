@@ -26,6 +26,7 @@ class Job:
         from slspg.solvers.study.driver import Study
 
         given = problem.parameters
+        self.methods = given.solve.methods
         self.adaptive = given.basis.tolerance is not None
         # An adaptive basis starts small, and what it will grow to is not known.
         self.largest = problem.basis(max(given.basis.degree or [1]))

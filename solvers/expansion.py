@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 
 from slspg.solvers.arrays import Array
 from slspg.solvers.chaos.basis import Basis
-from slspg.solvers.chaos.formula import Formula, evaluate
+from slspg.solvers.chaos.formula import ONE, Formula, evaluate
 from slspg.solvers.chaos.products import ProductMoments
 from slspg.solvers.errors import AccuracyWarning, InputError
 
@@ -95,8 +95,9 @@ class Outputs:
 
     @cached_property
     def _orthonormal(self) -> tuple[Array, Array]:
-        coupling, indices = ProductMoments(self.basis.variables).span(self.factors, self.basis)
-        return np.hstack(list(self.coefficients)) @ coupling, indices
+        """The outputs' coefficients in orthonormal products, with the multi-index of each."""
+        frame = ProductMoments(self.basis.variables).frame(self.factors, [ONE], self.basis)
+        return np.hstack(list(self.coefficients)) @ frame.coupling, frame.functions
 
     @cached_property
     def _samples(self) -> Array:

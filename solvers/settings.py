@@ -1,4 +1,4 @@
-"""What a user chooses about a solve."""
+"""What a user chooses about a solve, and the route that follows from that."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -8,19 +8,19 @@ from slspg.solvers.arrays import Array
 from slspg.solvers.chaos.formula import Formula
 from slspg.solvers.errors import InputError
 
-METHODS = ("galerkin", "residual", "pseudospectral", "goal", "weighted")
+DEFAULT_RTOL = 1e-11
+# Of a spatial solve that must stand in for an exact one.
+EXACT_RTOL = 1e-13
 NAMED_WEIGHTINGS = ("identity", "jacobi", "mean-inverse")
 CHECK_POINTS = 4
 CHOICES = {
-    "operator": ("kronecker", "nest"),
-    "preconditioner": ("auto", "mean", "kronecker", "collocation"),
     "expectations": ("auto", "quadrature", "analytic"),
     "errors": ("auto", "all", "none"),
     "minimiser": ("nearest", "minimum-norm"),
 }
 
 
-def require_choice(value: str, choices: tuple[str, ...], key: str) -> None:
+def _require_choice(value: str, choices: tuple[str, ...], key: str) -> None:
     if value not in choices:
         raise InputError(f"expected one of {', '.join(choices)}, got {value!r}", key)
 
@@ -38,7 +38,7 @@ class Weighting:
 
     def __post_init__(self) -> None:
         if isinstance(self.matrix, str):
-            require_choice(self.matrix, NAMED_WEIGHTINGS, "weighting.matrix")
+            _require_choice(self.matrix, NAMED_WEIGHTINGS, "weighting.matrix")
 
 
 @dataclass(frozen=True)
@@ -56,6 +56,34 @@ class Settings:
 
     def __post_init__(self) -> None:
         for name, choices in CHOICES.items():
-            require_choice(getattr(self, name), choices, f"solve.{name}")
+            _require_choice(getattr(self, name), choices, f"solve.{name}")
         if self.rtol is not None and not 0 < self.rtol < 1:
             raise InputError(f"must be between 0 and 1, got {self.rtol}", "solve.rtol")
+
+    @property
+    def solver_rtol(self) -> float:
+        return self.rtol or DEFAULT_RTOL
+
+
+@dataclass(frozen=True)
+class Choice:
+    """One step of a route: the name of a kind, and the reason for it."""
+
+    name: str
+    reason: str
+
+
+@dataclass(frozen=True)
+class Route:
+    """How a run goes. `study/route.py` picks it.
+
+    `weighted_expectations` are those of MA and Mb. `reference` is how the expectations of u itself
+    are taken. With `may_eliminate`, the solver first eliminates modes, if that is exact.
+    """
+
+    expectations: Choice
+    weighted_expectations: Choice
+    reference: Choice
+    algebra: Choice
+    preconditioner: Choice
+    may_eliminate: bool

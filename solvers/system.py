@@ -96,14 +96,6 @@ Terms = Sequence[Term[T] | FieldTerm[T]]
 
 
 @dataclass(frozen=True, eq=False)
-class LoadOutput:
-    """The single output F(ξ) = factor(ξ)·b(ξ)ᵀM, with `mass` laid out as a term of A."""
-
-    factor: Formula
-    mass: Callable[[], sparse.csr_array]
-
-
-@dataclass(frozen=True, eq=False)
 class Geometry:
     """A mesh through all the nodes, numbered as in `Space.ordering`: free, then prescribed.
 
@@ -171,7 +163,7 @@ class ParameterizedSystem:
     load: Terms[Array]
     n_prescribed: int = 0
     prescribed: Terms[Array] = ()
-    outputs: Terms[Any] | LoadOutput = ()
+    outputs: Terms[Any] = ()
     space: Space | None = None
     positive: Mapping[str, FormulaField] = field(default_factory=dict)
     warm_up: Callable[[], None] = lambda: None

@@ -15,7 +15,7 @@ from slspg.solvers.linalg.pattern import Pattern
 from slspg.solvers.runtime import parallel
 from slspg.solvers.runtime.timing import Ledger, Store
 from slspg.solvers.spatial import Spatial
-from slspg.solvers.system import FieldTerm, LoadOutput, ParameterizedSystem, Term
+from slspg.solvers.system import FieldTerm, ParameterizedSystem, Term
 
 T = TypeVar("T")
 
@@ -29,9 +29,10 @@ class Workspace:
         self.ledger = Ledger()
         self._store: Store = {}
         self._patterns: list[Pattern] = []
-        outputs = () if isinstance(system.outputs, LoadOutput) else system.outputs
+        # A point near the medians, at which no symmetry hides anything.
+        self.centre = system.variables.at_scores(np.full((1, len(system.variables)), 0.3))
         self.terms: list[Term[Any] | FieldTerm[Any]] = [
-            *system.matrix, *system.load, *system.prescribed, *outputs
+            *system.matrix, *system.load, *system.prescribed, *system.outputs
         ]  # fmt: skip
         self.has_fields = any(isinstance(term, FieldTerm) for term in self.terms)
 
@@ -84,15 +85,13 @@ class Workspace:
 
 
 def shared(category: str) -> Callable[[Callable[..., T]], Callable[..., T]]:
-    """Keep a method's results, by its arguments, and charge them through `self.workspace`."""
+    """Keep a method's results in `self.store`, and charge their time through `self.workspace`."""
 
     def decorate(method: Callable[..., T]) -> Callable[..., T]:
-        def kept(self: Any, *arguments: Any) -> T:
+        def kept(self: Any, *arguments: Any, **keywords: Any) -> T:
             ledger: Ledger = self.workspace.ledger
-            store = vars(self).setdefault("_shared", {})
-            return ledger.kept(
-                store, (method, arguments), category, lambda: method(self, *arguments)
-            )
+            store, key = vars(self).setdefault("store", {}), (method, arguments, *keywords.items())
+            return ledger.kept(store, key, category, lambda: method(self, *arguments, **keywords))
 
         kept.__doc__ = method.__doc__
         return kept

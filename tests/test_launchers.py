@@ -103,3 +103,20 @@ def test_import_rules_catch_each_layer(tmp_path):
     done = run(sys.executable, ROOT / "run_scripts/import_rules.py", tmp_path)
     assert done.returncode == 1
     assert {line.split()[0] for line in done.stdout.splitlines()} == {f"{n}:2:" for n in sources}
+
+
+@pytest.mark.parametrize(
+    "sources",
+    [
+        {"a": "from slspg.solvers.b import f", "b": "if False:\n    from slspg.solvers import a"},
+        {"p/a": "import slspg.solvers.q.c", "p/b": "", "q/c": "from slspg.solvers.p.b import f"},
+    ],
+    ids=["modules", "packages"],
+)
+def test_import_rules_catch_a_cycle(sources, tmp_path):
+    for name, source in sources.items():
+        path = tmp_path / f"solvers/{name}.py"
+        path.parent.mkdir(parents=True, exist_ok=True)
+        path.write_text(source)
+    done = run(sys.executable, ROOT / "run_scripts/import_rules.py", tmp_path)
+    assert done.returncode == 1 and "import each other" in done.stdout

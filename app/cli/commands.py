@@ -46,11 +46,12 @@ def run(arguments: Namespace) -> None:
 
 
 def check(arguments: Namespace) -> None:
-    """validate a problem and print its size, without solving"""
+    """validate a problem and print its size and route, without solving"""
     comm = start_petsc(arguments.petsc_options)
     from slspg.job import Job, read_problem
     from slspg.memory import available_memory, format_bytes
     from slspg.parameters.document import naming
+    from slspg.solvers.methods import METHODS
 
     with naming(arguments.case):
         job = Job(read_problem(arguments.case, arguments.set, comm), comm)
@@ -60,6 +61,10 @@ def check(arguments: Namespace) -> None:
     report(f"memory to expect, over all ranks: {needed} ({available} here)")
     for name, note in job.system.notes.items():
         report(f"{name}: {note}")
+    for name in job.methods:
+        report(f"{name} is {METHODS[name].label}, and minimises {METHODS[name].measure}")
+        for step, choice in job.study.route(name, job.largest).items():
+            report(f"  {step}: {choice.name}, since {choice.reason}")
 
 
 def cases(arguments: Namespace) -> None:

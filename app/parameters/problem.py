@@ -17,6 +17,7 @@ from slspg.solvers.chaos.basis import Basis, index_set
 from slspg.solvers.chaos.formula import ONE, Formula, number, spatial
 from slspg.solvers.chaos.laws import Law, Variables, law
 from slspg.solvers.errors import InputError
+from slspg.solvers.methods import METHODS
 from slspg.solvers.settings import NAMED_WEIGHTINGS, Settings, Weighting
 from slspg.solvers.system import ParameterizedSystem
 from slspg.stack import require_firedrake
@@ -168,7 +169,7 @@ class Problem:
     def _settings(self) -> Settings:
         given = self.parameters
         weighting = None
-        if given.weighting or "weighted" in given.solve.methods:
+        if given.weighting or any(METHODS[name].needs_weighting for name in given.solve.methods):
             table = given.weighting or schema.Weighting()
             named = table.matrix in NAMED_WEIGHTINGS
             matrix = table.matrix if named else _rows(table.matrix, "weighting.matrix")

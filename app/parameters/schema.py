@@ -21,9 +21,12 @@ from slspg.parameters.values import (
     Whole,
     one_of,
     refuse,
+    registered,
 )
+from slspg.solvers.algebra import PRECONDITIONERS, SOLVERS
 from slspg.solvers.errors import InputError
-from slspg.solvers.settings import CHECK_POINTS, CHOICES, METHODS
+from slspg.solvers.methods import METHODS
+from slspg.solvers.settings import CHECK_POINTS, CHOICES
 from slspg.text import suggestion
 
 DEFAULT_DEGREE = 3
@@ -207,11 +210,11 @@ class Basis(Table):
 
 
 class Solve(Table):
-    methods: Annotated[list[Annotated[str, one_of(*METHODS)]], Field(min_length=1), LISTED] = [
+    methods: Annotated[list[Annotated[str, registered(METHODS)]], Field(min_length=1), LISTED] = [
         "galerkin"
     ]
-    operator: Annotated[str, one_of(*CHOICES["operator"])] = "kronecker"
-    preconditioner: Annotated[str, one_of(*CHOICES["preconditioner"])] = "auto"
+    operator: Annotated[str, registered(SOLVERS)] = "kronecker"
+    preconditioner: Annotated[str, registered(PRECONDITIONERS, "auto")] = "auto"
     expectations: Annotated[str, one_of(*CHOICES["expectations"])] = "auto"
     errors: Annotated[str, one_of(*CHOICES["errors"])] = "auto"
     minimiser: Annotated[str, one_of(*CHOICES["minimiser"])] = "nearest"
@@ -257,8 +260,9 @@ class Parameters(Table):
             self.element = self.element or Element()
         if not self.variables:
             raise InputError("at least one [variables.NAME] table is required", "variables")
-        if "goal" in self.solve.methods and self.qoi is None:
-            raise InputError("is required by the method 'goal' in solve.methods", "qoi")
+        for name in self.solve.methods:
+            if METHODS[name].needs_outputs and self.qoi is None:
+                raise InputError(f"is required by the method '{name}' in solve.methods", "qoi")
         return self
 
     def resolved(self) -> dict[str, Any]:

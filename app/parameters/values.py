@@ -11,6 +11,7 @@ from pydantic import BeforeValidator, Field, PlainValidator, ValidationInfo
 
 from slspg.parameters.expression import Scope, is_name, parse_expression
 from slspg.solvers.errors import InputError
+from slspg.solvers.runtime.registry import Registry
 from slspg.solvers.settings import NAMED_WEIGHTINGS
 from slspg.text import shorten, suggestion
 
@@ -91,6 +92,11 @@ def choose(value: Any, choices: tuple[str, ...]) -> str:
 
 def one_of(*choices: str) -> PlainValidator:
     return PlainValidator(lambda value: choose(value, choices))
+
+
+def registered(registry: Registry[Any], *further: str) -> PlainValidator:
+    """One of the further words, or of the names that the registry has when a file is read."""
+    return PlainValidator(lambda value: choose(value, (*further, *registry.names)))
 
 
 def _file(value: Any, info: ValidationInfo) -> str:

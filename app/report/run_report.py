@@ -15,6 +15,7 @@ from slspg.results.files import write_text
 from slspg.results.layout import FIELDS, REPORT, RESOLVED, RESULT, RUNS_TABLE, SUMMARY
 from slspg.results.reader import Results, StoredRun
 from slspg.solvers.arrays import Array
+from slspg.solvers.methods import METHODS
 
 _MOST_OUTPUTS = 8
 _ENTRIES_AT_A_TIME = 2**23
@@ -46,6 +47,7 @@ def write_run_report(folder: Path) -> None:
         variables=results.variables.names,
         pictures={name: _embedded(figure) for name, figure in figures.items()},
         outputs=[run.summary for run in largest.values() if "qoi" in run.summary],
+        routes=[(METHODS[name], run.summary) for name, run in largest.items()],
         most_outputs=_MOST_OUTPUTS,
         measures=[m for m in MEASURES if any(m in run.get("errors", {}) for run in runs)],
         files=[name for name in files if (folder / name).exists()],

@@ -10,14 +10,11 @@ from matplotlib import rc_context
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-# Okabe and Ito's colours, which colour-blind readers can tell apart.
-_METHODS = {
-    "galerkin": ("#0072B2", "o"),
-    "residual": ("#D55E00", "s"),
-    "pseudospectral": ("#009E73", "^"),
-    "goal": ("#CC79A7", "D"),
-    "weighted": ("#E69F00", "v"),
-}
+from slspg.solvers.methods import METHODS
+
+# Okabe and Ito's colours, which colour-blind readers can tell apart, in the methods' order.
+_COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
+_MARKERS = "os^DvPX*"
 MEASURES = {
     "eta_A": "energy error",
     "eta_r": "residual",
@@ -28,7 +25,8 @@ MEASURES = {
 
 
 def method_style(method: str) -> dict[str, Any]:
-    colour, marker = _METHODS[method]
+    position = METHODS.names.index(method)
+    colour, marker = _COLOURS[position % len(_COLOURS)], _MARKERS[position % len(_MARKERS)]
     return {"color": colour, "marker": marker, "markersize": 4.5, "linewidth": 1.3}
 
 

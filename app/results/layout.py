@@ -1,6 +1,6 @@
 """The names in a results folder. docs/results.md describes what the files hold."""
 
-from slspg.solvers.settings import METHODS
+from slspg.solvers.methods import METHODS
 
 FORMAT = 1
 # HDF5 files have this format only if an earlier version would misread one of their laws.
@@ -19,15 +19,12 @@ FIELDS = "{}.vtu"
 # A file has this name until it is complete.
 STAGED = ".{}.partial"
 
-# All that a run may replace or delete. The record of the problem goes last, so that an
-# interrupted deletion never leaves runs whose problem is unknown.
-OWN_FILES = (
-    SUMMARY,
-    RUNS_TABLE,
-    REPORT,
-    *map(FIELDS.format, METHODS),
-    ITERATE,
-    PIECE.format("[0-9]*"),
-    RESOLVED,
-    RESULT,
-)
+
+def own_files() -> list[str]:
+    """Patterns for all that a run may replace or delete.
+
+    The record of the problem goes last, so that an interrupted deletion never leaves runs whose
+    problem is unknown.
+    """
+    fields = map(FIELDS.format, METHODS.names)
+    return [SUMMARY, RUNS_TABLE, REPORT, *fields, ITERATE, PIECE.format("[0-9]*"), RESOLVED, RESULT]

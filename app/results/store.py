@@ -12,7 +12,7 @@ from slspg.parameters.schema import Parameters
 from slspg.results import exports, writer
 from slspg.results.files import publish
 from slspg.results.identity import changes, identify
-from slspg.results.layout import ITERATE, OWN_FILES, PIECE, RESULT
+from slspg.results.layout import ITERATE, PIECE, RESULT, own_files
 from slspg.results.reader import Results, StoredRun, runs_in
 from slspg.results.rows import StoredOrder
 from slspg.solvers.errors import InputError
@@ -52,7 +52,7 @@ class Store:
             self.runs, self._notes, self._begun = earlier.runs, earlier.notes, True
 
     def _own_files(self) -> list[Path]:
-        found = (sorted(self.folder.glob(pattern), reverse=True) for pattern in OWN_FILES)
+        found = (sorted(self.folder.glob(pattern), reverse=True) for pattern in own_files())
         return [path for paths in found for path in paths]
 
     def _earlier(self, resume: bool, force: bool) -> Results | None:

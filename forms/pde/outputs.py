@@ -12,42 +12,46 @@ from slspg.forms.assembly.discretisation import Discretisation
 from slspg.forms.assembly.numbering import Numbering
 from slspg.forms.assembly.snapshots import LinearForm
 from slspg.forms.mesh.geometry import basis_values
+from slspg.forms.pde.load_output import with_load_output
 from slspg.forms.problem import Qoi
 from slspg.solvers.arrays import Array
 from slspg.solvers.chaos.formula import Formula
 from slspg.solvers.errors import InputError
-from slspg.solvers.system import LoadOutput, Term
+from slspg.solvers.system import ParameterizedSystem, Term
 
 # How far outside a cell, in reference coordinates, a point still counts as inside.
 _ROUND_OFF = 1e-8
 
 
-def make_outputs(
-    qoi: Qoi, whole: Discretisation, dx: Any, expression: Callable[[Formula, str], Any]
-) -> dict[str, Any]:
-    """F(ξ), as keywords of `whole.system`. `expression` turns a formula, with its key, into UFL."""
+def with_outputs(
+    build: Callable[..., ParameterizedSystem],
+    qoi: Qoi | None,
+    whole: Discretisation,
+    dx: Any,
+    expression: Callable[[Formula, str], Any],
+) -> ParameterizedSystem:
+    """The system with its F(ξ). `build` takes the outputs as `whole.system` does.
+
+    `expression` turns one of the problem's formulas, with its key, into UFL.
+    """
+    if qoi is None:
+        return build()
     numbering = whole.numbering
     u, v = fd.TrialFunction(numbering.function_space), fd.TestFunction(numbering.function_space)
     if qoi.scale.is_spatial:
         raise InputError("may depend on the variables, but not on x or a field", "qoi.scale")
     if qoi.kind == "load-mass":
         kernel = whole.assembly.kernel(u * v * dx)
-
-        def mass() -> sparse.csr_array:
-            matrix = whole.assembly.matrix(kernel.entries())
-            matrix.data[matrix.indices >= numbering.n_x] = 0.0  # It covers the free nodes only.
-            return matrix
-
-        return {"outputs": LoadOutput(qoi.scale, mass)}
+        return with_load_output(build(), qoi.scale, lambda: whole.assembly.matrix(kernel.entries()))
     if qoi.kind == "integral":
         weight = expression(qoi.scale, "qoi.scale") * expression(qoi.weight, "qoi.weight")
-        return {"functionals": [LinearForm([(weight * v * dx, "qoi.weight")])]}
+        return build(functionals=[LinearForm([(weight * v * dx, "qoi.weight")])])
     if qoi.kind == "random":
         numbering.ordering()  # It compiles a kernel, which a run's time must leave out.
         assemble = partial(_random, qoi.count, qoi.seed, numbering)
-        return {"outputs": [Term(qoi.scale, assemble, "qoi.scale")]}
+        return build(outputs=[Term(qoi.scale, assemble, "qoi.scale")])
     rows = _points(qoi.at, numbering) if qoi.kind == "points" else _given(qoi.matrix, numbering)
-    return {"outputs": [Term(qoi.scale, rows.copy, "qoi.scale")]}
+    return build(outputs=[Term(qoi.scale, rows.copy, "qoi.scale")])
 
 
 def _random(count: int, seed: int, numbering: Numbering) -> Array:

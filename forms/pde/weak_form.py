@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Hashable
+from functools import partial
 from typing import Any
 
 import firedrake as fd
@@ -13,7 +14,7 @@ from slspg.forms.assembly.discretisation import Discretisation
 from slspg.forms.assembly.places import require_finite
 from slspg.forms.assembly.snapshots import LinearForm
 from slspg.forms.mesh.meshes import make_mesh, mark_boundaries
-from slspg.forms.pde.outputs import make_outputs
+from slspg.forms.pde.outputs import with_outputs
 from slspg.forms.pde.stabilisation import at_mean, delta
 from slspg.forms.problem import AXES, Element, Equation, Problem
 from slspg.forms.random_fields.karhunen_loeve import karhunen_loeve
@@ -90,9 +91,9 @@ def build_system(problem: Problem, comm: MPI.Intracomm = MPI.COMM_WORLD) -> Para
     for part in problem.equation.wind:
         if not part.variables:  # It stays inside its kernels, where nothing else looks at it.
             require_finite(points.values(expression.placed(part, "pde.wind")), comm, "pde.wind")
-    return whole.system(
+    build = partial(
+        whole.system,
         LinearForm(linear),
-        **(make_outputs(problem.qoi, whole, dx, expression) if problem.qoi else {}),
         advice_if_singular=(
             "Look for a body with no Dirichlet condition and no reaction, for a negative reaction "
             "that meets an eigenvalue, or for coefficients that differ by more than 12 decades"
@@ -100,6 +101,7 @@ def build_system(problem: Problem, comm: MPI.Intracomm = MPI.COMM_WORLD) -> Para
         positive={"pde.diffusivity": points.field(diffusivity)},
         notes={"variance_share": expression.variance_shares} if problem.fields else {},
     )
+    return with_outputs(build, problem.qoi, whole, dx, expression)
 
 
 def _measures(mesh: Any, element: Element) -> tuple[Any, Any]:

@@ -42,14 +42,15 @@ def _fastest_in_turn(works: dict[str, Callable[[], Any]], rounds: int = 40) -> d
 def kernels(case: str, cells: int, degree: int) -> dict[str, Any]:
     """The two kernels of an iteration, a MATNEST's product, and the machine's limits."""
     from slspg.solvers.chaos.basis import index_set
-    from slspg.solvers.methods.problem import SpectralProblem
-    from slspg.solvers.settings import Settings
+    from slspg.solvers.expectations.separated import ProductExpectations
+    from slspg.solvers.separation.separator import Separator
+    from slspg.solvers.settings import DEFAULT_RTOL
     from slspg.solvers.workspace import Workspace
 
     system = slspg.from_file(case, {"mesh.cells": [cells, cells]})
     basis, workspace = index_set(system.variables, degree), Workspace(system)
-    model = SpectralProblem(workspace, Settings(), basis, []).model()
-    operator, solver = model.equations(1, basis).operator, model.mean_solver(None)
+    model = ProductExpectations.of(Separator(workspace, basis, DEFAULT_RTOL))
+    operator, solver = model.galerkin_equations(basis).operator, model.mean_solver(None)
     factor, values = workspace.spatial(model.mean()).factor_entries, operator.stack.values
     nest = baselines.nest_operator(cells, degree)
     x, y, solved = np.ones((3, system.n_x, len(basis)))

@@ -1,249 +1,223 @@
-"""Solves the normal equations with a PETSc KSP, which takes its options with no prefix."""
+"""Solves the coupled equations with a PETSc KSP, which takes its options with no prefix."""
 
-from collections.abc import Callable
+from abc import abstractmethod
 from contextlib import ExitStack
-from functools import partial
+from functools import cached_property, partial
+from typing import ClassVar, Literal
 
 import numpy as np
 from petsc4py import PETSc
 
-from slspg.solvers.algebra.preconditioners import (
-    PRECONDITIONERS,
-    PetscPreconditioner,
-    Preconditioner,
-)
+from slspg.solvers.algebra import PRECONDITIONERS
+from slspg.solvers.algebra.base import CoupledSolver, Monitor
+from slspg.solvers.algebra.preconditioners import Preconditioner
 from slspg.solvers.algebra.refinement import Refinement, field_units, ill_conditioned
+from slspg.solvers.algebra.vectors import BlockVectors
+from slspg.solvers.algebra.watcher import Watcher
 from slspg.solvers.arrays import Array
 from slspg.solvers.errors import ConvergenceError, InputError
-from slspg.solvers.expectations.base import Equations
+from slspg.solvers.expectations.base import Equations, RightHandSide
 from slspg.solvers.runtime import parallel
 from slspg.solvers.runtime.timing import logged
-from slspg.solvers.settings import Settings
+from slspg.solvers.settings import Route
 from slspg.solvers.spatial.petsc_solves import reason_name, refusing_bad_options
 
-DEFAULT_RTOL = 1e-11
 _MOST_ITERATIONS = 2000
+# Of the Krylov basis that GMRES keeps on a rank.
 _RESTART_NUMBERS = 3e7
-# From here on, the second half of the iterations must at least halve the residual.
-_PATIENCE = 400
 _Reason = PETSc.KSP.ConvergedReason
 _NOT_DEFINITE = (_Reason.DIVERGED_INDEFINITE_MAT, _Reason.DIVERGED_INDEFINITE_PC)
-
-# Takes the iteration, the residual's norm, and a collective function that gives the iterate U.
-Monitor = Callable[[int, float, Callable[[], Array]], None]
-
-
-class _Operator:
-    """The context of a PETSc Mat of type `python`."""
-
-    def __init__(self, apply: Callable[[PETSc.Vec, PETSc.Vec], None]) -> None:
-        self._apply = apply
-
-    def mult(self, _: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        self._apply(x, y)
+# By whether the equations are definite, and whether the preconditioner changes as it iterates.
+_KSP_TYPES = {
+    (True, False): "cg",
+    (True, True): "fcg",
+    (False, False): "gmres",
+    (False, True): "fgmres",
+}
 
 
-class CoupledSolve:
-    """A vector holds each rank's rows of Y: node by node, or for a MATNEST mode by mode.
+class _PreconditionerContext:
+    """The context of a PETSc PC of type `python`."""
 
-    GMRES, unlike CG, takes other steps in other units. So with several fields it solves
-    (D·T₁·D)(D⁻¹Y) = D·T₂, where the diagonal D holds the size of each row's field.
-    """
+    def __init__(self, name: str, preconditioner: Preconditioner, vectors: BlockVectors) -> None:
+        self._name, self._preconditioner, self._vectors = name, preconditioner, vectors
 
-    def __init__(self, equations: Equations, settings: Settings) -> None:
-        self._equations, self._settings = equations, settings
-        self._comm = equations.model.workspace.comm
-        self._shape = equations.model.workspace.system.n_local, equations.width
-        self._nested = settings.operator == "nest"
-        # An exception cannot pass cleanly through PETSc, so it stops the solve and waits here.
-        self._raised: BaseException | None = None
-        self._units: Array | None = None
-        self._iterations = 0
-        self._least_norms: list[float] = []
-        self._stagnated = False
+    def apply(self, _: PETSc.PC, r: PETSc.Vec, z: PETSc.Vec) -> None:
+        self._vectors.precondition(self._preconditioner.apply, r, z)
 
-    def _block(self, array: Array) -> Array:
-        return array.reshape(self._shape[::-1]).T if self._nested else array.reshape(self._shape)
+    def view(self, _: PETSc.PC, viewer: PETSc.Viewer) -> None:
+        viewer.printfASCII(f"  slspg preconditioner: {self._name}\n")
+        self._preconditioner.solver.view(viewer)
 
-    def _vector(self, block: Array) -> PETSc.Vec:
-        flat = np.ravel(block, "F" if self._nested else "C")
-        return PETSc.Vec().createWithArray(flat, size=(flat.size, None), comm=self._comm)
 
-    def _on_vectors(
-        self, apply: Callable[[Array, Array], None], power: int, x: PETSc.Vec, y: PETSc.Vec
-    ) -> None:
-        """y = Dᵖ·apply(Dᵖ·x)."""
-        source, target = self._block(x.array_r), self._block(y.array_w)
-        out = np.empty(self._shape) if self._nested else target
-        try:
-            apply(np.ascontiguousarray(self._scaled(source, power)), out)
-        except ConvergenceError as error:
-            self._raised, out[:] = error, np.nan
-        if self._nested or self._units is not None:
-            target[:] = self._scaled(out, power)
+class KrylovSolver(CoupledSolver):
+    """CG if T₁ is definite, and otherwise GMRES. A subclass gives T₁ as a PETSc matrix."""
 
-    def _scaled(self, block: Array, power: int) -> Array:
-        return block if self._units is None else np.asarray(block * self._units**power)
+    # Of a vector's entries, as in `BlockVectors`.
+    order: ClassVar[Literal["C", "F"]]
 
-    def operator(self, owned: ExitStack) -> PETSc.Mat:
-        if self._nested:
-            blocks = self._equations.blocks()
-            for block in (block for row in blocks for block in row if block is not None):
-                owned.callback(block.destroy)
-            matrix = PETSc.Mat().createNest(blocks, comm=self._comm)
-        else:
-            size = (self._shape[0] * self._shape[1], None)
-            context = _Operator(partial(self._on_vectors, self._equations.apply, 1))
-            matrix = PETSc.Mat().createPython((size, size), context, self._comm)
-        owned.callback(matrix.destroy)
-        matrix.setUp()
-        return matrix
+    def __init__(self, equations: Equations, route: Route, rtol: float) -> None:
+        super().__init__(equations, route, rtol)
+        self._workspace = workspace = equations.expectations.workspace
+        shape = workspace.system.n_local, equations.width
+        self.vectors = BlockVectors(workspace.comm, shape, self.order)
+        self._watcher: Watcher | None = None
+        self._has_own_pc = route.preconditioner.name in PRECONDITIONERS.names
+        with ExitStack() as self.owned, refusing_bad_options():
+            self._ksp = PETSc.KSP().create(workspace.comm)
+            self.owned.callback(self._ksp.destroy)
+            matrix = self.matrix()
+            self.owned.callback(matrix.destroy)
+            matrix.setUp()
+            self._ksp.setOperators(matrix)
+            self._ksp.addConvergenceTest(self._watch, prepend=True)
+            self._set_preconditioner(self._ksp.pc, matrix)
+            self._configure(definite=self._seems_definite())
+            # From here on `destroy` frees these, and not the end of this block.
+            self.owned = self.owned.pop_all()
 
-    def _own_preconditioner(self, owned: ExitStack) -> Preconditioner:
-        made = PRECONDITIONERS[self._settings.preconditioner](self._equations)
-        owned.callback(made.destroy)
-        return made
+    @abstractmethod
+    def matrix(self) -> PETSc.Mat:
+        """T₁. Whatever else must be destroyed with the solver goes on `self.owned`."""
 
-    def _preconditioner(
-        self, pc: PETSc.PC, matrix: PETSc.Mat, owned: ExitStack
-    ) -> Preconditioner | None:
-        kind = PETSc.Options().getString("pc_type", "python")
-        pc.setType(kind)
-        if kind == "python":
-            made = self._own_preconditioner(owned)
-            apply = partial(self._on_vectors, made.apply, -1)
-            pc.setPythonContext(PetscPreconditioner(made, apply))
-            return made
-        if kind != "none" and not self._nested:
-            cause = f"-pc_type {kind} needs the matrix's entries, so set it to 'nest'"
-            raise InputError(
-                f"{cause}. For the spatial solves, use -spatial_pc_type", "solve.operator"
-            )
-        if kind == "fieldsplit":
-            pc.setFieldSplitIS(*((str(k), rows) for k, rows in enumerate(matrix.getNestISs()[0])))
-        return None
+    @abstractmethod
+    def prepare(self, pc: PETSc.PC, matrix: PETSc.Mat) -> None:
+        """Get ready for a PC type of PETSc's that the user has chosen, or refuse it."""
 
-    def _configure(self, ksp: PETSc.KSP, made: Preconditioner | None, definite: bool) -> None:
-        flexible = not made.solver.is_linear if made else not definite
-        ksp.setType(
-            ("fcg" if flexible else "cg") if definite else "fgmres" if flexible else "gmres"
-        )
-        if not definite:
-            size = self._equations.model.workspace.system.n_x * self._shape[1] / self._comm.size
-            ksp.setGMRESRestart(int(np.clip(_RESTART_NUMBERS / max(size, 1), 30, 300)))
-        # The preconditioned residual of least squares may grow by any factor before it falls.
-        rtol = self._settings.rtol or DEFAULT_RTOL
-        ksp.setTolerances(rtol=rtol, atol=0, divtol=1e300, max_it=_MOST_ITERATIONS)
-        # By default flexible CG keeps 60 copies of the solution.
+    def destroy(self) -> None:
+        self.owned.close()
+
+    @cached_property
+    def _preconditioner(self) -> Preconditioner:
+        """The project's own. Beside a user's PC it still serves to estimate the error."""
+        name = self.route.preconditioner.name if self._has_own_pc else "kronecker"
+        preconditioner = PRECONDITIONERS[name](self.equations)
+        self.owned.callback(preconditioner.destroy)
+        return preconditioner
+
+    @property
+    def description(self) -> str:
+        parts = [f"{self._ksp.getType()} with the preconditioner {self.route.preconditioner.name}"]
+        if self.equations.width < len(self.equations.basis):
+            parts.append(f"on the {self.equations.width} modes that are not eliminated")
+        return ", ".join(parts)
+
+    def _set_preconditioner(self, pc: PETSc.PC, matrix: PETSc.Mat) -> None:
         options = PETSc.Options()
-        own_limit = "ksp_fcg_mmax" not in options and flexible and definite
+        pc.setType(options.getString("pc_type", "python"))
+        if self._has_own_pc:
+            name = self.route.preconditioner.name
+            pc.setPythonContext(_PreconditionerContext(name, self._preconditioner, self.vectors))
+        elif pc.getType() == "python":
+            try:
+                pc.setFromOptions()
+            except PETSc.Error as error:
+                cause = f"-pc_python_type {options['pc_python_type']} cannot be loaded"
+                raise InputError(f"{cause}: {error.__cause__ or error}") from None
+        else:
+            self.prepare(pc, matrix)
+
+    def _seems_definite(self) -> bool:
+        equations = self.equations
+        if not self._has_own_pc:
+            # A PC of the user's choice may be nonsymmetric, as a multiplicative fieldsplit is.
+            return equations.is_symmetric and self._ksp.pc.getType() in ("none", "jacobi")
+        if equations.is_least_squares:
+            return True
+        return equations.is_symmetric and self._preconditioner.solver.is_definite
+
+    def _configure(self, *, definite: bool) -> None:
+        """Set the defaults, and then whatever the user's options say."""
+        ksp, options, self._definite = self._ksp, PETSc.Options(), definite
+        flexible = not self._preconditioner.solver.is_linear if self._has_own_pc else not definite
+        ksp.setType(_KSP_TYPES[definite, flexible])
+        if not definite:
+            length = self._workspace.system.n_x * self.equations.width / self._workspace.comm.size
+            ksp.setGMRESRestart(int(np.clip(_RESTART_NUMBERS / max(length, 1), 30, 300)))
+        # The preconditioned residual of least squares may grow by any factor before it falls.
+        ksp.setTolerances(rtol=self.rtol, atol=0, divtol=1e300, max_it=_MOST_ITERATIONS)
+        # By default flexible CG keeps 60 copies of the solution, and only an option changes that.
+        own_limit = definite and flexible and "ksp_fcg_mmax" not in options
         if own_limit:
             options["ksp_fcg_mmax"] = 2
         ksp.setFromOptions()
         if own_limit:
             del options["ksp_fcg_mmax"]
+        self._tolerances = ksp.getTolerances()
 
-    def _stagnates(self, iteration: int, norm: float) -> bool:
-        least = self._least_norms
-        del least[iteration:]
-        least.append(min([norm, *least[-1:]]))
-        if iteration < _PATIENCE or least[-1] <= 0.5 * least[len(least) // 2]:
-            return False
-        return "ksp_max_it" not in PETSc.Options()
-
-    def _watch(self, ksp: PETSc.KSP, y: Array, monitor: Monitor | None) -> None:
-        """Stop on stagnation, and call the monitor. The solver's iterate is a correction of `y`."""
-
-        def iterate() -> Array:
-            correction = ksp.buildSolution()
-            moved = y + self._scaled(self._block(correction.array_r), 1)
-            correction.destroy()
-            return self._equations.to_coefficients(moved)
-
-        def watch(_: PETSc.KSP, iteration: int, norm: float) -> int:
-            try:
-                if monitor:
-                    monitor(self._iterations + iteration, norm, iterate)
-            except BaseException as error:
-                self._raised = error
-            self._stagnated = self._stagnates(iteration, norm)
-            stop = self._raised or self._stagnated
-            return int(_Reason.DIVERGED_BREAKDOWN if stop else _Reason.ITERATING)
-
-        ksp.addConvergenceTest(watch, prepend=True)
+    def _watch(self, ksp: PETSc.KSP, iteration: int, norm: float) -> int:
+        assert self._watcher is not None
+        return self._watcher(ksp, iteration, norm)
 
     @logged("Solve")
     def solve(
-        self, start: Array | None = None, monitor: Monitor | None = None
+        self, load: Array | None = None, start: Array | None = None, monitor: Monitor | None = None
     ) -> tuple[Array, int]:
-        """The coefficients U, and the number of iterations."""
-        equations, y = self._equations, np.zeros(self._shape)
-        load = equations.load()
-        with ExitStack() as owned, refusing_bad_options():
-            ksp = PETSc.KSP().create(self._comm)
-            owned.callback(ksp.destroy)
-            ksp.setOperators(matrix := self.operator(owned))
-            made = self._preconditioner(ksp.pc, matrix, owned)
-            if parallel.everywhere(self._comm, not load.any()):
-                return equations.to_coefficients(y), 0
-            self._watch(ksp, y, monitor)
-            guess = None if start is None else np.array(equations.to_unknown(start))
-            y += self._first_pass(ksp, made, load, guess)
+        side, y = self.equations.right_hand_side(load), np.zeros(self.vectors.shape)
+        if parallel.everywhere(self._workspace.comm, not side.values.any()):
+            return side.coefficients(y), 0
+        # Each pass finds a correction of y, which starts as zero.
+        watcher = Watcher(self.vectors, monitor, lambda step: side.coefficients(y + step))
+        self._watcher = watcher
+        try:
+            with refusing_bad_options():
+                y += self._first_pass(watcher, side, start)
+                rtol, units = self._tolerances[0], self.vectors.units
+                refinement = Refinement(self._preconditioner, side, rtol, units)
+                return refinement(y, partial(self._correction, watcher)), watcher.iterations
+        finally:
+            self._watcher = None
 
-            def correct(defect: Array, rtol: float) -> tuple[Array, bool]:
-                ksp.setTolerances(rtol=rtol, atol=0)
-                return self._iterate(ksp, defect), ksp.getConvergedReason() > 0
-
-            made = made or self._own_preconditioner(owned)
-            refinement = Refinement(made, load, ksp.getTolerances()[0], self._units)
-            return refinement(y, correct), self._iterations
-
-    def _iterate(self, ksp: PETSc.KSP, load: Array, guess: Array | None = None) -> Array:
-        """The last iterate for this right-hand side. `guess` is overwritten."""
-        x = self._vector(np.zeros(self._shape) if guess is None else self._scaled(guess, -1))
-        b = self._vector(self._scaled(load, 1))
+    def _one_pass(self, watcher: Watcher, load: Array, guess: Array | None = None) -> Array:
+        """The KSP's last iterate for T₁·Y = load."""
+        ksp, vectors = self._ksp, self.vectors
+        first = np.zeros(vectors.shape) if guess is None else np.array(vectors.over_units(guess))
+        x, b = vectors.vector(first), vectors.vector(vectors.times_units(load))
         ksp.setInitialGuessNonzero(guess is not None and ksp.getType() != "preonly")
         ksp.solve(b, x)
-        self._iterations += ksp.getIterationNumber()
-        found = np.array(self._scaled(self._block(x.array_r), 1), order="C")
+        watcher.iterations += ksp.getIterationNumber()
+        found = vectors.unknown(x)
         x.destroy()
         b.destroy()
-        if self._raised:
-            raise self._raised
+        raised, vectors.raised = vectors.raised, None
+        if raised:
+            raise raised
         return found
 
-    def _first_pass(
-        self, ksp: PETSc.KSP, made: Preconditioner | None, load: Array, guess: Array | None
-    ) -> Array:
-        """Y to the solver's own tolerance, by CG unless the equations turn out to be indefinite."""
-        equations, options = self._equations, PETSc.Options()
-        # A PC of the user's choice may be nonsymmetric, as a multiplicative fieldsplit is.
-        definite = (
-            equations.power == 2 or (equations.is_symmetric and made.solver.is_definite)
-            if made
-            else equations.is_symmetric and ksp.pc.getType() in ("none", "jacobi")
-        )
-        if made and not (definite or self._nested):
-            self._units = field_units(made, load)
-        for as_definite in dict.fromkeys((definite, False)):
-            self._configure(ksp, made, as_definite)
-            y = self._iterate(ksp, load, guess)
-            if ksp.getConvergedReason() not in _NOT_DEFINITE or "ksp_type" in options:
-                break
+    def _correction(self, watcher: Watcher, defect: Array, rtol: float) -> tuple[Array, bool]:
+        self._ksp.setTolerances(rtol=rtol, atol=0)
+        return self._one_pass(watcher, defect), self._ksp.getConvergedReason() > 0
+
+    def _first_pass(self, watcher: Watcher, side: RightHandSide, start: Array | None) -> Array:
+        """Y to the KSP's own tolerance, or an error."""
+        ksp = self._ksp
+        ksp.setTolerances(*self._tolerances)
+        if self._has_own_pc and not self._definite and self.order == "C":
+            self.vectors.units = field_units(self._preconditioner, side.values)
+        guess = None if start is None else self.equations.to_unknown(start)
+        y = self._one_pass(watcher, side.values, guess)
         reason = ksp.getConvergedReason()
-        if reason > 0 and (reason == _Reason.CONVERGED_ITS or ksp.getType() == "preonly"):
-            # No test was applied, so the residual has to be looked at.
-            norms = equations.model.workspace.norms
-            allowed = max(ksp.getTolerances()[0], 1e-8) * norms(load).sum()
-            if not norms(equations.defect(y, load)).sum() <= allowed:
+        if reason in _NOT_DEFINITE and self._definite and "ksp_type" not in PETSc.Options():
+            # A(ξ) can be indefinite where its mean is not.
+            self._configure(definite=False)
+            return self._first_pass(watcher, side, start)
+        if reason == _Reason.CONVERGED_ITS or (reason > 0 and ksp.getType() == "preonly"):
+            # PETSc has applied no test, so the residual has to be looked at.
+            norms = self._workspace.norms
+            allowed = max(self._tolerances[0], 1e-8) * norms(side.values).sum()
+            if not norms(side.defect(y)).sum() <= allowed:
                 reason = _Reason.DIVERGED_MAX_IT
-        if reason > 0:
-            return y
-        cause = "stagnation" if self._stagnated else reason_name(reason)
+        if reason <= 0:
+            raise self._failure(watcher, reason)
+        return y
+
+    def _failure(self, watcher: Watcher, reason: int) -> ConvergenceError:
+        cause = "stagnation" if watcher.stagnated else reason_name(reason)
         finding = (
-            f"the coupled solve did not converge ({cause} after {self._iterations} iterations of "
-            f"{ksp.getType()})"
+            f"the coupled solve did not converge ({cause} after {watcher.iterations} iterations of "
+            f"{self._ksp.getType()})"
         )
-        if any(name in options for name in ("ksp_type", "ksp_max_it", "pc_type")):
-            raise ConvergenceError(f"{finding}. Try other PETSc options, or none")
-        raise ConvergenceError(ill_conditioned(equations, finding))
+        has_options = any(name in PETSc.Options() for name in ("ksp_type", "ksp_max_it"))
+        if has_options or not self._has_own_pc:
+            return ConvergenceError(f"{finding}. Try other PETSc options, or none")
+        return ConvergenceError(ill_conditioned(self.equations, finding))

@@ -1,15 +1,15 @@
-"""Preconditioners for the normal equations, each a spatial solve for every mode."""
+"""Preconditioners for T₁, each a spatial solve for every mode."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from typing import ClassVar
 
 import numpy as np
-from petsc4py import PETSc
-from scipy import linalg, sparse
+from scipy import sparse
 
 from slspg.solvers.arrays import Array
 from slspg.solvers.expectations.base import Equations
+from slspg.solvers.linalg.dense import spd_inverse
 from slspg.solvers.linalg.kronecker_sum import KroneckerSum
 from slspg.solvers.linalg.matrix_stack import MatrixStack
 from slspg.solvers.linalg.pattern import local_rows
@@ -21,41 +21,37 @@ _INNER_RTOL = 1e-3
 _SINGULAR_SHIFT = 1e-4
 
 
-def spd_inverse(matrix: Array) -> Array:
-    """The inverse of a symmetric matrix, with its eigenvalues made safely positive."""
-    scales = 1 / np.sqrt(np.maximum(np.abs(np.diag(matrix)), 1e-300))
-    values, vectors = linalg.eigh(matrix * scales * scales[:, None])
-    root = scales[:, None] * vectors / np.sqrt(np.maximum(np.abs(values), 1e-14 * values.max()))
-    return np.asarray(root @ root.T)
-
-
 class Preconditioner:
-    """R ↦ K⁻¹·R·S⁻¹, where K is a spatial matrix A, or AᵀA for power 2, and S couples the modes."""
+    """P⁻¹ takes R to K⁻¹·R·S⁻¹, both this rank's rows by the modes of Y. So P = S ⊗ K.
 
-    name: str
+    K is a spatial matrix A, or AᵀA for least squares, and S couples the modes. A subclass gives
+    `matrices` or `coupling`. P must approximate T₁ in size too, since it also estimates the error.
+    """
+
+    needs_one_variable: ClassVar[bool] = False
 
     def __init__(self, equations: Equations) -> None:
-        self.equations, self._workspace = equations, equations.model.workspace
+        self.equations, self._workspace = equations, equations.expectations.workspace
         self._owned: SpatialSolver | None = None
-        self._steps = "N" if equations.power == 1 else "TN"
-        self._rtol = None if equations.power == 1 else _INNER_RTOL
+        self._steps = "TN" if equations.is_least_squares else "N"
+        self._rtol = _INNER_RTOL if equations.is_least_squares else None
         self.solver = self._spatial_solver()
         coupling = self.coupling()
         self._inverse = None if coupling is None else spd_inverse(coupling)
 
     def matrices(self) -> MatrixStack:
         """The spatial matrix of all the modes, or one for each."""
-        return self.equations.model.mean()
+        return self.equations.expectations.mean()
 
     def coupling(self) -> Array | None:
         """S, or None for the identity."""
         return None
 
     def _spatial_solver(self) -> SpatialSolver:
-        model, matrices = self.equations.model, self.matrices()
+        expectations, matrices = self.equations.expectations, self.matrices()
         try:
-            if matrices.pattern.is_square and matrices is model.mean():
-                return model.mean_solver(self._rtol)
+            if matrices.pattern.is_square and matrices is expectations.mean():
+                return expectations.mean_solver(self._rtol)
             if matrices.pattern.is_square:
                 return self._factorise(matrices)
         except SingularError:
@@ -76,6 +72,7 @@ class Preconditioner:
         return self._owned
 
     def _normal(self, matrices: MatrixStack, shift: float) -> MatrixStack:
+        """AᵀA for each matrix, plus this share of its largest entry on the diagonal."""
         products = []
         for values in matrices.values.T:
             matrix = matrices.pattern.to_petsc(values)
@@ -94,6 +91,7 @@ class Preconditioner:
         if inverse_weight is None:
             self.solver.solve(r, out, self._steps)
             return
+        # With M = A₀⁻¹ and K = AᵀMᵀMA, the inverse is A⁻¹·A₀·A₀ᵀ·A⁻ᵀ.
         weight = KroneckerSum(inverse_weight, sparse.eye_array(r.shape[1], format="csr"))
         inner = self.solver.solve(r, steps="T")
         weight.adjoint([(slice(0, len(inner)), inner)], out)
@@ -105,61 +103,25 @@ class Preconditioner:
 
 
 class Mean(Preconditioner):
-    """I ⊗ A₀, in the chaos basis."""
-
-    name = "mean"
+    """I ⊗ A₀, in the chaos basis: the mean-based preconditioner of Powell and Elman."""
 
     def coupling(self) -> Array | None:
-        change = self.equations.change
-        return None if change is None else change.T @ change
+        transform = self.equations.transform
+        return None if transform is None else transform.T @ transform
 
 
 class Kronecker(Preconditioner):
-    """E[sᵉψψᵀ] ⊗ A₀, where s(ξ)·A₀ is the multiple of A₀ nearest to A(ξ)."""
-
-    name = "kronecker"
+    """E[s·ψψᵀ] ⊗ A₀, after Ullmann, where s(ξ)·A₀ is the multiple of A₀ nearest to A(ξ)."""
 
     def coupling(self) -> Array | None:
-        return self.equations.size_moments()
+        return self.equations.scale_moments()
 
 
 class Collocation(Preconditioner):
-    """Mode k solves with A(z_k)/s(z_k), at the Gauss nodes z_k of the law weighted by sᵉ."""
+    """Mode k of Y solves with A(z_k)/‖A(z_k)‖, at the nodes z_k of `Equations.transform`."""
 
-    name = "collocation"
+    needs_one_variable = True
 
     def matrices(self) -> MatrixStack:
         assert self.equations.collocation is not None
         return self.equations.collocation()
-
-
-def _automatic(equations: Equations) -> Preconditioner:
-    mean = equations.model.mean()
-    if equations.collocation is not None:
-        capacity = equations.model.workspace.spatial(mean).capacity if mean.pattern.is_square else 0
-        # One factor that fits beats a multigrid hierarchy for each mode.
-        if capacity == 0 or capacity >= len(equations.basis):
-            return Collocation(equations)
-    return Kronecker(equations)
-
-
-PRECONDITIONERS: dict[str, Callable[[Equations], Preconditioner]] = {
-    "auto": _automatic,
-    **{kind.name: kind for kind in (Mean, Kronecker, Collocation)},
-}
-
-
-class PetscPreconditioner:
-    """The context of a PETSc PC of type `python`."""
-
-    def __init__(
-        self, preconditioner: Preconditioner, apply: Callable[[PETSc.Vec, PETSc.Vec], None]
-    ) -> None:
-        self._preconditioner, self._apply = preconditioner, apply
-
-    def apply(self, _: PETSc.PC, r: PETSc.Vec, z: PETSc.Vec) -> None:
-        self._apply(r, z)
-
-    def view(self, _: PETSc.PC, viewer: PETSc.Viewer) -> None:
-        viewer.printfASCII(f"  slspg preconditioner: {self._preconditioner.name}\n")
-        self._preconditioner.solver.view(viewer)

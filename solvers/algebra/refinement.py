@@ -12,7 +12,7 @@ import numpy as np
 from slspg.solvers.algebra.preconditioners import Preconditioner
 from slspg.solvers.arrays import Array
 from slspg.solvers.errors import AccuracyWarning, ConvergenceError
-from slspg.solvers.expectations.base import Equations
+from slspg.solvers.expectations.base import Equations, RightHandSide
 from slspg.solvers.linalg.norms import row_squares, shares
 from slspg.solvers.runtime import parallel
 
@@ -24,20 +24,20 @@ _MOST_ROUNDS = 8
 
 def ill_conditioned(equations: Equations, finding: str) -> str:
     advice = "Use 'pseudospectral', which solves at each point on its own, or a lower degree"
-    if equations.power == 2:
+    if equations.is_least_squares:
         advice = "Least squares squares the condition number: use 'galerkin' or 'pseudospectral'"
     return f"{finding}: its equations are ill-conditioned. {advice}"
 
 
 def field_units(preconditioner: Preconditioner, load: Array) -> Array | None:
     """A column with the size of each row's field in P⁻¹T₂, or None if there is a single field."""
-    model = preconditioner.equations.model
-    norms, guess = model.workspace.norms, np.empty_like(load)
+    expectations = preconditioner.equations.expectations
+    norms, guess = expectations.workspace.norms, np.empty_like(load)
     if len(norms.weights) == 1:
         return None
     preconditioner.apply(load, guess)
     # A field that vanishes gets a unit in which its round-off is as small as the others' errors.
-    sizes = norms(guess) + norms(model.round_off(guess)) / 1e-12
+    sizes = norms(guess) + norms(expectations.round_off(guess)) / 1e-12
     sizes = np.where(sizes > 0, sizes, sizes.max())
     return np.asarray((sizes**-2.0 @ norms.weights)[:, None] ** -0.5)
 
@@ -50,23 +50,23 @@ class Refinement:
     """
 
     def __init__(
-        self, preconditioner: Preconditioner, load: Array, rtol: float, units: Array | None
+        self, preconditioner: Preconditioner, side: RightHandSide, rtol: float, units: Array | None
     ) -> None:
         self._units = 1.0 if units is None else units
         self._preconditioner, self._equations = preconditioner, preconditioner.equations
-        self._load, self._rtol = load, rtol
+        self._side, self._rtol = side, rtol
         self._target = max(rtol, min(1000 * rtol, 1e-3))
-        self._norms = self._equations.model.workspace.norms
+        self._norms = self._equations.expectations.workspace.norms
 
     def _sizes(self, change: Array) -> Array:
         """The norms of what a change of Y does to U."""
-        matrix = self._equations.change
+        matrix = self._equations.transform
         return self._norms(change if matrix is None else change @ matrix.T)
 
     def _errors(self, y: Array) -> tuple[Array, Array]:
         """The error of each field, and its share of the error in the Krylov method's own norm."""
         error = np.empty_like(y)
-        self._preconditioner.apply(self._equations.defect(y, self._load), error)
+        self._preconditioner.apply(self._side.defect(y), error)
         squares = row_squares(error) / np.ravel(self._units) ** 2
         sums = np.append((self._norms.weights > 0) @ squares, squares.sum())
         sums = parallel.total(self._norms.comm, sums)
@@ -80,12 +80,12 @@ class Refinement:
         equations, before, last_step = self._equations, np.inf, np.zeros(1)
         for rounds in range(_MOST_ROUNDS + 1):
             errors, seen = self._errors(y)
-            coefficients = equations.to_coefficients(y)
+            coefficients = self._side.coefficients(y)
             spread = self._norms(coefficients[:, 1:] if len(equations.basis) > 1 else coefficients)
             allowed = self._target * spread
             if (errors <= allowed).all():
                 return coefficients
-            noise = self._norms(equations.model.round_off(coefficients))
+            noise = self._norms(equations.expectations.round_off(coefficients))
             # The bound on round-off is pessimistic, so one round is tried even below it.
             allowed += noise if rounds else noise / 100
             if (excess := shares(errors, allowed).max()) <= 1:
@@ -93,7 +93,7 @@ class Refinement:
             if not excess < before / 2 or rounds == _MOST_ROUNDS:
                 break
             reduction = 0.1 * seen[shares(errors, allowed).argmax()] / excess
-            defect = equations.defect(y, self._load)
+            defect = self._side.defect(y)
             step, converged = correct(defect, float(np.clip(reduction, self._rtol, 1e-2)))
             y += step
             before, last_step = excess if converged else 0.0, self._sizes(step)

@@ -6,18 +6,20 @@ The Schur complement on the smaller of the two sets takes half the iterations, o
 
 from __future__ import annotations
 
+from functools import partial
+
 import numpy as np
-from petsc4py import PETSc
 from scipy import sparse
 
 from slspg.solvers.arrays import Array
-from slspg.solvers.expectations.base import Equations
+from slspg.solvers.expectations.base import Equations, RightHandSide
 from slspg.solvers.expectations.kronecker import GalerkinEquations
 from slspg.solvers.linalg import kernels
 from slspg.solvers.linalg.kronecker_sum import KroneckerSum
 
 
 def _part(operator: KroneckerSum, rows: Array, columns: Array) -> sparse.csr_array:
+    """These rows and columns of each G_l."""
     stacked = (operator.n_in * np.arange(len(operator.stack))[:, None] + rows).ravel()
     return sparse.csr_array(operator.coupling)[stacked][:, columns]
 
@@ -29,25 +31,24 @@ def _largest_by_term(coupling: sparse.csr_array, n_terms: int) -> Array:
 class ReducedEquations(Equations):
     """(T_kk − T_ke·T_ee⁻¹·T_ek)·Y = b_k − T_ke·T_ee⁻¹·b_e, for the kept and eliminated modes."""
 
-    power = 1
+    is_least_squares = False
     is_symmetric = True
 
     def __init__(self, whole: GalerkinEquations, kept: Array, eliminated: Array) -> None:
-        self.model, self.basis, self._whole = whole.model, whole.basis, whole
+        self.expectations, self.basis, self._whole = whole.expectations, whole.basis, whole
         self._kept, self._eliminated = kept, eliminated
         stack, across = whole.operator.stack, _part(whole.operator, kept, eliminated)
+        # T_ek and −T_ek. T_kk and T_ee are I ⊗ A₀.
         self._across, self._minus_across = KroneckerSum(stack, across), KroneckerSum(stack, -across)
-        self._within = KroneckerSum(self.model.mean(), sparse.eye_array(len(kept), format="csr"))
-        self._solver = self.model.mean_solver(None)
-        shape = self.model.workspace.system.n_local, len(eliminated)
+        identity = sparse.eye_array(len(kept), format="csr")
+        self._within = KroneckerSum(self.expectations.mean(), identity)
+        self._solver = self.expectations.mean_solver(None)
+        shape = self.expectations.workspace.system.n_local, len(eliminated)
         self._inner = kernels.aligned(shape[0] * shape[1]).reshape(shape)
 
     @property
     def width(self) -> int:
         return len(self._kept)
-
-    def _loads(self, modes: Array) -> Array:
-        return np.asarray(np.dot(self._whole.model.loads, self._whole.load_modes[:, modes]))
 
     def _eliminate(self, inner: Array, out: Array) -> None:
         """out += T_ke·T_ee⁻¹·inner. `inner` is overwritten."""
@@ -59,27 +60,45 @@ class ReducedEquations(Equations):
         self._eliminate(self._minus_across.apply(y, self._inner), out)
 
     def load(self) -> Array:
-        load = self._loads(self._kept)
-        if self._whole.load_modes[:, self._eliminated].any():
-            self._eliminate(-self._loads(self._eliminated), load)
-        return load
+        return self.right_hand_side().values
+
+    def right_hand_side(self, load: Array | None = None) -> RightHandSide:
+        # The system's own T₂ has a low rank, and often few modes, so it is never formed whole.
+        vectors, modes = self._whole.expectations.loads, self._whole.load_modes
+
+        def columns(some: Array) -> Array:
+            if load is None:
+                return np.asarray(np.dot(vectors, modes[:, some]))
+            return np.take(load, some, axis=1)
+
+        is_loaded = np.asarray(modes.any(axis=0) | (load is not None))
+        loaded = np.flatnonzero(is_loaded[self._eliminated])
+        values = columns(self._kept)
+        if len(loaded):
+            self._eliminate(-columns(self._eliminated), values)
+
+        def coefficients(y: Array) -> Array:
+            """U_k = Y, and U_e = T_ee⁻¹·(b_e − T_ek·Y)."""
+            inner = self._minus_across.apply(y, self._inner)
+            inner[:, loaded] += columns(self._eliminated[loaded])
+            return self._interleaved(y, self._solver.solve(inner, inner))
+
+        return RightHandSide(values, partial(self._defect, values), coefficients)
 
     def to_unknown(self, coefficients: Array) -> Array:
         return np.take(coefficients, self._kept, axis=1)
 
-    def to_coefficients(self, y: Array) -> Array:
-        inner = self._minus_across.apply(y, self._inner)
-        loaded = np.flatnonzero(self._whole.load_modes[:, self._eliminated].any(axis=0))
-        inner[:, loaded] += self._loads(self._eliminated[loaded])
-        self._solver.solve(inner, inner)
+    def _interleaved(self, kept: Array, eliminated: Array) -> Array:
+        """The columns of both, in the order of the basis."""
         order = np.argsort(np.concatenate([self._kept, self._eliminated]))
-        coefficients = np.empty((len(y), len(order)))
+        whole = np.empty((len(kept), len(order)))
         for rows in self._across.row_blocks():
-            np.take(np.hstack([y[rows], inner[rows]]), order, 1, coefficients[rows], "clip")
-        return coefficients
+            both = np.hstack([kept[rows], eliminated[rows]])
+            np.take(both, order, axis=1, out=whole[rows], mode="clip")
+        return whole
 
-    def size_moments(self) -> Array | None:
-        if (sizes := self._whole.size_moments()) is None:
+    def scale_moments(self) -> Array | None:
+        if (sizes := self._whole.scale_moments()) is None:
             return None
         across = sizes[np.ix_(self._kept, self._eliminated)]
         return np.asarray(sizes[np.ix_(self._kept, self._kept)] - across @ across.T)
@@ -91,12 +110,11 @@ def reduced(equations: Equations) -> Equations:
         not isinstance(equations, GalerkinEquations)
         or not sparse.issparse(equations.operator.coupling)
         or not equations.is_symmetric
-        or "pc_type" in PETSc.Options()
     ):
         return equations
     odd = equations.basis.indices.sum(axis=1) % 2 == 1
     sets = sorted((np.flatnonzero(~odd), np.flatnonzero(odd)), key=len)
-    means = equations.model.mean_weights()
+    means = equations.expectations.mean_weights()
     # Each factor has units of its own, so its coupling is judged by its own size.
     sizes = _largest_by_term(abs(equations.operator.coupling), len(means))
     for modes in sets if len(sets[0]) else ():
@@ -104,6 +122,6 @@ def reduced(equations: Equations) -> Equations:
         difference = abs(_part(equations.operator, modes, modes) - expected)
         if (_largest_by_term(difference, len(means)) > 1e-13 * sizes).any():
             return equations
-    solver = equations.model.mean_solver(None)
+    solver = equations.expectations.mean_solver(None)
     exact = len(sets[0]) and solver.is_direct and solver.is_definite
     return ReducedEquations(equations, *sets) if exact else equations

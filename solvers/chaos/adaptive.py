@@ -87,6 +87,21 @@ def score_window(law: Law, integrands: Integrands, lenient: bool = False) -> Win
     return Window(scores[low : high + 1], importance[low : high + 1])
 
 
+def bisect(
+    function: Callable[[Array], Array], low: Array, high: Array, steps: int
+) -> tuple[Array, Array]:
+    """Halve brackets `steps` times. Entry k of `function` changes sign from low[k] to high[k].
+
+    SciPy's root finders would not do, since a switch may jump or be flat.
+    """
+    signs = np.sign(function(low))
+    for _ in range(steps):
+        middle = (low + high) / 2
+        same = np.sign(function(middle)) == signs
+        low, high = np.where(same, middle, low), np.where(same, high, middle)
+    return low, high
+
+
 def break_points(law: Law, switches: Integrands, limit: float = 20.0) -> Array:
     """The scores at which any of the switches changes sign."""
     grid = np.arange(-limit, limit, 1 / 64) + 1e-3 / np.pi
@@ -98,13 +113,11 @@ def break_points(law: Law, switches: Integrands, limit: float = 20.0) -> Array:
         cell, column = np.nonzero(np.abs(np.diff(signs, axis=0)) > 0)
         if not len(cell):
             break
-        low, high, sign = scores[cell], scores[cell + 1], signs[cell, column]
-        for _ in range(48):
-            middle = (low + high) / 2
-            value = switches(law.at_score(middle)[0])[np.arange(len(cell)), column]
-            same = np.sign(value) == sign
-            low, high = np.where(same, middle, low), np.where(same, high, middle)
-        found = np.sort(high)
+
+        def own_switch(z: Array, column: Array = column) -> Array:
+            return switches(law.at_score(z)[0])[np.arange(len(z)), column]
+
+        found = np.sort(bisect(own_switch, scores[cell], scores[cell + 1], steps=48)[1])
         found = found[np.append(True, np.diff(found) > 1e-13)]
     return found
 

@@ -101,6 +101,10 @@ class Basis:
         """The smallest basis that holds this one and the multi-indices."""
         return Basis(self.variables, downward_closure(np.concatenate([self.indices, indices])))
 
+    def followed_by(self, other: Basis) -> Basis:
+        """These modes, and then the other's, which need not make a downward-closed set."""
+        return Basis(self.variables, np.concatenate([self.indices, other.indices]))
+
     def margin(self) -> Array:
         """The multi-indices one step outside the set."""
         steps = np.eye(len(self.variables), dtype=int)

@@ -21,7 +21,7 @@ _TOLERANCE = 1e-14
 
 
 @dataclass(frozen=True)
-class Tilt:
+class MomentFactors:
     """Row e of `series` is a function f_e(g), in Chebyshev polynomials of g / radius.
 
     For coefficients c of the polynomials norms[k]·π_k, Lᵀ is c[j] += f_e·c[i] for each (e, i, j) of
@@ -39,20 +39,22 @@ class Tilt:
         return np.asarray(chebyshev.chebval(g / self.radius, self.series[0]))
 
 
-def can_tilt(law: Law) -> bool:
+def can_factor(law: Law) -> bool:
     return isinstance(law, Normal) or all(map(math.isfinite, law.support))
 
 
-def tilt(law: Law, degree: int, radius: float) -> Tilt:
+def moment_factors(law: Law, degree: int, radius: float) -> MomentFactors:
     """For |g| up to `radius`, and polynomials up to `degree`."""
     levels = range(1, degree + 1)
     if not radius:
-        return Tilt(1.0, np.zeros((1, 1)), np.ones(degree + 1), [], [])
+        return MomentFactors(1.0, np.zeros((1, 1)), np.ones(degree + 1), [], [])
     if isinstance(law, Normal):
         # In monic Hermite polynomials a shift is Horner's scheme.
         series = np.array([[radius**2 / 4, 0, radius**2 / 4], [0, radius, 0]])
         steps = [(1, i, i - 1) for least in levels for i in range(degree, least - 1, -1)]
-        return Tilt(radius, series, np.sqrt(special.factorial(np.arange(degree + 1))), steps, [])
+        return MomentFactors(
+            radius, series, np.sqrt(special.factorial(np.arange(degree + 1))), steps, []
+        )
     lower, upper = np.triu_indices(degree + 1, 1)
     t, weights = law.gauss(degree + 20 + int(radius * (law.support[1] - law.support[0])))
     samples = np.sqrt(weights)[:, None] * law.polynomials(t, degree)
@@ -73,4 +75,6 @@ def tilt(law: Law, degree: int, radius: float) -> Tilt:
     kept = np.flatnonzero(sizes > _TOLERANCE).max(initial=0) + 1
     pairs = enumerate(zip(upper.tolist(), lower.tolist(), strict=True), degree + 1)
     steps = [(e, i, j) for e, (i, j) in pairs]
-    return Tilt(radius, series[:, :kept], np.ones(degree + 1), steps, [(k, k) for k in levels])
+    return MomentFactors(
+        radius, series[:, :kept], np.ones(degree + 1), steps, [(k, k) for k in levels]
+    )

@@ -21,24 +21,31 @@ class Frame:
     """Coefficients in some orthonormal functions χ, which span every θ_l·ψ_i.
 
     θ_l·ψ_i = Σ coupling[l·n_ψ + i, k]·χ_k. A load's factor is β_j = Σ loads[j, k]·χ_k + r_j, and
-    `outside` is E[r·rᵀ].
+    `outside` is E[r·rᵀ]. `functions` says what the χ are, in the terms of whatever made the frame.
+
+    Since the χ are orthonormal, a least-squares problem in L² becomes one for their coefficients.
     """
 
     coupling: Coupling
-    loads: Array
+    functions: Array
+    loads: Coupling
     outside: Array
 
 
 class Moments(Protocol):
-    """With a matrix `change`, each method works with the functions changeᵀψ in place of ψ."""
+    """With a matrix `transform`, each method works with the functions changeᵀψ in place of ψ."""
 
     def galerkin(
-        self, factors: Sequence[Formula], rows: Basis, columns: Basis, change: Array | None = None
+        self,
+        factors: Sequence[Formula],
+        rows: Basis,
+        columns: Basis,
+        transform: Array | None = None,
     ) -> Coupling:
         """E[θ_l·ψ·ψ'ᵀ] for ψ in `rows` and ψ' in `columns`."""
 
     def project(
-        self, factors: Sequence[Formula], basis: Basis, change: Array | None = None
+        self, factors: Sequence[Formula], basis: Basis, transform: Array | None = None
     ) -> Array:
         """E[θ_l·ψᵀ], a row for each factor."""
 
@@ -47,7 +54,7 @@ class Moments(Protocol):
         factors: Sequence[Formula],
         loads: Sequence[Formula],
         basis: Basis,
-        change: Array | None = None,
+        transform: Array | None = None,
     ) -> Frame:
         """A square root of E[θ_l·θ_k·ψψᵀ] that keeps all its digits."""
 
@@ -78,43 +85,44 @@ class RuleMoments:
     rule: Rule
     tolerance: float = 1e-14
 
-    def samples(self, basis: Basis, change: Array | None = None) -> Array:
+    def samples(self, basis: Basis, transform: Array | None = None) -> Array:
         """√w·ψ at the nodes, with a row for each node."""
         values = np.sqrt(self.rule.weights)[:, None] * basis(self.rule.points)
-        return np.asarray(values if change is None else values @ change)
+        return np.asarray(values if transform is None else values @ transform)
 
     def galerkin(
-        self, factors: Sequence[Formula], rows: Basis, columns: Basis, change: Array | None = None
+        self,
+        factors: Sequence[Formula],
+        rows: Basis,
+        columns: Basis,
+        transform: Array | None = None,
     ) -> Coupling:
-        left, right = self.samples(rows, change), self.samples(columns, change)
+        left, right = self.samples(rows, transform), self.samples(columns, transform)
         return np.vstack([left.T * row @ right for row in evaluate(factors, self.rule.points).T])
 
     def project(
-        self, factors: Sequence[Formula], basis: Basis, change: Array | None = None
+        self, factors: Sequence[Formula], basis: Basis, transform: Array | None = None
     ) -> Array:
         values = evaluate(factors, self.rule.points).T * np.sqrt(self.rule.weights)
-        return np.asarray(values @ self.samples(basis, change))
-
-    def span(
-        self, factors: Sequence[Formula], basis: Basis, change: Array | None = None
-    ) -> tuple[Array, Array]:
-        """The coupling of a frame, and √w·χ at the nodes."""
-        products = evaluate(factors, self.rule.points).T[:, None] * self.samples(basis, change).T
-        sizes = np.maximum(linalg.norm(products, axis=(1, 2)), 1e-300)
-        products /= sizes[:, None, None]
-        stacked = products.reshape(-1, len(self.rule))
-        functions = row_space(stacked, self.tolerance)
-        return np.repeat(sizes, len(basis))[:, None] * (stacked @ functions), functions
+        return np.asarray(values @ self.samples(basis, transform))
 
     def frame(
         self,
         factors: Sequence[Formula],
         loads: Sequence[Formula],
         basis: Basis,
-        change: Array | None = None,
+        transform: Array | None = None,
     ) -> Frame:
-        coupling, functions = self.span(factors, basis, change)
-        values = evaluate(loads, self.rule.points).T * np.sqrt(self.rule.weights)
-        inside = values @ functions
-        rest = values - inside @ functions.T
-        return Frame(coupling, inside, rest @ rest.T)
+        """The χ span the samples of all the θ_l·ψ_i, and `functions` has √w·χ at the nodes."""
+        points, roots = self.rule.points, np.sqrt(self.rule.weights)
+        products = evaluate(factors, points).T[:, None] * self.samples(basis, transform).T
+        # Each factor has units of its own, so each is spanned to its own size.
+        sizes = np.maximum(linalg.norm(products, axis=(1, 2)), 1e-300)
+        products /= sizes[:, None, None]
+        stacked = products.reshape(-1, len(self.rule))
+        functions = row_space(stacked, self.tolerance)
+        coupling = np.repeat(sizes, len(basis))[:, None] * (stacked @ functions)
+        load_samples = evaluate(loads, points).T * roots
+        inside = load_samples @ functions
+        rest = load_samples - inside @ functions.T
+        return Frame(coupling, functions, inside, rest @ rest.T)

@@ -115,6 +115,10 @@ class ProductMoments:
     def _tables(
         self, needs: Sequence[tuple[Sequence[_Product], Array]], columns: Array | None
     ) -> Tables:
+        """Each variable's tables, for some products against polynomials up to some degrees.
+
+        Their columns go up to the degrees `columns`, or with None through a whole frame.
+        """
         rows: dict[int, dict[Formula, int]] = {}
         for products, degrees in needs:
             for m, part in (item for product in products for item in product.parts.items()):
@@ -135,20 +139,25 @@ class ProductMoments:
         return _between(products, len(factors), tables, rows.indices, columns.indices)
 
     def galerkin(
-        self, factors: Sequence[Formula], rows: Basis, columns: Basis, change: Array | None = None
+        self,
+        factors: Sequence[Formula],
+        rows: Basis,
+        columns: Basis,
+        transform: Array | None = None,
     ) -> Coupling:
-        return _finished(self._sparse(factors, rows, columns), change, change)
+        return _finished(self._sparse(factors, rows, columns), transform, transform)
 
     def project(
-        self, factors: Sequence[Formula], basis: Basis, change: Array | None = None
+        self, factors: Sequence[Formula], basis: Basis, transform: Array | None = None
     ) -> Array:
         constant = index_set(self.variables, 0)
         values = self._sparse(factors, constant, basis).toarray()
-        return np.asarray(values if change is None else values @ change)
+        return np.asarray(values if transform is None else values @ transform)
 
     def _spanned(
         self, products: Sequence[_Product], count: int, tables: Tables, basis: Basis
     ) -> tuple[sparse.csr_array, Array]:
+        """A frame's coupling, and the multi-indices that it reaches."""
         found = [(np.zeros(0, dtype=int), basis.indices[:0].astype(np.int16), np.zeros(0))]
         for product in products:
             rows, indices, values = _reach(product, tables, basis.indices)
@@ -159,32 +168,35 @@ class ProductMoments:
         shape = (count * len(basis), len(frame))
         return sparse.csr_array((values, (rows, columns)), shape=shape), frame
 
-    def span(self, factors: Sequence[Formula], basis: Basis) -> tuple[sparse.csr_array, Array]:
-        """The coupling of a frame, with a multi-index for each of the frame's functions.
-
-        Those are products too. The first is 1, and an entry 0 means no dependence on a variable.
-        """
-        products = self._products(factors)
-        tables = self._tables([(products, basis.degrees)], None)
-        return self._spanned(products, len(factors), tables, basis)
-
     def frame(
         self,
         factors: Sequence[Formula],
         loads: Sequence[Formula],
         basis: Basis,
-        change: Array | None = None,
+        transform: Array | None = None,
+        load_basis: Basis | None = None,
     ) -> Frame:
+        """The χ are products too, and `functions` has a multi-index for each.
+
+        The first is 1, and an entry 0 means no dependence on a variable. With a `load_basis`, the
+        loads are all the β_j·ψ_α, in a sparse array, and `outside` is left empty.
+        """
         products, load_products = self._products(factors), self._products(loads)
-        constant = basis.indices[:1]
-        tables = self._tables([(products, basis.degrees), (load_products, constant[0])], None)
-        coupling, frame = self._spanned(products, len(factors), tables, basis)
-        inside = _between(load_products, len(loads), tables, constant, frame).toarray()
+        load_modes = basis.indices[:1] if load_basis is None else load_basis.indices
+        needs = [(products, basis.degrees), (load_products, load_modes.max(axis=0))]
+        tables = self._tables(needs, None)
+        coupling, functions = self._spanned(products, len(factors), tables, basis)
+        coupling = _finished(coupling, transform, None)
+        inside = _between(load_products, len(loads), tables, load_modes, functions)
+        if load_basis is not None:
+            return Frame(coupling, functions, inside, np.zeros((0, 0)))
+        inside = inside.toarray()
         whole = _second_moments(load_products, len(loads), tables)
-        return Frame(_finished(coupling, change, None), inside, _rest(whole, inside @ inside.T))
+        return Frame(coupling, functions, inside, _rest(whole, inside @ inside.T))
 
 
 def _second_moments(products: Sequence[_Product], count: int, tables: Tables) -> Array:
+    """E[β·βᵀ], for the `count` factors β that are sums of these products."""
     pairs = np.ones((len(products), len(products)))
     for m, table in tables.items():
         first_rows = np.array([table[product.parts.get(m, ONE)][0] for product in products])

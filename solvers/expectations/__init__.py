@@ -1,1 +1,25 @@
-"""."""
+"""The second choice: how the expectations in T₁ = E[ψψᵀ ⊗ ·] and T₂ = E[ψ ⊗ ·] are taken.
+
+`base` has the interface, `Expectations`, and the `Equations` that it gives on a basis. The kinds:
+
+- `separated`: for A = Σ θ_l·A_l, the moments of the θ_l come from one "quadrature" rule, or from
+  "products" of one-dimensional tables. Their equations are in `kronecker`.
+- "exponential": exact moments of exp(g(x)·ξ), at each quadrature point.
+
+`weighting` folds a user's M into A and b.
+"""
+
+from typing import TYPE_CHECKING
+
+from slspg.solvers.runtime.registry import Registry
+
+if TYPE_CHECKING:
+    from slspg.solvers.expectations.base import Expectations
+
+EXPECTATIONS: "Registry[Expectations]" = Registry(
+    "solve.expectations",
+    __name__,
+    quadrature="separated.QuadratureExpectations",
+    products="separated.ProductExpectations",
+    exponential="exponential.ExponentialExpectations",
+)

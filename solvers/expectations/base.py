@@ -1,54 +1,82 @@
-"""The normal equations T₁·ū = T₂ of a weighting, on a basis, and the models that give them."""
+"""The interface of expectations, and the equations T₁ū = T₂ that they give on a basis.
+
+In the paper (section 5), T₁ = E[ψψᵀ ⊗ AᵀMᵀMA] and T₂ = E[ψ ⊗ AᵀMᵀMb]. Here ū is stored as a matrix
+U of n_x × n_ψ, of which a rank holds its own rows, and T₂ likewise.
+"""
 
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from contextlib import suppress
-from typing import TYPE_CHECKING
+from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
 from slspg.solvers.arrays import Array
 from slspg.solvers.chaos.basis import Basis
 from slspg.solvers.errors import ConvergenceError
+from slspg.solvers.linalg.matnest import NestBlocks
 from slspg.solvers.linalg.matrix_stack import MatrixStack
 from slspg.solvers.linalg.norms import EPSILON, round_off, row_squares
+from slspg.solvers.separation.separator import Separator
+from slspg.solvers.settings import Weighting
 from slspg.solvers.spatial import SpatialSolver
 from slspg.solvers.spatial.regularity import SingularError
 from slspg.solvers.workspace import Workspace, shared
 
-if TYPE_CHECKING:
-    from petsc4py import PETSc
+# E[s·ψψᵀ] is dense, so it is not formed for more modes than this.
+MOST_DENSE_MODES = 2500
 
 
 class Expectations(ABC):
-    """The expectations of one system, or of that system times a weighting's matrix."""
+    """The expectations of one system A and b, or of a weighted one, MA and Mb.
+
+    A₀ is E[A], and the scale s(ξ) makes s(ξ)·A₀ the multiple of A₀ that is nearest to A(ξ).
+    """
 
     workspace: Workspace
 
+    @classmethod
     @abstractmethod
-    def equations(self, power: int, basis: Basis) -> Equations:
-        """T₁ = E[ψψᵀ ⊗ A] for power 1, and E[ψψᵀ ⊗ AᵀA] for power 2."""
+    def of(cls, separator: Separator) -> Expectations:
+        """Those of the separator's system, for bases within its largest one."""
+
+    @classmethod
+    def of_weighted(
+        cls, separator: Separator, weighting: Weighting, plain: Callable[[], Expectations]
+    ) -> Expectations:
+        """Those of MA and Mb. `plain` gives those of A and b, from which M may be made."""
+        raise TypeError(f"{cls.__name__} take no weighting")
 
     @abstractmethod
-    def misfit(self, coefficients: Array, basis: Basis) -> tuple[float, float]:
-        """E‖b − Aũ‖² and E‖b‖²."""
+    def galerkin_equations(self, basis: Basis) -> Equations:
+        """T₁ = E[ψψᵀ ⊗ A] and T₂ = E[ψ ⊗ b] (the paper, section 2.2)."""
 
     @abstractmethod
-    def mean(self) -> MatrixStack:
-        """A₀ = E[A]."""
+    def least_squares_equations(self, basis: Basis) -> Equations:
+        """T₁ = E[ψψᵀ ⊗ AᵀA] and T₂ = E[ψ ⊗ Aᵀb] (the paper, section 3)."""
+
+    @abstractmethod
+    def residual_squares(self, coefficients: Array, basis: Basis) -> tuple[float, float]:
+        """E‖b − Aũ‖² and E‖b‖², which is the paper's T₃."""
 
     @abstractmethod
     def residual_modes(self, coefficients: Array, basis: Basis, modes: Basis) -> Array:
-        """E[(b − Aũ)·ψ_α] for each of the modes."""
+        """E[(b − Aũ)·ψ_α], with a column for each of the modes α."""
 
     @abstractmethod
-    def size_moments(self, basis: Basis) -> Array | None:
-        """E[s·ψψᵀ] for the size s = ⟨A, A₀⟩/⟨A₀, A₀⟩, or None if s is nearly constant."""
+    def mean(self) -> MatrixStack:
+        """A₀."""
+
+    @abstractmethod
+    def scale_moments(self, basis: Basis) -> Array | None:
+        """E[s·ψψᵀ]. None if s is nearly constant, or with over `MOST_DENSE_MODES` modes."""
 
     @shared("factorise")
     def mean_solver(self, rtol: float | None) -> SpatialSolver:
+        """Solves with A₀. `rtol` is as for `Spatial.solver`."""
         mean = self.mean()
         return self.workspace.spatial(mean).solver(mean.values, rtol)
 
@@ -61,55 +89,76 @@ class Expectations(ABC):
         return np.asarray(100 * EPSILON * sizes)
 
 
-class Equations(ABC):
-    """The unknown is Y, with U = Y·changeᵀ.
+@dataclass(frozen=True)
+class RightHandSide:
+    """A T₂ in the coordinates of Y, with the two functions of Y that depend on it."""
 
-    With one variable, `change` makes E[sᵉ·ψψᵀ] the identity and E[sᵉ·ξ·ψψᵀ] diagonal, for e the
-    power. High degrees are far too ill-conditioned without it. Otherwise it is None.
+    values: Array
+    # T₂ − T₁·Y.
+    defect: Callable[[Array], Array]
+    # U.
+    coefficients: Callable[[Array], Array]
+
+
+class Equations(ABC):
+    """T₁·Y = T₂, where the unknown Y has `width` columns, and U = Y·transformᵀ.
+
+    With one variable, `transform` goes over to the polynomials that are orthonormal under the law
+    weighted by ‖A(ξ)‖, or by its square for least squares, and cardinal at its Gauss nodes z_k.
+    High degrees are far too ill-conditioned without it. With more variables it is None, and Y = U.
     """
 
-    model: Expectations
+    expectations: Expectations
     basis: Basis
-    power: int
+    # Whether T₁ holds AᵀA, and not A.
+    is_least_squares: bool
     is_symmetric: bool
-    change: Array | None = None
-    # With a change, the matrices A(z_k)/s(z_k) at the diagonal's entries z_k.
+    transform: Array | None = None
+    # With a transform, the matrices A(z_k)/‖A(z_k)‖.
     collocation: Callable[[], MatrixStack] | None = None
-    # The inverse of a weighting that is applied by solves, and is not part of the model's matrices.
+    # The inverse of a weighting that is applied by solves, and so is not among the terms.
     inverse_weight: MatrixStack | None = None
+    # A user's weighting may have a null space.
     may_be_singular = False
 
     @abstractmethod
     def apply(self, y: Array, out: Array) -> None:
-        """T₁·y."""
+        """out = T₁·y."""
 
     @abstractmethod
     def load(self) -> Array:
-        """T₂."""
+        """The system's own T₂."""
 
     @abstractmethod
-    def size_moments(self) -> Array | None:
-        """E[sᵉ·ψψᵀ] in the coordinates of Y, or None if it is nearly the identity."""
+    def scale_moments(self) -> Array | None:
+        """E[s·ψψᵀ], with s² for least squares, in the coordinates of Y. None is the identity."""
 
-    def defect(self, y: Array, load: Array) -> Array:
-        """T₂ − T₁·y, given T₂."""
-        image = np.empty_like(y)
-        self.apply(y, image)
-        return np.subtract(load, image, out=image)
-
-    def blocks(self) -> list[list[PETSc.Mat | None]]:
+    def blocks(self) -> NestBlocks:
         """T₁ as explicit blocks, one for each pair of modes."""
         raise TypeError(f"{type(self).__name__} are matrix-free")
 
     @property
     def width(self) -> int:
-        """The number of columns of Y."""
         return len(self.basis)
 
     def to_unknown(self, coefficients: Array) -> Array:
-        if self.change is None:
+        """Y, from U."""
+        if self.transform is None:
             return coefficients
-        return np.ascontiguousarray(np.linalg.solve(self.change, coefficients.T).T)
+        return np.ascontiguousarray(np.linalg.solve(self.transform, coefficients.T).T)
 
-    def to_coefficients(self, y: Array) -> Array:
-        return y if self.change is None else y @ self.change.T
+    def right_hand_side(self, load: Array | None = None) -> RightHandSide:
+        """The system's own T₂, or another one with a column for each ψ_i."""
+        if load is None:
+            load = self.load()
+        elif self.transform is not None:
+            load = load @ self.transform
+        return RightHandSide(load, partial(self._defect, load), self._to_coefficients)
+
+    def _to_coefficients(self, y: Array) -> Array:
+        return y if self.transform is None else y @ self.transform.T
+
+    def _defect(self, load: Array, y: Array) -> Array:
+        image = np.empty_like(y)
+        self.apply(y, image)
+        return np.subtract(load, image, out=image)

@@ -83,6 +83,10 @@ def depends_on_variables(weighting: Weighting) -> bool:
     return callable(weighting.matrix) and not hasattr(weighting.matrix, "getValuesCSR")
 
 
+def is_mean_inverse(weighting: Weighting) -> bool:
+    return isinstance(weighting.matrix, str) and weighting.matrix == "mean-inverse"
+
+
 def _weight_parts(
     separated: Separated, weighting: Weighting, plain: Callable[[], Expectations]
 ) -> list[SeparatedTerm[sparse.csr_array]]:
@@ -103,7 +107,11 @@ def _weight_parts(
 def weighted_system(
     separated: Separated, weighting: Weighting, plain: Callable[[], Expectations]
 ) -> tuple[Matrices, list[Formula], Array]:
-    """M·A, and the factors and vectors of M·b. The inverse of the mean is left to the model."""
+    """M·A, and the factors and vectors of M·b, from M = Σ μ_k(ξ)·M_k.
+
+    Their terms are all the products M_k·A_l and M_k·b_j. The inverse of the mean is dense, so it is
+    left out, to be applied by solves.
+    """
     workspace = separated.workspace
     scale, matrices, loads = (
         scale_formula(workspace, weighting),

@@ -1,4 +1,4 @@
-"""The least-squares problem of the method `goal`, which lives in the row space of F(ξ)."""
+"""An orthonormal basis for the rows of some distributed matrices, such as the terms of F(ξ)."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -6,15 +6,13 @@ from typing import Any
 import numpy as np
 from mpi4py import MPI
 from scipy import linalg
-from scipy.sparse.linalg import LinearOperator, lsqr
 
 from slspg.solvers.arrays import Array
-from slspg.solvers.errors import ConvergenceError, InputError
+from slspg.solvers.errors import InputError
+from slspg.solvers.linalg.dense import dense
 from slspg.solvers.runtime import parallel
-from slspg.solvers.separation.separated import dense
 
 _RANK_TOLERANCE = 1e-10
-_MOST_DENSE_WORK = 2e11
 _MOST_NUMBERS = 3e8
 
 
@@ -48,32 +46,3 @@ class RowSpace:
     def coordinates(self, columns: Array) -> Array:
         """Qᵀ times the columns."""
         return parallel.total(self.comm, self.vectors.T @ columns)
-
-
-def least_correction(output_rows: Array, coupling: Array, defects: Array) -> Array:
-    """The smallest Y that minimises ‖Σ_k output_rows[k]·(Y·coupling[k] − defects[k])‖."""
-    if len(output_rows) == 1:
-        # The mixture has full column rank, so the outputs decouple.
-        return np.asarray(linalg.lstsq(coupling[0].T, defects[0].T, cond=1e-14)[0].T)
-    shape = output_rows.shape[2], coupling.shape[1]
-    target = np.einsum("kor,krn->on", output_rows, defects)
-    if target.size * np.prod(shape) * min(target.size, np.prod(shape)) <= _MOST_DENSE_WORK:
-        matrix = np.einsum("kor,kin->onri", output_rows, coupling, optimize=True).reshape(
-            target.size, -1
-        )
-        return np.asarray(
-            linalg.lstsq(matrix, target.ravel(), cond=_RANK_TOLERANCE)[0].reshape(shape)
-        )
-    operator = LinearOperator(
-        (target.size, np.prod(shape)),
-        matvec=lambda y: (output_rows @ y.reshape(shape) @ coupling).sum(axis=0).ravel(),
-        rmatvec=lambda r: (
-            (output_rows.mT @ r.reshape(target.shape) @ coupling.mT).sum(axis=0).ravel()
-        ),
-    )
-    solution, stop, steps = lsqr(
-        operator, target.ravel(), atol=1e-11, btol=1e-11, conlim=0, iter_lim=50_000
-    )[:3]
-    if stop > 5:
-        raise ConvergenceError(f"the normal equations of 'goal' did not converge in {steps} steps")
-    return np.asarray(solution.reshape(shape))

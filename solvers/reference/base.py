@@ -38,7 +38,7 @@ class Reference(ABC):
         """E[u·ψᵀ]."""
 
     @abstractmethod
-    def frame(
+    def in_frame(
         self, coordinates: Coordinates, factors: Sequence[Formula], basis: Basis
     ) -> tuple[Array, Array]:
         """The φ_k·ψ_i and the φ_k·z, for z the coordinates of u, in a frame that spans the first.
@@ -53,7 +53,10 @@ class Reference(ABC):
     def squares(
         self, points: Array, exact: Array, approximate: Array, definite: bool
     ) -> dict[str, Array]:
-        """For each error, its numerator and its denominator at each point, as two rows."""
+        """The integrands of η_A, η_e and η_Q: numerator and denominator at each point, as two rows.
+
+        These are eᵀAe and uᵀb, ‖e‖² and ‖u‖², and ‖Fe‖² and ‖Fu‖², for e = u − ũ.
+        """
         separated, comm = self.solver.separated_at(points), self.workspace.comm
         pair = exact - approximate, exact
         found = {}
@@ -71,10 +74,3 @@ class Reference(ABC):
                 [np.square(outputs_of(separated, points, v)).sum(0) for v in pair]
             )
         return found
-
-
-def ratio(error: float, whole: float) -> float | None:
-    """A relative error. No error in nothing is 0, and any other error in nothing has no value."""
-    if whole > 0:
-        return float(max(error, 0.0) / whole)
-    return 0.0 if error == 0 else None

@@ -98,7 +98,7 @@ class PiecewiseSolution:
     def __call__(self, points: Array) -> Array:
         """u, with a column for each point."""
         solver, t = self._solver, points[:, 0]
-        weights = evaluate(solver.factors, points) / solver.central.matrices().size(points)[:, None]
+        weights = evaluate(solver.factors, points) / solver.central.matrices().norm(points)[:, None]
         found = np.empty((solver.length, len(t)))
         starts = np.array([panel.ends[0] for panel in self._panels[1:]])
         which = np.searchsorted(starts, t, side="right")

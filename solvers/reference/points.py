@@ -8,11 +8,11 @@ from slspg.solvers.arrays import Array
 from slspg.solvers.chaos.formula import ONE, Formula, evaluate
 from slspg.solvers.chaos.rules import FEW_VARIABLES
 from slspg.solvers.chaos.structure import polynomial_degree
-from slspg.solvers.expectations.kronecker import EXACT
 from slspg.solvers.linalg.kernels import LANES
 from slspg.solvers.linalg.norms import FieldNorms, round_off
 from slspg.solvers.runtime import parallel
 from slspg.solvers.separation.separated import Separated, SeparatedTerm, are_alike
+from slspg.solvers.settings import EXACT_RTOL
 from slspg.solvers.workspace import Workspace
 
 _CACHE_NUMBERS = 1e8
@@ -37,7 +37,7 @@ class PointSolver:
     ) -> None:
         self.workspace, self.separated_at, self._functionals = workspace, separated_at, functionals
         self._many = len(workspace.variables) > FEW_VARIABLES
-        self.centre = workspace.variables.at_scores(np.full((1, len(workspace.variables)), 0.3))
+        self.centre = workspace.centre
         self.central = separated_at(self.centre)
         self.factors = list(dict.fromkeys(self._split(p)[0] for p in self.central.loads().parts))
         self.length, self.norms = workspace.system.n_local, workspace.norms
@@ -82,10 +82,10 @@ class PointSolver:
         sizes, theta, inner, (key,) = self._weights(self.central, self.centre)
         stack = self.central.matrices().stack
         values = stack.values @ theta.T
-        solver = self.workspace.spatial(stack).solver(values, EXACT)
+        solver = self.workspace.spatial(stack).solver(values, EXACT_RTOL)
         parts = solver.solve(np.hstack(self._sides(self.central, inner)))
         noise = round_off(stack.pattern, values, solver.solve, parts) / sizes
-        noise += 0 if solver.is_exact else EXACT * np.abs(parts) / sizes
+        noise += 0 if solver.is_exact else EXACT_RTOL * np.abs(parts) / sizes
         solver.destroy()
         if (q := self._functionals) is not None:
             both = parallel.total(self.workspace.comm, np.array([q.T @ parts, abs(q).T @ noise]))
@@ -96,7 +96,7 @@ class PointSolver:
     def _solve(self, separated: Separated, theta: Array, inner: Array) -> Array:
         stack, sides = separated.matrices().stack, self._sides(separated, inner)
         values = stack.values @ (theta[:1] if are_alike(theta) else theta).T
-        solver = self.workspace.spatial(stack).unchecked_solver(values, EXACT)
+        solver = self.workspace.spatial(stack).unchecked_solver(values, EXACT_RTOL)
         if self._functionals is None:
             found = np.array([solver.solve(side) for side in sides])
         else:
@@ -110,9 +110,9 @@ class PointSolver:
     def _weights(
         self, separated: Separated, points: Array
     ) -> tuple[Array, Array, Array, list[bytes]]:
-        """s, the θ_l/s, the loads' smooth factors, and a key that equal solves share."""
+        """‖A‖, the θ_l/‖A‖, the loads' smooth factors, and a key that equal solves share."""
         matrices, parts = separated.matrices(), separated.loads().parts
-        sizes = np.ones(len(points)) if self._many else matrices.size(points)
+        sizes = np.ones(len(points)) if self._many else matrices.norm(points)
         theta = evaluate(matrices.factors, points) / sizes[:, None]
         inner = evaluate([self._split(part)[1] for part in parts], points)
         # Each weight is rounded by its own size: the least may be all that a field depends on.
@@ -122,7 +122,7 @@ class PointSolver:
         return sizes, theta, inner, [row.tobytes() for row in rows]
 
     def scaled_parts(self, points: Array, keep: bool = True) -> tuple[Array, Array]:
-        """s(ξ)·w_g(ξ), of shape (n, groups, length), and s(ξ), the size of A."""
+        """‖A(ξ)‖·w_g(ξ), of shape (n, groups, length), and ‖A(ξ)‖, or 1 for many variables."""
         found = np.empty((len(points), len(self.factors), self.length))
         sizes = np.empty(len(points))
         for run in _runs(len(points), self.batch if self._many else len(points)):

@@ -8,11 +8,12 @@ import numpy as np
 from slspg.solvers.arrays import Array
 from slspg.solvers.chaos.adaptive import Rule, Window
 from slspg.solvers.chaos.basis import Basis
-from slspg.solvers.chaos.formula import Formula, evaluate
+from slspg.solvers.chaos.formula import ONE, Formula, evaluate
 from slspg.solvers.chaos.moments import RuleMoments
 from slspg.solvers.chaos.rules import axis_breaks, axis_rule, tensor_rule, with_polynomials
 from slspg.solvers.errors import InputError
-from slspg.solvers.reference.base import Coordinates, Errors, Reference, ratio
+from slspg.solvers.linalg.dense import ratio
+from slspg.solvers.reference.base import Coordinates, Errors, Reference
 from slspg.solvers.reference.chebyshev import PiecewiseSolution
 from slspg.solvers.reference.points import PointSolver
 
@@ -20,6 +21,12 @@ _TOLERANCE = 1e-9
 
 
 class QuadratureReference(Reference):
+    """The paper's quadrature (section 2.3), for polynomials up to `degrees`.
+
+    With one variable the rule runs over an interpolant of the solves, and otherwise each node of a
+    tensor rule is a solve.
+    """
+
     def __init__(
         self,
         solver: PointSolver,
@@ -77,7 +84,7 @@ class QuadratureReference(Reference):
             squares[rows] = (
                 self.solver.norms.squares(self._deviations(points[rows])).T + self._floor
             )
-        size = self.solver.central.matrices().size(points)[:, None]
+        size = self.solver.central.matrices().norm(points)[:, None]
         scales, factors = evaluate(self._scales, points), evaluate(self.solver.factors, points)
         output = np.square(scales).sum(axis=1, keepdims=True)
         columns = [np.ones_like(size), size, output, squares, size * squares, output * squares]
@@ -108,15 +115,15 @@ class QuadratureReference(Reference):
             found += self._deviations(part.points) @ (part.weights[:, None] * basis(part.points))
         return found
 
-    def frame(
+    def in_frame(
         self, coordinates: Coordinates, factors: Sequence[Formula], basis: Basis
     ) -> tuple[Array, Array]:
         rule = self._rule
-        coupling, functions = RuleMoments(rule).span(factors, basis)
+        frame = RuleMoments(rule).frame(factors, [ONE], basis)
         z = np.hstack([coordinates(self._solution(part.points)) for part in rule.parts(self.chunk)])
         weights = evaluate(factors, rule.points).T * np.sqrt(rule.weights)
-        targets = np.array([z * weight @ functions for weight in weights])
-        return coupling.reshape(len(factors), len(basis), -1), targets
+        targets = np.array([z * weight @ frame.functions for weight in weights])
+        return frame.coupling.reshape(len(factors), len(basis), -1), targets
 
     def errors(self, coefficients: Array, basis: Basis, definite: bool) -> tuple[Errors, Errors]:
         sums: Counter[tuple[str, int]] = Counter()

@@ -1,9 +1,9 @@
 """The exact solution for many variables: a sparse grid for projections, and samples for errors."""
 
 from collections.abc import Sequence
+from itertools import pairwise
 
 import numpy as np
-from scipy import linalg
 
 from slspg.solvers.arrays import Array
 from slspg.solvers.chaos.basis import Basis
@@ -11,10 +11,10 @@ from slspg.solvers.chaos.formula import Formula
 from slspg.solvers.chaos.leja import SparseGrid
 from slspg.solvers.chaos.products import ProductMoments
 from slspg.solvers.errors import require_accuracy
-from slspg.solvers.reference.base import Coordinates, Errors, Reference, ratio
+from slspg.solvers.linalg.dense import dense, ratio
+from slspg.solvers.reference.base import Coordinates, Errors, Reference
 from slspg.solvers.reference.points import PointSolver
 from slspg.solvers.runtime import parallel
-from slspg.solvers.separation.separated import dense
 from slspg.solvers.workspace import shared
 
 _MOST_SOLVES = 5000
@@ -59,36 +59,23 @@ class SparseReference(Reference):
     def error(self) -> float:
         return self._error
 
-    def _against(self, parts: Sequence[Array], factor: Formula | float, basis: Basis) -> Array:
-        """E[factor·Σ_g β_g·w_g·ψᵀ], for the w_g with these coefficients."""
-        grid = self._expansion()[0]
-        pairs = zip(parts, self.solver.factors, strict=True)
-        return np.asarray(
-            sum(w @ self._moments.galerkin([factor * beta], grid, basis) for w, beta in pairs)
-        )
-
     def project(self, basis: Basis) -> Array:
-        return np.ascontiguousarray(self._against(list(self._expansion()[1]), 1.0, basis))
+        grid, parts = self._expansion()
+        pairs = zip(parts, self.solver.factors, strict=True)
+        projection = sum(w @ self._moments.galerkin([beta], grid, basis) for w, beta in pairs)
+        return np.ascontiguousarray(projection)
 
-    def frame(
+    def in_frame(
         self, coordinates: Coordinates, factors: Sequence[Formula], basis: Basis
     ) -> tuple[Array, Array]:
-        z = [coordinates(part) for part in self._expansion()[1]]
-        gram = np.block(
-            [
-                [dense(self._moments.galerkin([f * g], basis, basis)) for g in factors]
-                for f in factors
-            ]
-        )
-        scales = np.sqrt(np.maximum(np.diag(gram), 1e-300))
-        values, vectors = linalg.eigh(gram / scales / scales[:, None])
-        kept = values > 1e-13 * values.max()
-        roots, vectors = np.sqrt(values[kept]), vectors[:, kept]
-        products = np.array(
-            [np.hstack([self._against(z, f * g, basis) for g in factors]) for f in factors]
-        )
-        coupling = scales[:, None] * vectors * roots
-        return coupling.reshape(len(factors), len(basis), -1), products / scales @ (vectors / roots)
+        grid, parts = self._expansion()
+        # φ_k·z is a combination of the φ_k·β_g·ψ_α, over the groups g and the grid's modes α.
+        z = np.hstack([coordinates(part) for part in parts])
+        loads = [phi * beta for phi in factors for beta in self.solver.factors]
+        frame = self._moments.frame(factors, loads, basis, load_basis=grid)
+        starts = z.shape[1] * np.arange(len(factors) + 1)
+        targets = [z @ frame.loads[first:last] for first, last in pairwise(starts)]
+        return dense(frame.coupling).reshape(len(factors), len(basis), -1), np.array(targets)
 
     def errors(self, coefficients: Array, basis: Basis, definite: bool) -> tuple[Errors, Errors]:
         sums: dict[str, Array] = {}

@@ -14,7 +14,6 @@ from slspg.solvers.chaos.rules import axis_window
 from slspg.solvers.system import (
     FieldTerm,
     FormulaField,
-    LoadOutput,
     ParameterizedSystem,
     SampledField,
     Terms,
@@ -81,30 +80,18 @@ def windows(system: ParameterizedSystem, degrees: Sequence[int] | Array) -> list
     """Where each variable matters to any of the methods or their errors."""
     matrix = representatives(system.matrix, system)
     load, prescribed = (representatives(t, system) for t in (system.load, system.prescribed))
-    by_load = isinstance(system.outputs, LoadOutput)
-    outputs = system.outputs
-    scales = (
-        [outputs.factor] if isinstance(outputs, LoadOutput) else representatives(outputs, system)
-    )
+    outputs = representatives(system.outputs, system)
 
     def growth(points: Array) -> Array:
-        a, f, g, scale = (
-            np.abs(evaluate(part or [ONE], points)) for part in (matrix, load, prescribed, scales)
+        """Scalars that grow as A, b, u and Fu do, and their squares."""
+        a, f, g, functional = (
+            np.abs(evaluate(part or [ONE], points)) for part in (matrix, load, prescribed, outputs)
         )
-        most, least = a.max(axis=1), np.where(a > 0, a, np.inf).min(axis=1)
-        b = f.max(axis=1) + (most * g.max(axis=1) if prescribed else 0)
-        output = scale.max(axis=1) * (b if by_load else 1)
-        sizes = [
-            1 + 0 * b,
-            most,
-            b,
-            b / most,
-            b / least,
-            output,
-            output * b / most,
-            output * b / least,
-        ]
-        return np.column_stack([most, b, *np.square(sizes)])
+        largest_a, least_a = a.max(axis=1), np.where(a > 0, a, np.inf).min(axis=1)
+        b = f.max(axis=1) + (largest_a * g.max(axis=1) if prescribed else 0)
+        solutions, output = [b / largest_a, b / least_a], functional.max(axis=1)
+        sizes = [1 + 0 * b, largest_a, b, *solutions, output, *(output * u for u in solutions)]
+        return np.column_stack([largest_a, b, *np.square(sizes)])
 
     terms = (*system.matrix, *system.load, *system.prescribed)
     sampled = any(isinstance(t, FieldTerm) and isinstance(t.field, SampledField) for t in terms)

@@ -12,7 +12,7 @@ from mpi4py import MPI
 from scipy import linalg
 
 from slspg.solvers.arrays import Array
-from slspg.solvers.chaos.adaptive import Window
+from slspg.solvers.chaos.adaptive import Window, bisect
 from slspg.solvers.chaos.formula import ONE, Formula, opaque, spatial
 from slspg.solvers.chaos.laws import Variables
 from slspg.solvers.chaos.structure import switches
@@ -35,25 +35,28 @@ def _spread(first: int, count: int, dimension: int) -> Array:
     return np.asarray((0.5 + np.outer(np.arange(first, first + count), steps)) % 1)
 
 
+def _switch_by_place(switch: FormulaField, variables: Variables, places: Array, z: Array) -> Array:
+    """Entry k is the switch at places[k], where the single variable has the score z[k]."""
+    leaves = [leaf for leaf in switch.formula.subtrees() if leaf.variables and not leaf.args]
+    # As spatial leaves, the variables can have another value at each place.
+    formula = switch.formula.replace_leaves(lambda leaf: spatial(leaf) if leaf.variables else leaf)
+    arrays = {key: array[places] for key, array in switch.arrays.items()}
+    arrays |= {leaf: leaf(variables.at_scores(z[:, None])) for leaf in leaves}
+    return np.asarray(formula(np.zeros((1, 1)), arrays)[0])
+
+
 def _switching_scores(
     field: FormulaField, comm: MPI.Intracomm, variables: Variables, window: Window
 ) -> Array:
     """The scores of a single variable at which the field is rough at some place."""
     found, grid = [np.zeros(0)], window.scores
     for switch in switches([field.formula]):
-        aligned = switch.replace_leaves(lambda leaf: spatial(leaf) if leaf.variables else leaf)
-        leaves = [leaf for leaf in switch.subtrees() if leaf.variables and not leaf.args]
         for _, piece in pieces(FormulaField(switch, field.arrays), len(grid)):
             signs = np.sign(piece(variables.at_scores(grid[:, None])))
-            cell, place = np.nonzero(np.abs(np.diff(signs, axis=0)) > 0)
-            low, high = grid[cell], grid[cell + 1]
-            arrays = {key: array[place] for key, array in piece.arrays.items()}
-            for _ in range(30 if len(cell) else 0):
-                middle = (low + high) / 2
-                arrays |= {leaf: leaf(variables.at_scores(middle[:, None])) for leaf in leaves}
-                same = np.sign(aligned(np.zeros((1, 1)), arrays)[0]) == signs[cell, place]
-                low, high = np.where(same, middle, low), np.where(same, high, middle)
-            found.append(np.unique(low))
+            cells, places = np.nonzero(np.abs(np.diff(signs, axis=0)) > 0)
+            if len(cells):
+                function = partial(_switch_by_place, piece, variables, places)
+                found.append(np.unique(bisect(function, grid[cells], grid[cells + 1], steps=30)[0]))
     return np.unique(np.concatenate(comm.allgather(np.concatenate(found))))
 
 

@@ -13,10 +13,11 @@ from slspg.solvers.arrays import Array
 from slspg.solvers.chaos.formula import ONE, Formula, evaluate, opaque
 from slspg.solvers.chaos.laws import Variables
 from slspg.solvers.chaos.probe import typical_points
+from slspg.solvers.linalg.dense import dense
 from slspg.solvers.linalg.matrix_stack import MatrixStack
 from slspg.solvers.runtime import parallel
 from slspg.solvers.runtime.timing import logged
-from slspg.solvers.system import Field, FieldTerm, LoadOutput, ParameterizedSystem, Terms
+from slspg.solvers.system import Field, FieldTerm, ParameterizedSystem, Terms
 from slspg.solvers.workspace import Workspace, shared
 
 T = TypeVar("T")
@@ -53,13 +54,15 @@ class Matrices:
         typical = np.abs(evaluate(self.factors, typical_points(self.variables))).mean(axis=0)
         return self.stack.gram(self.stack.scaling(typical))
 
-    def size(self, points: Array) -> Array:
-        """s(ξ), the Frobenius norm of A(ξ) in that scaling."""
+    def norm(self, points: Array) -> Array:
+        """‖A(ξ)‖ = √(θᵀ·gram·θ), the Frobenius norm in that scaling, at each point."""
         weights = evaluate(self.factors, points)
         with np.errstate(all="ignore"):
+            # Dividing by this bound first keeps the squares from overflowing.
             bound = np.maximum(np.abs(weights) @ np.sqrt(np.diag(self.gram)), 1e-300)
             unit = weights / bound[:, None]
-            return np.asarray(bound * np.sqrt(np.maximum((unit @ self.gram * unit).sum(1), 1e-15)))
+            squares = (unit @ self.gram * unit).sum(axis=1)
+            return np.asarray(bound * np.sqrt(np.maximum(squares, 1e-15)))
 
 
 def are_alike(weights: Array) -> bool:
@@ -151,13 +154,11 @@ class Separated:
 
     @shared("assemble")
     def outputs(self) -> tuple[list[Formula], list[Any], list[tuple[Formula, Array]]]:
-        """The φ_k, the F_k on this rank's free nodes, and the prescribed values' shares."""
+        """The φ_k, the F_k on this rank's free nodes, and the prescribed values' shares.
+
+        Each share is a factor with a vector of n_o numbers.
+        """
         outputs, n_local = self.system.outputs, self.system.n_local
-        if isinstance(outputs, LoadOutput):
-            loads = self.loads()
-            mass = self.workspace.stack([outputs.mass()])
-            rows = mass.times(loads.columns).T
-            return [outputs.factor * beta for beta in loads.factors], list(rows[:, None]), []
         parts, prescribed = self.parts(outputs), self.prescribed()
         values = [sparse.csc_array(p.value) if sparse.issparse(p.value) else p.value for p in parts]
         offsets = []
@@ -187,10 +188,6 @@ def outputs_of(separated: Separated, points: Array, columns: Array) -> Array:
     weights = evaluate(factors, points).T
     products = sum(f @ columns * weight for f, weight in zip(matrices, weights, strict=True))
     return parallel.total(separated.workspace.comm, products)
-
-
-def dense(matrix: Any) -> Array:
-    return np.asarray(matrix.toarray() if sparse.issparse(matrix) else matrix)
 
 
 def _at(system: ParameterizedSystem, point: Sequence[float] | Array) -> tuple[Separated, Array]:

@@ -14,11 +14,14 @@ from slspg.solvers.chaos.formula import Formula, evaluate
 from slspg.solvers.chaos.laws import Variables
 from slspg.solvers.chaos.rules import axis_window
 from slspg.solvers.errors import AccuracyWarning, InputError
+from slspg.solvers.expectations.weighting import scale_formula
 from slspg.solvers.runtime import parallel
-from slspg.solvers.separation.coefficients import lowest_places
+from slspg.solvers.separation.coefficients import lowest_places, representatives
 from slspg.solvers.separation.separated import Separated
+from slspg.solvers.settings import Settings
 from slspg.solvers.spatial.regularity import singular
 from slspg.solvers.system import FormulaField, ParameterizedSystem
+from slspg.solvers.workspace import Workspace
 
 _FAR_TAIL = 1e-3
 _FARTHEST_SCORE = 12.0
@@ -26,7 +29,7 @@ _FARTHEST_SCORE = 12.0
 _LEAST_SHARE = 0.02
 
 
-def require_integrable(
+def _require_integrable(
     basis: Basis, formulas: Sequence[Formula], power: int, key: str | None
 ) -> None:
     """Each formula is finite, and E[|f|^power·ψψ] exists, along each variable."""
@@ -47,9 +50,24 @@ def require_integrable(
             raise InputError(f"{error.cause} ({law})", key) from None
 
 
-def require_regular(separated: Separated, point: Array) -> None:
-    """Refuse an A(ξ) that takes constants to zero, as with Neumann conditions alone."""
-    matrices = separated.matrices()
+def require_moments(workspace: Workspace, settings: Settings, basis: Basis, moment: int) -> None:
+    """The laws have the basis's polynomials, and A and b have this moment against them."""
+    system = workspace.system
+    for law, degree in zip(system.variables.laws, basis.degrees, strict=True):
+        law.recurrence(max(int(degree), 1))
+    for term in (*system.matrix, *system.load, *system.prescribed):
+        _require_integrable(basis, representatives([term], system), moment, term.key)
+    _require_integrable(basis, representatives(system.outputs, system), 2, "qoi")
+    if settings.weighting is not None:
+        scale = scale_formula(workspace, settings.weighting)
+        _require_integrable(basis, [scale], 2, "weighting.scale")
+
+
+def require_regular(separated: Separated) -> None:
+    """Assemble at the centre, and refuse an A that takes constants to zero (pure Neumann)."""
+    separated.loads()
+    separated.outputs()
+    matrices, point = separated.matrices(), separated.workspace.centre
     pattern = matrices.stack.pattern
     values = matrices.stack.values @ evaluate(matrices.factors, point)[0]
     sums, sizes = (np.bincount(pattern.rows, v, pattern.n_rows) for v in (values, np.abs(values)))

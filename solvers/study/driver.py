@@ -1,4 +1,4 @@
-"""Runs of the methods on one system, which share their assembly and their reference solves."""
+"""Runs of the methods on one system, which share their assembly and their solves at points."""
 
 import math
 import warnings
@@ -13,216 +13,131 @@ from slspg.solvers.chaos.basis import Basis, index_set
 from slspg.solvers.chaos.formula import Formula
 from slspg.solvers.errors import AccuracyWarning, ConvergenceError, InputError
 from slspg.solvers.expansion import Expansion
-from slspg.solvers.expectations.weighting import scale_formula
 from slspg.solvers.linalg.kernels.compiler import library
-from slspg.solvers.methods.base import METHODS, Method, Solution
+from slspg.solvers.methods import METHODS
+from slspg.solvers.methods.base import Method, Solution
 from slspg.solvers.methods.problem import SpectralProblem
 from slspg.solvers.runtime import parallel
-from slspg.solvers.runtime.timing import Cost
-from slspg.solvers.separation.coefficients import representatives
-from slspg.solvers.separation.separated import Separated, at_points
-from slspg.solvers.settings import CHECK_POINTS, Settings, require_choice
+from slspg.solvers.runtime.timing import Cost, Store
+from slspg.solvers.separation.separator import Separator
+from slspg.solvers.settings import CHECK_POINTS, Choice, Settings
 from slspg.solvers.study import checks
 from slspg.solvers.study.adaptivity import Explorer, Target
 from slspg.solvers.study.error_measures import errors_of, expansion_of, figures_of
 from slspg.solvers.study.memory_estimate import expected_bytes
+from slspg.solvers.study.route import choose_route, steps_taken
 from slspg.solvers.study.run import Run
-from slspg.solvers.study.variation import missed_shares, with_variation
-from slspg.solvers.system import LoadOutput, ParameterizedSystem
+from slspg.solvers.study.variation import answered_for, missed_spread, with_variation
+from slspg.solvers.system import ParameterizedSystem
 from slspg.solvers.verification.spot_check import SpotCheck
 from slspg.solvers.workspace import Workspace
-
-__all__ = ["Monitor", "Run", "Study"]
 
 # Takes the iteration, the residual's norm, and a collective function that gives the iterate.
 Monitor = Callable[[int, float, Callable[[], Expansion]], None]
 
-
 # The spot check warns of an error above this share of the spread.
 _MOST_MISSED = 0.2
-# The modes of the error are estimated with the mean of A, and only near the basis.
-_SAFETY = 2.0
+# An adaptive run prepares for this many more degrees, so that it seldom has to prepare again.
+_SPARE_DEGREES = 3
 
 
 class Study:
-    """`envelope` is the largest basis of a sweep. Every method is collective."""
+    """Solves one system by any method on any basis. Every call is collective.
+
+    Rules and separations are made for a largest basis, and made again if a run exceeds it. A sweep
+    therefore gives its `largest` at the start. Only a run on one that large is warned of.
+    """
 
     def __init__(
         self,
         system: ParameterizedSystem,
         settings: Settings | None = None,
-        envelope: Basis | None = None,
+        largest: Basis | None = None,
     ) -> None:
         if not system.n_x:
             raise InputError("there are no unknowns: every node is on a Dirichlet boundary", "mesh")
         self.system, self.settings = system, settings or Settings()
         self._workspace = Workspace(system)
-        self._envelope = envelope or index_set(system.variables, 0)
-        self._problem: SpectralProblem | None = None
+        self._largest = largest or index_set(system.variables, 0)
+        self._separator = Separator(self._workspace, self._largest, self.settings.solver_rtol)
+        self._store: Store = {}
         self._guards: list[Formula] = []
+        # The degrees up to which each method has been checked.
         self._checked: dict[str, Array] = {}
-        self._warm = False
         self._spot = SpotCheck(self._workspace, self.settings.check or CHECK_POINTS, self._guards)
 
-    def _warm_up(self) -> None:
-        if not self._warm:
-            self.system.warm_up()
-            library()
-            self._warm = True
+    def _cover(self, basis: Basis, spare_degrees: int = 0) -> None:
+        """Start on new rules and separations if this basis is beyond the present ones."""
+        if (basis.degrees > self._separator.largest.degrees).any():
+            degrees = np.maximum(basis.degrees + spare_degrees, self._largest.degrees)
+            indices = np.vstack([np.diag(degrees), basis.indices, self._largest.indices])
+            largest = Basis(basis.variables, indices)
+            self._separator = Separator(self._workspace, largest, self.settings.solver_rtol)
+            self._store = {}
 
-    def _discretised(
-        self, basis: Basis, tolerance: float | None = None, slack: int = 0
-    ) -> SpectralProblem:
-        problem = self._problem
-        # Only rules, interpolation and series depend on the degrees, and they are made lazily.
-        if problem is None or not problem.covers(basis) or problem.tolerance != tolerance:
-            degrees = np.maximum(basis.degrees + slack, self._envelope.degrees)
-            axes = np.vstack([np.diag(degrees), basis.indices, self._envelope.indices])
-            envelope = Basis(basis.variables, axes)
-            problem = SpectralProblem(
-                self._workspace, self.settings, envelope, self._guards, tolerance
-            )
-            self._problem = problem
-        return problem
+    def _method(self, name: str, basis: Basis, tolerance: float | None = None) -> Method:
+        """The method, on its route for this basis."""
+        kind, separator, settings = METHODS[name], self._separator, self.settings
+        route = choose_route(separator, settings, kind, basis)
+        return kind(
+            SpectralProblem(separator, settings, route, self._guards, tolerance, self._store)
+        )
 
     def check(self, methods: Sequence[str], basis: Basis) -> None:
         """Raise `InputError` for whatever can be seen to be wrong without a solve."""
-        system, variables = self.system, self.system.variables
-        methods = [m for m in methods if not (basis.degrees <= self._checked.get(m, -1)).all()]
-        if not methods:
+        self._cover(basis)
+        names = [m for m in methods if not (basis.degrees <= self._checked.get(m, -1)).all()]
+        if not names:
             return
-        for method in methods:
-            require_choice(method, tuple(METHODS), "solve.methods")
-        if "goal" in methods and not system.outputs:
-            raise InputError("the method 'goal' needs outputs, so add this table", "qoi")
-        if self.settings.preconditioner == "collocation" and len(variables) > 1:
-            cause = "'collocation' needs a single variable. Use 'auto', 'kronecker' or 'mean'"
-            raise InputError(cause, "solve.preconditioner")
-        for law, degree in zip(variables.laws, basis.degrees, strict=True):
-            law.recurrence(max(int(degree), 1))
-        problem = self._discretised(basis, self._problem.tolerance if self._problem else None)
-        self._check_terms(basis, 2 if {"residual", "weighted"} & set(methods) else 1)
+        for name in names:
+            if METHODS[name].needs_outputs and not self.system.outputs:
+                raise InputError(f"the method '{name}' needs outputs, so add this table", "qoi")
+        moment = max(METHODS[name].highest_moment for name in names)
+        checks.require_moments(self._workspace, self.settings, basis, moment)
         self._guards[:] = [
-            g for key in system.positive for g in checks.require_positive(system, basis, key)
+            guard
+            for key in self.system.positive
+            for guard in checks.require_positive(self.system, basis, key)
         ]
         if not self._checked:
-            self._warm_up()
-            point = variables.at_scores(np.full((1, len(variables)), 0.3))
-            fields = self._workspace.has_fields
-            separated = (
-                Separated(self._workspace, at_points(point)) if fields else problem.separated()
-            )
-            separated.loads()
-            separated.outputs()
-            checks.require_regular(separated, point)
-        self._checked |= dict.fromkeys(methods, basis.degrees)
+            # Compiling is no part of a run's time.
+            self.system.warm_up()
+            library()
+            checks.require_regular(self._separator.at_centre())
+        for name in names:
+            self.route(name, basis)
+        self._checked |= dict.fromkeys(names, basis.degrees)
 
-    def _check_terms(self, basis: Basis, power: int) -> None:
-        system, outputs = self.system, self.system.outputs
-        for term in (*system.matrix, *system.load, *system.prescribed):
-            checks.require_integrable(basis, representatives([term], system), power, term.key)
-        scales = (
-            [outputs.factor]
-            if isinstance(outputs, LoadOutput)
-            else representatives(outputs, system)
-        )
-        checks.require_integrable(basis, scales, 2, "qoi")
-        if self.settings.weighting is not None:
-            scale = scale_formula(self._workspace, self.settings.weighting)
-            checks.require_integrable(basis, [scale], 2, "weighting.scale")
+    def route(self, method: str, basis: Basis) -> dict[str, Choice]:
+        """What the run would do at each step, and why."""
+        route = choose_route(self._separator, self.settings, METHODS[method], basis)
+        return steps_taken(route, self.settings, METHODS[method])
 
     def expected_memory(self, method: str, basis: Basis) -> int:
         """Roughly the bytes that the run takes, on all the ranks together."""
-        return expected_bytes(self._workspace, self.settings, method, basis)
-
-    def _solve(
-        self,
-        problem: SpectralProblem,
-        method: str,
-        basis: Basis,
-        start: Expansion | None,
-        monitor: Monitor | None,
-    ) -> Solution:
-        def watch(iteration: int, norm: float, iterate: Callable[[], Array]) -> None:
-            assert monitor is not None
-            monitor(iteration, norm, lambda: expansion_of(problem, basis, iterate()))
-
-        guess = basis.adopt(start.coefficients, start.basis) if start else None
-        solution = METHODS[method](problem).solve(basis, guess, watch if monitor else None)
-        if not parallel.everywhere(self.system.comm, np.isfinite(solution.coefficients.sum())):
-            raise ConvergenceError(f"the method '{method}' gave coefficients that are not finite")
-        return solution
-
-    def _report(
-        self, problem: SpectralProblem, method: str, basis: Basis, solution: Solution, cost: Cost
-    ) -> Run:
-        seconds = {"assemble": 0.0, "solve": 0.0} | cost.by_category()
-        seconds = self.system.comm.bcast(
-            {"total": sum(seconds.values()), **dict(sorted(seconds.items()))}
-        )
-        expansion = expansion_of(problem, basis, solution.coefficients)
-        found = self._spot.compare(expansion) if self.settings.check else None
-        constant = found.constant[found.n_fields :] if found else False
-        expansion = with_variation(problem, expansion, constant)
-        errors = errors_of(problem, method, basis, solution.coefficients)
-        figures = figures_of(problem, expansion)
-        if solution.quadrature_error > 1e-10:
-            figures["quadrature_error"] = float(solution.quadrature_error)
-        check = found.summary() if found else None
-        return Run(
-            method, expansion, solution.iterations, seconds, *errors, check=check, _figures=figures
-        )
-
-    def _counted(self, method: Method, count: int) -> Array:
-        """Which of the fields, and then the outputs, the method answers for."""
-        return np.asarray(
-            method.gives_solution | (np.arange(count) >= len(self._workspace.norms.weights))
-        )
-
-    def _warn_if_wrong(self, problem: SpectralProblem, run: Run, most: float, advice: str) -> None:
-        if self.settings.check and (found := self._spot.compare(run.expansion)):
-            method = METHODS[run.method](problem)
-            counted = self._counted(method, len(found.errors))
-            advice = f"{advice} for '{run.method}'.{method.advice}".rstrip(".")
-            self._spot.warn(run.expansion, found, counted, most, advice)
+        return expected_bytes(self._workspace, self.settings, METHODS[method], basis)
 
     def solve(
         self,
-        method: str,
+        name: str,
         basis: Basis,
         start: Expansion | None = None,
         monitor: Monitor | None = None,
     ) -> Run:
-        """The method's minimiser in this basis. An iterative solve begins from `start`."""
-        self.check([method], basis)
-        problem = self._discretised(basis)
-        solution, cost = self._workspace.ledger.measure(
-            "solve", lambda: self._solve(problem, method, basis, start, monitor)
-        )
-        run = self._report(problem, method, basis, solution, cost)
+        """This method's minimiser in this basis. An iterative solve begins from `start`."""
+        self.check([name], basis)
+        method = self._method(name, basis)
+        work = partial(self._minimise, method, basis, start, monitor)
+        run = self._report(name, method, basis, *self._workspace.ledger.measure("solve", work))
         # The smaller bases of a sweep are there to show the convergence.
-        if len(basis) >= len(self._envelope):
+        if len(basis) >= len(self._largest):
             advice = f"Raise basis.degree above {basis.degree}, or set basis.tolerance,"
-            self._warn_if_wrong(problem, run, _MOST_MISSED, advice)
+            self._warn_if_wrong(method, run, _MOST_MISSED, advice)
         return run
-
-    def _missed_spread(
-        self, problem: SpectralProblem, method: str, expansion: Expansion, margin: Basis
-    ) -> tuple[float, Array]:
-        """The largest share of a std that the expansion may miss, and each mode's part in that."""
-        basis, chosen = expansion.basis, METHODS[method](problem)
-        modes = Basis(basis.variables, np.concatenate([basis.indices, margin.indices]))
-        error_modes = chosen.error_modes(expansion.coefficients, basis, modes)
-        squares = missed_shares(problem, expansion, error_modes)
-        missed = _SAFETY * np.sqrt(squares.sum(axis=1))
-        counted = self._counted(chosen, len(missed))
-        if found := self._spot.compare(expansion):
-            missed, counted = np.maximum(missed, found.errors), counted & ~found.constant
-        return float(missed.max(where=counted, initial=0.0)), counted @ squares[:, len(basis) :]
 
     def adapt(
         self,
-        method: str,
+        name: str,
         tolerance: float,
         start: Expansion | None = None,
         monitor: Monitor | None = None,
@@ -237,24 +152,26 @@ class Study:
         explorer, last = Explorer(self._workspace), start
         basis = start.basis if start else index_set(self.system.variables, 0)
         own, spread = Target(tolerance), Target(math.sqrt(tolerance))
-        bounded = all(law.has_all_moments for law in self.system.variables.laws)
+        has_all_moments = all(law.has_all_moments for law in self.system.variables.laws)
         while True:
             margin = explorer.margin(basis)
-            self.check([method], basis)
-            problem = self._discretised(basis.joined(margin.indices), tolerance, 3 * bounded)
-            (solution, square, indicators), cost = self._workspace.ledger.measure(
-                "solve", partial(self._step, problem, method, basis, margin, last, monitor)
+            self._cover(basis.joined(margin.indices), _SPARE_DEGREES if has_all_moments else 0)
+            self.check([name], basis)
+            method = self._method(name, basis, tolerance)
+            (solution, eta, indicators), cost = self._workspace.ledger.measure(
+                "solve", partial(self._step, method, basis, margin, last, monitor)
             )
-            run = self._report(problem, method, basis, solution, cost)
-            run = replace(run, error_estimate=math.sqrt(square))
-            target, estimate = own, math.sqrt(square)
+            target, estimate = own, math.sqrt(eta)
+            run = replace(
+                self._report(name, method, basis, solution, cost), error_estimate=estimate
+            )
             if estimate <= tolerance:
-                target = spread
-                estimate, indicators = self._missed_spread(problem, method, run.expansion, margin)
-                run = replace(run, spread_estimate=estimate)
+                seen = self._spot.compare(run.expansion)
+                estimate, indicators = missed_spread(method, run.expansion, margin, seen)
+                target, run = spread, replace(run, spread_estimate=estimate)
             larger = target.grown(basis, margin, indicators, estimate)
             if larger is None and target is spread:
-                self._conclude(problem, run, spread.tolerance)
+                self._conclude(method, run, spread.tolerance)
             if last is None or last.basis is not basis:
                 yield run
             if larger is None and target is own:
@@ -267,10 +184,22 @@ class Study:
                 return
             basis, last = larger, run.expansion
 
+    def _minimise(
+        self, method: Method, basis: Basis, start: Expansion | None, monitor: Monitor | None
+    ) -> Solution:
+        def watch(iteration: int, norm: float, iterate: Callable[[], Array]) -> None:
+            assert monitor is not None
+            monitor(iteration, norm, lambda: expansion_of(method.problem, basis, iterate()))
+
+        guess = basis.adopt(start.coefficients, start.basis) if start else None
+        solution = method.solve(basis, guess, watch if monitor else None)
+        if not parallel.everywhere(self.system.comm, np.isfinite(solution.coefficients.sum())):
+            raise ConvergenceError("the method gave coefficients that are not finite")
+        return solution
+
     def _step(
         self,
-        problem: SpectralProblem,
-        method: str,
+        method: Method,
         basis: Basis,
         margin: Basis,
         last: Expansion | None,
@@ -280,10 +209,49 @@ class Study:
         if last is not None and last.basis is basis:
             solution = Solution(last.coefficients)
         else:
-            solution = self._solve(problem, method, basis, last, monitor)
-        return solution, *METHODS[method](problem).estimate(solution.coefficients, basis, margin)
+            solution = self._minimise(method, basis, last, monitor)
+        return solution, *method.estimate(solution.coefficients, basis, margin)
 
-    def _conclude(self, problem: SpectralProblem, run: Run, target: float) -> None:
+    def _report(
+        self, name: str, method: Method, basis: Basis, solution: Solution, cost: Cost
+    ) -> Run:
+        problem = method.problem
+        parts = {"assemble": 0.0, "solve": 0.0} | cost.by_category()
+        seconds = self.system.comm.bcast(
+            {"total": sum(parts.values()), **dict(sorted(parts.items()))}
+        )
+
+        expansion = expansion_of(problem, basis, solution.coefficients)
+        seen = self._spot.compare(expansion) if self.settings.check else None
+        constant_outputs = seen.constant[seen.n_fields :] if seen else False
+        expansion = with_variation(problem, expansion, constant_outputs)
+        errors, standard_errors = errors_of(method, basis, solution.coefficients)
+
+        figures = figures_of(problem, expansion)
+        if solution.quadrature_error > 1e-10:
+            figures["quadrature_error"] = float(solution.quadrature_error)
+        steps = steps_taken(problem.route, self.settings, type(method))
+        figures["route"] = {step: choice.name for step, choice in steps.items()}
+        if solution.solver:
+            figures["route"]["solver"] = solution.solver
+        return Run(
+            name,
+            expansion,
+            solution.iterations,
+            seconds,
+            errors,
+            standard_errors,
+            check=seen.summary() if seen else None,
+            _figures=figures,
+        )
+
+    def _warn_if_wrong(self, method: Method, run: Run, most: float, advice: str) -> None:
+        if self.settings.check and (seen := self._spot.compare(run.expansion)):
+            advice = f"{advice} for '{run.method}'. {method.advice}".rstrip(". ")
+            counted = answered_for(method, len(seen.errors))
+            self._spot.warn(run.expansion, seen, counted, most, advice)
+
+    def _conclude(self, method: Method, run: Run, target: float) -> None:
         """Warn of what the last step of an adaptive run leaves wrong."""
         if (missed := run.spread_estimate or 0.0) > target:
             warnings.warn(
@@ -292,4 +260,4 @@ class Study:
                 AccuracyWarning,
                 stacklevel=2,
             )
-        self._warn_if_wrong(problem, run, max(_MOST_MISSED, target), "Lower basis.tolerance")
+        self._warn_if_wrong(method, run, max(_MOST_MISSED, target), "Lower basis.tolerance")

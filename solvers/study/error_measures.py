@@ -1,4 +1,12 @@
-"""What is reported of a solution: its expansion with outputs, its errors, and its figures."""
+"""The error measures η of the paper (section 5), and what else is reported of a solution.
+
+With e = u − ũ, each is squared and relative:
+
+    η_A = E[eᵀAe] / E[uᵀAu]       η_r = E‖b − Aũ‖² / E‖b‖²      η_e = E‖e‖² / E‖u‖²
+    η_Q = E‖Fe‖² / E‖Fu‖²         η_M = E‖M(b − Aũ)‖² / E‖Mb‖²
+
+η_r and η_M need only expectations of A and b. The others need u itself: see `Reference.squares`.
+"""
 
 from contextlib import suppress
 from typing import Any
@@ -9,65 +17,75 @@ from slspg.solvers.arrays import Array
 from slspg.solvers.chaos.adaptive import NotIntegrableError
 from slspg.solvers.chaos.basis import Basis
 from slspg.solvers.chaos.formula import Formula
+from slspg.solvers.chaos.products import ProductMoments
 from slspg.solvers.chaos.projection import chaos_formula
 from slspg.solvers.expansion import Expansion, Outputs
-from slspg.solvers.methods.base import Galerkin, Residual, Weighted
+from slspg.solvers.linalg.dense import ratio
+from slspg.solvers.methods.base import Method
 from slspg.solvers.methods.problem import SpectralProblem
 from slspg.solvers.reference.base import Errors
 from slspg.solvers.runtime import parallel
+from slspg.solvers.workspace import Workspace
 
 _ORDER = ("eta_A", "eta_r", "eta_e", "eta_Q", "eta_M")
 
 
-def _storable(problem: SpectralProblem, factor: Formula) -> Formula:
+def errors_of(method: Method, basis: Basis, coefficients: Array) -> tuple[Errors, Errors]:
+    """The errors that the settings ask for, and the standard errors of the sampled ones."""
+    problem, settings = method.problem, method.problem.settings
+    if settings.errors == "none":
+        return {}, {}
+    found: dict[str, float | None] = {}
+    standard_errors: Errors = {}
+    with suppress(NotIntegrableError):
+        found["eta_r"] = ratio(*problem.expectations().residual_squares(coefficients, basis))
+    if method.needs_weighting or settings.weighting is not None:
+        weighted = problem.weighted_expectations()
+        found["eta_M"] = ratio(*weighted.residual_squares(coefficients, basis))
+    if settings.errors == "all":
+        reference, definite = problem.reference(), problem.is_definite()
+        errors, standard_errors = reference.errors(coefficients, basis, definite=definite)
+        found |= errors
+    ordered = {name: value for name in _ORDER if (value := found.get(name)) is not None}
+    return ordered, standard_errors
+
+
+def _storable(workspace: Workspace, factor: Formula) -> Formula:
     """A Python function cannot be stored, so its chaos expansion stands in."""
     if all(node.op != "opaque" for node in factor.subtrees()):
         return factor
-    workspace = problem.workspace
-    return workspace.kept(
-        factor, "expectations", lambda: chaos_formula(workspace.variables, factor)
-    )
+    variables = workspace.variables
+    return workspace.kept(factor, "expectations", lambda: chaos_formula(variables, factor))
 
 
 def expansion_of(problem: SpectralProblem, basis: Basis, coefficients: Array) -> Expansion:
-    system, separated = problem.system, problem.separated()
-    prescribed, outputs = separated.prescribed(), None
-    values = prescribed.columns @ problem.products().project(prescribed.factors, basis)
-    if system.outputs:
-        factors, matrices, offsets = separated.outputs()
-        terms = list(parallel.total(system.comm, np.array([f @ coefficients for f in matrices])))
-        terms += [np.outer(share, np.eye(1, len(basis))) for _, share in offsets]
-        merged: dict[Formula, Array] = {}
-        for factor, term in zip([*factors, *(factor for factor, _ in offsets)], terms, strict=True):
-            merged[factor] = merged.get(factor, 0) + term
-        outputs = Outputs(
-            basis, [_storable(problem, f) for f in merged], np.array(list(merged.values()))
-        )
-    return Expansion(basis, coefficients, values, outputs, system.space)
+    """U with the projection of the prescribed values, and the outputs Σ φ_k·(F_k·U)·ψ."""
+    system, workspace, separated = problem.system, problem.workspace, problem.separator.separated()
+    moments = workspace.kept(
+        ProductMoments, "expectations", lambda: ProductMoments(system.variables)
+    )
+    prescribed = separated.prescribed()
+    prescribed_modes = prescribed.columns @ moments.project(prescribed.factors, basis)
+    if not system.outputs:
+        return Expansion(basis, coefficients, prescribed_modes, None, system.space)
 
-
-def errors_of(
-    problem: SpectralProblem, method: str, basis: Basis, coefficients: Array
-) -> tuple[Errors, Errors]:
-    """The errors that the settings ask for, and the standard errors of the sampled ones."""
-    wanted = problem.settings.errors
-    found: dict[str, float | None] = {}
-    spreads: Errors = {}
-    if wanted != "none":
-        with suppress(NotIntegrableError):
-            found["eta_r"] = Residual(problem).error(coefficients, basis)
-    if wanted != "none" and (method == "weighted" or problem.settings.weighting is not None):
-        found["eta_M"] = Weighted(problem).error(coefficients, basis)
-    if wanted == "all":
-        errors, spreads = problem.reference().errors(coefficients, basis, problem.is_definite())
-        found |= errors
-    return {name: value for name in _ORDER if (value := found.get(name)) is not None}, spreads
+    factors, matrices, offsets = separated.outputs()
+    products = parallel.total(system.comm, np.array([f @ coefficients for f in matrices]))
+    terms = list(zip(factors, products, strict=True))
+    terms += [(factor, np.outer(share, np.eye(1, len(basis)))) for factor, share in offsets]
+    by_factor: dict[Formula, Array] = {}
+    for factor, term in terms:
+        by_factor[factor] = by_factor.get(factor, 0) + term
+    stored_factors = [_storable(workspace, factor) for factor in by_factor]
+    outputs = Outputs(basis, stored_factors, np.array(list(by_factor.values())))
+    return Expansion(basis, coefficients, prescribed_modes, outputs, system.space)
 
 
 def figures_of(problem: SpectralProblem, expansion: Expansion) -> dict[str, Any]:
+    """The summary's figures of E[ũ] and Var[ũ], and the energy √E[ũᵀAũ]."""
     comm = problem.workspace.comm
     mean, variance = expansion.mean_and_variance()
-    energy = Galerkin(problem).energy(expansion.coefficients, expansion.basis)
+    energy = problem.energy(expansion.coefficients, expansion.basis)
     return {
         "n_x": problem.system.n_x,
         "mean_l2": float(np.sqrt(parallel.total(comm, mean @ mean))),

@@ -2,7 +2,9 @@
 
 import numpy as np
 
+from slspg.solvers.algebra import SOLVERS
 from slspg.solvers.chaos.basis import Basis
+from slspg.solvers.methods.base import Method
 from slspg.solvers.runtime import parallel
 from slspg.solvers.settings import Settings
 from slspg.solvers.spatial import MOST_FACTOR_BYTES
@@ -31,20 +33,28 @@ def _entries(workspace: Workspace) -> float:
     return workspace.kept(_entries, "assemble", count)
 
 
-def expected_bytes(workspace: Workspace, settings: Settings, method: str, basis: Basis) -> int:
+def expected_bytes(
+    workspace: Workspace, settings: Settings, method: type[Method], basis: Basis
+) -> int:
+    """The sum over the ranks of the mesh, the terms, the solutions, the factors and the method."""
     system, ranks, single = workspace.system, workspace.comm.size, len(workspace.variables) == 1
-    entries, n_x = _entries(workspace), system.n_x
-    terms = sum((15 if single else 60) if isinstance(t, FieldTerm) else 1 for t in system.matrix)
+    entries, n_x, n_modes = _entries(workspace), system.n_x, len(basis)
+    terms_of_a_field = 15 if single else 60
+    terms = sum(terms_of_a_field if isinstance(t, FieldTerm) else 1 for t in system.matrix)
     total = ranks * _RANK_BYTES + entries * (_MESH_BYTES_PER_ENTRY + _TERM_BYTES_PER_ENTRY * terms)
-    total += 8.0 * n_x * len(basis) * (_SOLUTION_COPIES + (ranks > 1))
+    total += 8.0 * n_x * n_modes * (_SOLUTION_COPIES + (ranks > 1))
+
     # Nested dissection fills like n·log n in two dimensions, and like n^(4/3) in three.
-    fill = entries * (0.3 * np.log2(n_x + 1) if entries < 14 * n_x else 0.6 * n_x ** (1 / 3))
-    total += min(ranks * MOST_FACTOR_BYTES, 9 * fill * max(ranks, len(basis) if single else 1))
-    if settings.operator == "nest":
-        blocks = len(basis) * (
-            len(basis) if terms > len(system.matrix) or single else min(terms, 8)
-        )
-        total += 12 * entries * blocks * (1 if method == "galerkin" else 8)
-    if method in ("pseudospectral", "goal") or settings.errors == "all":
-        total += 16 * min(_REFERENCE_NUMBERS * ranks, n_x * (100 if single else 5000))
+    is_flat = entries < 14 * n_x
+    fill = entries * (0.3 * np.log2(n_x + 1) if is_flat else 0.6 * n_x ** (1 / 3))
+    n_factors = max(ranks, n_modes if single else 1)
+    total += min(ranks * MOST_FACTOR_BYTES, 9 * fill * n_factors)
+
+    if SOLVERS[settings.operator].needs_blocks:
+        is_dense = single or terms > len(system.matrix)
+        blocks = n_modes * (n_modes if is_dense else min(terms, 8))
+        total += 12 * entries * blocks * method.block_fill
+    if not method.is_coupled or settings.errors == "all":
+        solves = 100 if single else 5000
+        total += 16 * min(_REFERENCE_NUMBERS * ranks, n_x * solves)
     return int(total)

@@ -11,7 +11,7 @@ from slspg.solvers.errors import ConvergenceError
 from slspg.solvers.linalg.norms import round_off
 from slspg.solvers.runtime import parallel
 from slspg.solvers.spatial.regularity import MOST_ERROR, Inertia, trial_errors
-from slspg.solvers.system import LoadOutput, Snapshot, Term, Terms
+from slspg.solvers.system import Snapshot, Term, Terms
 from slspg.solvers.workspace import Workspace
 
 # Of a solve that iterates, since its factors would not fit.
@@ -57,20 +57,11 @@ def _snapshot(workspace: Workspace, point: Array) -> Snapshot:
         snapshot = Snapshot(matrix, load, np.zeros(0))
     else:
         snapshot = system.snapshot(point)
-    if snapshot.outputs is None and system.outputs and not isinstance(system.outputs, LoadOutput):
-        return replace(snapshot, outputs=_sum_at(workspace, system.outputs, point))
-    return snapshot
-
-
-def _functionals(workspace: Workspace, snapshot: Snapshot, load: Array, point: Array) -> Any:
-    """F(ξ), on this rank's free nodes and then the prescribed ones."""
-    system = workspace.system
-    if isinstance(system.outputs, LoadOutput):
-        row = workspace.stack([system.outputs.mass()]).times(load[:, None]).T
-        return np.pad(system.outputs.factor(point[None]) * row, ((0, 0), (0, system.n_prescribed)))
-    if snapshot.outputs is None:
-        return np.zeros((0, system.n_local + system.n_prescribed))
-    return snapshot.outputs
+    if snapshot.outputs is not None:
+        return snapshot
+    if not system.outputs:
+        return replace(snapshot, outputs=np.zeros((0, system.n_local + system.n_prescribed)))
+    return replace(snapshot, outputs=_sum_at(workspace, system.outputs, point))
 
 
 def solve_directly(workspace: Workspace, point: Array) -> DirectSolve:
@@ -92,7 +83,7 @@ def solve_directly(workspace: Workspace, point: Array) -> DirectSolve:
             noise = round_off(stack.pattern, stack.values, solver.solve, solution)
     finally:
         solver.destroy()
-    functionals = _functionals(workspace, snapshot, load, point)
+    functionals = snapshot.outputs
     values = np.append(solution, snapshot.prescribed)
     errors = np.append(noise, np.spacing(np.abs(snapshot.prescribed)))
     products = functionals @ values, abs(functionals) @ errors, abs(functionals) @ np.abs(values)

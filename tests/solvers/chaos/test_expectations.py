@@ -13,7 +13,7 @@ from slspg.solvers.chaos.laws import Variables, law
 from slspg.solvers.chaos.leja import SparseGrid
 from slspg.solvers.chaos.products import ProductMoments
 from slspg.solvers.errors import InputError
-from slspg.solvers.separation.separated import dense
+from slspg.solvers.linalg.dense import dense
 
 NORMAL, UNIFORM, GAMMA = law("normal"), law("uniform"), law("gamma", shape=1.5)
 ROUGH = {

@@ -1,0 +1,71 @@
+"""The output F(ξ) = scale(ξ)·b(ξ)ᵀM of the paper's second and third problems (section 5.1)."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from functools import cache, partial
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from slspg.forms.assembly.terms import AnyTerm, mapped, merged
+from slspg.solvers.arrays import Array
+from slspg.solvers.chaos.formula import Formula
+from slspg.solvers.linalg.matrix_stack import MatrixStack
+from slspg.solvers.runtime import parallel
+from slspg.solvers.system import FieldTerm, ParameterizedSystem, SampledField, Snapshot, Term
+
+
+def with_load_output(
+    system: ParameterizedSystem, scale: Formula, mass: Callable[[], sparse.csr_array]
+) -> ParameterizedSystem:
+    """The system with that single output. `mass` gives M as a term of A. Its free part acts."""
+    snapshot = system.snapshot
+    assert snapshot is not None
+
+    @cache
+    def free_mass() -> MatrixStack:
+        return MatrixStack.of(system.comm, parallel.ranges(system.comm, system.n_local), [mass()])
+
+    def as_row(load: Array) -> Array:
+        return np.pad(free_mass().times(load[:, None]).T, ((0, 0), (0, system.n_prescribed)))
+
+    def snapshot_with_output(point: Array) -> Snapshot:
+        found = snapshot(point)
+        load = found.load + _lifted(system.n_x, found.matrix, found.prescribed)
+        return replace(found, outputs=scale(point[None]) * as_row(load))
+
+    loads = merged([*system.load, *_lifted_terms(system)])
+    outputs = [replace(term, factor=scale * term.factor) for term in mapped(loads, as_row)]
+    return replace(system, outputs=outputs, snapshot=snapshot_with_output)
+
+
+def _lifted(n_x: int, matrix: sparse.csr_array, prescribed: Array) -> Array:
+    """What prescribed values add to b."""
+    return np.asarray(-(matrix[:, n_x:] @ prescribed))
+
+
+def _lifted_terms(system: ParameterizedSystem) -> Iterator[AnyTerm]:
+    """That share of b(ξ), with a term for each pair of a term of A and a prescribed one."""
+    for data in system.prescribed:
+        if isinstance(data, FieldTerm) or data.assemble().any():
+            yield from (_product(a, data, partial(_lifted, system.n_x)) for a in system.matrix)
+
+
+def _product(left: AnyTerm, right: AnyTerm, bilinear: Callable[[Any, Any], Array]) -> AnyTerm:
+    """The term whose value is `bilinear` of the two terms' values."""
+    factor, key = left.factor * right.factor, right.key
+    if isinstance(left, Term):
+        (term,) = mapped([right], lambda value: bilinear(left.assemble(), value))
+        return replace(term, factor=factor)
+    if isinstance(right, Term):
+        return FieldTerm(
+            factor, left.field, lambda c: bilinear(left.assemble(c), right.assemble()), key
+        )
+
+    def at(point: Array) -> Array:
+        return bilinear(*(term.assemble(term.field(point[None])[0]) for term in (left, right)))
+
+    return FieldTerm(
+        factor, SampledField(at, left.field.variables | right.field.variables), np.array, key
+    )

@@ -1,0 +1,53 @@
+"""The interface of a solver for the coupled equations."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import ClassVar, Self
+
+from slspg.solvers.arrays import Array
+from slspg.solvers.expectations.base import Equations
+from slspg.solvers.settings import Route
+
+# Takes the iteration, the residual's norm, and a collective function that gives the iterate U.
+Monitor = Callable[[int, float, Callable[[], Array]], None]
+
+
+class CoupledSolver(ABC):
+    """Everything that does not depend on the right-hand side is set up once. It is collective.
+
+    For example:
+
+        with MatrixFreeSolver(equations, route, rtol) as solver:
+            coefficients, iterations = solver.solve()
+            other, iterations = solver.solve(load)
+    """
+
+    # Whether it needs `Equations.blocks`, which not all expectations can give.
+    needs_blocks: ClassVar[bool] = False
+
+    def __init__(self, equations: Equations, route: Route, rtol: float) -> None:
+        self.equations, self.route, self.rtol = equations, route, rtol
+
+    @abstractmethod
+    def solve(
+        self, load: Array | None = None, start: Array | None = None, monitor: Monitor | None = None
+    ) -> tuple[Array, int]:
+        """U and the number of iterations, for T₂ = `load`, or by default for the system's own.
+
+        `load`, the first guess `start` and U are this rank's rows of n_x × n_ψ.
+        """
+
+    @property
+    @abstractmethod
+    def description(self) -> str:
+        """What the last solve really used, for people."""
+
+    @abstractmethod
+    def destroy(self) -> None:
+        """Free what PETSc holds."""
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.destroy()

@@ -1,0 +1,102 @@
+"""The two ways to take the moments of a separated system's factors θ_l(ξ) and β_j(ξ)."""
+
+from collections.abc import Callable
+from typing import ClassVar
+
+import numpy as np
+
+from slspg.solvers.arrays import Array
+from slspg.solvers.chaos.adaptive import Rule
+from slspg.solvers.chaos.formula import evaluate
+from slspg.solvers.chaos.laws import Normal
+from slspg.solvers.chaos.moments import Moments, RuleMoments
+from slspg.solvers.chaos.products import ProductMoments
+from slspg.solvers.chaos.rules import expectation_rule
+from slspg.solvers.expectations.base import Expectations
+from slspg.solvers.expectations.kronecker import KroneckerExpectations
+from slspg.solvers.expectations.weighting import (
+    depends_on_variables,
+    is_mean_inverse,
+    weighted_system,
+)
+from slspg.solvers.separation.separator import Separator
+from slspg.solvers.settings import Weighting
+from slspg.solvers.workspace import shared
+
+
+class _SeparatedExpectations(KroneckerExpectations):
+    # Whether fields are separated by their chaos series, and not by interpolation.
+    by_series: ClassVar[bool]
+
+    @classmethod
+    def of(cls, separator: Separator) -> Expectations:
+        separated = separator.separated(by_series=cls.by_series)
+        loads, degrees = separated.loads(), separator.largest.degrees
+        return cls(separator.workspace, separated.matrices(), loads.factors, loads.columns, degrees)
+
+    @classmethod
+    def of_weighted(
+        cls, separator: Separator, weighting: Weighting, plain: Callable[[], Expectations]
+    ) -> Expectations:
+        if depends_on_variables(weighting):
+            separated = separator.with_any_fields(by_series=cls.by_series)
+        else:
+            separated = separator.separated(by_series=cls.by_series)
+        return cls(
+            separator.workspace,
+            *weighted_system(separated, weighting, plain),
+            degrees=separator.largest.degrees,
+            inverse_weight=plain() if is_mean_inverse(weighting) else None,
+            is_weighted=True,
+        )
+
+    @shared("expectations")
+    def rule(self, *, squared: bool) -> Rule:
+        factors = self.matrices.factors
+
+        def integrands(points: Array) -> Array:
+            theta, beta = evaluate(factors, points), evaluate(self.load_factors, points)
+            columns = [np.ones((len(points), 1)), theta, beta]
+            if squared:
+                # This grows as ‖A‖² does, so it stands for all the products θ_l·θ_k.
+                square = (np.square(theta) @ np.diag(self.matrices.gram))[:, None]
+                columns += [square, np.square(beta), np.sqrt(square) * beta]
+            return np.hstack(columns)
+
+        formulas = [*factors, *self.load_factors]
+        return expectation_rule(self.workspace.variables, self.degrees, integrands, formulas)
+
+
+class QuadratureExpectations(_SeparatedExpectations):
+    """One rule, refined for all the factors together, in up to three variables.
+
+    This is the paper's numerical quadrature (section 5).
+    """
+
+    by_series = False
+
+    def moments(self, *, squared: bool = False) -> Moments:
+        tolerance = 1e-14 if len(self.degrees) == 1 else 1e-11
+        return RuleMoments(self.rule(squared=squared), tolerance)
+
+
+class ProductExpectations(_SeparatedExpectations):
+    """Products of one-dimensional tables, in any number of variables.
+
+    For polynomial factors they are exact, as in the paper's analytic computations (section 5.3).
+    """
+
+    by_series = True
+
+    def rule(self, *, squared: bool) -> Rule:
+        # Only the transform of a single variable needs a rule, and it need not be accurate.
+        law = self.workspace.variables.laws[0]
+        if isinstance(law, Normal):
+            t, weights = law.gauss(2 * int(self.degrees[0]) + 40)
+            return Rule(t[:, None], weights)
+        return super().rule(squared=squared)
+
+    def moments(self, *, squared: bool = False) -> Moments:
+        return self.workspace.kept(
+            ProductMoments, "expectations", lambda: ProductMoments(self.workspace.variables)
+        )

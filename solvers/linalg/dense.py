@@ -1,0 +1,28 @@
+"""Small dense arrays that every rank holds whole."""
+
+from typing import Any
+
+import numpy as np
+from scipy import linalg, sparse
+
+from slspg.solvers.arrays import Array
+
+
+def dense(matrix: Any) -> Array:
+    return np.asarray(matrix.toarray() if sparse.issparse(matrix) else matrix)
+
+
+def spd_inverse(matrix: Array) -> Array:
+    """The inverse of a symmetric matrix, with its eigenvalues made safely positive."""
+    scales = 1 / np.sqrt(np.maximum(np.abs(np.diag(matrix)), 1e-300))
+    values, vectors = linalg.eigh(matrix * scales * scales[:, None])
+    values = np.maximum(np.abs(values), 1e-14 * values.max())
+    root = scales[:, None] * vectors / np.sqrt(values)
+    return np.asarray(root @ root.T)
+
+
+def ratio(error: float, whole: float) -> float | None:
+    """A relative error. No error in nothing is 0, and any other error in nothing has no value."""
+    if whole > 0:
+        return float(max(error, 0.0) / whole)
+    return 0.0 if error == 0 else None

@@ -1,0 +1,40 @@
+"""LSPG(AᵀA), which minimises the residual (the paper, section 3)."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+from slspg.solvers.arrays import Array
+from slspg.solvers.chaos.basis import Basis
+from slspg.solvers.linalg.dense import ratio
+from slspg.solvers.methods.base import CoupledMethod
+
+if TYPE_CHECKING:
+    from slspg.solvers.expectations.base import Equations, Expectations
+
+
+class Residual(CoupledMethod):
+    """M = I, so T₁ = E[ψψᵀ ⊗ AᵀA] and T₂ = E[ψ ⊗ Aᵀb]."""
+
+    label = "LSPG(AᵀA)"
+    measure = "eta_r"
+    highest_moment = 2
+    block_fill = 8
+    advice = (
+        "If A is ill-conditioned, a small residual allows a large error: 'galerkin' and "
+        "'pseudospectral' do not suffer from that"
+    )
+
+    def expectations(self) -> Expectations:
+        """Those of MA and Mb."""
+        return self.problem.expectations()
+
+    def equations(self, basis: Basis) -> Equations:
+        return self.expectations().least_squares_equations(basis)
+
+    def estimate(self, coefficients: Array, basis: Basis, margin: Basis) -> tuple[float, Array]:
+        """The method's η itself, and the squared coefficients of the residual."""
+        expectations = self.expectations()
+        residual = expectations.residual_modes(coefficients, basis, margin)
+        eta = ratio(*expectations.residual_squares(coefficients, basis))
+        return eta or 0.0, self.problem.column_products(residual, residual)

@@ -1,0 +1,70 @@
+"""The separated forms of one system that are accurate for polynomials up to some degrees."""
+
+from slspg.solvers.arrays import Array
+from slspg.solvers.chaos.adaptive import Window
+from slspg.solvers.chaos.basis import Basis
+from slspg.solvers.chaos.formula import Formula
+from slspg.solvers.chaos.rules import FEW_VARIABLES
+from slspg.solvers.separation.chaos_series import ChaosSeries, has_closed_form
+from slspg.solvers.separation.coefficients import windows
+from slspg.solvers.separation.interpolation import Interpolation
+from slspg.solvers.separation.separated import Separated, at_points
+from slspg.solvers.system import Field
+from slspg.solvers.workspace import Workspace, shared
+
+
+class Separator:
+    """Each form is made when it is first asked for. It serves any basis within `largest`.
+
+    `rtol` is that of the solve, and coefficients are separated somewhat more accurately than that.
+    """
+
+    def __init__(self, workspace: Workspace, largest: Basis, rtol: float) -> None:
+        self.workspace, self.largest = workspace, largest
+        self._few = len(workspace.variables) <= FEW_VARIABLES
+        self._accuracy = max(rtol / 10, 1e-13 if len(workspace.variables) == 1 else 1e-10)
+
+    @shared("expectations")
+    def windows(self) -> list[Window]:
+        """The range of each variable that matters."""
+        return windows(self.workspace.system, self.largest.degrees)
+
+    def _interpolate(self, field: Field, key: str | None) -> list[tuple[Formula, Array]]:
+        comm, variables = self.workspace.comm, self.workspace.variables
+        return Interpolation(comm, variables, self.windows(), self._accuracy)(field, key)
+
+    def _expand(self, field: Field, key: str | None) -> list[tuple[Formula, Array]]:
+        comm, variables = self.workspace.comm, self.workspace.variables
+        if len(variables) == 1 and not has_closed_form(variables, field):
+            return self._interpolate(field, key)
+        accuracy = max(100 * self._accuracy, 1e-10)
+        return list(ChaosSeries(comm, variables, self.largest.degree, accuracy)(field, key))
+
+    @shared("assemble")
+    def with_any_fields(self, *, by_series: bool) -> Separated:
+        """A form that can also separate fields that are not the system's own."""
+        return Separated(self.workspace, self._expand if by_series else self._interpolate)
+
+    def separated(self, *, by_series: bool = False) -> Separated:
+        """By interpolation for a few variables, and by chaos series for more."""
+        if not self.workspace.has_fields:
+            # Nothing then depends on the degrees, so all separators share one form.
+            return self.workspace.kept(
+                Separated, "assemble", lambda: self.with_any_fields(by_series=False)
+            )
+        return self.with_any_fields(by_series=by_series or not self._few)
+
+    def at(self, points: Array) -> Separated:
+        """A form that holds at these points at least."""
+        if self._few or not self.workspace.has_fields:
+            return self.separated()
+        return Separated(self.workspace, at_points(points))
+
+    def at_centre(self) -> Separated:
+        """The cheapest form that holds at `workspace.centre`."""
+        workspace = self.workspace
+        if not workspace.has_fields:
+            return self.separated()
+        return workspace.kept(
+            at_points, "assemble", lambda: Separated(workspace, at_points(workspace.centre))
+        )
