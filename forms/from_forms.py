@@ -7,17 +7,14 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 import ufl
-from firedrake.mesh import UNMARKED
-from tsfc.ufl_utils import extract_firedrake_constants
 from ufl.algorithms import expand_derivatives, extract_coefficients
-from ufl.algorithms.check_arities import ArityMismatch, check_form_arity
-from ufl.algorithms.compute_form_data import preprocess_form
 
+from slspg.forms import firedrake_internals as internals
 from slspg.forms.assembly.dirichlet import Condition
 from slspg.forms.assembly.discretisation import Discretisation
 from slspg.forms.assembly.numbering import owned_values
 from slspg.forms.assembly.snapshots import LinearForm
-from slspg.forms.mesh.meshes import CELL_IDS, FACET_IDS, labels
+from slspg.forms.mesh.meshes import labels
 from slspg.forms.symbolic.symbols import Symbols
 from slspg.solvers.chaos.laws import Law, Variables
 from slspg.solvers.errors import InputError
@@ -79,19 +76,17 @@ def _space_of(a: Any) -> Any:
 
 
 def _check_integrals(form: Any, key: str) -> None:
-    try:
-        check_form_arity(preprocess_form(form, complex_mode=False), form.arguments())
-    except ArityMismatch:
+    if not internals.is_multilinear(form):
         cause = "each of its terms must be linear in each argument: split it with lhs and rhs"
-        raise InputError(cause, key) from None
+        raise InputError(cause, key)
     for integral in form.integrals():
         mesh, given = integral.ufl_domain(), integral.subdomain_id()
         if isinstance(given, str):
             continue
         on_cells = integral.integral_type() in ("cell", "interior_facet_horiz")
         on_cells |= integral.integral_type().endswith(("_top", "_bottom"))
-        known = labels(mesh, CELL_IDS if on_cells else FACET_IDS)
-        if unknown := sorted(set(np.atleast_1d(given).tolist()) - {*known, UNMARKED}):
+        known = labels(mesh, internals.CELL_IDS if on_cells else internals.FACET_IDS)
+        if unknown := sorted(set(np.atleast_1d(given).tolist()) - {*known, internals.UNMARKED_ID}):
             raise InputError(f"unknown subdomain id {unknown[0]}: the mesh has {known}", key)
 
 
@@ -125,7 +120,7 @@ class _Rewriter:
     def __call__(self, given: Any) -> Any:
         # A derivative with respect to a constant or function must be taken before that goes.
         expanded = expand_derivatives(given)
-        for item in (*extract_firedrake_constants(given), *extract_coefficients(given)):
+        for item in (*internals.constants_in(given), *extract_coefficients(given)):
             if item not in self.met:
                 self.met[item] = self._stand_in(item)
         return ufl.replace(expanded, self.met)
@@ -141,15 +136,14 @@ class _Rewriter:
 def _condition(bc: Any, space: Any, rewrite: _Rewriter, key: str) -> Condition:
     if not isinstance(bc, fd.DirichletBC):
         raise InputError(f"expected a DirichletBC, got {type(bc).__name__}", key)
-    if bc.parent_function_space != space:
+    if internals.whole_space(bc) != space:
         raise InputError("is not on the space of the bilinear form, or a part of it", key)
     try:
         _ = bc.nodes
     except LookupError:
-        known = labels(space.mesh().unique(), FACET_IDS)
+        known = labels(space.mesh().unique(), internals.FACET_IDS)
         raise InputError(f"unknown id in {bc.sub_domain}: the mesh has {known}", key) from None
-    # Firedrake interpolates an expression at once, and keeps the expression itself aside.
-    value = bc._original_arg if hasattr(bc, "_function_arg_update") else bc.function_arg
+    value = internals.stated_value(bc)
     if isinstance(value, list | tuple | np.ndarray):
         value = ufl.as_tensor(value)
     shape = bc.function_space().value_shape

@@ -7,9 +7,9 @@ import finat.ufl
 import firedrake as fd
 import numpy as np
 import ufl
-from firedrake.assemble import get_assembler
 from scipy import spatial
 
+from slspg.forms import firedrake_internals as internals
 from slspg.forms.assembly.numbering import Numbering
 from slspg.forms.assembly.places import SpatialPoints
 from slspg.forms.mesh.geometry import reference_nodes
@@ -63,7 +63,7 @@ class ByPoint:
         space = self._broken[0].function_space
         arguments = {a: fd.Argument(space, a.number()) for a in self._form.arguments()}
         form = ufl.replace(self._form, arguments)
-        return get_assembler(form, mat_type="aij", allocation_integral_types=("cell",))
+        return internals.assembler(form, integral_types=("cell",))
 
     @cached_property
     def _broken(self) -> tuple[Numbering, Array | slice]:

@@ -7,9 +7,8 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 import ufl
-from ufl.algorithms import expand_derivatives
-from ufl.algorithms.remove_complex_nodes import remove_complex_nodes
 
+from slspg.forms import firedrake_internals as internals
 from slspg.forms.assembly.numbering import Numbering, owned_values
 from slspg.forms.assembly.places import SpatialPoints, require_finite
 from slspg.forms.assembly.terms import AnyTerm, mapped, merged, sampled
@@ -36,7 +35,7 @@ class Condition:
         field = space if space.component is None else space.parent
         nodes = np.unique(self.where.nodes).astype(int)
         nodes = nodes[nodes < field.dof_dset.size]
-        earlier = list(self.where.parent_function_space)[: field.index or 0]
+        earlier = list(internals.whole_space(self.where))[: field.index or 0]
         first = sum(part.dof_dset.size * part.block_size for part in earlier)
         components = range(field.block_size) if space.component is None else [space.component]
         return nodes, first + field.block_size * nodes[:, None] + np.array(components)
@@ -57,7 +56,7 @@ def prescribed_terms(
     terms: list[AnyTerm] = []
     for k, (condition, (nodes, dofs)) in enumerate(zip(conditions, found, strict=True)):
         space = condition.where.function_space()
-        value = remove_complex_nodes(expand_derivatives(condition.value))
+        value = internals.expression_in_index_notation(condition.value)
         try:
             formulas = [symbols.formula(value, at) for at in np.ndindex(*value.ufl_shape)]
         except NoFormulaError:
@@ -120,7 +119,7 @@ def _applied(
     """Firedrake finds the dofs, for an element whose dofs are not values at points."""
     where = condition.where
     applied = fd.DirichletBC(where.function_space(), value, where.sub_domain)
-    function = fd.Function(where.parent_function_space)
+    function = fd.Function(internals.whole_space(where))
 
     def entries() -> Array:
         applied.apply(function)

@@ -6,11 +6,9 @@ from typing import Any
 
 import firedrake as fd
 import ufl
-from finat.element_factory import create_element
-from tsfc.ufl_utils import compute_form_data
 from ufl.algorithms import extract_elements
-from ufl.algorithms.compute_form_data import preprocess_form
 
+from slspg.forms import firedrake_internals as internals
 from slspg.forms.assembly.by_point import ByPoint
 from slspg.forms.assembly.kernels import Assembly, Kernel
 from slspg.forms.assembly.places import SpatialPoints, quadrature_space, require_finite
@@ -34,7 +32,7 @@ class Integrals:
         self._likely_by_point: dict[ByPoint, None] = {}
 
     def terms(self, form: Any, key: str | None) -> Iterator[AnyTerm]:
-        for integral in _with_rules(preprocess_form(form, complex_mode=False)):
+        for integral in _with_rules(internals.form_in_index_notation(form)):
             try:
                 pairs = split(integral.integrand(), self.symbols)
             except NoFormulaError:
@@ -83,7 +81,7 @@ class Integrals:
             return False
         # A macro element changes the rule to a composite one.
         parts = [part for e in extract_elements(integral) for part in _parts(e)]
-        return not any(create_element(e).complex.is_macrocell() for e in parts)
+        return not any(internals.is_macro_element(part) for part in parts)
 
     def _compiled(self, factor: Formula, inner: Formula, integral: Any, key: str | None) -> AnyTerm:
         """The term with the coefficient `inner` written into the kernel."""
@@ -146,6 +144,5 @@ def _estimated_rule(form: Any, metadata: dict[str, Any]) -> dict[str, Any]:
         if element.family() == "Quadrature":
             scheme = element.quadrature_scheme() or "default"
             return {"quadrature_degree": element.degree(), "quadrature_rule": scheme}
-    integrals = [i for data in compute_form_data(form).integral_data for i in data.integrals]
-    degree = max((i.metadata()["estimated_polynomial_degree"] for i in integrals), default=0)
+    degree = internals.estimated_degree(form)
     return {"quadrature_degree": min(degree, settings.get("max_quadrature_degree", degree))}

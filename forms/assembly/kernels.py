@@ -6,10 +6,9 @@ from typing import Any
 
 import firedrake as fd
 import numpy as np
-from firedrake.assemble import get_assembler
 from scipy import sparse
-from tsfc.ufl_utils import extract_firedrake_constants
 
+from slspg.forms import firedrake_internals as internals
 from slspg.forms.assembly.numbering import Numbering, owned_values
 from slspg.solvers.arrays import Array
 
@@ -31,7 +30,7 @@ class Kernel:
 
     @cached_property
     def _assembler(self) -> Any:
-        return get_assembler(self.form, mat_type="aij")
+        return internals.assembler(self.form)
 
 
 class Assembly:
@@ -43,18 +42,14 @@ class Assembly:
         self._types = tuple(sorted({"cell", *integral_types}))
 
     def kernel(self, form: Any) -> Kernel:
-        key = form.signature(), form.coefficients(), tuple(extract_firedrake_constants(form))
+        key = form.signature(), form.coefficients(), internals.constants_in(form)
         return self.kernels.setdefault(key, Kernel(form, self))
 
     @cached_property
     def tensor(self) -> Any:
         space = self.numbering.function_space
         mass = fd.inner(fd.TrialFunction(space), fd.TestFunction(space)) * fd.dx
-        tensor = get_assembler(
-            mass, mat_type="aij", allocation_integral_types=self._types
-        ).allocate()
-        tensor.M.assemble()
-        return tensor
+        return internals.zero_matrix(mass, self._types)
 
     def matrix(self, entries: Array) -> sparse.csr_array:
         """A kernel's entries, as a term of A. Every such matrix has the same sorted pattern."""

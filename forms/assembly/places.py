@@ -8,9 +8,9 @@ import finat.ufl
 import firedrake as fd
 import numpy as np
 from mpi4py import MPI
-from ufl.algorithms.analysis import has_type
 from ufl.classes import FacetAvg, GeometricFacetQuantity, Indexed, Restricted
 
+from slspg.forms import firedrake_internals as internals
 from slspg.solvers.arrays import Array
 from slspg.solvers.chaos.formula import Formula, apply, spatial
 from slspg.solvers.chaos.laws import Variables
@@ -62,9 +62,7 @@ class SpatialPoints:
             while isinstance(value, Restricted):
                 (value,) = value.ufl_operands
             # A normal, say, has no value inside a cell. A number of order 1 stands in for it.
-            if any(
-                has_type(value, kind) for kind in (GeometricFacetQuantity, FacetAvg, Restricted)
-            ):
+            if internals.contains(value, GeometricFacetQuantity, FacetAvg, Restricted):
                 return np.ones(len(some))
             return np.asarray(self.values(spatial(value))[some])
 

@@ -8,8 +8,8 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 import ufl
-from ufl.algorithms.compute_form_data import preprocess_form
 
+from slspg.forms import firedrake_internals as internals
 from slspg.forms.assembly.dirichlet import Condition
 from slspg.forms.assembly.kernels import Assembly, Kernel
 from slspg.forms.assembly.numbering import owned_values
@@ -42,7 +42,7 @@ class Snapshots:
 
     def _kernel(self, forms: Named) -> Kernel | None:
         whole = ufl.Form([integral for form, _ in forms for integral in form.integrals()])
-        is_zero = whole.empty() or preprocess_form(whole, complex_mode=False).empty()
+        is_zero = whole.empty() or internals.form_in_index_notation(whole).empty()
         return None if is_zero else Kernel(whole, self.assembly)
 
     @cached_property

@@ -6,10 +6,10 @@ from typing import Any
 import finat.ufl
 import firedrake as fd
 import numpy as np
-from finat.element_factory import create_element
 from mpi4py import MPI
 from scipy import optimize, spatial
 
+from slspg.forms import firedrake_internals as internals
 from slspg.solvers.arrays import Array
 from slspg.solvers.system import Geometry
 
@@ -59,7 +59,7 @@ def node_positions(space: Any) -> Array:
     near = places = (total / np.maximum(count, 1)[:, None])[:owned]
     if is_nodal(space):
         places = coordinates(mesh, scalar_element(space)).dat.data_ro.reshape(-1, width)
-    if space.finat_element.entity_dofs() != space.finat_element.entity_closure_dofs():
+    if internals.cells_share_nodes(space):
         near = np.zeros_like(near)  # Nodes that cells share never tie.
     field = np.full((owned, 1), space.index or 0)
     return np.repeat(np.hstack([places, field, near]), space.block_size, axis=0)
@@ -85,24 +85,17 @@ def _levels(values: Array) -> Array:
     return np.asarray(np.append(0, np.cumsum(np.diff(distinct) > gap))[inverse])
 
 
-def _factors(space: Any) -> list[Any]:
-    """FIAT's element on a simplex, or those on the intervals whose product is the cell."""
-    element = create_element(scalar_element(space))
-    factors = [element] if space.mesh().ufl_cell().is_simplex else element.product.factors
-    return [factor.fiat_equivalent for factor in factors]
-
-
 def reference_nodes(space: Any) -> Array:
-    """The nodes of a Lagrange element on the reference cell."""
-    along = [[next(iter(n.get_point_dict())) for n in f.dual_basis()] for f in _factors(space)]
-    return np.array([sum(parts, ()) for parts in product(*along)])
+    """The nodes of a Lagrange element on the reference cell, of shape (nodes, dimension)."""
+    by_factor = internals.nodes_by_factor(scalar_element(space))
+    return np.array([sum(parts, ()) for parts in product(*by_factor)])
 
 
 def basis_values(space: Any, point: Array) -> Array:
     """The basis functions of a scalar Lagrange space at a point of the reference cell."""
-    factors, values = _factors(space), np.ones(1)
-    for factor, part in zip(factors, np.split(point, len(factors)), strict=True):
-        values = np.kron(values, factor.tabulate(0, [part])[(0,) * len(part)][:, 0])
+    values: Array = np.ones(1)
+    for factor in internals.basis_by_factor(scalar_element(space), point):
+        values = np.kron(values, factor)
     return values
 
 

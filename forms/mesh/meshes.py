@@ -6,10 +6,10 @@ from typing import Any
 
 import firedrake as fd
 import numpy as np
-from firedrake.cython import dmcommon
-from firedrake.mesh import plex_from_cell_list
 from mpi4py import MPI
 
+from slspg.forms import firedrake_internals as internals
+from slspg.forms.firedrake_internals import EXTERIOR_FACETS, FACET_IDS
 from slspg.forms.mesh.contact import unjoined_place
 from slspg.forms.mesh.gmsh import GmshMesh, MeshFileError, read_gmsh
 from slspg.forms.mesh.periodic import periodic_facets, report_periodic
@@ -17,7 +17,6 @@ from slspg.forms.problem import Boundary, Box, MeshFile
 from slspg.solvers.arrays import Array
 from slspg.solvers.errors import AccuracyWarning, InputError
 
-CELL_IDS, FACET_IDS = "Cell Sets", "Face Sets"
 # Labels of what a file says, and only the boundary conditions can decide about: the facets that
 # are periodic, and the vertices of physical groups that have fewer dimensions than a facet.
 _PERIODIC, _SMALL_GROUPS = "slspg_periodic", "slspg_small_groups"
@@ -83,7 +82,7 @@ def _from_file(source: MeshFile, comm: MPI.Intracomm) -> Any:
         # PETSc lists a hexahedron's bottom face the other way round.
         cells = read.cells[:, [0, 3, 2, 1, 4, 5, 6, 7]] if read.cells.shape[1] == 8 else read.cells
         points, dimension = read.points, read.points.shape[1]
-    plex = plex_from_cell_list(comm.bcast(dimension), cells, points, comm, "gmsh")
+    plex = internals.plex_from_cells(comm.bcast(dimension), cells, points, comm, "gmsh")
     for name in (FACET_IDS, _PERIODIC, _SMALL_GROUPS):
         plex.createLabel(name)
     on_first_rank(lambda: _label(plex, read))
@@ -154,7 +153,7 @@ def _label(plex: Any, mesh: GmshMesh) -> None:
 
 def labels(mesh: Any, name: str) -> list[int]:
     """The ids of cells or facets that occur on any rank."""
-    plex = mesh.topology_dm
+    plex = internals.plex_of(mesh)
     own = plex.getLabelIdIS(name).indices.tolist() if plex.hasLabel(name) else []
     return sorted(set(mesh.comm.allreduce(own)))
 
@@ -165,14 +164,14 @@ def mark_boundaries(mesh: Any, boundaries: Sequence[Boundary]) -> list[int | Non
     The id is None for a boundary that later ones cover. Every facet that the mesh's file makes
     periodic must go to some boundary.
     """
-    plex, comm = mesh.topology_dm, mesh.comm
+    plex, comm = internals.plex_of(mesh), mesh.comm
 
     def labelled(label: str, value: int) -> Array:
         found = plex.getStratumIS(label, value).indices if plex.getStratumSize(label, value) else []
         return np.intersect1d(found, np.arange(*plex.getHeightStratum(1))).astype(int)
 
     known, small = labels(mesh, FACET_IDS), labels(mesh, _SMALL_GROUPS)
-    exterior, holder = labelled("exterior_facets", 1), np.full(plex.getChart()[1], -1)
+    exterior, holder = labelled(EXTERIOR_FACETS, 1), np.full(plex.getChart()[1], -1)
     for k, boundary in enumerate(boundaries):
         if boundary.ids is None:
             holder[exterior] = k
@@ -203,7 +202,5 @@ def mark_boundaries(mesh: Any, boundaries: Sequence[Boundary]) -> list[int | Non
         plex.setLabelValue(FACET_IDS, facet, first + holder[facet])
     used = comm.allreduce(np.unique(holder).tolist())
     marks = [first + k if k in used else None for k in range(len(boundaries))]
-    # Firedrake did these two things for the labels that it found when it made the mesh.
-    dmcommon.complete_facet_labels(plex)
-    mesh.exterior_facets.unique_markers = [*known, *filter(None, marks)]
+    internals.declare_facet_ids(mesh, [*known, *filter(None, marks)])
     return marks

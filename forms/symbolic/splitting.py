@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import ufl
 from ufl import classes
-from ufl.algorithms.analysis import has_type
 
+from slspg.forms import firedrake_internals as internals
 from slspg.forms.symbolic.symbols import NoFormulaError, Symbols, restricted
 from slspg.solvers.chaos.formula import ONE, ZERO, Formula, apply
 
@@ -25,7 +25,7 @@ def split(expression: Any, symbols: Symbols) -> Pairs:
     if isinstance(expression, classes.Zero):
         return {}
     operands = expression.ufl_operands
-    is_coefficient = not has_type(expression, classes.Argument)
+    is_coefficient = not internals.contains(expression, classes.Argument)
     is_random = bool(symbols.used_by(expression))
     if is_coefficient and not (expression.ufl_shape or expression.ufl_free_indices):
         with suppress(NoFormulaError):
@@ -36,8 +36,9 @@ def split(expression: Any, symbols: Symbols) -> Pairs:
     if not is_random:
         return {ONE: expression}
     if isinstance(expression, _LINEAR_IN_FIRST):
-        rebuild = expression._ufl_expr_reconstruct_
-        return _collected((c, rebuild(r, operands[1])) for c, r in _items(operands[0], symbols))
+        operand, indices = operands
+        pairs = _items(operand, symbols)
+        return _collected((c, internals.with_operands(expression, r, indices)) for c, r in pairs)
     if isinstance(expression, classes.Division):
         divisor = symbols.formula(operands[1])
         return _collected((c / divisor, r) for c, r in _items(operands[0], symbols))

@@ -8,6 +8,7 @@ import firedrake as fd
 import ufl
 from ufl import classes
 
+from slspg.forms import firedrake_internals as internals
 from slspg.solvers.arrays import Array
 from slspg.solvers.chaos.formula import (
     COMPARISONS,
@@ -28,22 +29,9 @@ class NoFormulaError(Exception):
     """The variables sit inside an operation that formulas lack, such as a Bessel function."""
 
 
-class Floor(classes.MathFunction):  # type: ignore[misc]
-    """UFL has no floor, but its form compiler calls any C function by name."""
-
-    def __init__(self, argument: Any) -> None:
-        super().__init__("floor", argument)
-
-    def _ufl_expr_reconstruct_(self, argument: Any) -> "Floor":
-        return Floor(argument)
-
-    def derivative(self) -> Any:
-        return ufl.zero()
-
-
 _FUNCTIONS: dict[str, Callable[..., Any]] = {
-    "div": operator.truediv, "pow": operator.pow, "abs": abs, "log": ufl.ln, "floor": Floor,
-    "min": ufl.min_value, "max": ufl.max_value,
+    "div": operator.truediv, "pow": operator.pow, "abs": abs, "log": ufl.ln,
+    "floor": internals.Floor, "min": ufl.min_value, "max": ufl.max_value,
 }  # fmt: skip
 _OPERATIONS = {
     classes.Sum: "add", classes.Product: "mul", classes.Division: "div", classes.Power: "pow",
@@ -130,7 +118,7 @@ class Symbols:
         if type(e) in _OPERATIONS:
             return apply(_OPERATIONS[type(e)], *map(of, operands))
         if isinstance(e, classes.MathFunction):
-            return apply(e._name, of(operands[0]))
+            return apply(internals.function_name(e), of(operands[0]))
         if isinstance(e, classes.NotCondition):
             return 1 - of(operands[0])
         if isinstance(e, classes.Conditional):

@@ -4,16 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import Protocol
 
 import numpy as np
 from numpy.polynomial import legendre
 
 from slspg.solvers.arrays import Array
 from slspg.solvers.errors import InputError, require_accuracy
-
-if TYPE_CHECKING:
-    from slspg.solvers.chaos.laws import Law
 
 # From n values of the variable, or n points, to an array with a column for each function.
 Integrands = Callable[[Array], Array]
@@ -23,6 +20,18 @@ _STILL_SIGNIFICANT = 1e-10
 _TOLERANCE = 1e-13
 _MOST_PANELS = 4000
 _ORDER = 16
+
+
+class Law(Protocol):
+    """What quadrature needs of a law. `laws.Law` has it, and is itself built on this module."""
+
+    score_limit: float
+
+    def at_score(self, z: Array) -> tuple[Array, Array]:
+        """The standard coordinate t at each normal score z, and the density of z."""
+
+    def physical(self, t: Array) -> Array:
+        """The variable's own value ξ at each t."""
 
 
 @dataclass(frozen=True)

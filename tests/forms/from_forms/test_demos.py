@@ -11,7 +11,7 @@ import pytest
 from scipy import sparse, stats
 from scipy.sparse.linalg import spsolve
 
-DEMOS = Path(__file__).parents[2] / "docs" / "demos"
+DEMOS = Path(__file__).parents[3] / "docs" / "demos"
 
 
 @pytest.fixture

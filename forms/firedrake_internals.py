@@ -1,0 +1,191 @@
+"""Every private or internal name of Firedrake, UFL, TSFC and FInAT that the project relies on.
+
+They may change in any release, so this is the file to check against a new Firedrake. Other modules
+call the functions here, which say what is needed of each name.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import ufl
+from finat.element_factory import create_element
+from firedrake.assemble import get_assembler
+from firedrake.cython import dmcommon
+from firedrake.mesh import UNMARKED, plex_from_cell_list
+from mpi4py import MPI
+from tsfc.ufl_utils import compute_form_data, extract_firedrake_constants
+from ufl.algorithms import expand_derivatives
+from ufl.algorithms.analysis import has_type
+from ufl.algorithms.check_arities import ArityMismatch, check_form_arity
+from ufl.algorithms.compute_form_data import preprocess_form
+from ufl.algorithms.remove_complex_nodes import remove_complex_nodes
+
+from slspg.solvers.arrays import Array
+
+# Expressions and forms
+
+
+class Floor(ufl.classes.MathFunction):  # type: ignore[misc]
+    """UFL has no floor, but its form compiler calls any C function by name."""
+
+    def __init__(self, argument: Any) -> None:
+        super().__init__("floor", argument)
+
+    def _ufl_expr_reconstruct_(self, argument: Any) -> "Floor":
+        return Floor(argument)
+
+    def derivative(self) -> Any:
+        return ufl.zero()
+
+
+def function_name(expression: Any) -> str:
+    """The name of a `MathFunction`, such as "exp"."""
+    return str(expression._name)
+
+
+def with_operands(expression: Any, *operands: Any) -> Any:
+    """The expression's outermost operation, applied to other operands."""
+    return expression._ufl_expr_reconstruct_(*operands)
+
+
+def contains(expression: Any, *kinds: type) -> bool:
+    """Whether any node of the expression is an instance of one of these UFL classes."""
+    return any(has_type(expression, kind) for kind in kinds)
+
+
+def constants_in(form: Any) -> tuple[Any, ...]:
+    """The `Constant`s of a form or an expression. UFL does not count them as coefficients."""
+    return tuple(extract_firedrake_constants(form))
+
+
+def expression_in_index_notation(expression: Any) -> Any:
+    """The real expression, with derivatives taken and tensor algebra written out in indices."""
+    return remove_complex_nodes(expand_derivatives(expression))
+
+
+def form_in_index_notation(form: Any) -> Any:
+    """The same for a form. Integrals that turn out to be zero are dropped."""
+    return preprocess_form(form, complex_mode=False)
+
+
+def is_multilinear(form: Any) -> bool:
+    """Whether each term of the form is linear in each of the form's arguments."""
+    try:
+        check_form_arity(form_in_index_notation(form), form.arguments())
+    except ArityMismatch:
+        return False
+    return True
+
+
+def estimated_degree(form: Any) -> Any:
+    """The form compiler's estimate of the integrands' degree: a pair on an extruded mesh."""
+    degrees = [
+        integral.metadata()["estimated_polynomial_degree"]
+        for group in compute_form_data(form).integral_data
+        for integral in group.integrals
+    ]
+    return max(degrees, default=0)
+
+
+# Assembly
+
+
+def assembler(form: Any, integral_types: tuple[str, ...] | None = None) -> Any:
+    """An object with `allocate()` and `assemble(tensor)`, which analyses its form only once.
+
+    Its matrices are AIJ, with room for integrals of `integral_types`: by default the form's own.
+    """
+    return get_assembler(form, mat_type="aij", allocation_integral_types=integral_types)
+
+
+def zero_matrix(form: Any, integral_types: tuple[str, ...]) -> Any:
+    """A matrix for `assembler` to fill, whose pattern can be read before anything is in it."""
+    matrix = assembler(form, integral_types).allocate()
+    matrix.M.assemble()
+    return matrix
+
+
+# Dirichlet conditions
+
+
+def stated_value(condition: Any) -> Any:
+    """The value of a `DirichletBC` as the user wrote it, with its constants still in it."""
+    # Firedrake interpolates an expression at once, and keeps the expression itself aside.
+    if hasattr(condition, "_function_arg_update"):
+        return condition._original_arg
+    return condition.function_arg
+
+
+def whole_space(condition: Any) -> Any:
+    """The space of the solution, of which a `DirichletBC` may set only a part or a component."""
+    return condition.parent_function_space
+
+
+# Elements
+
+
+def is_macro_element(element: Any) -> bool:
+    """Whether the element is piecewise polynomial on a subdivision of its cell."""
+    return bool(create_element(element).complex.is_macrocell())
+
+
+def cells_share_nodes(space: Any) -> bool:
+    """Whether some nodes belong to a vertex, an edge or a face, and not to a cell's interior."""
+    element = space.finat_element
+    return bool(element.entity_dofs() != element.entity_closure_dofs())
+
+
+def _simplex_factors(element: Any) -> list[Any]:
+    """FIAT's element on a simplex, or those on the intervals whose product is the cell."""
+    whole = create_element(element)
+    factors = [whole] if element.cell.is_simplex else whole.product.factors
+    return [factor.fiat_equivalent for factor in factors]
+
+
+def nodes_by_factor(element: Any) -> list[list[tuple[float, ...]]]:
+    """A scalar Lagrange element's reference nodes, on each simplex whose product is the cell."""
+    return [
+        [next(iter(node.get_point_dict())) for node in factor.dual_basis()]
+        for factor in _simplex_factors(element)
+    ]
+
+
+def basis_by_factor(element: Any, point: Array) -> list[Array]:
+    """The basis functions on each of those simplices, at its coordinates of a reference point."""
+    factors = _simplex_factors(element)
+    parts = point.reshape(len(factors), -1)
+    no_derivative = (0,) * parts.shape[1]
+    return [
+        factor.tabulate(0, [part])[no_derivative][:, 0]
+        for factor, part in zip(factors, parts, strict=True)
+    ]
+
+
+# Meshes
+
+# The subdomain id of the cells or facets that have no other.
+UNMARKED_ID: int = UNMARKED
+# The labels of a DMPlex that hold the ids of cells and facets, and that mark the boundary with 1.
+CELL_IDS, FACET_IDS, EXTERIOR_FACETS = "Cell Sets", "Face Sets", "exterior_facets"
+
+
+def plex_of(mesh: Any) -> Any:
+    """The PETSc DMPlex that holds the mesh's topology and labels."""
+    return mesh.topology_dm
+
+
+def plex_from_cells(
+    dimension: int, cells: Array | None, points: Array | None, comm: MPI.Intracomm, name: str
+) -> Any:
+    """A DMPlex that lies wholly on rank 0, which alone gives `cells` and `points`. Collective."""
+    return plex_from_cell_list(dimension, cells, points, comm, name)
+
+
+def declare_facet_ids(mesh: Any, ids: Sequence[int]) -> None:
+    """Make ids that were added to a finished mesh usable in `ds` and `DirichletBC`.
+
+    Firedrake does these two things for the labels that it finds when it makes a mesh. `ids` are
+    all of them, old and new.
+    """
+    dmcommon.complete_facet_labels(plex_of(mesh))
+    mesh.exterior_facets.unique_markers = list(ids)
