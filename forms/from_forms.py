@@ -24,23 +24,26 @@ from slspg.solvers.system import ParameterizedSystem, Term
 def system_from_forms(
     a: Any, L: Any, bcs: Any, laws: Mapping[Any, Law], outputs: Any = ()
 ) -> ParameterizedSystem:
-    """The system of a(u, v) = L(v). `outputs` are linear forms, which are applied to u.
+    """The system A(ξ)u = b(ξ) of a(u, v) = L(v), with A_ij = a(φ_j, φ_i) and b_i = L(φ_i).
 
-    Other constants and functions are read now. Nothing that was passed is changed.
+    `laws` maps each uncertain constant to its law, in the order of the variables. Each of the
+    linear forms `outputs` is a row of F(ξ). Other constants and functions are read now. Nothing
+    that was passed is changed.
     """
     space = _space_of(a)
     symbols = Symbols(_variables(laws))
     rewrite = _Rewriter(laws, symbols)
     conditions = [_condition(bc, space, rewrite, f"bcs[{k}]") for k, bc in enumerate(_listed(bcs))]
-    whole = Discretisation(space, symbols, [(rewrite(a), "a")], conditions)
-    load = _linear_form(L, whole, rewrite, "L")
+    discretisation = Discretisation(space, symbols, [(rewrite(a), "a")], conditions)
+    load = _linear_form(L, discretisation, rewrite, "L")
     rows = [
-        _linear_form(f, whole, rewrite, f"outputs[{k}]") for k, f in enumerate(_listed(outputs))
+        _linear_form(f, discretisation, rewrite, f"outputs[{k}]")
+        for k, f in enumerate(_listed(outputs))
     ]
     for constant, name in zip(laws, symbols.variables.names, strict=True):
         if constant not in rewrite.met:
             raise InputError(f"'{name}' has a law, but no form or condition holds it", "laws")
-    return whole.system(load, rows, advice_if_singular=_advice_if_singular(space))
+    return discretisation.system(load, rows, advice_if_singular=_advice_if_singular(space))
 
 
 def _advice_if_singular(space: Any) -> str:
@@ -54,14 +57,18 @@ def _advice_if_singular(space: Any) -> str:
 
 
 def _listed(given: Any) -> Sequence[Any]:
-    return () if given is None else given if isinstance(given, list | tuple) else [given]
+    if given is None:
+        return ()
+    return given if isinstance(given, list | tuple) else [given]
 
 
-def _is_real(coefficient: Any) -> bool:
+def _is_in_real_space(coefficient: Any) -> bool:
+    """Whether this is a function on Firedrake's space "R", which serves as a constant."""
     return isinstance(coefficient, fd.Function) and coefficient.ufl_element().family() == "Real"
 
 
 def _space_of(a: Any) -> Any:
+    """The function space of a bilinear form, after checking that the form is supported."""
     if not isinstance(a, ufl.Form) or len(a.arguments()) != 2:
         raise InputError("expected a bilinear form, with a trial and a test function", "a")
     test, trial = (argument.function_space() for argument in a.arguments())
@@ -76,6 +83,7 @@ def _space_of(a: Any) -> Any:
 
 
 def _check_integrals(form: Any, key: str) -> None:
+    """Refuse a form that is not linear in its arguments, or names a subdomain the mesh lacks."""
     if not internals.is_multilinear(form):
         cause = "each of its terms must be linear in each argument: split it with lhs and rhs"
         raise InputError(cause, key)
@@ -91,26 +99,31 @@ def _check_integrals(form: Any, key: str) -> None:
 
 
 def _variables(laws: Mapping[Any, Law]) -> Variables:
+    """A variable for each constant, with the name that the user gave it, or else xi[m]."""
     if not isinstance(laws, Mapping) or not laws:
         raise InputError("expected a dictionary with a law for each uncertain Constant", "laws")
     names: list[str] = []
     for m, (constant, law) in enumerate(laws.items()):
-        if not (isinstance(constant, fd.Constant) or _is_real(constant)):
+        if not (isinstance(constant, fd.Constant) or _is_in_real_space(constant)):
             raise InputError(f"each key must be a Constant, got {type(constant).__name__}", "laws")
         if constant.ufl_shape:
             advice = "make a vector or tensor from scalar ones with as_vector or as_tensor"
             raise InputError(f"a Constant with a law must be scalar: {advice}", "laws")
         if not isinstance(law, Law):
             raise InputError(f"expected a law made by slspg.law, got {law!r}", "laws")
-        name = constant.name() if _is_real(constant) else constant.name
-        names.append(f"xi[{m}]" if re.fullmatch(r"(constant|function)_\d+", name) else name)
+        name = constant.name() if _is_in_real_space(constant) else constant.name
+        is_automatic = re.fullmatch(r"(constant|function)_\d+", name)
+        names.append(f"xi[{m}]" if is_automatic else name)
     if repeated := [name for name in names if names.count(name) > 1]:
         raise InputError(f"two constants have the name '{repeated[0]}'", "laws")
     return Variables(names, list(laws.values()))
 
 
 class _Rewriter:
-    """Puts the symbols in the place of uncertain constants, and copies in that of other data."""
+    """Puts the symbols in the place of uncertain constants, and copies in that of other data.
+
+    `met` maps each constant or function that was seen so far to what stands in for it.
+    """
 
     def __init__(self, laws: Mapping[Any, Law], symbols: Symbols) -> None:
         formula = symbols.variables.formula
@@ -128,7 +141,7 @@ class _Rewriter:
     def _stand_in(self, item: Any) -> Any:
         if item in self._uncertain:
             return self._uncertain[item]
-        if isinstance(item, fd.Constant) or _is_real(item):
+        if isinstance(item, fd.Constant) or _is_in_real_space(item):
             return fd.Constant(item.dat.data_ro.reshape(item.ufl_shape))
         return item.copy(deepcopy=True)
 
@@ -152,24 +165,29 @@ def _condition(bc: Any, space: Any, rewrite: _Rewriter, key: str) -> Condition:
     return Condition(bc, rewrite(value), key)
 
 
-def _linear_form(form: Any, whole: Discretisation, rewrite: _Rewriter, key: str) -> LinearForm:
+def _linear_form(
+    form: Any, discretisation: Discretisation, rewrite: _Rewriter, key: str
+) -> LinearForm:
+    """The user's form, cofunction or weighted sum of them, checked and rewritten."""
     if isinstance(form, ufl.ZeroBaseForm) or (isinstance(form, int | float) and form == 0):
         return LinearForm()
     if isinstance(form, ufl.Form) and expand_derivatives(form).empty():
         return LinearForm()
     arguments = form.arguments() if isinstance(form, ufl.BaseForm) else ()
-    if [a.function_space() for a in arguments] != [whole.numbering.function_space]:
+    if [a.function_space() for a in arguments] != [discretisation.numbering.function_space]:
         raise InputError("expected a linear form on the space of the bilinear form", key)
     forms, vectors = [], []
-    is_sum = isinstance(form, ufl.FormSum)
-    parts, weights = (form.components(), form.weights()) if is_sum else ([form], [1])
+    if isinstance(form, ufl.FormSum):
+        parts, weights = form.components(), form.weights()
+    else:
+        parts, weights = [form], [1]
     for part, weight in zip(parts, weights, strict=True):
         if isinstance(part, ufl.Form):
             _check_integrals(part, key)
             as_test = {a: fd.TestFunction(a.function_space()) for a in part.arguments()}
             forms.append((rewrite(ufl.replace(weight * part, as_test)), key))
         elif isinstance(part, fd.Cofunction):
-            factor = whole.symbols.formula(rewrite(ufl.as_ufl(weight)))
+            factor = discretisation.symbols.formula(rewrite(ufl.as_ufl(weight)))
             vectors.append(Term(factor, owned_values(part).copy, key))
         else:
             raise InputError(f"assemble the {type(part).__name__} into a Cofunction first", key)

@@ -42,7 +42,10 @@ class Element:
 
 @dataclass(frozen=True)
 class RandomField:
-    """std·Σ √λ_m φ_m(x) ξ_m, where ξ_m is the variable at position `indices[m]`."""
+    """The Karhunen–Loève sum std·Σ √λ_m φ_m(x) ξ_m (see `slspg.forms.random_fields`).
+
+    ξ_m is the variable at position `indices[m]`. `smoothness` is the ν of the Matérn kernel.
+    """
 
     name: str
     indices: Sequence[int]
@@ -59,7 +62,10 @@ def field_formula(name: str, variables: Variables, indices: Sequence[int]) -> Fo
 
 @dataclass(frozen=True)
 class Equation:
-    """The coefficients κ, f, w (empty for no wind) and c."""
+    """The diffusivity κ, source f, wind w (empty for none) and reaction c, as functions of x and ξ.
+
+    `delta` says whether the stabilisation's δ is taken at the variables' means or at each ξ.
+    """
 
     diffusivity: Formula = ONE
     source: Formula = ZERO
@@ -71,9 +77,10 @@ class Equation:
 
 @dataclass(frozen=True)
 class Boundary:
-    """u, or κ ∂u/∂n, on the facets with these ids (None: the whole boundary).
+    """The value of u (Dirichlet) or of the flux κ ∂u/∂n (Neumann), on the facets with these ids.
 
-    Of two Dirichlet conditions that share a node, the later one holds.
+    With `ids` None, it is the whole boundary. Of two Dirichlet conditions that share a node, the
+    later one holds.
     """
 
     kind: Literal["dirichlet", "neumann"]
@@ -83,7 +90,7 @@ class Boundary:
 
 @dataclass(frozen=True, eq=False)
 class Qoi:
-    """The outputs, times `scale`, a function of ξ alone.
+    """The quantities of interest F(ξ)u. F has the factor `scale`, a function of ξ alone.
 
     `random` reads `count` and `seed`, `integral` reads `weight`, and `points` reads `at`.
     `matrix` is a SciPy or NumPy matrix with a column for each free node, sorted by z, y, then x.
@@ -100,7 +107,10 @@ class Qoi:
 
 @dataclass(frozen=True, eq=False)
 class Problem:
-    """Errors about the k-th boundary, counted from 0, have keys such as `boundary[k].ids`."""
+    """All that `pde.weak_form.build_system` needs.
+
+    Errors about the k-th boundary, counted from 0, have keys such as `boundary[k].ids`.
+    """
 
     mesh: Box | MeshFile
     variables: Variables

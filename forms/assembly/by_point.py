@@ -18,44 +18,61 @@ from slspg.solvers.system import PointEntries
 
 
 class ByPoint:
-    """A bilinear form with the factor `holder`, a function that lives at the `places`.
+    """The matrices A_q in A = Σ_q c(x_q)·A_q, for a bilinear form with the scalar coefficient c.
 
-    It is assembled on the broken space. There cells share no node, so one assembly gives the
-    entries of one quadrature point in every cell.
+    In the form, c is the function `coefficient`, whose nodes are the quadrature points x_q, the
+    `places`. The form is assembled on the broken (discontinuous) space. There cells share no node,
+    so one assembly gives A_q for one quadrature point in every cell.
     """
 
-    def __init__(self, form: Any, holder: Any, places: SpatialPoints, numbering: Numbering) -> None:
-        self._form, self._holder, self._places, self._numbering = form, holder, places, numbering
+    def __init__(
+        self, form: Any, coefficient: Any, places: SpatialPoints, numbering: Numbering
+    ) -> None:
+        self._form, self._coefficient, self._places, self._numbering = (
+            form,
+            coefficient,
+            places,
+            numbering,
+        )
 
     def warm_up(self) -> None:
         self._assembler.assemble().petscmat.destroy()
 
     def entries(self, weights: Array) -> PointEntries:
-        """The entries, each times the weight of its place."""
-        numbering, space, (broken, order) = self._numbering, self._places.space, self._broken
-        points = space.cell_node_list[: space.mesh().cell_set.size]
+        """The entries of weights[q]·A_q in the rows of free nodes, for this rank's places q."""
+        numbering, space = self._numbering, self._places.space
+        broken, order = self._broken
+        # Of shape (cells, quadrature points in a cell).
+        cell_points = space.cell_node_list[: space.mesh().cell_set.size]
+
+        # For each broken dof, its cell and the solvers' number of the dof that it is a copy of.
         cell_dofs = broken.cell_dofs()[:, order] - broken.first
         cell_of, number_of = np.empty((2, broken.size), dtype=np.int32)
-        cell_of[cell_dofs] = np.arange(len(points))[:, None]
+        cell_of[cell_dofs] = np.arange(len(cell_points))[:, None]
         number_of[cell_dofs] = numbering.numbers(numbering.cell_dofs())
+        # For each quadrature point, its place, or −1 outside the integral's subdomain.
         place_of = np.full(space.node_set.size, -1, dtype=np.int32)
         place_of[self._places.chosen] = np.arange(self._places.count)
+
         tensor, values = self._assembler.allocate(), []
-        for nodes in points.T:
-            self._holder.dat.data_wo[:] = 0.0
-            self._holder.dat.data_wo[nodes] = 1.0
+        for one_in_each_cell in cell_points.T:
+            self._coefficient.dat.data_wo[:] = 0.0
+            self._coefficient.dat.data_wo[one_in_each_cell] = 1.0
             starts, columns, found = self._assembler.assemble(tensor).petscmat.getValuesCSR()
             values.append(found)
         tensor.petscmat.destroy()
+
         rows = np.repeat(np.arange(broken.size), np.diff(starts))
-        kept = ((number_of < numbering.n_x) & (place_of[points[cell_of, 0]] >= 0))[rows]
+        is_free = number_of < numbering.n_x
+        in_subdomain = place_of[cell_points[cell_of, 0]] >= 0
+        kept = (is_free & in_subdomain)[rows]
         rows, columns = rows[kept], columns[kept] - broken.first
-        places = place_of[points].T[:, cell_of[rows]].ravel()
+        places = place_of[cell_points].T[:, cell_of[rows]].ravel()
         return PointEntries(
-            places,
-            np.tile(number_of[rows], len(values)),
-            np.tile(number_of[columns], len(values)),
-            np.concatenate([found[kept] for found in values]) * weights[places],
+            places=places,
+            rows=np.tile(number_of[rows], len(values)),
+            columns=np.tile(number_of[columns], len(values)),
+            values=np.concatenate([found[kept] for found in values]) * weights[places],
         )
 
     @cached_property

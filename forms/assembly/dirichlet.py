@@ -1,4 +1,7 @@
-"""Dirichlet conditions whose values hold the variables, as terms."""
+"""Dirichlet conditions u = g(x, ξ), as terms that give g at the prescribed nodes.
+
+The solvers move these values to the right-hand side: b(ξ) is the load less A(ξ) times them.
+"""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -11,7 +14,7 @@ import ufl
 from slspg.forms import firedrake_internals as internals
 from slspg.forms.assembly.numbering import Numbering, owned_values
 from slspg.forms.assembly.places import SpatialPoints, require_finite
-from slspg.forms.assembly.terms import AnyTerm, mapped, merged, sampled
+from slspg.forms.assembly.terms import AnyTerm, mapped, merged, term_of
 from slspg.forms.mesh.geometry import is_nodal, scalar_element
 from slspg.forms.symbolic.symbols import NoFormulaError, Symbols
 from slspg.solvers.arrays import Array
@@ -41,16 +44,20 @@ class Condition:
         return nodes, first + field.block_size * nodes[:, None] + np.array(components)
 
 
-def fixed_dofs(conditions: Sequence[Condition]) -> Array:
+def prescribed_dofs(conditions: Sequence[Condition]) -> Array:
+    """This rank's dofs that the conditions set. One that several set is repeated."""
     return np.concatenate([np.empty(0, dtype=int), *(c.dofs()[1].ravel() for c in conditions)])
 
 
 def prescribed_terms(
     conditions: Sequence[Condition], numbering: Numbering, symbols: Symbols, centres: SpatialPoints
 ) -> list[AnyTerm]:
-    """The values at the prescribed nodes. Where conditions meet, the later one holds."""
+    """g(ξ) as a sum of terms, each of which assembles to the values at all prescribed nodes.
+
+    Where conditions meet, the later one holds.
+    """
     found = [condition.dofs() for condition in conditions]
-    setter = np.full(numbering.size, -1)
+    setter = np.full(numbering.size, -1)  # For each dof, the last condition that sets it.
     for k, (_, dofs) in enumerate(found):
         setter[dofs] = k
     terms: list[AnyTerm] = []
@@ -60,32 +67,33 @@ def prescribed_terms(
         try:
             formulas = [symbols.formula(value, at) for at in np.ndindex(*value.ufl_shape)]
         except NoFormulaError:
-            terms.append(_applied(ONE, value, condition, setter == k, symbols))
+            terms.append(_interpolated_term(ONE, value, condition, setter == k, symbols))
             continue
         if not is_nodal(space):
             probe = centres.probe(symbols.variables)
             for factor, part in _separated(formulas, value.ufl_shape, symbols, probe):
-                terms.append(_applied(factor, part, condition, setter == k, symbols))
+                terms.append(_interpolated_term(factor, part, condition, setter == k, symbols))
             continue
         scalars = fd.FunctionSpace(space.mesh(), scalar_element(space))
         for formula, column in zip(formulas, dofs.T, strict=False):
             kept = setter[column] == k
             places = SpatialPoints(scalars, nodes[kept])
             for parts in separate(formula, places.probe(symbols.variables)):
-                terms.append(_nodal(*parts, places, column[kept], numbering, condition.key))
+                terms.append(_nodal_term(*parts, places, column[kept], numbering, condition.key))
     return mapped(merged(terms), numbering.prescribed_part)
 
 
-def _nodal(
+def _nodal_term(
     factor: Formula,
-    fixed: Formula,
+    deterministic: Formula,
     mixed: Formula,
     places: SpatialPoints,
     dofs: Array,
     numbering: Numbering,
     key: str,
 ) -> AnyTerm:
-    weights = places.values(fixed)
+    """θ(ξ)·f(x)·m(x, ξ) at the `dofs`, which are values at the `places`, and 0 at all others."""
+    weights = places.values(deterministic)
     require_finite(weights, numbering.comm, key)
 
     def spread(values: Array | float = 1.0) -> Array:
@@ -104,8 +112,8 @@ def _separated(
     """A tensor with these components, as a sum of factors θ(ξ) times UFL tensors."""
     tensors: dict[Formula, list[Formula]] = {}
     for k, formula in enumerate(formulas):
-        for factor, fixed, mixed in separate(formula, probe):
-            tensors.setdefault(factor, [ZERO] * len(formulas))[k] += fixed * mixed
+        for factor, deterministic, mixed in separate(formula, probe):
+            tensors.setdefault(factor, [ZERO] * len(formulas))[k] += deterministic * mixed
     for factor, components in tensors.items():
         parts = [symbols.expression(component) for component in components]
         for length in reversed(shape):
@@ -113,10 +121,13 @@ def _separated(
         yield factor, parts[0]
 
 
-def _applied(
+def _interpolated_term(
     factor: Formula, value: Any, condition: Condition, mask: Array, symbols: Symbols
 ) -> AnyTerm:
-    """Firedrake finds the dofs, for an element whose dofs are not values at points."""
+    """θ(ξ) times the dofs that Firedrake gives the UFL expression `value`, where `mask` is true.
+
+    This serves an element whose dofs are not values at places, and a value that has no formula.
+    """
     where = condition.where
     applied = fd.DirichletBC(where.function_space(), value, where.sub_domain)
     function = fd.Function(internals.whole_space(where))
@@ -125,4 +136,4 @@ def _applied(
         applied.apply(function)
         return np.where(mask, owned_values(function), 0.0)
 
-    return sampled(factor, entries, value, symbols, condition.key)
+    return term_of(factor, entries, value, symbols, condition.key)

@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from slspg.forms.assembly.dirichlet import Condition, fixed_dofs, prescribed_terms
+from slspg.forms.assembly.dirichlet import Condition, prescribed_dofs, prescribed_terms
 from slspg.forms.assembly.integrals import Integrals
 from slspg.forms.assembly.kernels import Assembly
 from slspg.forms.assembly.numbering import Numbering
-from slspg.forms.assembly.snapshots import LinearForm, Named, Snapshots
-from slspg.forms.assembly.terms import AnyTerm, fewest, mapped, merged
+from slspg.forms.assembly.snapshots import KeyedForms, LinearForm, Snapshots
+from slspg.forms.assembly.terms import AnyTerm, mapped, merged, regrouped_by_variable
 from slspg.forms.symbolic.symbols import Symbols
 from slspg.solvers.arrays import Array
 from slspg.solvers.chaos.formula import ONE
@@ -21,25 +21,31 @@ from slspg.solvers.system import ParameterizedSystem, Term
 
 
 class Discretisation:
-    """A space with its Dirichlet conditions, and a bilinear form on it."""
+    """The discretisation in space: a function space, its Dirichlet conditions and a bilinear form.
+
+    With the basis functions φ_i, A_ij(ξ) = a(φ_j, φ_i; ξ) for a free node i and any node j.
+    Likewise the load is L(φ_i; ξ), and an output's row is F_kj(ξ) = ℓ_k(φ_j; ξ).
+    `ParameterizedSystem` gives the shapes.
+    """
 
     def __init__(
-        self, space: Any, symbols: Symbols, bilinear: Named, conditions: Sequence[Condition]
+        self, space: Any, symbols: Symbols, bilinear: KeyedForms, conditions: Sequence[Condition]
     ) -> None:
         self.symbols, self._bilinear, self._conditions = symbols, bilinear, conditions
-        self.numbering = Numbering(space, fixed_dofs(conditions))
+        self.numbering = Numbering(space, prescribed_dofs(conditions))
         if not self.numbering.n_x:
             raise InputError("every node is prescribed, so nothing is unknown: refine it", "mesh")
         types = [integral.integral_type() for form, _ in bilinear for integral in form.integrals()]
         self.assembly = Assembly(self.numbering, types)
         self.integrals = Integrals(self.assembly, symbols)
 
-    def terms(self, forms: Named) -> list[AnyTerm]:
+    def terms(self, forms: KeyedForms) -> list[AnyTerm]:
         """The sum of the forms, in terms that assemble to a kernel's entries."""
         terms = merged(term for form, key in forms for term in self.integrals.terms(form, key))
-        return fewest(terms, len(self.symbols.variables))
+        return regrouped_by_variable(terms, len(self.symbols.variables))
 
     def _vector_terms(self, linear: LinearForm) -> Sequence[AnyTerm]:
+        """There is at least one, so a form that is zero still gives a vector."""
         terms = merged([*self.terms(linear.forms), *linear.vectors])
         return terms or [Term(ONE, partial(np.zeros, self.numbering.size))]
 
@@ -47,10 +53,11 @@ class Discretisation:
         """F(ξ), with a row for each linear form."""
 
         def as_row(row: int, entries: Array) -> sparse.csr_array:
-            (at,) = np.nonzero(entries)
+            (columns,) = np.nonzero(entries)
+            positions = np.full(len(columns), row), columns
             shape = len(functionals), len(entries)
-            rows = sparse.coo_array((entries[at], (np.full(len(at), row), at)), shape=shape)
-            return self.numbering.output_columns(rows)
+            matrix = sparse.coo_array((entries[columns], positions), shape=shape)
+            return self.numbering.output_columns(matrix)
 
         rows = [
             mapped(self._vector_terms(f), partial(as_row, k)) for k, f in enumerate(functionals)
@@ -68,7 +75,8 @@ class Discretisation:
         extras = {"outputs": self._output_terms(functionals), **extras}
         matrix = self.terms(self._bilinear)
         if not matrix:
-            raise InputError("is zero, so the problem is singular", self._bilinear[0][1])
+            _, key = self._bilinear[0]
+            raise InputError("is zero, so the problem is singular", key)
         return ParameterizedSystem(
             comm=numbering.comm,
             variables=self.symbols.variables,

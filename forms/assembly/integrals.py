@@ -12,7 +12,7 @@ from slspg.forms import firedrake_internals as internals
 from slspg.forms.assembly.by_point import ByPoint
 from slspg.forms.assembly.kernels import Assembly, Kernel
 from slspg.forms.assembly.places import SpatialPoints, quadrature_space, require_finite
-from slspg.forms.assembly.terms import AnyTerm, mapped, sampled
+from slspg.forms.assembly.terms import AnyTerm, mapped, term_of
 from slspg.forms.symbolic.splitting import split
 from slspg.forms.symbolic.symbols import NoFormulaError, Symbols
 from slspg.solvers.arrays import Array
@@ -22,7 +22,12 @@ from slspg.solvers.system import FieldTerm, PointEntries, Term
 
 
 class Integrals:
-    """Turns forms into terms that assemble to a `Kernel`'s entries."""
+    """Turns forms into terms that assemble to a `Kernel`'s entries.
+
+    A coefficient reaches its kernel in one of two ways. In a cell integral it is *tabulated*:
+    passed as values at the quadrature points, so that one kernel serves every coefficient. Where
+    Firedrake has no space for such values, as on facets, it is *compiled* into the kernel.
+    """
 
     def __init__(self, assembly: Assembly, symbols: Symbols) -> None:
         self.assembly, self.symbols = assembly, symbols
@@ -32,22 +37,26 @@ class Integrals:
         self._likely_by_point: dict[ByPoint, None] = {}
 
     def terms(self, form: Any, key: str | None) -> Iterator[AnyTerm]:
-        for integral in _with_rules(internals.form_in_index_notation(form)):
+        """The form as Σ θ(ξ)·∫ f(x)·m(x, ξ)·r(u, v), with a term for each summand.
+
+        An integral that cannot be split is one term, which is assembled anew at each ξ.
+        """
+        for integral in _with_quadrature_rules(internals.form_in_index_notation(form)):
             try:
                 pairs = split(integral.integrand(), self.symbols)
             except NoFormulaError:
-                yield self._compiled(ONE, ONE, integral, key)
+                yield self._compiled_term(ONE, ONE, integral, key)
                 continue
             tabulated = self._has_quadrature_space(integral)
             places = self.quadrature(integral)[0] if tabulated else self.centres
             probe = places.probe(self.symbols.variables)
             for coefficient, rest in pairs.items():
                 piece = integral.reconstruct(integrand=rest)
-                for factor, fixed, mixed in separate(coefficient, probe):
+                for factor, deterministic, mixed in separate(coefficient, probe):
                     if tabulated:
-                        yield self._tabulated(factor, fixed, mixed, piece, key)
+                        yield self._tabulated_term(factor, deterministic, mixed, piece, key)
                     else:
-                        yield self._compiled(factor, fixed * mixed, piece, key)
+                        yield self._compiled_term(factor, deterministic * mixed, piece, key)
 
     @cached_property
     def centres(self) -> SpatialPoints:
@@ -55,6 +64,7 @@ class Integrals:
         return SpatialPoints(fd.FunctionSpace(self.mesh, "DG", 0))
 
     def warm_up(self) -> None:
+        """Compile the kernels now, so that a run's time leaves that out."""
         for kernel in self.assembly.kernels.values():
             kernel.entries()
         for by_point in self._likely_by_point:
@@ -80,38 +90,47 @@ class Integrals:
         if scheme != "default" and self.mesh.ufl_cell().cellname == "hexahedron":
             return False
         # A macro element changes the rule to a composite one.
-        parts = [part for e in extract_elements(integral) for part in _parts(e)]
+        parts = [part for e in extract_elements(integral) for part in _scalar_elements(e)]
         return not any(internals.is_macro_element(part) for part in parts)
 
-    def _compiled(self, factor: Formula, inner: Formula, integral: Any, key: str | None) -> AnyTerm:
-        """The term with the coefficient `inner` written into the kernel."""
-        scale, inner = (inner.value, ONE) if inner.op == "number" else (1.0, inner)
+    def _compiled_term(
+        self, factor: Formula, inner: Formula, integral: Any, key: str | None
+    ) -> AnyTerm:
+        """factor(ξ)·∫ inner(x, ξ)·r, with `inner` written into the kernel. r is the integrand."""
+        scale = 1.0
+        if inner.op == "number":  # It stays outside, so that one kernel serves all numbers.
+            scale, inner = inner.value, ONE
         integrand = self.symbols.expression(inner) * integral.integrand()
         kernel = self.assembly.kernel(ufl.Form([integral.reconstruct(integrand=integrand)]))
-        term = sampled(factor, kernel.entries, integrand, self.symbols, key)
+        term = term_of(factor, kernel.entries, integrand, self.symbols, key)
         if isinstance(term, Term):
             require_finite(scale * kernel.entries(), self.mesh.comm, key)
         return mapped([term], lambda entries: scale * entries)[0]
 
-    def _tabulated(
-        self, factor: Formula, fixed: Formula, mixed: Formula, integral: Any, key: str | None
+    def _tabulated_term(
+        self,
+        factor: Formula,
+        deterministic: Formula,
+        mixed: Formula,
+        integral: Any,
+        key: str | None,
     ) -> AnyTerm:
-        """The term with its coefficient passed to the kernel as values at quadrature points."""
-        places, holder = self.quadrature(integral)
-        form = ufl.Form([integral.reconstruct(integrand=holder * integral.integrand())])
+        """θ(ξ)·∫ f(x)·m(x, ξ)·r for the integrand r, with f·m passed at quadrature points."""
+        places, point_values = self.quadrature(integral)
+        form = ufl.Form([integral.reconstruct(integrand=point_values * integral.integrand())])
         kernel = self.assembly.kernel(form)
-        require_finite(places.values(fixed), self.mesh.comm, key)
+        require_finite(places.values(deterministic), self.mesh.comm, key)
 
         def entries(values: Array) -> Array:
-            holder.dat.data_wo[places.chosen] = values
+            point_values.dat.data_wo[places.chosen] = values
             return kernel.entries()
 
         if mixed == ONE:
-            return Term(factor, lambda: entries(places.values(fixed)), key)
-        weights = places.values(fixed)
+            return Term(factor, lambda: entries(places.values(deterministic)), key)
+        weights = places.values(deterministic)
         by_point: Callable[[], PointEntries] | None = None
         if len(form.arguments()) == 2 and len(self.assembly.numbering.function_space) == 1:
-            new = ByPoint(form, holder, places, self.assembly.numbering)
+            new = ByPoint(form, point_values, places, self.assembly.numbering)
             by_point = partial(self._by_point.setdefault(kernel, new).entries, weights)
             if len(mixed.variables) > 1:  # With one variable, solvers have no use for it.
                 self._likely_by_point[self._by_point[kernel]] = None
@@ -119,11 +138,14 @@ class Integrals:
         return FieldTerm(factor, field, lambda values: entries(weights * values), key, by_point)
 
 
-def _parts(element: Any) -> list[Any]:
-    return [part for sub in element.sub_elements for part in _parts(sub)] or [element]
+def _scalar_elements(element: Any) -> list[Any]:
+    """The elements of which a mixed, vector or tensor element is made."""
+    if not element.sub_elements:
+        return [element]
+    return [part for sub in element.sub_elements for part in _scalar_elements(sub)]
 
 
-def _with_rules(form: Any) -> Iterator[Any]:
+def _with_quadrature_rules(form: Any) -> Iterator[Any]:
     """The integrals, each with the quadrature rule that Firedrake would choose for the whole."""
     groups: dict[Hashable, list[Any]] = {}
     for integral in form.integrals():
@@ -137,10 +159,11 @@ def _with_rules(form: Any) -> Iterator[Any]:
 
 
 def _estimated_rule(form: Any, metadata: dict[str, Any]) -> dict[str, Any]:
+    """The metadata of the rule that the form compiler would take for integrals that name none."""
     settings = {**fd.parameters["form_compiler"], **metadata}
     if settings.get("quadrature_degree", "auto") != "auto":
         return {"quadrature_degree": settings["quadrature_degree"]}
-    for element in (part for e in extract_elements(form) for part in _parts(e)):
+    for element in (part for e in extract_elements(form) for part in _scalar_elements(e)):
         if element.family() == "Quadrature":
             scheme = element.quadrature_scheme() or "default"
             return {"quadrature_degree": element.degree(), "quadrature_rule": scheme}

@@ -42,17 +42,22 @@ class Assembly:
         self._types = tuple(sorted({"cell", *integral_types}))
 
     def kernel(self, form: Any) -> Kernel:
+        """The form's kernel, which forms that are the same and hold the same data share."""
         key = form.signature(), form.coefficients(), internals.constants_in(form)
         return self.kernels.setdefault(key, Kernel(form, self))
 
     @cached_property
     def tensor(self) -> Any:
+        """The Firedrake matrix into which every bilinear form is assembled."""
         space = self.numbering.function_space
         mass = fd.inner(fd.TrialFunction(space), fd.TestFunction(space)) * fd.dx
         return internals.zero_matrix(mass, self._types)
 
     def matrix(self, entries: Array) -> sparse.csr_array:
-        """A kernel's entries, as a term of A. Every such matrix has the same sorted pattern."""
+        """A kernel's entries as a term of A, of shape (this rank's free nodes, all nodes).
+
+        Every such matrix has the same sorted pattern.
+        """
         pattern = self._pattern
         parts = entries[pattern.data], pattern.indices.copy(), pattern.indptr.copy()
         return sparse.csr_array(parts, shape=pattern.shape)
@@ -63,8 +68,9 @@ class Assembly:
         numbering = self.numbering
         starts, columns, _ = self.tensor.petscmat.getValuesCSR()
         positions = np.arange(len(columns), dtype=columns.dtype)
-        parts = positions, numbering.numbers(columns).astype(columns.dtype), starts
+        renumbered = numbering.numbers(columns).astype(columns.dtype)
         shape = numbering.size, numbering.n_x + numbering.n_prescribed
-        pattern = sparse.csr_array(parts, shape=shape)[numbering.free.astype(columns.dtype)]
+        all_rows = sparse.csr_array((positions, renumbered, starts), shape=shape)
+        pattern = all_rows[numbering.free.astype(columns.dtype)]
         pattern.sort_indices()
         return pattern

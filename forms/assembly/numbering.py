@@ -19,28 +19,35 @@ def owned_values(function: Any) -> Array:
 
 
 class Numbering:
-    """The `Space` of a Firedrake function space, of which this rank prescribes the dofs `fixed`.
+    """The `Space` of a Firedrake function space, of which this rank sets `prescribed_dofs`.
 
-    A dof is a position in `owned_values`, and a global dof counts those of earlier ranks too.
+    A *dof* is a position in `owned_values`, and a *global dof* counts those of earlier ranks too.
+    This rank has `size` dofs, from the global dof `first` on, and `free` lists those that are not
+    prescribed. A *number* is the solvers': 0 to n_x − 1 for the free nodes of all ranks, and from
+    n_x on for the prescribed ones.
     """
 
-    def __init__(self, function_space: Any, fixed: Array) -> None:
+    def __init__(self, function_space: Any, prescribed_dofs: Array) -> None:
         self.function_space = function_space
         self.comm = function_space.comm
         self.size = sum(part.dof_dset.size * part.block_size for part in function_space)
         self.first: int = self.comm.exscan(self.size) or 0
-        self.fixed = np.unique(fixed)
-        self.free = np.setdiff1d(np.arange(self.size), self.fixed, assume_unique=True)
-        self._all_fixed = np.concatenate(self.comm.allgather(self.first + self.fixed))
-        start = int(np.searchsorted(self._all_fixed, self.first))
-        self._share = slice(start, start + len(self.fixed))
-        self.n_prescribed = len(self._all_fixed)
+        self.prescribed_dofs = np.unique(prescribed_dofs)
+        self.free = np.setdiff1d(np.arange(self.size), self.prescribed_dofs, assume_unique=True)
+        self._all_prescribed = np.concatenate(
+            self.comm.allgather(self.first + self.prescribed_dofs)
+        )
+        start = int(np.searchsorted(self._all_prescribed, self.first))
+        # Where this rank's prescribed dofs are among those of all ranks.
+        self._share = slice(start, start + len(self.prescribed_dofs))
+        self.n_prescribed = len(self._all_prescribed)
         self.n_x: int = self.comm.allreduce(len(self.free))
 
     def numbers(self, global_dofs: Array) -> Array:
-        before = np.searchsorted(self._all_fixed, global_dofs)
-        is_fixed = np.append(self._all_fixed, -1)[before] == global_dofs
-        return np.where(is_fixed, self.n_x + before, global_dofs - before)
+        """The solvers' number of each global dof."""
+        before = np.searchsorted(self._all_prescribed, global_dofs)  # Prescribed ones before it.
+        is_prescribed = np.append(self._all_prescribed, -1)[before] == global_dofs
+        return np.where(is_prescribed, self.n_x + before, global_dofs - before)
 
     def cell_dofs(self) -> Array:
         """A row of global dofs for each of this rank's cells, in a space that is not mixed."""
@@ -54,13 +61,18 @@ class Numbering:
 
     def prescribed_part(self, values: Array) -> Array:
         """All ranks' values at the prescribed dofs."""
-        return np.concatenate(self.comm.allgather(values[self.fixed]))
+        return np.concatenate(self.comm.allgather(values[self.prescribed_dofs]))
 
     def output_columns(self, rows: Any) -> sparse.csr_array:
-        """Rows over this rank's dofs, as a term of the outputs. Each node counts on its owner."""
+        """Rows over this rank's dofs as a term of F: its free nodes, then all prescribed ones.
+
+        Each node counts on its owner.
+        """
         column = np.empty(self.size, dtype=int)
         column[self.free] = np.arange(len(self.free))
-        column[self.fixed] = len(self.free) + np.arange(self._share.start, self._share.stop)
+        column[self.prescribed_dofs] = len(self.free) + np.arange(
+            self._share.start, self._share.stop
+        )
         entries = sparse.coo_array(rows)
         shape = entries.shape[0], len(self.free) + self.n_prescribed
         return sparse.csr_array((entries.data, (entries.row, column[entries.col])), shape=shape)
@@ -71,7 +83,8 @@ class Numbering:
 
     def to_field(self, free: Array, prescribed: Array, name: str) -> Any:
         values = np.empty(self.size)
-        values[self.free], values[self.fixed] = free, prescribed[self._share]
+        values[self.free] = free
+        values[self.prescribed_dofs] = prescribed[self._share]
         function = fd.Function(self.function_space, name=name)
         with function.dat.vec_wo as vector:
             vector.array[:] = values
@@ -83,8 +96,9 @@ class Numbering:
     @cached_property
     def _ordering(self) -> tuple[Array, Array]:
         positions = np.concatenate([node_positions(part) for part in self.function_space])
-        free, fixed = (sorted_numbers(positions[d], self.comm) for d in (self.free, self.fixed))
-        return free, np.concatenate(self.comm.allgather(fixed))
+        free = sorted_numbers(positions[self.free], self.comm)
+        prescribed = sorted_numbers(positions[self.prescribed_dofs], self.comm)
+        return free, np.concatenate(self.comm.allgather(prescribed))
 
     def geometry(self) -> Geometry | None:
         space = self.function_space
@@ -92,7 +106,8 @@ class Numbering:
             raise InputError("only a scalar Lagrange space has a mesh through its nodes")
         free, prescribed = self.ordering()
         own = np.empty(self.size, dtype=int)
-        own[self.free], own[self.fixed] = free, self.n_x + prescribed[self._share]
+        own[self.free] = free
+        own[self.prescribed_dofs] = self.n_x + prescribed[self._share]
         places = node_positions(space)[:, : space.mesh().geometric_dimension]
         shares = self.comm.gather((own, places, self.cell_dofs()))
         if shares is None:

@@ -23,6 +23,7 @@ _PROBED = 256
 
 
 def require_finite(values: Array, comm: MPI.Intracomm, key: str | None) -> None:
+    """Raise on every rank if a value is not finite on any."""
     if not comm.allreduce(bool(np.isfinite(values).all()), op=MPI.LAND):
         raise InputError("is not finite at some points of the mesh", key)
 
@@ -47,14 +48,14 @@ class SpatialPoints:
         self._fields: dict[Formula, FormulaField] = {}
 
     def values(self, formula: Formula) -> Array:
-        """A formula that is free of ξ. Collective, since its leaves may need interpolating."""
+        """f(x) at each place, for a formula free of ξ. Collective, as leaves are interpolated."""
         for node in formula.subtrees():
             if node.op == "spatial" and node.value not in self._leaves:
                 self._interpolate(node.value)
         return np.broadcast_to(formula(np.empty((1, 0)), self._leaves)[0], self.count)
 
     def probe(self, variables: Variables) -> Probe:
-        """At a few of the places."""
+        """A probe at a few of the places, on which `separate` tries its steps."""
         some = np.random.default_rng(0).choice(self.count, min(self.count, _PROBED), replace=False)
 
         def leaf_values(leaf: Formula) -> Array:
@@ -83,9 +84,11 @@ class SpatialPoints:
         space, shape = self.space, whole.ufl_shape
         if shape:
             space = fd.TensorFunctionSpace(space.mesh(), space.ufl_element(), shape=shape)
-        values = fd.Function(space).interpolate(whole).dat.data_ro.reshape(-1, *shape)[self.chosen]
+        interpolant = fd.Function(space).interpolate(whole)
+        values = interpolant.dat.data_ro.reshape(-1, *shape)[self.chosen]
         for at in np.ndindex(*shape):
-            self._leaves[whole[at] if shape else whole] = values[(slice(None), *at)].copy()
+            component = whole[at] if shape else whole
+            self._leaves[component] = values[:, *at].copy()
 
 
 def _shortened(
@@ -99,7 +102,7 @@ def _shortened(
     if formula not in seen:
         args = formula.args
         if formula.op in ("add", "mul"):
-            fixed = apply(formula.op, *(arg for arg in args if not arg.variables))
-            args = (fixed, *(arg for arg in args if arg.variables))
+            deterministic = apply(formula.op, *(arg for arg in args if not arg.variables))
+            args = (deterministic, *(arg for arg in args if arg.variables))
         seen[formula] = apply(formula.op, *(_shortened(arg, leaves, seen) for arg in args))
     return seen[formula]

@@ -18,29 +18,32 @@ from slspg.solvers.arrays import Array
 from slspg.solvers.system import Snapshot, Term
 
 # Forms in the constants of a `Symbols`, each with the key that names it in messages.
-Named = Sequence[tuple[Any, str]]
+KeyedForms = Sequence[tuple[Any, str]]
 
 
 @dataclass(frozen=True, eq=False)
 class LinearForm:
     """A sum of forms, and of `vectors` that were assembled already."""
 
-    forms: Named = ()
+    forms: KeyedForms = ()
     vectors: Sequence[Term[Array]] = ()
 
 
 @dataclass(frozen=True, eq=False)
 class Snapshots:
-    """Nothing is split or separated here, so this can check what is. It compiles on first use."""
+    """Called with a point ξ, it gives A(ξ), the load, the prescribed values and F(ξ).
+
+    Nothing is split or separated here, so this can check what is. It compiles on first use.
+    """
 
     assembly: Assembly
     symbols: Symbols
-    bilinear: Named
+    bilinear: KeyedForms
     load: LinearForm
     conditions: Sequence[Condition]
     functionals: Sequence[LinearForm]
 
-    def _kernel(self, forms: Named) -> Kernel | None:
+    def _kernel(self, forms: KeyedForms) -> Kernel | None:
         whole = ufl.Form([integral for form, _ in forms for integral in form.integrals()])
         is_zero = whole.empty() or internals.form_in_index_notation(whole).empty()
         return None if is_zero else Kernel(whole, self.assembly)
@@ -65,9 +68,8 @@ class Snapshots:
         function = fd.Function(numbering.function_space)
         for condition in self.conditions:
             where = condition.where
-            fd.DirichletBC(where.function_space(), condition.value, where.sub_domain).apply(
-                function
-            )
+            at_point = fd.DirichletBC(where.function_space(), condition.value, where.sub_domain)
+            at_point.apply(function)
         return numbering.prescribed_part(owned_values(function))
 
     def __call__(self, point: Array) -> Snapshot:

@@ -28,18 +28,24 @@ def outer_sides(cells: Array, dimension: int) -> tuple[Array, Array]:
     keys = sum((names[:, corner] for corner in sides.T[1:]), names[:, sides[:, 0]]).ravel()
     order = np.argsort(keys)
     differs = np.concatenate([[True], np.diff(keys[order]) != 0, [True]])
-    owners, which = np.divmod(np.sort(order[differs[:-1] & differs[1:]]), len(sides))
+    occurs_once = differs[:-1] & differs[1:]
+    owners, which = np.divmod(np.sort(order[occurs_once]), len(sides))
     return cells[owners[:, None], sides[which]], owners
 
 
 def local_axes(corners: Array) -> Array:
     """The gradients of each cell's reference coordinates at its middle, as rows."""
     middle = np.full((1, corners.shape[2]), 0.5)
-    return _inverse(corners.swapaxes(1, 2) @ _shape_functions(middle, corners.shape[1])[1])
+    _, gradients = _shape_functions(middle, corners.shape[1])
+    jacobians = corners.swapaxes(1, 2) @ gradients
+    return _inverse(jacobians)
 
 
 def distance(corners: Array, points: Array) -> Array:
-    """From each point to a place in its cell. It is never too small, and is 0 for one inside."""
+    """From each point to a place in its cell. It is never too small, and is 0 for one inside.
+
+    The place comes from Newton's method on the map from the reference cell, kept inside that cell.
+    """
     count, dimension = corners.shape[1:]
     corners, is_simplex = corners - points[:, None], count == dimension + 1
     columns, place = corners.swapaxes(1, 2), np.full(points.shape, 0.5)

@@ -57,6 +57,7 @@ def unjoined_place(points: Array, cells: Array) -> Array | None:
 
 
 def _thickness(axes: Array) -> Array:
+    """1/‖J⁻¹‖ in the Frobenius norm, which is about each cell's least width."""
     return np.asarray(1 / np.linalg.norm(axes, axis=(1, 2)))
 
 
@@ -70,18 +71,19 @@ def _probes(points: Array, cells: Array, sides: Array, owners: Array) -> _Probes
         np.minimum.at(thinnest, part.ravel(), thickness.repeat(part.shape[1]))
     nodes = np.flatnonzero(is_outer)
     return _Probes(
-        np.concatenate([points[nodes], points[sides].mean(axis=1)]),
-        np.concatenate([thinnest[nodes], thinnest[sides].min(axis=1)]),
-        np.concatenate([nodes, np.full(len(sides), -1)]),
-        np.concatenate([np.full(len(nodes), -1), owners]),
+        points=np.concatenate([points[nodes], points[sides].mean(axis=1)]),
+        thickness=np.concatenate([thinnest[nodes], thinnest[sides].min(axis=1)]),
+        node=np.concatenate([nodes, np.full(len(sides), -1)]),
+        cell=np.concatenate([np.full(len(nodes), -1), owners]),
     )
 
 
 def _one_node_of_each_surface(sides: Array, n_nodes: int) -> Array:
     links = sides[:, 0].repeat(sides.shape[1]), sides.ravel()
     graph = sparse.coo_array((np.ones(sides.size), links), shape=(n_nodes, n_nodes))
-    surface = connected_components(graph, directed=False)[1][sides[:, 0]]
-    return np.asarray(sides[np.unique(surface, return_index=True)[1], 0])
+    _, surface_of_node = connected_components(graph, directed=False)
+    _, first_sides = np.unique(surface_of_node[sides[:, 0]], return_index=True)
+    return np.asarray(sides[first_sides, 0])
 
 
 def _trespasser(

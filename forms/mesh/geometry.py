@@ -23,6 +23,7 @@ _SAME_PLACE = 1e-9
 
 
 def scalar_element(space: Any) -> Any:
+    """The element of one component of a vector or tensor space, or else the space's own."""
     element = space.ufl_element()
     blocked = isinstance(element, finat.ufl.VectorElement | finat.ufl.TensorElement)
     return element.sub_elements[0] if blocked else element
@@ -66,7 +67,10 @@ def node_positions(space: Any) -> Array:
 
 
 def sorted_numbers(positions: Array, comm: MPI.Intracomm) -> Array:
-    """The rank of each row of `node_positions` among those of all processes."""
+    """The position of each row of `node_positions`, when those of all ranks are sorted.
+
+    They are sorted by z, then y, then x, and ties by the field and then the cells' centre.
+    """
     shares, numbers = comm.gather(positions), None
     if shares is not None:
         columns, width = np.concatenate(shares).T, positions.shape[1] // 2
@@ -110,6 +114,7 @@ def linear_cells(space: Any, points: Array, cells: Array) -> Geometry:
     node_at = optimize.linear_sum_assignment(distances)[1]
     cut = cells[:, node_at[corners]].reshape(-1, pieces.shape[1])
     if points.shape[1] == dimension:
+        # Mirror each piece whose edges at its first corner are left-handed.
         neighbours = ([1, 2, 3] if simplex else [1, 3, 4])[:dimension]
         inverted = np.linalg.det(points[cut[:, neighbours]] - points[cut[:, :1]]) < 0
         mirror = ([1, 0, 2, 3] if simplex else [1, 0, 3, 2, 5, 4, 7, 6])[: cut.shape[1]]

@@ -17,6 +17,7 @@ __all__ = ["GmshMesh", "MeshFileError", "PeriodicPart", "read_gmsh"]
 
 # Gmsh's number for a first-order element, with its dimension and its count of nodes.
 _ELEMENTS = {15: (0, 1), 1: (1, 2), 2: (2, 3), 3: (2, 4), 4: (3, 4), 5: (3, 8)}
+_HEXAHEDRON = 5
 _REFUSED = {
     "PartitionedEntities": "it is partitioned ($PartitionedEntities): save it whole",
     "GhostElements": "it is partitioned ($GhostElements): save it whole",
@@ -79,6 +80,7 @@ class _Block:
 
 
 def read_gmsh(path: Path) -> GmshMesh:
+    """The mesh in the file. Whatever is wrong with it is raised as a `MeshFileError`."""
     try:
         content = path.read_bytes()
     except OSError as error:
@@ -252,6 +254,7 @@ def _joined(
     linked: list[tuple[int, int, Array]],
     unused: list[str],
 ) -> GmshMesh:
+    """The mesh of the elements of the highest dimension, with only the nodes that they use."""
     dimension = max((block.dimension for block in blocks), default=0)
     if not dimension:
         raise MeshFileError("it has no cells")
@@ -260,7 +263,8 @@ def _joined(
         raise MeshFileError("it mixes cells of different shapes")
     cells = np.concatenate([block.nodes for block in blocks if block.kind in kinds])
     # A cell is listed once for each of its physical groups.
-    cells = cells[np.sort(np.unique(np.sort(cells, axis=1), axis=0, return_index=True)[1])]
+    _, first_listings = np.unique(np.sort(cells, axis=1), axis=0, return_index=True)
+    cells = cells[np.sort(first_listings)]
     used = np.unique(cells)
     if len(missing := np.setdiff1d(used, tags)):
         raise MeshFileError(f"a cell has the node {missing[0]}, which $Nodes does not list")
@@ -271,7 +275,8 @@ def _joined(
         rows = np.searchsorted(used, nodes).clip(max=len(used) - 1)
         return np.asarray(rows[(used[rows] == nodes).all(axis=1)])
 
-    facets, ids, entities = _facets(blocks, used, dimension, 4 if kinds == {5} else dimension)
+    corners_of_side = 4 if kinds == {_HEXAHEDRON} else dimension
+    facets, ids, entities = _facets(blocks, used, dimension, corners_of_side)
     periodic = [
         PeriodicPart(
             level,

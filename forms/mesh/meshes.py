@@ -39,6 +39,7 @@ _NEIGHBOURS = {
 
 
 def make_mesh(source: Box | MeshFile, comm: MPI.Intracomm) -> Any:
+    """The Firedrake mesh, partitioned over `comm`. A fault in a file is raised on every rank."""
     if isinstance(source, Box):
         return _box(source, comm)
     return _from_file(source, comm)
@@ -79,19 +80,22 @@ def _from_file(source: MeshFile, comm: MPI.Intracomm) -> Any:
     read = on_first_rank(lambda: _checked(read_gmsh(source.path)))
     cells = points = dimension = None
     if read:
-        # PETSc lists a hexahedron's bottom face the other way round.
-        cells = read.cells[:, [0, 3, 2, 1, 4, 5, 6, 7]] if read.cells.shape[1] == 8 else read.cells
-        points, dimension = read.points, read.points.shape[1]
+        cells, points, dimension = read.cells, read.points, read.points.shape[1]
+        if cells.shape[1] == 8:
+            # PETSc lists a hexahedron's bottom face the other way round.
+            cells = cells[:, [0, 3, 2, 1, 4, 5, 6, 7]]
     plex = internals.plex_from_cells(comm.bcast(dimension), cells, points, comm, "gmsh")
     for name in (FACET_IDS, _PERIODIC, _SMALL_GROUPS):
         plex.createLabel(name)
     on_first_rank(lambda: _label(plex, read))
-    for doubt in comm.bcast(on_first_rank(lambda: list(_doubts(read)))):
+    doubts = on_first_rank(lambda: list(_doubts(read)))
+    for doubt in comm.bcast(doubts):
         warnings.warn(f"mesh.file: {source.path} {doubt}", AccuracyWarning, stacklevel=2)
     return fd.Mesh(plex, comm=comm)
 
 
 def _doubts(mesh: GmshMesh) -> Iterator[str]:
+    """What deserves a warning in a mesh that can be used."""
     if mesh.unused:
         yield (
             f"has sections that are not used: {', '.join(mesh.unused)}. Only the mesh and its "
@@ -114,6 +118,7 @@ def _place(point: Array, mesh: GmshMesh) -> str:
 
 
 def _checked(mesh: GmshMesh) -> GmshMesh:
+    """The mesh, unless a cell's Jacobian vanishes at all its corners or changes sign among them."""
     corners, dimension = mesh.points[mesh.cells], mesh.points.shape[1]
     neighbours = _NEIGHBOURS.get((dimension, corners.shape[1]), [list(range(1, dimension + 1))])
     edges = corners[:, neighbours] - corners[:, : len(neighbours), None]
@@ -129,6 +134,7 @@ def _checked(mesh: GmshMesh) -> GmshMesh:
 
 
 def _label(plex: Any, mesh: GmshMesh) -> None:
+    """Put the file's boundary ids, periodic facets and small groups on the DMPlex."""
     facets = range(*plex.getHeightStratum(1))
     if any(plex.getSupportSize(facet) > 2 for facet in facets):
         raise MeshFileError("more than two cells share a side")
@@ -167,11 +173,13 @@ def mark_boundaries(mesh: Any, boundaries: Sequence[Boundary]) -> list[int | Non
     plex, comm = internals.plex_of(mesh), mesh.comm
 
     def labelled(label: str, value: int) -> Array:
+        """This rank's facets at which the label has this value."""
         found = plex.getStratumIS(label, value).indices if plex.getStratumSize(label, value) else []
         return np.intersect1d(found, np.arange(*plex.getHeightStratum(1))).astype(int)
 
     known, small = labels(mesh, FACET_IDS), labels(mesh, _SMALL_GROUPS)
-    exterior, holder = labelled(EXTERIOR_FACETS, 1), np.full(plex.getChart()[1], -1)
+    exterior = labelled(EXTERIOR_FACETS, 1)
+    holder = np.full(plex.getChart()[1], -1)  # For each facet, the last boundary that names it.
     for k, boundary in enumerate(boundaries):
         if boundary.ids is None:
             holder[exterior] = k
@@ -196,7 +204,10 @@ def mark_boundaries(mesh: Any, boundaries: Sequence[Boundary]) -> list[int | Non
         periodic = labelled(_PERIODIC, 1)
         free = periodic[holder[periodic] < 0]
         ids = [given for given in known if np.isin(labelled(FACET_IDS, given), free).any()]
-        report_periodic(not comm.allreduce(len(free)), sorted(set(comm.allreduce(ids))))
+        report_periodic(
+            all_have_conditions=not comm.allreduce(len(free)),
+            free_ids=sorted(set(comm.allreduce(ids))),
+        )
     first = max(known, default=0) + 1
     for facet in np.flatnonzero(holder >= 0):
         plex.setLabelValue(FACET_IDS, facet, first + holder[facet])

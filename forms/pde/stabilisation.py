@@ -8,15 +8,16 @@ import firedrake as fd
 import numpy as np
 
 from slspg.forms.assembly.places import SpatialPoints
-from slspg.solvers.chaos.formula import Formula, apply, number, spatial
+from slspg.solvers.chaos.formula import ZERO, Formula, apply, number, spatial
 from slspg.solvers.chaos.laws import Variables
 from slspg.solvers.errors import InputError
 
 
 def delta(mesh: Any, diffusivity: Formula, wind: Sequence[Formula]) -> Formula:
-    """h/(2|w|)·(1 − 1/Pe) where Pe = |w|h/(2κ) exceeds 1, and 0 elsewhere.
+    """δ = h/(2|w|)·(1 − 1/Pe) where the cell's Péclet number Pe = |w|h/(2κ) exceeds 1, else 0.
 
-    κ and w are taken at the cell's centre, and h is the longest chord of the cell along w.
+    κ and w are taken at the cell's centre, and h is the longest chord of the cell along w. It is
+    computed as 1/(2·rate) − κ/|w|², with rate = |w|/h.
     """
     centres = SpatialPoints(fd.FunctionSpace(mesh, "DG", 0))
 
@@ -30,6 +31,7 @@ def delta(mesh: Any, diffusivity: Formula, wind: Sequence[Formula]) -> Formula:
 
     kappa, *w = (formula.replace_leaves(at_centre) for formula in (diffusivity, *wind))
     inverse = fd.JacobianInverse(mesh)
+    # J⁻¹w, the wind on the reference cell.
     pulled_back = [
         apply("add", *(at_centre(spatial(inverse[i, j])) * part for j, part in enumerate(w)))
         for i in range(len(w))
@@ -40,10 +42,11 @@ def delta(mesh: Any, diffusivity: Formula, wind: Sequence[Formula]) -> Formula:
         rate = apply("add", *rates, apply("abs", apply("add", *pulled_back))) / 2
     else:
         rate = reduce(lambda first, second: apply("max", first, second), rates)
-    squared = apply("add", *(part * part for part in w))
-    if squared == number(0):
-        return squared
-    return apply("where", apply("gt", squared, 2 * kappa * rate), 0.5 / rate - kappa / squared, 0)
+    speed_squared = apply("add", *(part * part for part in w))
+    if speed_squared == ZERO:
+        return ZERO
+    peclet_exceeds_one = apply("gt", speed_squared, 2 * kappa * rate)
+    return apply("where", peclet_exceeds_one, 0.5 / rate - kappa / speed_squared, 0)
 
 
 def at_mean(formula: Formula, variables: Variables) -> Formula:

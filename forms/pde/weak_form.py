@@ -1,7 +1,7 @@
 """The weak form of −∇·(κ∇u) + w·∇u + cu = f, as a parameter file states it."""
 
 import math
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from typing import Any
 
 import firedrake as fd
@@ -15,18 +15,19 @@ from slspg.forms.assembly.snapshots import LinearForm
 from slspg.forms.mesh.meshes import make_mesh, mark_boundaries
 from slspg.forms.pde.outputs import make_outputs
 from slspg.forms.pde.stabilisation import at_mean, delta
-from slspg.forms.problem import AXES, Element, Equation, Problem
+from slspg.forms.problem import AXES, Boundary, Element, Equation, Problem
 from slspg.forms.random_fields.karhunen_loeve import karhunen_loeve
 from slspg.forms.symbolic.symbols import Symbols
 from slspg.solvers.chaos.formula import ZERO, Formula, spatial
 from slspg.solvers.errors import InputError
 from slspg.solvers.system import ParameterizedSystem
 
+# Each form has the key of the parameter file that error messages name for it.
 Forms = list[tuple[Any, str]]
 
 
 class _Expressions:
-    """Puts a problem's formulas on a mesh."""
+    """Puts a problem's formulas on a mesh. Called with one and its key, it gives UFL."""
 
     def __init__(self, problem: Problem, mesh: Any) -> None:
         self.mesh, self.symbols = mesh, Symbols(problem.variables)
@@ -42,10 +43,12 @@ class _Expressions:
         """The formula with UFL expressions as its spatial leaves."""
 
         def leaf(node: Formula) -> Formula:
-            if node.op == "spatial" and node.value not in self._leaves:
+            if node.op != "spatial":
+                return node
+            if node.value not in self._leaves:
                 dimension = self.mesh.geometric_dimension
                 raise InputError(f"a {dimension}-D mesh has no coordinate {node.value}", key)
-            return self._leaves[node.value] if node.op == "spatial" else node
+            return self._leaves[node.value]
 
         result = formula.replace_leaves(leaf)
         for node in result.subtrees():
@@ -60,39 +63,32 @@ class _Expressions:
 
 
 def build_system(problem: Problem, comm: MPI.Intracomm = MPI.COMM_WORLD) -> ParameterizedSystem:
-    """The problem's system. `notes["variance_share"]` has what each random field's modes keep."""
+    """The problem's system A(ξ)u = b(ξ), with its outputs F(ξ). Collective.
+
+    `notes["variance_share"]` has what each random field's modes keep.
+    """
     mesh = make_mesh(problem.mesh, comm)
     marks = mark_boundaries(mesh, problem.boundaries)
     space = fd.FunctionSpace(mesh, "CG", problem.element.degree)
     dx, ds = _measures(mesh, problem.element)
     expression = _Expressions(problem, mesh)
     bilinear, linear = _weak_form(problem.equation, space, expression, dx)
-    conditions = []
-    for k, (boundary, mark) in enumerate(zip(problem.boundaries, marks, strict=True)):
-        key = f"boundary[{k}].{boundary.kind}"
-        value = expression(boundary.value, key)
-        if boundary.kind == "dirichlet":
-            conditions += [Condition(fd.DirichletBC(space, 0, mark), value, key)] if mark else []
-        elif mark:
-            linear.append((value * fd.TestFunction(space) * ds(mark), key))
-        else:
-            cause = "has no effect, since later boundaries cover it: list the general one first"
-            raise InputError(cause, key)
+    conditions, fluxes = _boundary_conditions(problem.boundaries, marks, space, expression, ds)
     if not conditions and problem.equation.reaction == ZERO:
         raise InputError(
             "the problem is singular: with no Dirichlet condition and no reaction (pure Neumann), "
             "any constant can be added to the solution",
             "boundary",
         )
-    whole = Discretisation(space, expression.symbols, bilinear, conditions)
-    points, _ = whole.integrals.quadrature(dx)
+    discretisation = Discretisation(space, expression.symbols, bilinear, conditions)
+    points, _ = discretisation.integrals.quadrature(dx)
     diffusivity = expression.placed(problem.equation.diffusivity, "pde.diffusivity")
     for part in problem.equation.wind:
         if not part.variables:  # It stays inside its kernels, where nothing else looks at it.
             require_finite(points.values(expression.placed(part, "pde.wind")), comm, "pde.wind")
-    return whole.system(
-        LinearForm(linear),
-        **(make_outputs(problem.qoi, whole, dx, expression) if problem.qoi else {}),
+    return discretisation.system(
+        LinearForm([*linear, *fluxes]),
+        **(make_outputs(problem.qoi, discretisation, dx, expression) if problem.qoi else {}),
         advice_if_singular=(
             "Look for a body with no Dirichlet condition and no reaction, for a negative reaction "
             "that meets an eigenvalue, or for coefficients that differ by more than 12 decades"
@@ -102,7 +98,31 @@ def build_system(problem: Problem, comm: MPI.Intracomm = MPI.COMM_WORLD) -> Para
     )
 
 
+def _boundary_conditions(
+    boundaries: Sequence[Boundary],
+    marks: Sequence[int | None],
+    space: Any,
+    expression: _Expressions,
+    ds: Any,
+) -> tuple[list[Condition], Forms]:
+    """The Dirichlet conditions, and the load ∫ g·v ds of each Neumann condition κ ∂u/∂n = g."""
+    conditions, fluxes = [], []
+    for k, (boundary, mark) in enumerate(zip(boundaries, marks, strict=True)):
+        key = f"boundary[{k}].{boundary.kind}"
+        value = expression(boundary.value, key)
+        if boundary.kind == "dirichlet":
+            if mark:
+                conditions.append(Condition(fd.DirichletBC(space, 0, mark), value, key))
+        elif mark:
+            fluxes.append((value * fd.TestFunction(space) * ds(mark), key))
+        else:
+            cause = "has no effect, since later boundaries cover it: list the general one first"
+            raise InputError(cause, key)
+    return conditions, fluxes
+
+
 def _measures(mesh: Any, element: Element) -> tuple[Any, Any]:
+    """dx and ds, with the element's quadrature degree."""
     given = element.quadrature_degree
     degree = 2 * element.degree + 1 if given is None else given
     # The partition decides the order of a tetrahedron's vertices, and these rules depend on it.
@@ -111,12 +131,17 @@ def _measures(mesh: Any, element: Element) -> tuple[Any, Any]:
 
 
 def _weak_form(pde: Equation, space: Any, expression: _Expressions, dx: Any) -> tuple[Forms, Forms]:
+    """The terms of a(u, v) and of L(v) inside the domain. (·, ·) is the L² product.
+
+        a(u, v) = (κ∇u, ∇v) + (cu, v) + (w·∇u, v),    L(v) = (f, v).
+
+    Streamline diffusion adds (w·∇u, δ w·∇v) to a. SUPG tests the whole strong residual with δ w·∇v,
+    cell by cell: it also adds (cu − ∇·(κ∇u), δ w·∇v) to a, and (f, δ w·∇v) to L.
+    """
     u, v, mesh = fd.TrialFunction(space), fd.TestFunction(space), space.mesh()
     kappa = expression(pde.diffusivity, "pde.diffusivity")
-    reaction, source = (
-        expression(pde.reaction, "pde.reaction"),
-        expression(pde.source, "pde.source"),
-    )
+    reaction = expression(pde.reaction, "pde.reaction")
+    source = expression(pde.source, "pde.source")
     if pde.diffusivity.op == "number" and pde.diffusivity.value <= 0:
         raise InputError(f"must be positive, got {pde.diffusivity.value:g}", "pde.diffusivity")
     bilinear = [
@@ -131,19 +156,22 @@ def _weak_form(pde: Equation, space: Any, expression: _Expressions, dx: Any) -> 
         w = as_vector([expression.symbols.expression(part) for part in wind])
         bilinear.append((dot(w, grad(u)) * v, "pde.wind"))
         if pde.stabilisation != "none":
-            test = _delta(pde, expression, wind) * dot(w, grad(v))
-            bilinear.append((dot(w, grad(u)) * test, "pde.stabilisation"))
+            streamline_test = _delta(pde, expression, wind) * dot(w, grad(v))
+            bilinear.append((dot(w, grad(u)) * streamline_test, "pde.stabilisation"))
         if pde.stabilisation == "supg":
-            rest = reaction * u - kappa * div(grad(u))
+            rest_of_residual = reaction * u - kappa * div(grad(u))
             if pde.diffusivity.is_spatial:
-                rest -= dot(grad(kappa), grad(u))
-            bilinear.append((rest * test, "pde.stabilisation"))
-            linear.append((source * test, "pde.source"))
+                rest_of_residual -= dot(grad(kappa), grad(u))
+            bilinear.append((rest_of_residual * streamline_test, "pde.stabilisation"))
+            linear.append((source * streamline_test, "pde.source"))
     return [(f * dx, key) for f, key in bilinear], [(f * dx, key) for f, key in linear]
 
 
 def _delta(pde: Equation, expression: _Expressions, wind: list[Formula]) -> Any:
-    data = [expression.placed(pde.diffusivity, "pde.diffusivity"), *wind]
+    """δ as a UFL expression. A frozen one is taken at the variables' means, so is free of ξ."""
+    diffusivity = expression.placed(pde.diffusivity, "pde.diffusivity")
     if pde.delta == "frozen":
-        data = [at_mean(formula, expression.symbols.variables) for formula in data]
-    return expression.symbols.expression(delta(expression.mesh, data[0], data[1:]))
+        variables = expression.symbols.variables
+        diffusivity = at_mean(diffusivity, variables)
+        wind = [at_mean(part, variables) for part in wind]
+    return expression.symbols.expression(delta(expression.mesh, diffusivity, wind))

@@ -24,13 +24,23 @@ _MARGIN = 4
 
 
 def correlation(name: str, offsets: Array, smoothness: float | None = None) -> Array:
-    """The kernel at offsets, in correlation lengths, whose components run along the last axis."""
+    """C at offsets d = (x − y)/length, whose components run along the last axis.
+
+    With r = ‖d‖₂, and ν the `smoothness`:
+
+        separable-exponential   exp(−‖d‖₁), as in Lee, Carlberg and Elman, section 5.1
+        exponential             exp(−r)
+        gaussian                exp(−r²/2)
+        matern                  2·(s/2)^ν·K_ν(s)/Γ(ν), with s = √(2ν)·r
+    """
     if name == "separable-exponential":
         return np.asarray(np.exp(-np.abs(offsets).sum(axis=-1)))
     r = np.linalg.norm(offsets, axis=-1)
     gaussian = np.asarray(np.exp(-r * r / 2))
+    if name == "gaussian":
+        return gaussian
     if name != "matern":
-        return gaussian if name == "gaussian" else np.exp(-r)
+        return np.asarray(np.exp(-r))
     assert smoothness is not None
     s = math.sqrt(2 * smoothness) * r
     with np.errstate(all="ignore"):
@@ -41,9 +51,10 @@ def correlation(name: str, offsets: Array, smoothness: float | None = None) -> A
 
 
 def interval_modes(half_width: float, length: float, count: int) -> tuple[Array, Array, Array]:
-    """ω, λ and the L² norm of the modes of exp(−|x − y|/length) on [−a, a].
+    """ω, λ and the L² norm of the first `count` modes of exp(−|x − y|/length) on [−a, a].
 
-    They are cos(ωx), sin(ωx), cos(ωx) and so on, in turn.
+    The modes are cos(ω₀x), sin(ω₁x), cos(ω₂x) and so on, where ω·tan(aω) = 1/length for a cosine
+    and ω·cot(aω) = −1/length for a sine. Then λ = 2·length/(1 + (length·ω)²).
     """
     ratio = half_width / length
 
@@ -55,7 +66,8 @@ def interval_modes(half_width: float, length: float, count: int) -> tuple[Array,
     phases = np.array([optimize.brentq(gap, *b, xtol=1e-300, maxiter=2000) for b in brackets])
     frequencies, signs = phases / half_width, (-1.0) ** np.arange(count)
     norms = np.sqrt(half_width * (1 + signs * np.sin(2 * phases) / (2 * phases)))
-    return frequencies, 2 * length / (1 + (length * frequencies) ** 2), norms
+    eigenvalues = 2 * length / (1 + (length * frequencies) ** 2)
+    return frequencies, eigenvalues, norms
 
 
 def box_modes(
@@ -63,9 +75,11 @@ def box_modes(
 ) -> tuple[Array, list[Formula]]:
     """λ and φ of the separable exponential kernel on a box, in the coordinates `axes`.
 
+    The kernel is a product over the axes, so λ and φ are products of those of `interval_modes`.
     Each φ is a positive multiple of a product of cosines and sines about the box's centre. Of tied
     modes, the one with fewer zeros along z comes first, then that with fewer along y.
     """
+    # Axis by axis, keep the largest products. A row of `chosen` has a mode's number on each axis.
     eigenvalues, chosen, factors = np.ones(1), np.zeros((1, 0), dtype=int), []
     for x, low, high in zip(axes, lower, upper, strict=True):
         frequencies, values, norms = interval_modes((high - low) / 2, length, count)
@@ -73,7 +87,8 @@ def box_modes(
         factors.append([apply(("cos", "sin")[k % 2], p) / norms[k] for k, p in enumerate(phases)])
         products = np.outer(values, eigenvalues).ravel()
         order = np.argsort(-products)
-        kept = order[np.lexsort((order, _clusters(products[order], 1e-11)))][:count]
+        ties = _clusters(products[order], gap=1e-11)
+        kept = order[np.lexsort((order, ties))][:count]
         own, earlier = np.divmod(kept, len(eigenvalues))
         eigenvalues, chosen = products[kept], np.column_stack([chosen[earlier], own])
     modes = [apply("mul", *(f[k] for f, k in zip(factors, row, strict=True))) for row in chosen]
@@ -95,6 +110,7 @@ class Grid:
 
     @classmethod
     def around(cls, lower: Array, upper: Array, length: float) -> "Grid":
+        """A grid over the box, with 12 nodes or more to a correlation length if there is room."""
         extent, dimension = upper - lower, len(lower)
 
         def spacing_for(nodes: int) -> float:
@@ -103,10 +119,13 @@ class Grid:
 
             return float(optimize.brentq(excess, extent.max() / nodes, extent.max(), xtol=1e-300))
 
-        step = max(min(spacing_for(_GRID_NODES[dimension]), length / 12), spacing_for(_MOST_NODES))
+        wanted = min(spacing_for(_GRID_NODES[dimension]), length / 12)
+        step = max(wanted, spacing_for(_MOST_NODES))
         if step > length / 3:
             cause = "the correlation length is too short for accurate Karhunen–Loève modes"
-            warnings.warn(f"{cause}: their grid has spacing {step:.2g}", AccuracyWarning, 2)
+            warnings.warn(
+                f"{cause}: their grid has spacing {step:.2g}", AccuracyWarning, stacklevel=2
+            )
         cells = np.maximum(np.ceil(extent / step - 1e-6), 8).astype(int)
         spacing = np.where(extent > 0, extent / cells, step)
         return cls(lower - _MARGIN * spacing, spacing, tuple(cells + 1 + 2 * _MARGIN))
@@ -122,6 +141,7 @@ class Grid:
         return lumped.reshape(self.shape)
 
     def interpolate(self, values: Array, points: Array) -> Array:
+        """The cubic spline through the nodes' values, at `points` of shape (n, dimension)."""
         at = ((points - self.origin) / self.spacing).T
         return np.asarray(ndimage.map_coordinates(values, at, order=3, mode="nearest"))
 
@@ -130,6 +150,10 @@ def grid_modes(
     grid: Grid, weights: Array, name: str, length: float, smoothness: float | None, count: int
 ) -> tuple[Array, Array]:
     """λ, and √λ·φ at all the grid's nodes, by Nyström's method with the lumped weights.
+
+    With W = diag(weights)/volume and C_ij = C(x_i − x_j), it solves W^½·C·W^½·v = s·v. Then
+    λ = volume·s and √λ·φ = C·W^½·v/√s. C is applied by FFT, as part of a circulant matrix. The
+    results have the shapes (count,) and (count, *grid.shape).
 
     Let p₁, p₂, … be those of the points frac(j·(√2, √3, √5)) of the bounding box that lie in the
     domain. A mode is positive at p₁. Of tied modes, the k-th is zero at p₁ … p_{k−1} and positive
@@ -143,6 +167,7 @@ def grid_modes(
     roots = np.sqrt(np.maximum(weights, 0) / volume)
 
     def smoothed(vector: Array) -> Array:
+        """C·W^½·vector, on the grid."""
         transform = fft.rfftn(roots * vector.reshape(grid.shape), padded)
         return np.asarray(fft.irfftn(transform * spectrum, padded)[window])
 
@@ -150,23 +175,31 @@ def grid_modes(
     operator = LinearOperator((size, size), lambda v: (roots * smoothed(v)).ravel(), dtype=float)
     start = np.random.default_rng(0).standard_normal(size)
     # The spare modes complete a group of tied ones that the count cuts through.
-    shares, vectors = eigsh(operator, min(count + 8 + count // 4, size - 1), which="LA", v0=start)
+    with_spares = min(count + 8 + count // 4, size - 1)
+    shares, vectors = eigsh(operator, k=with_spares, which="LA", v0=start)
     shares, vectors = shares[::-1], vectors.T[::-1]
     resolved = shares > 1e-14 * shares[0]
     shares, modes = shares[resolved], np.zeros((max(count, len(shares)), *grid.shape))
     for k, share in enumerate(shares):
         modes[k] = smoothed(vectors[k]) / math.sqrt(share)
-    labels, anchors = _clusters(shares, 1e-7), _anchors(grid, weights)
+    _orient(modes, _clusters(shares, gap=1e-7), count, grid, weights)
+    eigenvalues = volume * np.append(shares, np.zeros(count))[:count]
+    return eigenvalues, modes[:count]
+
+
+def _orient(modes: Array, labels: Array, count: int, grid: Grid, weights: Array) -> None:
+    """Rotate each group of tied modes in place, so that its values at p₁, p₂, … are triangular."""
+    anchors = _anchors(grid, weights)
     for label in np.unique(labels[:count]):
         (tied,) = np.nonzero(labels == label)
         values = np.array([grid.interpolate(modes[k], anchors[: len(tied)]) for k in tied])
         rotation, triangle = np.linalg.qr(values, mode="complete")
         rotation[:, np.flatnonzero(np.diag(triangle) < 0)] *= -1
         modes[tied] = np.tensordot(rotation.T, modes[tied], 1)
-    return volume * np.append(shares, np.zeros(count))[:count], modes[:count]
 
 
 def _anchors(grid: Grid, weights: Array) -> Array:
+    """The points p₁, p₂, … of `grid_modes`, as rows."""
     unit = np.outer(np.arange(1, 100_000), np.sqrt([2, 3, 5])[: len(grid.shape)]) % 1
     at = _MARGIN + unit * (np.array(grid.shape) - 1 - 2 * _MARGIN)
     inside = weights[tuple(np.rint(at).astype(int).T)] > 1e-6 * weights.max()

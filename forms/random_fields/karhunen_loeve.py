@@ -23,7 +23,11 @@ COVARIANCES = ("separable-exponential", "exponential", "gaussian", "matern")
 
 @dataclass(frozen=True, eq=False)
 class Modes:
-    """std·√λ_m·φ_m(x) as formulas with UFL leaves, and Σλ_m over the domain's volume."""
+    """std·√λ_m·φ_m(x) as formulas with UFL leaves, and the eigenvalues λ_m.
+
+    `variance_share` is Σλ_m/|D|: the share of the field's variance, integrated over the domain D,
+    that the modes keep.
+    """
 
     formulas: list[Formula]
     eigenvalues: Array
@@ -45,11 +49,12 @@ def karhunen_loeve(mesh: Any, field: RandomField, degree: int = 1) -> Modes:
         modes = [math.sqrt(value) * shape for value, shape in zip(eigenvalues, shapes, strict=True)]
     else:
         grid = Grid.around(lower, upper, length)
-        weights = comm.reduce(grid.lump(*_quadrature(mesh, volume / grid.spacing.prod())))
-        settings = field.covariance, length, field.smoothness, count
-        eigenvalues, values = comm.bcast(
-            None if comm.rank else grid_modes(grid, weights, *settings)
-        )
+        points, own_weights = _quadrature(mesh, wanted=volume / grid.spacing.prod())
+        weights = comm.reduce(grid.lump(points, own_weights))
+        found = None
+        if comm.rank == 0:
+            found = grid_modes(grid, weights, field.covariance, length, field.smoothness, count)
+        eigenvalues, values = comm.bcast(found)
         space = fd.FunctionSpace(mesh, "CG", max(2, degree))
         nodes = coordinates(mesh, space.ufl_element()).dat.data_ro.reshape(-1, len(lower))
         modes = [spatial(fd.Function(space)) for _ in values]
@@ -96,14 +101,13 @@ def _quadrature(mesh: Any, wanted: float) -> tuple[Array, Array]:
     cell, dimension = mesh.ufl_cell(), mesh.topological_dimension
     cells = mesh.comm.allreduce(fd.FunctionSpace(mesh, "DG", 0).dof_dset.size)
     # Powers of two keep the count of compiled kernels small.
-    along = 2 ** int(np.clip(np.ceil(np.log2(4 * wanted / cells) / dimension - 0.01), 1, 6))
+    exponent = np.ceil(np.log2(4 * wanted / cells) / dimension - 0.01)
+    along = 2 ** int(np.clip(exponent, 1, 6))  # Points along each axis of a cell.
     degree = min(2 * along - 1, {1: 127, 2: 31, 3: 15}[dimension])
     if cell.cellname == "tetrahedron":
         # Only these rules are symmetric, and the partition decides a cell's order of vertices.
         degree = 2 if along == 2 else 5
     space = quadrature_space(mesh, degree)
     weights = fd.assemble(fd.TestFunction(space) * fd.dx(degree=degree))
-    points = coordinates(mesh, space.ufl_element()).dat.data_ro.reshape(
-        -1, mesh.geometric_dimension
-    )
-    return points, weights.dat.data_ro
+    points = coordinates(mesh, space.ufl_element()).dat.data_ro
+    return points.reshape(-1, mesh.geometric_dimension), weights.dat.data_ro

@@ -12,6 +12,7 @@ from slspg.forms import firedrake_internals as internals
 from slspg.forms.symbolic.symbols import NoFormulaError, Symbols, restricted
 from slspg.solvers.chaos.formula import ONE, ZERO, Formula, apply
 
+# {c: r} stands for Σ c·r, with scalar formulas c(x, ξ) and UFL expressions r that are free of ξ.
 Pairs = dict[Formula, Any]
 _LINEAR_IN_FIRST = (classes.Indexed, classes.ComponentTensor, classes.IndexSum)
 
@@ -20,18 +21,20 @@ def split(expression: Any, symbols: Symbols) -> Pairs:
     """Pairs {c: r} with expression = Σ c·r, where c is a scalar formula and r is free of ξ.
 
     Scalar factors are taken out even if they are free of ξ, so that forms which differ only in
-    such factors share a compiled kernel. The expression is in index notation.
+    such factors share a compiled kernel. The expression is in index notation. `NoFormulaError`
+    is raised if ξ cannot be taken out.
     """
     if isinstance(expression, classes.Zero):
         return {}
     operands = expression.ufl_operands
-    is_coefficient = not internals.contains(expression, classes.Argument)
+    is_coefficient = not internals.contains(expression, classes.Argument)  # Free of u and v.
     is_random = bool(symbols.used_by(expression))
-    if is_coefficient and not (expression.ufl_shape or expression.ufl_free_indices):
+    if is_coefficient and _is_scalar(expression):
         with suppress(NoFormulaError):
             return _collected([(symbols.formula(expression), ufl.as_ufl(1))])
     if isinstance(expression, classes.Product):
-        left, right = (split(operand, symbols).items() for operand in operands)
+        # (Σ c·r)(Σ d·s) = ΣΣ (c·d)(r·s)
+        left, right = (_items(operand, symbols) for operand in operands)
         return _collected((c * d, classes.Product(r, s)) for c, r in left for d, s in right)
     if not is_random:
         return {ONE: expression}
@@ -47,11 +50,16 @@ def split(expression: Any, symbols: Symbols) -> Pairs:
     return _collected(_of_branches(expression, symbols))
 
 
+def _is_scalar(expression: Any) -> bool:
+    return not (expression.ufl_shape or expression.ufl_free_indices)
+
+
 def _items(expression: Any, symbols: Symbols) -> Iterable[tuple[Formula, Any]]:
     return split(expression, symbols).items()
 
 
 def _collected(pairs: Iterable[tuple[Formula, Any]]) -> Pairs:
+    """The same sum, with one pair for each coefficient and none that is zero."""
     found: Pairs = {}
     for factor, rest in pairs:
         if factor != ZERO and not isinstance(rest, classes.Zero):
@@ -60,6 +68,7 @@ def _collected(pairs: Iterable[tuple[Formula, Any]]) -> Pairs:
 
 
 def _of_branches(expression: Any, symbols: Symbols) -> list[tuple[Formula, Any]]:
+    """The pairs of an operation that is linear in its branches, such as a sum or a conditional."""
     operands = expression.ufl_operands
     if isinstance(expression, classes.Sum):
         return [pair for operand in operands for pair in _items(operand, symbols)]
@@ -71,7 +80,8 @@ def _of_branches(expression: Any, symbols: Symbols) -> list[tuple[Formula, Any]]
     if isinstance(expression, classes.Conditional):
         test = symbols.formula(operands[0])
         yes = [(apply("where", test, c, 0), r) for c, r in _items(operands[1], symbols)]
-        return yes + [(apply("where", test, 0, c), r) for c, r in _items(operands[2], symbols)]
+        no = [(apply("where", test, 0, c), r) for c, r in _items(operands[2], symbols)]
+        return yes + no
     if isinstance(expression, classes.ListTensor):
         rows, model = [split(operand, symbols) for operand in operands], operands[0]
         zero = classes.Zero(model.ufl_shape, model.ufl_free_indices, model.ufl_index_dimensions)
@@ -88,7 +98,8 @@ def _by_component(expression: Any, symbols: Symbols) -> Pairs:
         raise NoFormulaError
     masks: dict[Formula, Any] = {}
     for at in np.ndindex(*shape):
-        formula = symbols.formula(expression, at[:rank], dict(zip(free, at[rank:], strict=True)))
+        component, index_values = at[:rank], dict(zip(free, at[rank:], strict=True))
+        formula = symbols.formula(expression, component, index_values)
         masks.setdefault(formula, np.zeros(shape))[at] = 1.0
 
     def tensor(mask: Any) -> Any:

@@ -44,11 +44,15 @@ _OPERATIONS = {
 
 def _balanced(join: Callable[[Any, Any], Any], parts: Sequence[Any]) -> Any:
     """UFL's sums are binary and its algorithms recursive, so a long sum must stay shallow."""
+    if len(parts) == 1:
+        return parts[0]
     half = len(parts) // 2
-    return join(_balanced(join, parts[:half]), _balanced(join, parts[half:])) if half else parts[0]
+    return join(_balanced(join, parts[:half]), _balanced(join, parts[half:]))
 
 
 def _combine(op: str, parts: list[Any]) -> Any:
+    """The UFL expression of a formula's operation. As a number, a condition is 1 or 0."""
+
     def value(part: Any) -> Any:
         return ufl.conditional(part, 1.0, 0.0) if isinstance(part, classes.Condition) else part
 
@@ -75,6 +79,7 @@ class Symbols:
         self._formulas: dict[Any, Formula] = {}
 
     def move_to(self, point: Array) -> None:
+        """Make every form that holds the constants stand for its value at this point."""
         for constant, value in zip(self.constants, point, strict=True):
             constant.assign(float(value))
 
@@ -87,6 +92,8 @@ class Symbols:
         return self._used[expression]
 
     def expression(self, formula: Formula) -> Any:
+        """The formula as a scalar UFL expression in the constants."""
+
         def leaf(node: Formula) -> Any:
             return self.constants[node.value] if node.op == "variable" else ufl.as_ufl(node.value)
 
@@ -96,7 +103,11 @@ class Symbols:
     def formula(
         self, expression: Any, component: Component = (), indices: Mapping[int, int] | None = None
     ) -> Formula:
-        """One component of an expression in index notation, at given values of its free indices."""
+        """One component of an expression in index notation, at given values of its free indices.
+
+        `indices` maps the count of each free UFL index to its value. What is free of ξ and has no
+        operation among the formulas' becomes a spatial leaf.
+        """
         indices = indices or {}
         free = () if isinstance(expression, classes.Condition) else expression.ufl_free_indices
         key = expression, component, tuple(indices[i] for i in free)
@@ -104,47 +115,49 @@ class Symbols:
             self._formulas[key] = self._translate(expression, component, indices)
         return self._formulas[key]
 
-    def _translate(self, e: Any, component: Component, indices: Mapping[int, int]) -> Formula:
-        def of(operand: Any, at: Component = component, values: Any = None) -> Formula:
+    def _translate(self, node: Any, component: Component, indices: Mapping[int, int]) -> Formula:
+        def translated(operand: Any, at: Component = component, values: Any = None) -> Formula:
             return self.formula(operand, at, {**indices, **(values or {})})
 
-        operands = e.ufl_operands
-        if e in self._positions:
-            return variable(self._positions[e])
-        if isinstance(e, classes.Zero):
+        operands = node.ufl_operands
+        if node in self._positions:
+            return variable(self._positions[node])
+        if isinstance(node, classes.Zero):
             return ZERO
-        if isinstance(e, classes.ConstantValue):
-            return number(e.evaluate(None, {}, component, {}))
-        if type(e) in _OPERATIONS:
-            return apply(_OPERATIONS[type(e)], *map(of, operands))
-        if isinstance(e, classes.MathFunction):
-            return apply(internals.function_name(e), of(operands[0]))
-        if isinstance(e, classes.NotCondition):
-            return 1 - of(operands[0])
-        if isinstance(e, classes.Conditional):
-            test, yes, no = of(operands[0], ()), of(operands[1]), of(operands[2])
+        if isinstance(node, classes.ConstantValue):
+            return number(node.evaluate(None, {}, component, {}))
+        if type(node) in _OPERATIONS:
+            return apply(_OPERATIONS[type(node)], *map(translated, operands))
+        if isinstance(node, classes.MathFunction):
+            return apply(internals.function_name(node), translated(operands[0]))
+        if isinstance(node, classes.NotCondition):
+            return 1 - translated(operands[0])
+        if isinstance(node, classes.Conditional):
+            test = translated(operands[0], at=())
+            yes, no = translated(operands[1]), translated(operands[2])
             if (yes, no) == (ONE, ZERO):
                 return test
-            bare = test.op == "ne" and test.args[1] == ZERO
-            return apply("where", test.args[0] if bare else test, yes, no)
-        if isinstance(e, classes.Indexed):
+            if test.op == "ne" and test.args[1] == ZERO:
+                test = test.args[0]  # `where` itself compares with 0.
+            return apply("where", test, yes, no)
+        if isinstance(node, classes.Indexed):
             at = [indices[i.count()] if isinstance(i, ufl.Index) else int(i) for i in operands[1]]
-            return of(operands[0], tuple(at))
-        if isinstance(e, classes.ComponentTensor):
+            return translated(operands[0], tuple(at))
+        if isinstance(node, classes.ComponentTensor):
             counts = [i.count() for i in operands[1]]
-            return of(operands[0], (), dict(zip(counts, component, strict=True)))
-        if isinstance(e, classes.IndexSum):
-            summed = [{e.index().count(): k} for k in range(e.dimension())]
-            return apply("add", *(of(operands[0], component, values) for values in summed))
-        if isinstance(e, classes.ListTensor):
-            return of(operands[component[0]], component[1:])
-        if isinstance(e, classes.Variable):
-            return of(operands[0])
-        if isinstance(e, classes.Restricted):
-            return restricted(of(operands[0]), e.side())
-        if self.used_by(e) or e.ufl_free_indices:
+            return translated(operands[0], at=(), values=dict(zip(counts, component, strict=True)))
+        if isinstance(node, classes.IndexSum):
+            summed = [{node.index().count(): k} for k in range(node.dimension())]
+            return apply("add", *(translated(operands[0], component, values) for values in summed))
+        if isinstance(node, classes.ListTensor):
+            return translated(operands[component[0]], component[1:])
+        if isinstance(node, classes.Variable):
+            return translated(operands[0])
+        if isinstance(node, classes.Restricted):
+            return restricted(translated(operands[0]), node.side())
+        if self.used_by(node) or node.ufl_free_indices:
             raise NoFormulaError
-        return spatial(e[component] if component else e)
+        return spatial(node[component] if component else node)
 
 
 def restricted(formula: Formula, side: str) -> Formula:
