@@ -1,4 +1,8 @@
-"""Adaptive quadrature in one variable, for integrands with kinks, jumps and singularities."""
+"""Adaptive quadrature in one variable, for integrands with kinks, jumps and singularities.
+
+E[f] = ∫ f(t(z))·φ(z) dz, over the score z with the standard normal density φ. The range of z that
+matters is cut into panels, each with a Gauss–Legendre rule, and those with large errors are halved.
+"""
 
 from __future__ import annotations
 
@@ -36,7 +40,10 @@ class Law(Protocol):
 
 @dataclass(frozen=True)
 class Rule:
-    """E[f] ≈ Σ weights[k]·f(points[k]), with positive weights and an estimated relative error."""
+    """E[f] ≈ Σ weights[k]·f(points[k]), with positive weights and an estimated relative error.
+
+    `points` has the shape (n, n_ξ), and `weights` the shape (n,).
+    """
 
     points: Array
     weights: Array
@@ -74,12 +81,15 @@ def score_window(law: Law, integrands: Integrands, lenient: bool = False) -> Win
     with np.errstate(all="ignore"):
         size = np.abs(integrands(t)) * density[:, None]
     known = np.isfinite(size) & (density > 1e-300)[:, None]
+    # Going outwards from the median, nothing counts after the first value that is not known.
     known[middle:] = np.logical_and.accumulate(known[middle:])
     known[:middle] = np.logical_and.accumulate(known[:middle][::-1])[::-1]
     size = np.where(known, size, 0.0)
     size /= np.maximum(size.max(axis=0), 1e-300)
     columns = np.arange(size.shape[1])
-    ends = np.array([known.argmax(axis=0), len(scores) - 1 - known[::-1].argmax(axis=0)])
+    first_known = known.argmax(axis=0)
+    last_known = len(scores) - 1 - known[::-1].argmax(axis=0)
+    ends = np.array([first_known, last_known])
     open_ended = (size[ends, columns] > _STILL_SIGNIFICANT) | ~known[middle]
     bad = open_ended.any(axis=0)
     if bad.any() and not lenient:
@@ -168,6 +178,7 @@ def adaptive_rule(
     edges = panel_edges(scores[0], scores[-1], breaks, panel)
 
     def measure(low: Array, high: Array) -> Array:
+        """∫|f|·φ and the error of ∫f·φ on each panel, of shape (panels, 2, integrands)."""
         half = (high - low)[:, None] / 2
         t, density = law.at_score((low[:, None] + half * (1 + _NODES)).ravel())
         with np.errstate(all="ignore"):
@@ -177,12 +188,14 @@ def adaptive_rule(
         if not np.isfinite(f).all():
             where = float(law.physical(t[np.isfinite(f).all(axis=2).argmin()]))
             raise NotIntegrableError(f"is not finite when the variable is {where:.6g}")
-        return np.stack([_WEIGHTS[0] @ np.abs(f) * half, np.abs(_WEIGHTS[1] @ f) * half], axis=1)
+        gauss, gauss_less_check = _WEIGHTS
+        return np.stack([gauss @ np.abs(f) * half, np.abs(gauss_less_check @ f) * half], axis=1)
 
     low, high = edges[:-1], edges[1:]
     measured = measure(low, high)
     while True:
-        errors = (measured[:, 1] / np.maximum(measured[:, 0].sum(axis=0), 1e-300)).max(axis=1)
+        mean_magnitudes = np.maximum(measured[:, 0].sum(axis=0), 1e-300)
+        errors = (measured[:, 1] / mean_magnitudes).max(axis=1)
         split = (errors > max(_TOLERANCE, errors.max() / 1e3)) & (high - low > 1e-13)
         if not split.any() or len(low) > _MOST_PANELS + len(breaks):
             break

@@ -25,7 +25,8 @@ def index_keys(indices: Array) -> Array:
 
 def graded(indices: Array) -> Array:
     """The distinct multi-indices, by total degree and then with earlier variables first."""
-    indices = indices[np.unique(index_keys(indices), return_index=True)[1]]
+    _, distinct = np.unique(index_keys(indices), return_index=True)
+    indices = indices[distinct]
     return indices[np.lexsort([*(-indices.T[::-1]), indices.sum(axis=1)])]
 
 
@@ -42,7 +43,12 @@ def downward_closure(indices: Array) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class Basis:
-    """ψ_i(ξ) = Π_m π_{indices[i, m]}(ξ_m). The set is downward closed, with the constant first."""
+    """ψ_i(ξ) = Π_m π_{indices[i, m]}(t_m), so that E[ψ_i·ψ_j] = δ_ij.
+
+    This is the basis of Lee, Carlberg and Elman, section 2.1, whose multi-index α(i) is row i of
+    `indices`, of shape (n_ψ, n_ξ). Each ψ_i is a *mode*. The set is downward closed (with α, it
+    holds every β ≤ α), and the constant comes first.
+    """
 
     variables: Variables
     indices: Array
@@ -115,7 +121,11 @@ def index_set(
     q: float = 0.5,
     weights: Sequence[float] | None = None,
 ) -> Basis:
-    """The modes α with ‖(w_m·α_m)‖ ≤ degree, in the 1-norm, the ∞-norm or the q-norm."""
+    """The modes α with ‖(w_m·α_m)‖ ≤ degree, where w are the `weights`.
+
+    The norm is Σ_m |·| for the kind "total" (Lee, Carlberg and Elman, section 2.1), max_m |·| for
+    "tensor", and (Σ_m |·|^q)^(1/q) for "hyperbolic".
+    """
     powers = {"total": 1.0, "tensor": 1.0, "hyperbolic": q}
     scales = np.ones(len(variables)) if weights is None else np.asarray(weights, dtype=float)
     if kind not in powers:
@@ -128,11 +138,15 @@ def index_set(
     if degree != int(degree) or not 0 <= degree <= MOST_DEGREE * min(scales.min(), 1):
         cause = f"expected a whole number, with no variable above degree {MOST_DEGREE}"
         raise InputError(f"{cause}, got {degree}", "basis.degree")
+    # Variable by variable, extend each multi-index by every degree that its budget still allows.
     indices, spent = np.zeros((1, 0), dtype=int), np.zeros(1)
+    budget = degree ** powers[kind] * (1 + 1e-12)
     for scale in scales:
         costs = (scale * np.arange(int(degree / scale) + 2)) ** powers[kind]
-        totals = (0 if kind == "tensor" else 1) * spent[:, None] + costs
-        rows, steps = np.nonzero(totals <= degree ** powers[kind] * (1 + 1e-12))
+        if kind == "tensor":
+            spent = np.zeros_like(spent)  # Each variable has the whole budget.
+        totals = spent[:, None] + costs
+        rows, steps = np.nonzero(totals <= budget)
         if len(rows) > MOST_MODES:
             cause = f"the basis would have more than {MOST_MODES} modes, too many for memory"
             raise InputError(f"{cause}. Lower the degree, or set basis.tolerance", "basis.degree")

@@ -51,12 +51,25 @@ class Opaque:
     variables: frozenset[int]
 
 
+def _variables_of_leaf(op: str, value: Any) -> frozenset[int]:
+    if op == "variable":
+        return frozenset([value])
+    if op == "orthonormal":
+        return frozenset([value[0]])
+    if op == "opaque":
+        return frozenset(value.variables)
+    return frozenset()
+
+
 class Formula:
     """An operation of `OPERATIONS` on other formulas, or a leaf that holds `value`.
 
     The leaves are `number`, `variable` (by its position), `orthonormal` (a polynomial in one
     variable), `spatial` (any hashable that stands for a function of x) and `opaque`. Formulas are
     immutable, and equal when their trees are.
+
+    `variables` has the positions of the variables in the tree, and `is_spatial` says whether it
+    depends on x.
     """
 
     __slots__ = ("_hash", "args", "is_spatial", "op", "value", "variables")
@@ -65,9 +78,8 @@ class Formula:
         self.op = op
         self.args = tuple(args)
         self.value = value
-        own = [value] if op == "variable" else value.variables if op == "opaque" else []
-        own = [value[0]] if op == "orthonormal" else own
-        self.variables: frozenset[int] = frozenset(own).union(*(a.variables for a in self.args))
+        own = _variables_of_leaf(op, value)
+        self.variables: frozenset[int] = own.union(*(a.variables for a in self.args))
         self.is_spatial: bool = op == "spatial" or any(a.is_spatial for a in self.args)
         self._hash = hash((op, self.args, value))
 
@@ -168,6 +180,7 @@ def number(value: float) -> Formula:
 
 
 def variable(index: int) -> Formula:
+    """The standard coordinate t of one variable. `Variables.formula` gives its value ξ."""
     return Formula("variable", value=index)
 
 
@@ -193,13 +206,7 @@ def apply(op: str, *operands: Formula | float) -> Formula:
     """`op` on the operands, with numbers folded and nested sums and products flattened."""
     args = [a if isinstance(a, Formula) else number(a) for a in operands]
     if op in ("add", "mul"):
-        neutral = ZERO if op == "add" else ONE
-        flat = [part for a in args for part in _operands(op, a)]
-        constant = _constant(op, [neutral, *(a for a in flat if a.op == "number")])
-        if op == "mul" and constant == ZERO:
-            return ZERO
-        args = [a for a in (constant, *(a for a in flat if a.op != "number")) if a != neutral]
-        return Formula(op, args) if len(args) > 1 else args[0] if args else neutral
+        return _sum_or_product(op, args)
     if all(a.op == "number" for a in args):
         return _constant(op, args)
     if op == "where" and args[0].op == "number":
@@ -209,6 +216,20 @@ def apply(op: str, *operands: Formula | float) -> Formula:
     if op == "log" and args[0].op == "exp":
         return args[0].args[0]
     return Formula(op, args)
+
+
+def _sum_or_product(op: str, args: Sequence[Formula]) -> Formula:
+    """Its numbers are folded into one, which comes first, or is left out if it changes nothing."""
+    neutral = ZERO if op == "add" else ONE
+    flat = [part for a in args for part in _operands(op, a)]
+    constant = _constant(op, [neutral, *(a for a in flat if a.op == "number")])
+    if op == "mul" and constant == ZERO:
+        return ZERO
+    others = [a for a in flat if a.op != "number"]
+    if not others:
+        return neutral if constant == neutral else constant
+    kept = others if constant == neutral else [constant, *others]
+    return Formula(op, kept) if len(kept) > 1 else kept[0]
 
 
 def _operands(op: str, formula: Formula) -> Sequence[Formula]:

@@ -28,8 +28,8 @@ from slspg.solvers.errors import InputError, require_accuracy
 class Law(ABC):
     """The law of one variable ξ = shift + scale·t. Make one with `law`.
 
-    Integrals run over the normal score z, which takes end points and their singularities to
-    infinity.
+    `support` is the range of t. Integrals run over the normal score z, for |z| < `score_limit`,
+    which takes end points and their singularities to infinity.
     """
 
     name: str
@@ -52,27 +52,30 @@ class Law(ABC):
         """The recurrence of the orthonormal polynomials in t, up to `degree`."""
 
     def at_score(self, z: Array) -> tuple[Array, Array]:
-        """t(z), and the density of z."""
+        """t(z), the quantile of the probability Φ(z), and the standard normal density φ(z)."""
         tail, t = special.ndtr(-np.abs(z)), np.empty(z.shape)
         t[z <= 0] = self.quantile(tail[z <= 0])
         t[z > 0] = self.quantile(tail[z > 0], upper=True)
         # Far scores round to an end point, where a function may be infinite.
         rounding = min(3e-16 * abs(self.shift / self.scale), 1e-3) + 1e-300
-        low, high = (
-            end + inward * (3e-16 * abs(end) + rounding) if math.isfinite(end) else end
-            for end, inward in zip(self.support, (1, -1), strict=True)
-        )
+        low, high = self.support
+        if math.isfinite(low):
+            low += 3e-16 * abs(low) + rounding
+        if math.isfinite(high):
+            high -= 3e-16 * abs(high) + rounding
         return np.clip(t, low, high), _normal_density(z)
 
     def compressed_gauss(self, scores: Array, mass: Array, count: int) -> tuple[Array, Array]:
         """The Gauss rule of these masses, in a coordinate with light tails. Its nodes are in t."""
-        nodes, weights = polynomials.gauss(polynomials.lanczos(scores, mass, count - 1))
+        nodes, weights = polynomials.discrete_gauss(scores, mass, count)
         return self.at_score(nodes)[0], weights
 
     def physical(self, t: Array) -> Array:
+        """The value ξ at the standard coordinate t."""
         return self.shift + self.scale * t
 
     def standard(self, value: Array) -> Array:
+        """The standard coordinate t at the value ξ."""
         return (value - self.shift) / self.scale
 
     def formula(self, t: Formula) -> Formula:
@@ -98,6 +101,8 @@ def _normal_density(z: Array) -> Array:
 
 
 class Normal(Law):
+    """t is standard normal, and the polynomials are Hermite's."""
+
     def __init__(self, mean: float, std: float) -> None:
         self.shift, self.scale = mean, std
 
@@ -112,6 +117,8 @@ class Normal(Law):
 
 
 class Gamma(Law):
+    """t has the density t^(shape − 1)·exp(−t)/Γ(shape), and the polynomials are Laguerre's."""
+
     support = (0.0, math.inf)
 
     def __init__(self, shape: float, scale: float) -> None:
@@ -127,6 +134,11 @@ class Gamma(Law):
 
 
 class Beta(Law):
+    """t has a density ∝ t^(a − 1)·(1 − t)^(b − 1) on [0, 1], and the polynomials are Jacobi's.
+
+    With a = b = 1 the law is uniform, and they are Legendre's.
+    """
+
     support = (0.0, 1.0)
     # Beyond this score SciPy's inverse fails for some shapes, and t hardly moves.
     score_limit = 20.0
@@ -144,8 +156,10 @@ class Beta(Law):
         a, b, k = self.a, self.b, np.arange(1.0, degree + 1)
         n = 2 * k + a + b - 2
         centres = np.append(a / (a + b), 0.5 + (a - b) * (a + b - 2) / (2 * n * (n + 2)))
+        # At k = 1 the ratio is 1, though its formula gives 0/0 if a + b = 1.
         ratio = np.append(1.0, (k[1:] + a + b - 2) / (n[1:] - 1))[:degree]
-        return Recurrence(centres, np.sqrt(k * (k + a - 1) * (k + b - 1) * ratio / (n + 1)) / n)
+        spreads = np.sqrt(k * (k + a - 1) * (k + b - 1) * ratio / (n + 1)) / n
+        return Recurrence(centres, spreads)
 
 
 class Logarithmic(Law):
@@ -168,6 +182,8 @@ class Logarithmic(Law):
 
 
 class Lognormal(Logarithmic, Normal):
+    """ξ = loc + exp(mu + sigma·t), with t standard normal."""
+
     def __init__(self, mu: float, sigma: float, loc: float = 0.0) -> None:
         super().__init__(mu, sigma)
         self.loc = loc
@@ -178,6 +194,8 @@ class Lognormal(Logarithmic, Normal):
 
 
 class Loguniform(Logarithmic, Beta):
+    """ξ = loc + scale·a·(b/a)^t, with t uniform on [0, 1]."""
+
     def __init__(self, a: float, b: float, loc: float, scale: float) -> None:
         super().__init__(1.0, 1.0, *(math.log(end) + math.log(scale) for end in (a, b)))
         self.loc = loc
@@ -227,9 +245,12 @@ class ScipyLaw(Law):
         # A kink in the density would make t rough in the score. It stays smooth in a logarithm.
         t, median = self.at_score(scores)[0], self.quantile(np.array([0.5]))[0]
         end = next(filter(math.isfinite, self.support), None)
-        s = np.arcsinh(t - median) if end is None else np.log((t - end) / (median - end))
-        s, weights = polynomials.gauss(polynomials.lanczos(s, mass, count - 1))
-        return median + np.sinh(s) if end is None else end + (median - end) * np.exp(s), weights
+        if end is None:
+            nodes, weights = polynomials.discrete_gauss(np.arcsinh(t - median), mass, count)
+            return median + np.sinh(nodes), weights
+        logarithm = np.log((t - end) / (median - end))
+        nodes, weights = polynomials.discrete_gauss(logarithm, mass, count)
+        return end + (median - end) * np.exp(nodes), weights
 
     def recurrence(self, degree: int) -> Recurrence:
         if len(self._known.centres) <= degree:
@@ -254,7 +275,7 @@ class ScipyLaw(Law):
 
         if np.isfinite(rough.spreads).all():
             with suppress(InputError):
-                rule = adaptive_rule(self, squares, [0.0], panel=panel)
+                rule = adaptive_rule(self, squares, breaks=[0.0], panel=panel)
                 return polynomials.lanczos(rule.points[:, 0], rule.weights, degree)
         raise InputError(
             f"the law {self!r} does not have enough finite moments within floating-point range: "
@@ -293,6 +314,7 @@ def _scipy_family(name: str) -> Any:
 
 
 def _complete(name: str, given: Mapping[str, float]) -> dict[str, float]:
+    """All the law's parameters: those given, after checking them, and the defaults of the rest."""
     defaults = _DEFAULTS.get(name)
     if defaults is None:
         shapes = (_scipy_family(name).shapes or "").replace(",", " ").split()
@@ -329,6 +351,7 @@ def _from_scipy(name: str, p: Mapping[str, float]) -> ScipyLaw:
 
 
 def _build(name: str, p: dict[str, float]) -> Law:
+    """A law with classical polynomials where there is one, and otherwise a `ScipyLaw`."""
     if name == "normal":
         a, b = ((p[end] - p["mean"]) / p["std"] for end in ("lower", "upper"))
         if math.isfinite(a) or math.isfinite(b):
@@ -371,7 +394,11 @@ def linear(original: Law) -> Law:
 
 @dataclass(frozen=True, eq=False)
 class Variables:
-    """Independent variables by name. A point is a row of their standard coordinates."""
+    """Independent variables by name. A point is a row of their standard coordinates.
+
+    Their joint density is the ρ(ξ) of Lee, Carlberg and Elman, section 2.1. An array of n points
+    has the shape (n, n_ξ).
+    """
 
     names: Sequence[str]
     laws: Sequence[Law]

@@ -1,7 +1,14 @@
 """Dimension-adaptive sparse-grid approximation on nested Leja nodes, in the chaos basis.
 
-This is the Smolyak combination of tensor projections. Nothing aliases inside the index set, and
-each mode costs one evaluation.
+    f(ξ) ≈ Σ_α s_α·Π_m h_{α_m}(t_m),
+
+over a downward-closed set of multi-indices α, with the Newton polynomials h_k of each variable's
+nodes. The *surplus* s_α is f at the node of α, less the sum over all β < α there. This is the
+Smolyak combination of tensor projections. Nothing aliases inside the index set, and each mode costs
+one evaluation.
+
+See Narayan and Jakeman, Adaptive Leja sparse grid constructions for stochastic collocation and
+high-dimensional approximation (2014).
 """
 
 from collections.abc import Callable
@@ -22,19 +29,25 @@ _ROUND_OFF = 4e-15
 
 
 class _Axis:
-    """Weighted Leja nodes t_k with the Newton polynomials h_k, where h_k(t_k) = 1."""
+    """Weighted Leja nodes t_k, with the Newton polynomials h_k(t) = Π_{j<k} (t − t_j)/(t_k − t_j).
+
+    Node k maximises √φ(z)·Π_{j<k} |t(z) − t_j| over the scores z. `at_nodes[j, k]` is h_k(t_j),
+    `in_chaos[j, k]` is E[π_j·h_k], and `norms[k]` is √E[h_k²].
+    """
 
     def __init__(self, law: Law) -> None:
         self.law = law
         self._candidates, density = law.at_score(np.arange(-14.0, 14.0, 0.01))
-        self._merit = 0.5 * np.log(np.maximum(density, 1e-300))
+        self._log_objective = 0.5 * np.log(np.maximum(density, 1e-300))
         self.nodes = np.zeros(0)
         # Off the median, so that no symmetry hides an interaction.
         self._add(law.at_score(np.array([0.15]))[0][0])
 
     def _add(self, node: float) -> None:
         self.nodes = nodes = np.append(self.nodes, node)
-        self._merit = self._merit + np.log(np.maximum(np.abs(self._candidates - node), 1e-300))
+        self._log_objective = self._log_objective + np.log(
+            np.maximum(np.abs(self._candidates - node), 1e-300)
+        )
         self.at_nodes = self._newton(nodes)
         t, weights = self.law.gauss(len(nodes))
         projection = self.law.polynomials(t, len(nodes) - 1).T * weights
@@ -54,7 +67,7 @@ class _Axis:
         try:
             while len(self.nodes) <= min(level, _MOST_LEVELS):
                 self.law.recurrence(len(self.nodes))
-                self._add(self._candidates[self._merit.argmax()])
+                self._add(self._candidates[self._log_objective.argmax()])
         except InputError:
             return False
         return level < len(self.nodes)
@@ -65,6 +78,10 @@ class SparseGrid:
 
     `norms` takes such rows to a row of the norms of their parts, each of which is resolved by its
     own size. `noise` is the round-off of each part, where it is more than that of a formula.
+
+    Only the `active` variables vary. The *front* is the modes whose forward neighbours have not
+    been tried. The root mean squares of their terms estimate the error, and the largest are refined
+    first.
     """
 
     def __init__(
@@ -93,7 +110,8 @@ class SparseGrid:
     def _shares(self, indices: list[Index]) -> Array:
         """The modes' sizes in each part, against that part or ten times its spread if less."""
         squares = np.square(list(self._sizes.values()))
-        scales = np.sqrt(np.minimum(squares.sum(axis=0), 100 * squares[1:].sum(axis=0)))
+        mean_square, variance = squares.sum(axis=0), squares[1:].sum(axis=0)
+        scales = np.sqrt(np.minimum(mean_square, 100 * variance))
         sizes = np.reshape([self._sizes[index] for index in indices], (-1, len(scales)))
         return np.asarray(sizes / np.maximum(scales, 1e-300))
 
@@ -113,6 +131,7 @@ class SparseGrid:
         return positions, weights
 
     def _add(self, indices: list[Index]) -> None:
+        """Evaluate the function at the nodes of these modes, and put them on the front."""
         indices = sorted(indices, key=lambda index: (sum(index), index))
         for start in range(0, len(indices), 64):
             batch = indices[start : start + 64]
@@ -166,13 +185,14 @@ class SparseGrid:
             self._add(children)
 
     def expansion(self) -> tuple[Basis, Array]:
-        """The basis of the modes so far, and a column of coefficients for each."""
+        """The basis of the modes so far, and the coefficients in it, of shape (values, n_ψ)."""
         rows, values, pointers = [], [], [0]
         for index in self._position:
             positions, weights = self._below(index, lambda axis, k: axis.in_chaos[:, k])
             rows += positions
             values.append(weights)
             pointers.append(len(rows))
-        change = sparse.csc_array((np.concatenate(values), rows, pointers), (len(self),) * 2)
+        shape = len(self), len(self)
+        newton_to_chaos = sparse.csc_array((np.concatenate(values), rows, pointers), shape=shape)
         basis = Basis(self._variables, np.array(list(self._position)))
-        return basis, (change @ np.array(self._surpluses)).T
+        return basis, (newton_to_chaos @ np.array(self._surpluses)).T

@@ -1,4 +1,8 @@
-"""Orthonormal polynomials in one variable, from their three-term recurrence."""
+"""Orthonormal polynomials in one variable, from their three-term recurrence.
+
+See Gautschi, Orthogonal Polynomials: Computation and Approximation (2004), whose α_k and √β_{k+1}
+are `centres[k]` and `spreads[k]`.
+"""
 
 from dataclasses import dataclass
 
@@ -10,14 +14,18 @@ from slspg.solvers.arrays import Array
 
 @dataclass(frozen=True)
 class Recurrence:
-    """t·π_k = spreads[k]·π_{k+1} + centres[k]·π_k + spreads[k−1]·π_{k−1}, with π_0 = 1."""
+    """t·π_k = spreads[k]·π_{k+1} + centres[k]·π_k + spreads[k−1]·π_{k−1}, with π_0 = 1.
+
+    Up to degree p there are p + 1 centres and p spreads. They are the diagonal and the off-diagonal
+    of the Jacobi matrix E[t·π_i·π_j].
+    """
 
     centres: Array
     spreads: Array
 
 
 def values(recurrence: Recurrence, t: Array) -> Array:
-    """π_0, π_1, ... at t, as columns."""
+    """π_0, …, π_p at n values of t, of shape (n, p + 1)."""
     centres, spreads = recurrence.centres, recurrence.spreads
     table = np.ones((len(spreads) + 1, len(t)))
     with np.errstate(over="ignore", invalid="ignore"):
@@ -28,7 +36,10 @@ def values(recurrence: Recurrence, t: Array) -> Array:
 
 
 def gauss(recurrence: Recurrence) -> tuple[Array, Array]:
-    """The Gauss rule with one node for each polynomial."""
+    """The nodes and weights of the Gauss rule with p + 1 nodes, which is exact to degree 2p + 1.
+
+    The nodes t_j are the eigenvalues of the Jacobi matrix, and the weights are 1/Σ_k π_k(t_j)².
+    """
     nodes = linalg.eigvalsh_tridiagonal(recurrence.centres, recurrence.spreads)
     # The Christoffel function keeps the digits of tiny weights, which eigenvectors would lose.
     with np.errstate(over="ignore"):
@@ -37,7 +48,10 @@ def gauss(recurrence: Recurrence) -> tuple[Array, Array]:
 
 
 def lanczos(nodes: Array, weights: Array, degree: int) -> Recurrence:
-    """The recurrence of a discrete measure, by Lanczos with full reorthogonalisation."""
+    """The recurrence of a discrete measure, by Lanczos with full reorthogonalisation.
+
+    The matrix is diag(nodes) and the first vector √weights, so vector k holds √weights·π_k(nodes).
+    """
     vectors = np.zeros((degree + 1, len(nodes)))
     vectors[0] = np.sqrt(weights / weights.sum())
     spreads = np.zeros(degree)
@@ -50,8 +64,17 @@ def lanczos(nodes: Array, weights: Array, degree: int) -> Recurrence:
     return Recurrence(np.square(vectors) @ nodes, spreads)
 
 
+def discrete_gauss(nodes: Array, weights: Array, count: int) -> tuple[Array, Array]:
+    """The Gauss rule with `count` nodes of a discrete measure, scaled to have the mass 1."""
+    return gauss(lanczos(nodes, weights, degree=count - 1))
+
+
 def hermite_triple_products(degree: int, rows: int, columns: int) -> Array:
-    """E[π_degree·π_i·π_j] for the standard normal law, with i < rows and j < columns."""
+    """E[π_degree·π_i·π_j] for the standard normal law, with i < rows and j < columns.
+
+    With k = `degree` and s = (i + j + k)/2, it is √(i!·j!·k!) / ((s − i)!·(s − j)!·(s − k)!) if s
+    is a whole number and at least i, j and k. Otherwise it is 0.
+    """
     i, j = np.ogrid[:rows, :columns]
     half = (i + j + degree) // 2
     nonzero = ((i + j + degree) % 2 == 0) & (half >= np.maximum(np.maximum(i, j), degree))

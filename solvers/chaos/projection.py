@@ -1,4 +1,8 @@
-"""Chaos expansions of scalar functions that are known only by their values."""
+"""Chaos expansions of scalar functions that are known only by their values.
+
+f(ξ) ≈ Σ_i c_i·ψ_i(ξ), with c_i = E[f·ψ_i]: the projection of Lee, Carlberg and Elman, section 2.3,
+for a scalar.
+"""
 
 from collections.abc import Sequence
 
@@ -22,6 +26,7 @@ _ROUGH_DEGREES = {1: 60, 2: 40, 3: 18}
 
 
 def _by_sparse_grid(variables: Variables, formula: Formula) -> tuple[Basis, Array, float]:
+    """The interpolant, whose coefficients tend to the projection's for a smooth function."""
     grid = SparseGrid(variables, formula.variables, lambda points: formula(points)[:, None])
     grid.refine(_TOLERANCE, _MOST_MODES)
     basis, coefficients = grid.expansion()
@@ -33,14 +38,20 @@ def _by_tensor_rule(variables: Variables, formula: Formula) -> tuple[Basis, Arra
     weights = [1.0 if m in formula.variables else 1e3 for m in range(len(variables))]
     basis = index_set(variables, _ROUGH_DEGREES[len(formula.variables)], weights=weights)
     rule = tensor_rule(
-        variables, basis.degrees // 2, lambda p: formula(p)[:, None], [formula], formula.variables
+        variables,
+        degrees=basis.degrees // 2,
+        integrands=lambda points: formula(points)[:, None],
+        formulas=[formula],
+        active=formula.variables,
     )
     coefficients = sum(RuleMoments(part).project([formula], basis)[0] for part in rule.parts(2000))
-    whole = rule.weights @ formula(rule.points) ** 2
-    return basis, np.asarray(coefficients), abs(1 - np.square(coefficients).sum() / whole)
+    mean_square = rule.weights @ formula(rule.points) ** 2
+    left_out = abs(1 - np.square(coefficients).sum() / mean_square)
+    return basis, np.asarray(coefficients), left_out
 
 
 def _expand(variables: Variables, formula: Formula) -> tuple[Basis, Array, float]:
+    """The modes that matter, their coefficients, and the estimated relative error."""
     rough = switches([formula]) and len(formula.variables) <= FEW_VARIABLES
     basis, coefficients, error = _by_sparse_grid(variables, formula)
     if rough and not error <= 1e-7:

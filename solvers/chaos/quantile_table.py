@@ -26,7 +26,7 @@ _MOST_FITS = 2000
 
 @dataclass(frozen=True)
 class _Panel:
-    """The logarithm of the density of u from `low` to `high`, as a Chebyshev series."""
+    """The logarithm of the density of u, from `low` to `high`, as a Chebyshev series."""
 
     low: float
     high: float
@@ -85,12 +85,14 @@ class _Side:
         self.tails = np.cumsum(masses[::-1])[::-1]
 
     def _place(self, u: Array) -> Array:
+        """x at the coordinate u."""
         if not self._finite:
             return self._median + self._reach * np.expm1(u)
         near_end = self._end - self._reach * np.exp(-u)
         return np.where(u < 0.5, self._median - self._reach * np.expm1(-u), near_end)
 
     def _fit(self, low: float, high: float) -> _Panel:
+        """The interpolant of log(ρ(x)·|dx/du|) for u from `low` to `high`, with ρ the density."""
         self._fits += 1
         u = low + (high - low) * (1 + _NODES) / 2
         x = self._place(u)
@@ -99,7 +101,8 @@ class _Side:
             return _Panel(low, high, _TO_SERIES @ logs)
         # Near an end x has few digits left, so the nodes move to where it was rounded.
         nodes = 2 * (-np.log((self._end - x) / self._reach) - low) / (high - low) - 1
-        nodes = nodes if low > 1 and np.abs(nodes - _NODES).max() < 2e-3 else _NODES
+        if not (low > 1 and np.abs(nodes - _NODES).max() < 2e-3):
+            nodes = _NODES
         logs = self._log_density(x) + np.log(np.abs(self._end - x))
         return _Panel(low, high, np.linalg.solve(chebyshev.chebvander(nodes, len(u) - 1), logs))
 
@@ -129,6 +132,7 @@ class _Side:
                     yield from self._resolved(half, stalls + (stalled or half.error == math.inf))
 
     def _panels(self) -> Iterator[_Panel]:
+        """Accurate panels from the median outwards, until the density underflows or fails."""
         # Closer to an end than this, x has too few digits to tell nodes apart.
         nearest = max(1e-10 * abs(self._end), 1e-290)
         last = max(math.log(abs(self._reach) / nearest), 1.0) if self._finite else 600.0
@@ -167,7 +171,8 @@ def _invert(series: Array, descents: Array, targets: Array) -> Array:
     for _ in range(20):
         powers = chebyshev.chebvander(x, len(series) - 1).T
         excess = np.einsum("kn,kn->n", powers, series) - targets
-        x, before = np.clip(x + excess / np.einsum("kn,kn->n", powers[:-1], descents), -1, 1), x
+        descent = np.einsum("kn,kn->n", powers[:-1], descents)
+        before, x = x, np.clip(x + excess / descent, -1, 1)
         # A step of 1e-8 leaves an error of its square.
         if not (np.abs(x - before) > 1e-8).any():
             break

@@ -1,4 +1,9 @@
-"""Rules with positive weights for a few variables: adaptive for one, tensor products for more."""
+"""Rules with positive weights for a few variables: adaptive for one, tensor products for more.
+
+They serve expectations E[f·ψ_i·ψ_j], such as those in T₁ and T₂ of Lee, Carlberg and Elman, section
+5. A rule is refined on some `integrands` f, alone and times the highest polynomials. `formulas`
+tell where f has kinks or jumps, and the rule is split there.
+"""
 
 from collections.abc import Callable, Iterator, Sequence
 from functools import reduce
@@ -27,11 +32,12 @@ FEW_VARIABLES = 3
 _MOST_NODES = 100_000
 _MOST_NODES_ON_AXIS = 160
 
+# The nodes, in t, and the weights of a rule in one variable.
 Axis = tuple[Array, Array]
 
 
 def with_polynomials(law: Law, degree: int, t: Array, values: Array) -> Array:
-    """The integrands, alone and times a square of the highest polynomials."""
+    """The columns f and f·(π_{p−1} + π_p)² at t, for the `values` f and the `degree` p."""
     top = law.polynomials(t, degree)[:, -2:].sum(axis=1, keepdims=True)
     with np.errstate(all="ignore"):
         return np.hstack([values, values * top**2])
@@ -61,7 +67,7 @@ def axis_window(
         growth = (1 + np.square(t - variables.centre[index])[:, None]) ** margin
         return np.hstack([values, values * growth]) if margin else values
 
-    return score_window(variables.laws[index], widened, lenient)
+    return score_window(variables.laws[index], widened, lenient=lenient)
 
 
 def axis_breaks(variables: Variables, index: int, formulas: Sequence[Formula]) -> Array:
@@ -106,13 +112,13 @@ def _piecewise_gauss(law: Law, breaks: Array, count: int, compressed: bool) -> A
         if compressed:
             x, w = law.compressed_gauss(scores, mass, count)
         else:
-            x, w = polynomials.gauss(polynomials.lanczos(t, mass, count - 1))
+            x, w = polynomials.discrete_gauss(t, mass, count)
         nodes.append(x)
         weights.append(w * mass.sum())
     return np.concatenate(nodes), np.concatenate(weights)
 
 
-def _product(axes: Sequence[Axis]) -> Rule:
+def _tensor_product(axes: Sequence[Axis]) -> Rule:
     points = np.stack(np.meshgrid(*(axis[0] for axis in axes), indexing="ij"), axis=-1)
     weights = reduce(np.multiply.outer, (axis[1] for axis in axes)).ravel()
     return Rule(points.reshape(-1, len(axes))[weights > 0], weights[weights > 0])
@@ -124,12 +130,17 @@ def _integrate(rule: Rule, integrands: Integrands) -> Array:
     return np.array([rule.weights @ values, rule.weights @ np.abs(values)])
 
 
-def _difference(one: Array, other: Array) -> float:
-    errors = np.abs(one[0] - other[0]) / np.maximum(np.maximum(one[1], other[1]), 1e-300)
+def _relative_difference(one: Array, other: Array) -> float:
+    """The largest difference between two results of `_integrate` in E[f], relative to E|f|."""
+    (mean, magnitude), (other_mean, other_magnitude) = one, other
+    errors = np.abs(mean - other_mean) / np.maximum(np.maximum(magnitude, other_magnitude), 1e-300)
     return float(np.nan_to_num(errors, nan=np.inf).max())
 
 
-def _ladder(law: Law, breaks: Array, first: int, most: int, compressed: bool) -> Iterator[Axis]:
+def _growing_rules(
+    law: Law, breaks: Array, first: int, most: int, compressed: bool
+) -> Iterator[Axis]:
+    """Rules with ever more nodes: `first` on each piece, and then up to about `most` in all."""
     count, steps = first, 0
     while count * (len(breaks) + 1) <= most or steps < 2:
         try:
@@ -150,16 +161,19 @@ def _refine_axis(
     """The best rule of either kind, with its error and the coarser rule that it was judged by."""
     found = []
     for compressed in (False, True):
-        previous: tuple[Axis, Array] | None = None
+        previous: tuple[Axis, Array] | None = None  # The last rule, and its integrals.
         best = None
-        for axis in _ladder(law, breaks, degree + 2, most, compressed):
+        for axis in _growing_rules(law, breaks, degree + 2, most, compressed):
             value = integrate(axis)
             if previous:
-                best = (_difference(value, previous[1]), axis, previous[0])
-                if best[0] <= tolerance:
+                coarser, coarser_value = previous
+                error = _relative_difference(value, coarser_value)
+                best = error, axis, coarser
+                if error <= tolerance:
                     return best
             previous = axis, value
-        found += [best] if best else []
+        if best:
+            found.append(best)
     return min(found, key=lambda candidate: candidate[0])
 
 
@@ -176,6 +190,7 @@ def tensor_rule(
     Variables that are not `active` stay at their medians.
     """
     indices = sorted(range(len(variables)) if active is None else active)
+    # While one axis is refined, the other active ones have three nodes each.
     coarse = [(t[None], np.ones(1)) for t in variables.centre]
     for m in indices:
         t, density = variables.laws[m].at_score(np.array([-1.6, 0.1, 1.8]))
@@ -188,7 +203,7 @@ def tensor_rule(
         law, degree = variables.laws[m], int(degrees[m])
 
         def integrate(axis: Axis, m: int = m, law: Law = law, degree: int = degree) -> Array:
-            rule = _product([*coarse[:m], axis, *coarse[m + 1 :]])
+            rule = _tensor_product([*coarse[:m], axis, *coarse[m + 1 :]])
             return _integrate(rule, lambda p: with_polynomials(law, degree, p[:, m], integrands(p)))
 
         most = min(_MOST_NODES_ON_AXIS, int(budget ** (1 / (len(indices) - done))))
@@ -199,10 +214,12 @@ def tensor_rule(
             chosen[m] = previous[m]
         errors.append(error)
         budget /= len(chosen[m][0])
-    rule, error = _product(chosen), max(errors)
+    rule, error = _tensor_product(chosen), max(errors)
     if error > tolerance:
         # The whole rule averages over a slanted kink, and does better than its axes suggest.
-        whole = _difference(*(_integrate(r, integrands) for r in (rule, _product(previous))))
+        whole = _relative_difference(
+            *(_integrate(r, integrands) for r in (rule, _tensor_product(previous)))
+        )
         error = min(error, 4 * whole)
     require_accuracy(error, "an expectation (tensor quadrature)")
     return Rule(rule.points, rule.weights, error)

@@ -57,8 +57,9 @@ class _Separator:
         op, args = formula.op, formula.args
         if op == "add":
             # What is free of ξ is summed first, since x − 5e6 may be small where neither part is.
-            fixed = apply("add", *(arg for arg in args if not arg.variables))
-            return [p for arg in (fixed, *(a for a in args if a.variables)) for p in self(arg)]
+            deterministic = apply("add", *(arg for arg in args if not arg.variables))
+            random = [arg for arg in args if arg.variables]
+            return [product for arg in (deterministic, *random) for product in self(arg)]
         if op == "pow" and args[1].op == "number" and args[1].value in range(9):
             return self._multiplied([self(args[0])] * int(args[1].value))
         if op == "mul":
@@ -74,14 +75,15 @@ class _Separator:
             return [self._exponential(apply("log", args[0]) * args[1])]
         if op == "where" and (key := self.group(args[0])) != MIXED:
             test, yes, no = args
-            return [{**p, key: apply("where", test, p.get(key, ONE), 0)} for p in self(yes)] + [
-                {**p, key: apply("where", test, 0, p.get(key, ONE))} for p in self(no)
-            ]
+            if_true = [{**p, key: apply("where", test, p.get(key, ONE), 0)} for p in self(yes)]
+            if_false = [{**p, key: apply("where", test, 0, p.get(key, ONE))} for p in self(no)]
+            return if_true + if_false
         if op == "abs" and len(inner := self(args[0])) == 1:
             return [{key: apply("abs", factor) for key, factor in inner[0].items()}]
         return None
 
     def _multiplied(self, sums: list[list[Product]]) -> list[Product] | None:
+        """The product of the sums, multiplied out, or None if that has too many terms."""
         if prod(map(len, sums)) > _MOST_TERMS:
             return None
         products: list[Product] = [{}]
@@ -90,14 +92,17 @@ class _Separator:
         return products
 
     def _exponential(self, exponent: Formula) -> Product:
+        """exp(Σ g) as Π exp(g), with one factor for each group."""
         parts: dict[Hashable, list[Formula]] = {}
         for product in self(exponent):
             term = apply("mul", *product.values())
-            parts.setdefault(self.group(term) if term.op != "number" else _NUMBER, []).append(term)
+            key = _NUMBER if term.op == "number" else self.group(term)
+            parts.setdefault(key, []).append(term)
         # A number stays inside another exponential: alone it could overflow.
         if _NUMBER in parts and len(parts) > 1:
             constant = parts.pop(_NUMBER)
-            parts[next((key for key in parts if key != MIXED), MIXED)] += constant
+            host = next((key for key in parts if key != MIXED), MIXED)
+            parts[host] += constant
         return {key: apply("exp", apply("add", *terms)) for key, terms in parts.items()}
 
     def _is_safe(self, formula: Formula, products: list[Product]) -> bool:
@@ -144,7 +149,9 @@ def separate(formula: Formula, probe: Probe) -> list[tuple[Formula, Formula, For
     """
 
     def group(part: Formula) -> Hashable:
-        return "x" if not part.variables else MIXED if part.is_spatial else "xi"
+        if not part.variables:
+            return "x"
+        return MIXED if part.is_spatial else "xi"
 
     merged: dict[tuple[Formula, Formula], list[Formula]] = {}
     for product in _Separator(group, probe)(formula):

@@ -1,5 +1,6 @@
 """What a formula's tree tells: whether it is a polynomial or an exponential, where it is rough."""
 
+import math
 from collections.abc import Iterable
 
 from slspg.solvers.chaos.formula import COMPARISONS, ONE, ZERO, Formula, apply, number
@@ -65,5 +66,5 @@ def switches(formulas: Iterable[Formula]) -> list[Formula]:
         elif node.op == "div":
             found[node.args[1]] = None
         elif node.op == "floor":
-            found[apply("sin", number(3.141592653589793) * node.args[0])] = None
+            found[apply("sin", number(math.pi) * node.args[0])] = None
     return [switch for switch in found if switch.variables]

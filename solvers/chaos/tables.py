@@ -17,6 +17,7 @@ from slspg.solvers.chaos.structure import polynomial_degree
 def _polynomial_table(
     variables: Variables, index: int, factor: Formula, degree: int, rows: int, columns: int
 ) -> Array:
+    """E[f·π_i·π_k] for a polynomial f, by an exact Gauss rule. It is 0 if |i − k| > degree."""
     law = variables.laws[index]
     if factor.op == "orthonormal" and isinstance(law, Normal):
         return hermite_triple_products(degree, rows, columns)
@@ -62,6 +63,7 @@ def axis_tables(
 
     top = max(width, *rows.values()) - 1
     rule = axis_rule(variables, index, top, integrands, axis_breaks(variables, index, others))
+    # With √weights in its values at the nodes, a function's expectations are dot products.
     psi = np.sqrt(rule.weights)[:, None] * law.polynomials(rule.points[:, index], top)
     products = _products(rule, psi, {factor: rows[factor] for factor in others})
     frame = psi[:, :width]
@@ -73,6 +75,7 @@ def axis_tables(
 
 
 def _products(rule: Rule, psi: Array, rows: Mapping[Formula, int]) -> dict[Formula, Array]:
+    """For each factor f, a row of √weights·f·π_i at the rule's nodes for each i < rows[f]."""
     return {factor: psi[:, :count].T * factor(rule.points) for factor, count in rows.items()}
 
 
