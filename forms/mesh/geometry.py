@@ -6,10 +6,10 @@ from typing import Any
 import finat.ufl
 import firedrake as fd
 import numpy as np
-from finat.element_factory import create_element
 from mpi4py import MPI
 from scipy import optimize, spatial
 
+from slspg.forms import firedrake_internals as internals
 from slspg.solvers.arrays import Array
 from slspg.solvers.system import Geometry
 
@@ -23,6 +23,7 @@ _SAME_PLACE = 1e-9
 
 
 def scalar_element(space: Any) -> Any:
+    """The element of one component of a vector or tensor space, or else the space's own."""
     element = space.ufl_element()
     blocked = isinstance(element, finat.ufl.VectorElement | finat.ufl.TensorElement)
     return element.sub_elements[0] if blocked else element
@@ -59,14 +60,17 @@ def node_positions(space: Any) -> Array:
     near = places = (total / np.maximum(count, 1)[:, None])[:owned]
     if is_nodal(space):
         places = coordinates(mesh, scalar_element(space)).dat.data_ro.reshape(-1, width)
-    if space.finat_element.entity_dofs() != space.finat_element.entity_closure_dofs():
+    if internals.cells_share_nodes(space):
         near = np.zeros_like(near)  # Nodes that cells share never tie.
     field = np.full((owned, 1), space.index or 0)
     return np.repeat(np.hstack([places, field, near]), space.block_size, axis=0)
 
 
 def sorted_numbers(positions: Array, comm: MPI.Intracomm) -> Array:
-    """The rank of each row of `node_positions` among those of all processes."""
+    """The position of each row of `node_positions`, when those of all ranks are sorted.
+
+    They are sorted by z, then y, then x, and ties by the field and then the cells' centre.
+    """
     shares, numbers = comm.gather(positions), None
     if shares is not None:
         columns, width = np.concatenate(shares).T, positions.shape[1] // 2
@@ -85,24 +89,17 @@ def _levels(values: Array) -> Array:
     return np.asarray(np.append(0, np.cumsum(np.diff(distinct) > gap))[inverse])
 
 
-def _factors(space: Any) -> list[Any]:
-    """FIAT's element on a simplex, or those on the intervals whose product is the cell."""
-    element = create_element(scalar_element(space))
-    factors = [element] if space.mesh().ufl_cell().is_simplex else element.product.factors
-    return [factor.fiat_equivalent for factor in factors]
-
-
 def reference_nodes(space: Any) -> Array:
-    """The nodes of a Lagrange element on the reference cell."""
-    along = [[next(iter(n.get_point_dict())) for n in f.dual_basis()] for f in _factors(space)]
-    return np.array([sum(parts, ()) for parts in product(*along)])
+    """The nodes of a Lagrange element on the reference cell, of shape (nodes, dimension)."""
+    by_factor = internals.nodes_by_factor(scalar_element(space))
+    return np.array([sum(parts, ()) for parts in product(*by_factor)])
 
 
 def basis_values(space: Any, point: Array) -> Array:
     """The basis functions of a scalar Lagrange space at a point of the reference cell."""
-    factors, values = _factors(space), np.ones(1)
-    for factor, part in zip(factors, np.split(point, len(factors)), strict=True):
-        values = np.kron(values, factor.tabulate(0, [part])[(0,) * len(part)][:, 0])
+    values: Array = np.ones(1)
+    for factor in internals.basis_by_factor(scalar_element(space), point):
+        values = np.kron(values, factor)
     return values
 
 
@@ -117,6 +114,7 @@ def linear_cells(space: Any, points: Array, cells: Array) -> Geometry:
     node_at = optimize.linear_sum_assignment(distances)[1]
     cut = cells[:, node_at[corners]].reshape(-1, pieces.shape[1])
     if points.shape[1] == dimension:
+        # Mirror each piece whose edges at its first corner are left-handed.
         neighbours = ([1, 2, 3] if simplex else [1, 3, 4])[:dimension]
         inverted = np.linalg.det(points[cut[:, neighbours]] - points[cut[:, :1]]) < 0
         mirror = ([1, 0, 2, 3] if simplex else [1, 0, 3, 2, 5, 4, 7, 6])[: cut.shape[1]]

@@ -26,23 +26,25 @@ _ROUND_OFF = 1e-8
 def with_outputs(
     build: Callable[..., ParameterizedSystem],
     qoi: Qoi | None,
-    whole: Discretisation,
+    discretisation: Discretisation,
     dx: Any,
     expression: Callable[[Formula, str], Any],
 ) -> ParameterizedSystem:
-    """The system with its F(ξ). `build` takes the outputs as `whole.system` does.
+    """The system with its F(ξ). `build` takes the outputs as `discretisation.system` does.
 
     `expression` turns one of the problem's formulas, with its key, into UFL.
     """
     if qoi is None:
         return build()
-    numbering = whole.numbering
+    numbering = discretisation.numbering
     u, v = fd.TrialFunction(numbering.function_space), fd.TestFunction(numbering.function_space)
     if qoi.scale.is_spatial:
         raise InputError("may depend on the variables, but not on x or a field", "qoi.scale")
     if qoi.kind == "load-mass":
-        kernel = whole.assembly.kernel(u * v * dx)
-        return with_load_output(build(), qoi.scale, lambda: whole.assembly.matrix(kernel.entries()))
+        kernel = discretisation.assembly.kernel(u * v * dx)
+        return with_load_output(
+            build(), qoi.scale, lambda: discretisation.assembly.matrix(kernel.entries())
+        )
     if qoi.kind == "integral":
         weight = expression(qoi.scale, "qoi.scale") * expression(qoi.weight, "qoi.weight")
         return build(functionals=[LinearForm([(weight * v * dx, "qoi.weight")])])

@@ -50,15 +50,26 @@ def test_columns_are_the_free_nodes_by_y_then_x():
         assert Sample(plane(qoi), 0.5).outputs() == pytest.approx(rows @ values, rel=1e-12)
 
 
-def test_mass_matrix_covers_the_free_nodes():
-    system = plane(Qoi("load-mass"))
-    mass, order = system.outputs.mass().toarray(), Sample(system, 0).order
+@pytest.mark.parallel([1, 2])
+@pytest.mark.parametrize("diffusivity", [2 + XI, exp(X * XI)], ids=["separated", "field"])
+@pytest.mark.parametrize(
+    "value", [0 * X, 1 + XI * X, exp(Y * XI)], ids=["zero", "separated", "field"]
+)
+def test_the_load_times_the_mass_matrix_covers_the_free_nodes(diffusivity, value):
+    equation, boundaries = Equation(diffusivity, source=X + XI), [Boundary("dirichlet", value)]
+    qoi = Qoi("load-mass", exp(XI))
+    system = build_system(Problem(unit_box(4, 3), NORMAL, equation, boundaries, qoi=qoi))
 
     def along(n):
         return (4 * np.eye(n - 1) + np.eye(n - 1, k=1) + np.eye(n - 1, k=-1)) / (6 * n)
 
-    assert mass[order][:, order] == pytest.approx(np.kron(along(3), along(4)))
-    assert not mass[:, 6:].any()
+    def output(sample, scale):
+        load, solution = sample.rhs[sample.order], sample.solution()[sample.order]
+        return scale * load @ np.kron(along(3), along(4)) @ solution
+
+    sample = Sample(system, 0.5)
+    assert sample.outputs() == pytest.approx(output(sample, np.exp(0.5)), rel=1e-12)
+    assert not total(system.outputs, [0.5])[:, system.n_local :].any()
 
 
 def test_zero_data_gives_zero_terms():
