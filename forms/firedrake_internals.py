@@ -169,6 +169,12 @@ UNMARKED_ID: int = UNMARKED
 CELL_IDS, FACET_IDS, EXTERIOR_FACETS = "Cell Sets", "Face Sets", "exterior_facets"
 
 
+def locate(mesh: Any, points: Array, tolerance: float) -> tuple[Array, Array]:
+    """This rank's cell of each point, or −1, and the point's reference coordinates in it."""
+    cells, reference, _ = mesh.locate_cells_ref_coords_and_dists(points, tolerance)
+    return cells, reference
+
+
 def plex_of(mesh: Any) -> Any:
     """The PETSc DMPlex that holds the mesh's topology and labels."""
     return mesh.topology_dm

@@ -11,6 +11,7 @@ from scipy import sparse
 from slspg.forms.assembly.discretisation import Discretisation
 from slspg.forms.assembly.numbering import Numbering
 from slspg.forms.assembly.snapshots import LinearForm
+from slspg.forms.firedrake_internals import locate
 from slspg.forms.mesh.geometry import basis_values
 from slspg.forms.pde.load_output import with_load_output
 from slspg.forms.problem import Qoi
@@ -83,7 +84,7 @@ def _points(at: Sequence[Sequence[float]], numbering: Numbering) -> sparse.csr_a
     mesh, dimension = space.mesh(), space.mesh().geometric_dimension
     if not len(at) or any(len(point) != dimension for point in at):
         raise InputError(f"expected points with {dimension} coordinates each", "qoi.at")
-    cells, reference, _ = mesh.locate_cells_ref_coords_and_dists(np.array(at, float), _ROUND_OFF)
+    cells, reference = locate(mesh, np.array(at, float), _ROUND_OFF)
     dofs = space.dof_dset.lgmap.indices[space.cell_node_list]
     inside = np.flatnonzero(cells >= 0).tolist()
     found = {k: (dofs[cells[k]], basis_values(space, reference[k])) for k in inside}

@@ -72,7 +72,11 @@ def _significant(sizes: Array, growth: Array, floor: float, most: int) -> Array 
 
 @dataclass(frozen=True)
 class ChaosSeries:
-    """An `Expander` that is exact to a relative `tolerance` against polynomials up to `degree`."""
+    """An `Expander` that is exact to a relative `tolerance` against polynomials up to `degree`.
+
+    The c_α of a lognormal field have a closed form (the paper, section 5.3). Others come from a
+    sparse grid.
+    """
 
     comm: MPI.Intracomm
     variables: Variables
