@@ -32,8 +32,8 @@ def _variance(coefficients: Array) -> Array:
 def _sobol(coefficients: Array, indices: Array, total: bool, varies: Array | None) -> Array:
     """Each variable's share of each row's variance, with a column for each variable.
 
-    It is Σ c_α² / Var, over the α that involve only that variable, or for the `total` index over all
-    that involve it. A row that does not vary gets zeros.
+    It is Σ c_α² / Var, over the α that involve only that variable, or for the `total` index over
+    all that involve it. A row that does not vary gets zeros.
     """
     involved = indices > 0
     counted = involved if total else involved & (involved.sum(axis=1) == 1)[:, None]
