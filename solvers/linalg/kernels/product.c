@@ -1,103 +1,193 @@
-/* All the products A_l X, for dense couplings: a spatial row at a time, with the modes of X contiguous. */
+/* The products with each matrix of a stack, and their adjoint, for some rows i of the A_l:
+
+       rows:          W[i, l, :] = (A_l X)[i, :]
+       rows_adjoint:  Y += sum_l A_l^T Z[:, l, :]
+
+   X and Y have n_modes columns. W and Z are (last - first) x n_terms x n_modes, in C order. With
+   dense couplings G_l, a matrix product then finishes sum_l A_l X G_l.
+
+   The lanes of a vector are adjacent modes. A tile is as many sums as fit in the registers: up to
+   three vectors, for up to four terms or three entries. The last vector of a row is moved back to
+   end with the row, so it repeats a few modes. */
 #include "vector.h"
 
-UNROLLED void tile(const Stack *a, const Rows *x, int64_t i, int64_t term, int64_t mode,
-                   const int terms, const int vectors, double *restrict w)
+/* products[l, k] = (A_l X)[row, k], for n_terms terms and n_vectors vectors of modes. */
+UNROLLED void tile(const Stack *stack, const Rows *x, int64_t row, int64_t first_term,
+                   int64_t first_mode, const int n_terms, const int n_vectors,
+                   double *restrict products)
 {
     vec sum[4][3] = {{{0}}};
-    int64_t at[3];
-    /* The last vector is moved back to end with the row, and recomputes a few modes. */
-    for (int v = 0; v < vectors; v++) at[v] = MIN(mode + v * WIDTH, x->n - WIDTH);
-    for (int64_t p = a->pointers[i]; p < a->pointers[i + 1]; p++) {
-        const double *row = row_of(x, a->columns[p]), *entry = a->values + p * a->terms + term;
-        for (int v = 0; v < vectors; v++) {
-            vec modes = AT(row + at[v]);
+    int64_t offset[3];
+    for (int v = 0; v < n_vectors; v++) {
+        offset[v] = MIN(first_mode + v * WIDTH, x->n_modes - WIDTH);
+    }
+    for (int64_t entry = stack->pointers[row]; entry < stack->pointers[row + 1]; entry++) {
+        const double *neighbour = row_of(x, stack->columns[entry]);
+        const double *values = stack->values + entry * stack->n_terms + first_term;
+        for (int v = 0; v < n_vectors; v++) {
+            vec modes = VEC_AT(neighbour + offset[v]);
             HOLD(modes);
-            for (int l = 0; l < terms; l++) sum[l][v] += entry[l] * modes;
+            for (int l = 0; l < n_terms; l++) {
+                sum[l][v] += values[l] * modes;
+            }
         }
     }
-    for (int l = 0; l < terms; l++)
-        for (int v = 0; v < vectors; v++) AT(w + (term + l) * x->n + at[v]) = sum[l][v];
+    for (int l = 0; l < n_terms; l++) {
+        for (int v = 0; v < n_vectors; v++) {
+            VEC_AT(products + (first_term + l) * x->n_modes + offset[v]) = sum[l][v];
+        }
+    }
 }
 
-UNROLLED void tiles(const Stack *a, const Rows *x, int64_t i, int64_t term, const int terms,
-                    double *restrict w)
+/* The same for all the modes. */
+UNROLLED void tiles(const Stack *stack, const Rows *x, int64_t row, int64_t first_term,
+                    const int n_terms, double *restrict products)
 {
     int64_t mode = 0;
-    for (; mode + 2 * WIDTH < x->n; mode += 3 * WIDTH) tile(a, x, i, term, mode, terms, 3, w);
-    if (mode + WIDTH < x->n) tile(a, x, i, term, mode, terms, 2, w);
-    else if (mode < x->n) tile(a, x, i, term, mode, terms, 1, w);
+    for (; mode + 2 * WIDTH < x->n_modes; mode += 3 * WIDTH) {
+        tile(stack, x, row, first_term, mode, n_terms, 3, products);
+    }
+    if (mode + WIDTH < x->n_modes) {
+        tile(stack, x, row, first_term, mode, n_terms, 2, products);
+    } else if (mode < x->n_modes) {
+        tile(stack, x, row, first_term, mode, n_terms, 1, products);
+    }
 }
 
-/* w[l, :] = row i of A_l X. */
-static void one_row(const Stack *a, const Rows *x, int64_t i, double *restrict w)
+/* products[l, :] = (A_l X)[row, :] for all the terms, where the modes do not fill a vector. */
+UNROLLED void narrow_row(const Stack *stack, const Rows *x, int64_t row, double *restrict products)
 {
-    if (x->n < WIDTH) {
-        memset(w, 0, a->terms * x->n * sizeof(double));
-        for (int64_t p = a->pointers[i]; p < a->pointers[i + 1]; p++) {
-            const double *row = row_of(x, a->columns[p]);
-            for (int64_t l = 0; l < a->terms; l++)
-                for (int k = 0; k < x->n; k++) w[l * x->n + k] += a->values[p * a->terms + l] * row[k];
+    memset(products, 0, stack->n_terms * x->n_modes * sizeof(double));
+    for (int64_t entry = stack->pointers[row]; entry < stack->pointers[row + 1]; entry++) {
+        const double *neighbour = row_of(x, stack->columns[entry]);
+        const double *values = stack->values + entry * stack->n_terms;
+        for (int64_t l = 0; l < stack->n_terms; l++) {
+            for (int k = 0; k < x->n_modes; k++) {
+                products[l * x->n_modes + k] += values[l] * neighbour[k];
+            }
         }
+    }
+}
+
+/* products[l, :] = (A_l X)[row, :] for all the terms. */
+static void one_row(const Stack *stack, const Rows *x, int64_t row, double *restrict products)
+{
+    if (x->n_modes < WIDTH) {
+        narrow_row(stack, x, row, products);
         return;
     }
+    /* Terms are taken in fours until the rest can be taken in threes. */
     int64_t term = 0;
-    for (; a->terms - term >= 4 && (a->terms - term) % 3; term += 4) tiles(a, x, i, term, 4, w);
-    for (; a->terms - term >= 3; term += 3) tiles(a, x, i, term, 3, w);
-    for (; term < a->terms; term++) tiles(a, x, i, term, 1, w);
+    for (; stack->n_terms - term >= 4 && (stack->n_terms - term) % 3 != 0; term += 4) {
+        tiles(stack, x, row, term, 4, products);
+    }
+    for (; stack->n_terms - term >= 3; term += 3) {
+        tiles(stack, x, row, term, 3, products);
+    }
+    for (; term < stack->n_terms; term++) {
+        tiles(stack, x, row, term, 1, products);
+    }
 }
 
-UNROLLED void tile_adjoint(const Stack *a, const double *restrict z, int64_t p, int64_t mode,
-                           const int entries, const int vectors, const Rows *y)
+/* Y[j, k] += sum_l A_l[i, j] z[l, k], for n_entries entries (i, j) of one row i, and n_vectors
+   vectors of modes. */
+UNROLLED void tile_adjoint(const Stack *stack, const double *restrict z, int64_t first_entry,
+                           int64_t first_mode, const int n_entries, const int n_vectors,
+                           const Rows *y)
 {
-    vec sum[3][3] = {{{0}}}, lane;
-    int64_t at[3];
-    for (int k = 0; k < WIDTH; k++) lane[k] = k;
-    for (int v = 0; v < vectors; v++) at[v] = MIN(mode + v * WIDTH, y->n - WIDTH);
-    for (int64_t l = 0; l < a->terms; l++)
-        for (int v = 0; v < vectors; v++) {
-            vec modes = AT(z + l * y->n + at[v]);
+    vec sum[3][3] = {{{0}}};
+    int64_t offset[3];
+    for (int v = 0; v < n_vectors; v++) {
+        offset[v] = MIN(first_mode + v * WIDTH, y->n_modes - WIDTH);
+    }
+    for (int64_t l = 0; l < stack->n_terms; l++) {
+        for (int v = 0; v < n_vectors; v++) {
+            vec modes = VEC_AT(z + l * y->n_modes + offset[v]);
             HOLD(modes);
-            for (int e = 0; e < entries; e++) sum[e][v] += a->values[(p + e) * a->terms + l] * modes;
+            for (int e = 0; e < n_entries; e++) {
+                sum[e][v] += stack->values[(first_entry + e) * stack->n_terms + l] * modes;
+            }
         }
+    }
+
     /* The modes that the last vector repeats must not be added twice. */
-    const mask fresh = lane >= (double)(mode + (vectors - 1) * WIDTH - at[vectors - 1]);
-    for (int v = 0; v < vectors; v++)
-        for (int e = 0; e < entries; e++) {
-            if (v == vectors - 1) sum[e][v] = (vec)((mask)sum[e][v] & fresh);
-            AT(row_of(y, a->columns[p + e]) + at[v]) += sum[e][v];
+    const int last = n_vectors - 1;
+    const int64_t n_repeated = first_mode + last * WIDTH - offset[last];
+    vec lane_numbers;
+    for (int lane = 0; lane < WIDTH; lane++) {
+        lane_numbers[lane] = lane;
+    }
+    const mask is_new = lane_numbers >= (double)n_repeated;
+    for (int v = 0; v < n_vectors; v++) {
+        for (int e = 0; e < n_entries; e++) {
+            if (v == last) {
+                sum[e][v] = (vec)((mask)sum[e][v] & is_new);
+            }
+            double *neighbour = row_of(y, stack->columns[first_entry + e]);
+            VEC_AT(neighbour + offset[v]) += sum[e][v];
         }
+    }
 }
 
-UNROLLED void tiles_adjoint(const Stack *a, const double *restrict z, int64_t p, const int entries,
-                            const Rows *y)
+/* The same for all the modes. */
+UNROLLED void tiles_adjoint(const Stack *stack, const double *restrict z, int64_t first_entry,
+                            const int n_entries, const Rows *y)
 {
     int64_t mode = 0;
-    for (; mode + 2 * WIDTH < y->n; mode += 3 * WIDTH) tile_adjoint(a, z, p, mode, entries, 3, y);
-    if (mode + WIDTH < y->n) tile_adjoint(a, z, p, mode, entries, 2, y);
-    else if (mode < y->n) tile_adjoint(a, z, p, mode, entries, 1, y);
-}
-
-/* Y += sum_l (row i of A_l)^T z[l, :]. */
-static void one_row_adjoint(const Stack *a, const double *restrict z, int64_t i, const Rows *y)
-{
-    int64_t p = a->pointers[i];
-    for (; p < a->pointers[i + 1] && y->n < WIDTH; p++) {
-        double *row = row_of(y, a->columns[p]);
-        for (int64_t l = 0; l < a->terms; l++)
-            for (int k = 0; k < y->n; k++) row[k] += a->values[p * a->terms + l] * z[l * y->n + k];
+    for (; mode + 2 * WIDTH < y->n_modes; mode += 3 * WIDTH) {
+        tile_adjoint(stack, z, first_entry, mode, n_entries, 3, y);
     }
-    for (; p + 3 <= a->pointers[i + 1]; p += 3) tiles_adjoint(a, z, p, 3, y);
-    for (; p < a->pointers[i + 1]; p++) tiles_adjoint(a, z, p, 1, y);
+    if (mode + WIDTH < y->n_modes) {
+        tile_adjoint(stack, z, first_entry, mode, n_entries, 2, y);
+    } else if (mode < y->n_modes) {
+        tile_adjoint(stack, z, first_entry, mode, n_entries, 1, y);
+    }
 }
 
-/* w[i - first, l, :] = row i of A_l X. */
-void rows(const Stack *a, const Rows *x, int64_t first, int64_t last, double *w)
+/* Y += sum_l A_l[row, :]^T z[l, :], where the modes do not fill a vector. */
+UNROLLED void narrow_row_adjoint(const Stack *stack, const double *restrict z, int64_t row,
+                                 const Rows *y)
 {
-    for (int64_t i = first; i < last; i++) one_row(a, x, i, w + (i - first) * a->terms * x->n);
+    for (int64_t entry = stack->pointers[row]; entry < stack->pointers[row + 1]; entry++) {
+        double *neighbour = row_of(y, stack->columns[entry]);
+        const double *values = stack->values + entry * stack->n_terms;
+        for (int64_t l = 0; l < stack->n_terms; l++) {
+            for (int k = 0; k < y->n_modes; k++) {
+                neighbour[k] += values[l] * z[l * y->n_modes + k];
+            }
+        }
+    }
 }
 
-void rows_adjoint(const Stack *a, const double *z, int64_t first, int64_t last, const Rows *y)
+/* Y += sum_l A_l[row, :]^T z[l, :]. */
+static void one_row_adjoint(const Stack *stack, const double *restrict z, int64_t row,
+                            const Rows *y)
 {
-    for (int64_t i = first; i < last; i++) one_row_adjoint(a, z + (i - first) * a->terms * y->n, i, y);
+    if (y->n_modes < WIDTH) {
+        narrow_row_adjoint(stack, z, row, y);
+        return;
+    }
+    int64_t entry = stack->pointers[row];
+    for (; entry + 3 <= stack->pointers[row + 1]; entry += 3) {
+        tiles_adjoint(stack, z, entry, 3, y);
+    }
+    for (; entry < stack->pointers[row + 1]; entry++) {
+        tiles_adjoint(stack, z, entry, 1, y);
+    }
+}
+
+void rows(const Stack *stack, const Rows *x, int64_t first, int64_t last, double *w)
+{
+    const int64_t row_size = stack->n_terms * x->n_modes;
+    for (int64_t row = first; row < last; row++) {
+        one_row(stack, x, row, w + (row - first) * row_size);
+    }
+}
+
+void rows_adjoint(const Stack *stack, const double *z, int64_t first, int64_t last, const Rows *y)
+{
+    const int64_t row_size = stack->n_terms * y->n_modes;
+    for (int64_t row = first; row < last; row++) {
+        one_row_adjoint(stack, z + (row - first) * row_size, row, y);
+    }
 }

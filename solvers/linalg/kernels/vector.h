@@ -1,7 +1,12 @@
-/* The widest vector of doubles that the processor has, loadable from any address. */
+/* What the kernels share: vectors of doubles, and the two structures of every product A_l X.
+
+   A Stack is n_terms sparse matrices A_l. A Rows is a dense block X, with a row for each of their
+   columns and a column for each mode. Every structure has a twin in __init__.py, which lays out
+   the same fields in the same order, as 64-bit words. */
 #include <stdint.h>
 #include <string.h>
 
+/* The doubles in the widest vector that the processor has. */
 #if defined(__AVX512F__)
 #define WIDTH 8
 #elif defined(__AVX__)
@@ -10,10 +15,12 @@
 #define WIDTH 2
 #endif
 
+/* Vectors of WIDTH and of four doubles, which can be loaded from any double's address. */
 typedef double vec __attribute__((vector_size(8 * WIDTH), aligned(8), may_alias));
 typedef double four __attribute__((vector_size(32), aligned(8), may_alias));
+/* A comparison of two `vec`s: all bits are set in the lanes where it holds. */
 typedef int64_t mask __attribute__((vector_size(8 * WIDTH)));
-#define AT(pointer) (*(vec *)(pointer))
+#define VEC_AT(pointer) (*(vec *)(pointer))
 
 /* Called with constant sizes, such a function unrolls and keeps its arrays in registers. */
 #define UNROLLED static inline __attribute__((always_inline))
@@ -26,20 +33,31 @@ typedef int64_t mask __attribute__((vector_size(8 * WIDTH)));
 #endif
 #define MIN(a, b) ((a) < (b) ? (a) : (b))
 
-/* Matrices of one CSR pattern, with the values of all the terms of an entry side by side. */
+static inline int64_t divide_up(int64_t count, int64_t size)
+{
+    return (count + size - 1) / size;
+}
+
+/* Matrices of one CSR pattern. Entry p of A_l is values[p * n_terms + l]. */
 typedef struct {
-    const int32_t *pointers, *columns;
+    const int32_t *pointers;
+    const int32_t *columns;
     const double *values;
-    int64_t terms;
+    int64_t n_terms;
 } Stack;
 
-/* A block of rows with n columns: this rank's own rows, then its copies of other ranks' rows. */
+/* A C-ordered block: this rank's own rows, then its copies of other ranks' rows. */
 typedef struct {
-    double *own, *ghost;
-    int64_t n_own, n;
+    double *own;
+    double *ghost;
+    int64_t n_own;
+    int64_t n_modes;
 } Rows;
 
-static inline double *row_of(const Rows *x, int64_t i)
+static inline double *row_of(const Rows *block, int64_t row)
 {
-    return i < x->n_own ? x->own + i * x->n : x->ghost + (i - x->n_own) * x->n;
+    if (row < block->n_own) {
+        return block->own + row * block->n_modes;
+    }
+    return block->ghost + (row - block->n_own) * block->n_modes;
 }
