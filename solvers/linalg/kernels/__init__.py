@@ -192,8 +192,8 @@ class Terms(_Structure):
         self._hold(*arrays, self.n_rows, self.n_variables)
 
 
-class Tilts(_Structure):
-    """The steps of `chaos/tilts.py` on a basis with these `norms`.
+class ExponentialMoments(_Structure):
+    """E[exp(g·ξ)·ψψᵀ] as the steps of `chaos/exponential_moments.py`, on a basis with `norms`.
 
     Variable m has a row of `series[m]` for each of its functions. Run r applies one of all these
     functions to its steps, each from a source mode to a target. The first `n_shears` runs shear.
@@ -230,14 +230,14 @@ class Tilts(_Structure):
         )
 
 
-def exponential(terms: Terms, tilts: Tilts, x: Rows, y: Rows, normal: bool) -> None:
+def exponential(terms: Terms, moments: ExponentialMoments, x: Rows, y: Rows, normal: bool) -> None:
     """Y = E[A·X·ψψᵀ], or with `normal` Y += E[AᵀA·X·ψψᵀ]."""
-    _require(terms.n_variables == tilts.n_variables, "tilts of other variables")
-    _require(x.width == y.width == tilts.n_modes, "blocks that do not fit the modes")
+    _require(terms.n_variables == moments.n_variables, "moments of other variables")
+    _require(x.width == y.width == moments.n_modes, "blocks that do not fit the modes")
     _require(x.height == y.height == terms.n_columns >= terms.n_rows, "blocks of another height")
     _require(y.writeable, "a read-only array to write to")
     work = aligned((2 * _WIDEST_VECTOR + terms.longest) * (x.width + terms.n_variables))
-    _call("exponential", terms, tilts, x, normal, y, work)
+    _call("exponential", terms, moments, x, normal, y, work)
 
 
 def count_columns(graph: Graph, most: int) -> tuple[int, Array, Array]:
