@@ -58,7 +58,7 @@ class _RowTerms:
         return kernels.Terms(starts, graph, k.data, np.ascontiguousarray(self.exponents[order]))
 
 
-def _on_basis(basis: Basis, tilts: Sequence[Tilt]) -> kernels.Tilts:
+def _on_basis(basis: Basis, tilts: Sequence[Tilt]) -> kernels.ExponentialMoments:
     """For the kernel: each variable's steps, for all the modes, in runs that share a function."""
     starts = np.cumsum([0, *(len(own.series) for own in tilts)])
     shears, scalings, norms = [], [], np.ones(len(basis))
@@ -80,7 +80,7 @@ def _on_basis(basis: Basis, tilts: Sequence[Tilt]) -> kernels.Tilts:
     )
     first = np.flatnonzero(np.diff(functions, prepend=-1))
     sources, targets = (np.concatenate([[], *(step[side] for step in steps)]) for side in (1, 2))
-    return kernels.Tilts(
+    return kernels.ExponentialMoments(
         series=[np.ascontiguousarray(own.series) for own in tilts],
         radii=np.array([own.radius for own in tilts]),
         norms=norms,
@@ -148,7 +148,7 @@ class ExponentialExpectations(Expectations):
         radii = power * parallel.largest(self.workspace.comm, sizes)
         return list(map(tilt, self.workspace.variables.laws, degrees, radii))
 
-    def tilts(self, power: int, basis: Basis) -> kernels.Tilts:
+    def tilts(self, power: int, basis: Basis) -> kernels.ExponentialMoments:
         return _on_basis(basis, self._tilts(power, tuple(basis.degrees.tolist())))
 
     @shared("assemble")
@@ -188,7 +188,12 @@ class ExponentialExpectations(Expectations):
 
     @logged("Exponential")
     def product(
-        self, power: int, tilts: kernels.Tilts, x: Array, out: Array, data: Array | None = None
+        self,
+        power: int,
+        tilts: kernels.ExponentialMoments,
+        x: Array,
+        out: Array,
+        data: Array | None = None,
     ) -> Array:
         """T₁·x, or T₁·x − T₂ given the modes of the data's factors. Returns the data's rows."""
         pattern, x = self.mean().pattern, np.ascontiguousarray(x)
