@@ -106,6 +106,12 @@ def sampled_outputs(case: str, overrides: dict[str, Any], count: int) -> dict[st
     }
 
 
+def mechanism(which: str, **arguments: Any) -> dict[str, Any]:
+    import mechanisms
+
+    return {"tasks": getattr(mechanisms, which)(**arguments)}
+
+
 def main() -> None:
     name, arguments = sys.argv[1], json.loads(sys.argv[2])
     result = (globals().get(name) or getattr(baselines, name))(**arguments)

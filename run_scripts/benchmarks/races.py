@@ -188,6 +188,33 @@ def lognormal() -> None:
             disagreements.append(f"ten lognormal variables, {method}")
 
 
+def _mechanism(which: str, ranks: int = 1, **arguments: Any) -> None:
+    print(f"{which.replace('_', ' ')} on {ranks} rank(s), {arguments}")
+    for task, ways in run("mechanism", ranks, which=which, **arguments)["tasks"].items():
+        ours = ways.pop("slspg")["seconds"]
+        print(f"    {task}: {1e3 * ours:.3g} ms")
+        # Two cycles whose smoothers have different bounds are only roughly the same operator.
+        tolerance = 0.2 if task == "one cycle" else 1e-6
+        for name, theirs in ways.items():
+            ratio, apart = theirs["seconds"] / ours, theirs["apart"]
+            print(
+                f"        against {name}: {ratio:.3g}x; answers differ by {apart:.0e}", flush=True
+            )
+            if not apart <= tolerance:
+                disagreements.append(f"{which}, {task}, against {name}")
+
+
+def mechanisms() -> None:
+    """What slspg writes by hand, against PETSc's or SciPy's ways to do the same."""
+    for nodes in ([128, 128], [24, 24, 24]):
+        _mechanism("multigrid_cycle", nodes=nodes, columns=100)
+    for nodes in ([256, 256], [24, 24, 24]):
+        _mechanism("subdomain_factors", ranks=2, nodes=nodes, columns=100, solves=8)
+    _mechanism("largest_singular_value", nodes=[128, 128])
+    for points in (100, 400):
+        _mechanism("recurrence", points=points, degree=20)
+
+
 RACES: dict[str, Callable[[], None]] = {
     race.__name__: race
     for race in (
@@ -201,6 +228,7 @@ RACES: dict[str, Callable[[], None]] = {
         cube,
         multigrid,
         lognormal,
+        mechanisms,
     )
 }
 
