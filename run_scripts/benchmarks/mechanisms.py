@@ -176,46 +176,6 @@ def subdomain_factors(nodes: list[int], columns: int, solves: int) -> dict[str, 
     return {f"factorise and {solves} solves": _side_by_side(ways, 4)}
 
 
-def halo_exchange(nodes: list[int], columns: int) -> dict[str, Outcome]:
-    """Each run is a hundred exchanges, or ten set-ups with one exchange each."""
-    stack, x = _shared_out(nodes, columns)
-    pattern, halo = stack.pattern, stack.pattern.halo
-    row = MPI.DOUBLE if columns == 1 else MPI.DOUBLE.Create_contiguous(columns).Commit()
-
-    def star_forest() -> PETSc.SF:
-        owners = parallel.owners(pattern.bounds, halo.ghosts)
-        remote = np.column_stack([owners, halo.ghosts - pattern.bounds[owners]])
-        forest = PETSc.SF().create(COMM)
-        forest.setGraph(halo.n_own, None, remote.astype(PETSc.IntType))
-        return forest
-
-    forest = star_forest()
-
-    def by_halo() -> Array:
-        out = np.zeros_like(x[:0]) if not len(x) else total
-        ghosts = halo.fetch(x)
-        halo.add_back(ghosts, out)
-        return ghosts
-
-    def by_forest() -> Array:
-        ghosts = np.empty((halo.n_ghost, columns))
-        forest.bcastBegin(row, x, ghosts, MPI.REPLACE)
-        forest.bcastEnd(row, x, ghosts, MPI.REPLACE)
-        forest.reduceBegin(row, ghosts, total, MPI.SUM)
-        forest.reduceEnd(row, ghosts, total, MPI.SUM)
-        return ghosts
-
-    total = np.zeros_like(x)
-
-    def repeated(way: Way) -> Any:
-        for _ in range(100):
-            answer = way()
-        return answer
-
-    ways = {"slspg": partial(repeated, by_halo), "PetscSF": partial(repeated, by_forest)}
-    return {"100 exchanges there and back": _side_by_side(ways, 30)}
-
-
 def largest_singular_value(nodes: list[int]) -> dict[str, Outcome]:
     """‖A‖₂ and ‖A⁻¹‖₂ of the Laplacian, as the stability constants need them."""
     matrix = _laplacian(nodes)

@@ -95,13 +95,17 @@ class Pattern:
 
     def sweep(self, x: Array, block: int) -> Iterator[tuple[kernels.Rows, int, int]]:
         """`x` with its ghosts, and ranges of rows. Interior rows come while the ghosts travel."""
-        ghosts, requests = self.halo.begin(x)
-        rows = kernels.Rows(x, ghosts)
-        first, last = self.interior
-        for start, stop in ((first, last), (0, first), (last, self.n_rows)):
-            for row in range(start, stop, block):
-                yield rows, row, min(row + block, stop)
-            MPI.Request.Waitall(requests)
+
+        def blocks(start: int, stop: int) -> list[tuple[int, int]]:
+            return [(row, min(row + block, stop)) for row in range(start, stop, block)]
+
+        start, stop = self.interior
+        with self.halo.fetching(x) as ghosts:
+            rows = kernels.Rows(x, ghosts)
+            for first, last in blocks(start, stop):
+                yield rows, first, last
+        for first, last in blocks(0, start) + blocks(stop, self.n_rows):
+            yield rows, first, last
 
 
 def petsc_matrix(

@@ -2,9 +2,11 @@
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from functools import cache
 
 import numpy as np
 from mpi4py import MPI
+from petsc4py import PETSc
 
 from slspg.solvers.arrays import Array
 from slspg.solvers.errors import ConvergenceError, InputError
@@ -41,10 +43,12 @@ def ranges(comm: MPI.Intracomm, n_local: int) -> Array:
 
 
 def even_ranges(count: int, parts: int) -> Array:
+    """The same for `count` rows in so many parts, whose sizes differ by at most one."""
     return np.arange(parts + 1) * count // parts
 
 
 def owners(bounds: Array, rows: Array) -> Array:
+    """For each row, the r with bounds[r] ≤ row < bounds[r + 1]."""
     return np.asarray(np.searchsorted(bounds, rows, side="right") - 1)
 
 
@@ -52,7 +56,8 @@ def route(comm: MPI.Intracomm, ranks: Array, arrays: Sequence[Array]) -> list[Ar
     """Send row k of each array to `ranks[k]`, and return the rows that arrive."""
     if comm.size == 1:
         return list(arrays)
-    arrived = comm.alltoall([[a[ranks == rank] for a in arrays] for rank in range(comm.size)])
+    outgoing = [[array[ranks == rank] for array in arrays] for rank in range(comm.size)]
+    arrived = comm.alltoall(outgoing)
     return [np.concatenate(parts) for parts in zip(*arrived, strict=True)]
 
 
@@ -65,15 +70,30 @@ def shared_errors(comm: MPI.Intracomm) -> Iterator[None]:
     except (InputError, ConvergenceError) as error:
         own = error
     if comm.size > 1 and not everywhere(comm, own is None):
-        details = (own.cause, own.key) if isinstance(own, InputError) else (str(own),)
-        kind, details = next(met for met in comm.allgather(own and (type(own), details)) if met)
+        report: tuple[type[Exception], tuple[str | None, ...]] | None = None
+        if isinstance(own, InputError):
+            report = type(own), (own.cause, own.key)
+        elif own is not None:
+            report = type(own), (str(own),)
+        kind, details = next(met for met in comm.allgather(report) if met)
         raise kind(*details)
     if own:
         raise own
 
 
+@cache
+def _row_type(width: int) -> MPI.Datatype:
+    # PETSc cannot add in a derived type of a single number.
+    return MPI.DOUBLE if width == 1 else MPI.DOUBLE.Create_contiguous(width).Commit()
+
+
 class Halo:
-    """The copies that a rank keeps of other ranks' rows. One message carries all the modes."""
+    """The copies, or ghosts, that a rank keeps of other ranks' rows of a block.
+
+    A rank numbers its `n_own` rows first, and then its `n_ghost` ghosts, whose global numbers are
+    `ghosts`. They travel by a PetscSF whose unit is a whole row, so one message to each neighbour
+    carries all the modes. Every method is collective.
+    """
 
     def __init__(self, comm: MPI.Intracomm, bounds: Array, columns: Array) -> None:
         """`columns` are the global rows that are needed, and `self.columns` their local numbers."""
@@ -81,37 +101,56 @@ class Halo:
         first, last = bounds[comm.rank : comm.rank + 2]
         self.n_own = int(last - first)
         foreign = (columns < first) | (columns >= last)
-        self.ghosts = ghosts = np.unique(columns[foreign])
-        self.n_ghost = len(ghosts)
+        self.ghosts = np.unique(columns[foreign])
+        self.n_ghost = len(self.ghosts)
         self.columns = (columns - first).astype(np.int32)
-        self.columns[foreign] = self.n_own + np.searchsorted(ghosts, columns[foreign])
-        cuts = np.searchsorted(ghosts, bounds)
-        pieces = [slice(cuts[rank], cuts[rank + 1]) for rank in range(comm.size)]
-        wanted = comm.alltoall([ghosts[piece] for piece in pieces])
-        self._pieces = {r: piece for r, piece in enumerate(pieces) if piece.stop > piece.start}
-        self._shared = {r: rows - first for r, rows in enumerate(wanted) if len(rows)}
+        self.columns[foreign] = self.n_own + np.searchsorted(self.ghosts, columns[foreign])
+        self._forest = self._star_forest(bounds) if comm.size > 1 else None
 
-    def begin(self, own: Array) -> tuple[Array, list[MPI.Request]]:
-        """Start to fetch the ghost rows. They are there once the requests have been waited for."""
-        ghosts = np.empty((self.n_ghost, own.shape[1]))
-        requests = [self.comm.Irecv(ghosts[rows], r, _TAG) for r, rows in self._pieces.items()]
-        requests += [self.comm.Isend(own[rows], r, _TAG) for r, rows in self._shared.items()]
-        return ghosts, requests
+    def _star_forest(self, bounds: Array) -> PETSc.SF:
+        # Matrices share a halo, so none of them can destroy it. PETSc sets aside the forest of a
+        # halo that Python has dropped, and destroys it here once every rank has done so.
+        PETSc.garbage_cleanup(self.comm)
+        ranks = owners(bounds, self.ghosts)
+        roots = np.column_stack([ranks, self.ghosts - bounds[ranks]])
+        forest = PETSc.SF().create(self.comm)
+        forest.setGraph(self.n_own, None, roots.astype(PETSc.IntType))
+        forest.setUp()
+        return forest
+
+    def _require_fit(self, own: Array, ghosts: Array) -> None:
+        """PETSc is given bare addresses."""
+        long_enough = len(own) >= self.n_own and len(ghosts) >= self.n_ghost
+        plain = all(block.dtype == float and block.flags.c_contiguous for block in (own, ghosts))
+        if not (long_enough and plain and own.shape[1:] == ghosts.shape[1:]):
+            raise ValueError(f"blocks of {own.shape} and {ghosts.shape} do not fit the halo")
+
+    @contextmanager
+    def fetching(self, own: Array) -> Iterator[Array]:
+        """The ghost rows (n_ghost × width) of a block. They are there once the `with` has ended."""
+        width = own.shape[1]
+        ghosts = np.empty((self.n_ghost, width))
+        if self._forest is None or not width:
+            yield ghosts
+            return
+        own = np.ascontiguousarray(own, dtype=float)
+        self._require_fit(own, ghosts)
+        self._forest.bcastBegin(_row_type(width), own, ghosts, MPI.REPLACE)
+        try:
+            yield ghosts
+        finally:
+            self._forest.bcastEnd(_row_type(width), own, ghosts, MPI.REPLACE)
 
     def fetch(self, own: Array) -> Array:
-        ghosts, requests = self.begin(own)
-        MPI.Request.Waitall(requests)
-        return ghosts
+        with self.fetching(own) as ghosts:
+            return ghosts
 
     def add_back(self, ghosts: Array, own: Array) -> None:
-        """Add what each rank has put in its ghost rows to their owners' rows."""
-        parts = {r: np.empty((len(rows), own.shape[1])) for r, rows in self._shared.items()}
-        requests = [self.comm.Irecv(part, r, _TAG) for r, part in parts.items()]
-        requests += [self.comm.Isend(ghosts[rows], r, _TAG) for r, rows in self._pieces.items()]
-        MPI.Request.Waitall(requests)
-        for r, part in parts.items():
-            own[self._shared[r]] += part
-
-
-# Far from the tags that users and PyOP2 choose.
-_TAG = 31_417
+        """Add each rank's ghost rows to their owners' rows. `own` is C-ordered."""
+        width = own.shape[1]
+        if self._forest is None or not width:
+            return
+        ghosts = np.ascontiguousarray(ghosts, dtype=float)
+        self._require_fit(own, ghosts)
+        self._forest.reduceBegin(_row_type(width), ghosts, own, MPI.SUM)
+        self._forest.reduceEnd(_row_type(width), ghosts, own, MPI.SUM)
