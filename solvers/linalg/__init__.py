@@ -1,1 +1,21 @@
-"""."""
+"""Distributed sparse matrices, and their products with blocks that hold all the modes.
+
+A block X is n_x × n_ψ, in C order, and each rank has a run of its rows. The matrices A_l of
+A(ξ) = Σ_l θ_l(ξ)·A_l share one pattern. With couplings G_l = E[θ_l·ψψᵀ], the product of
+E[ψψᵀ ⊗ A] with the stacked columns of X is Σ_l A_l·X·G_l, which is never formed as a matrix:
+
+    stack = MatrixStack.of(comm, bounds, matrices)  # the A_l
+    y = KroneckerSum(stack, couplings).apply(x)     # the G_l, one above the other
+
+Each of these builds on those before it:
+
+    kernels        the C code, and the checks on what it is given
+    pattern        a rank's rows of a sparsity pattern, and its halo
+    scaling        equilibration, and the test of symmetry
+    matrix_stack   the A_l on one pattern, and the products A_l·X
+    kronecker_sum  Σ_l A_l·X·G_l and its adjoint
+    matnest        the same operator as explicit blocks, for PETSc's own preconditioners
+
+Beside them, `norms` measures a block field by field, and `row_space` solves least-squares problems
+in the row space of the outputs F(ξ). Solves with A are in `solvers/spatial`.
+"""

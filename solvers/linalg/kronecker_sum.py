@@ -16,17 +16,26 @@ RowBlocks = Iterable[tuple[slice, Array]]
 
 def _links(coupling: Coupling, n_terms: int) -> kernels.Coupling:
     """The entries of the G_l, sorted by their row."""
-    g, n_in = sparse.coo_array(coupling), coupling.shape[0] // n_terms
-    terms, rows = np.divmod(g.row, n_in)
+    entries, n_in = sparse.coo_array(coupling), coupling.shape[0] // n_terms
+    terms, rows = np.divmod(entries.row, n_in)
     order = np.argsort(rows, kind="stable")
     links = np.empty(len(order), kernels.LINK)
-    links["term"], links["mode"], links["value"] = terms[order], g.col[order], g.data[order]
+    links["term"] = terms[order]
+    links["mode"] = entries.col[order]
+    links["value"] = entries.data[order]
     starts = np.searchsorted(rows[order], np.arange(n_in + 1))
-    return kernels.Coupling(starts, links, n_terms, g.shape[1])
+    return kernels.Coupling(starts, links, n_terms, n_out=coupling.shape[1])
 
 
 class KroneckerSum:
-    """Blocks have a row for each node and the modes contiguous. `coupling` stacks the G_l."""
+    """X ↦ Σ_l A_l·X·G_l, which is Σ_l G_lᵀ ⊗ A_l on the stacked columns of X.
+
+    X is n_x × `n_in`, and the product has `n_out` columns. `coupling` has the L matrices G_l one
+    above the other, so it is L·n_in × n_out. With G_l = E[θ_l·ψψᵀ] this is the stochastic Galerkin
+    matrix E[ψψᵀ ⊗ A] (Lee, Carlberg and Elman, section 2.2).
+
+    Sparse G_l have a kernel of their own. Dense ones multiply all the A_l·X, side by side.
+    """
 
     def __init__(self, stack: MatrixStack, coupling: Coupling) -> None:
         self.stack, self.coupling = stack, coupling
@@ -35,7 +44,8 @@ class KroneckerSum:
 
     def mixed(self, weights: Array) -> Coupling:
         """Σ weights[l]·G_l."""
-        return sparse.kron(weights[None], sparse.eye_array(self.n_in), format="csr") @ self.coupling
+        summation = sparse.kron(weights[None], sparse.eye_array(self.n_in), format="csr")
+        return summation @ self.coupling
 
     def blocks(self, x: Array, out: Array | None = None) -> Iterator[tuple[slice, Array]]:
         """The product, some rows at a time, so that a wide one need never be stored whole."""
@@ -43,10 +53,8 @@ class KroneckerSum:
         if self._sparse is None:
             for rows, products in stack.products(x):
                 target = None if out is None else out[rows]
-                yield (
-                    rows,
-                    np.matmul(products.reshape(len(products), -1), self.coupling, out=target),
-                )
+                side_by_side = products.reshape(len(products), -1)
+                yield rows, np.matmul(side_by_side, self.coupling, out=target)
             return
         block = stack.block(self.n_out) if out is None else max(len(out), 1)
         for source, first, last in stack.pattern.sweep(x, block):
@@ -63,7 +71,7 @@ class KroneckerSum:
 
     @logged("KroneckerT")
     def adjoint(self, blocks: RowBlocks, out: Array, add: bool = False) -> Array:
-        """Σ_l A_lᵀ·R·G_lᵀ, from the rows of R, put in `out` or added to it."""
+        """Σ_l A_lᵀ·R·G_lᵀ, from the rows of R, put in `out` (n_x × n_in) or added to it."""
         stack, halo = self.stack, self.stack.pattern.halo
         if not add:
             out[:] = 0
@@ -74,11 +82,14 @@ class KroneckerSum:
                 z = (r @ self.coupling.T).reshape(len(r), len(stack), self.n_in)
                 kernels.rows_adjoint(stack.record, z, rows.start, rows.stop, target)
             else:
-                arguments = np.ascontiguousarray(r), self._sparse, rows.start, rows.stop, target
-                kernels.coupled_adjoint(stack.record, *arguments)
+                r = np.ascontiguousarray(r)
+                kernels.coupled_adjoint(
+                    stack.record, r, self._sparse, rows.start, rows.stop, target
+                )
         halo.add_back(ghosts, out)
         return out
 
     def row_blocks(self) -> list[slice]:
+        """This rank's rows, in runs for which `adjoint` works within the cache."""
         n, size = self.stack.pattern.n_rows, self.stack.block(self.coupling.shape[0])
         return [slice(first, min(first + size, n)) for first in range(0, n, size)]

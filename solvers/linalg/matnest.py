@@ -20,16 +20,18 @@ def _by_mode(operator: KroneckerSum) -> list[sparse.csc_array]:
 
 
 def _reached(weights: sparse.csc_array) -> Array:
+    """The modes going out in which some term has a weight."""
     return np.flatnonzero(np.diff(weights.indptr))
 
 
 def product_blocks(operator: KroneckerSum) -> NestBlocks:
-    """Block (j, i) is Σ_l G_l[i, j]·A_l."""
+    """Block (j, i) is Σ_l G_l[i, j]·A_l. One that is zero is None, except on the diagonal."""
     stack, size = operator.stack, operator.n_in
     blocks: NestBlocks = [[None] * size for _ in range(size)]
     for i, weights in enumerate(_by_mode(operator)):
         for j in np.union1d(_reached(weights), [i]):
-            blocks[j][i] = stack.pattern.to_petsc(stack.values @ weights[:, [j]].toarray()[:, 0])
+            by_term = weights[:, [j]].toarray()[:, 0]
+            blocks[j][i] = stack.pattern.to_petsc(stack.values @ by_term)
     return blocks
 
 
@@ -40,16 +42,24 @@ def normal_blocks(operator: KroneckerSum) -> NestBlocks:
     reached = [_reached(weights) for weights in by_mode]
 
     def column(mode: int, rows: tuple[int, ...]) -> PETSc.Mat:
-        values = by_mode[mode][:, list(rows)].toarray().T @ stack.values.T
-        pointers = np.append(0, np.cumsum(np.tile(np.diff(pattern.pointers), len(rows))))
+        """The B_ki with i = `mode` and k in `rows`, one above the other on each rank."""
+        weights = by_mode[mode][:, list(rows)].toarray()
+        values = weights.T @ stack.values.T
+        row_lengths = np.tile(np.diff(pattern.pointers), len(rows))
+        pointers = np.append(0, np.cumsum(row_lengths))
         columns = np.tile(pattern.columns, len(rows))
         return petsc_matrix(stack.comm, pointers, columns, values.ravel(), pattern.halo.n_own)
 
+    # Dense couplings reach every k, so that the same columns are needed again and again.
     build = column if sparse.issparse(operator.coupling) else cache(column)
     blocks: NestBlocks = [[None] * size for _ in range(size)]
     for i in range(size):
         for j in range(i, size):
-            if common := tuple(np.intersect1d(reached[i], reached[j]).tolist()):
-                block = blocks[i][j] = build(i, common).transposeMatMult(build(j, common))
-                blocks[j][i] = block if i == j else block.transpose(PETSc.Mat())
+            common = tuple(np.intersect1d(reached[i], reached[j]).tolist())
+            if not common:
+                continue
+            block = build(i, common).transposeMatMult(build(j, common))
+            blocks[i][j] = block
+            if j != i:
+                blocks[j][i] = block.transpose(PETSc.Mat())
     return blocks

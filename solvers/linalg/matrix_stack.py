@@ -20,6 +20,7 @@ _BLOCK_NUMBERS = 60_000
 
 
 def _on_one_pattern(matrices: Sequence[sparse.csr_array]) -> tuple[Array, Array, list[Array]]:
+    """The CSR pointers and columns of the union of the patterns, and each matrix's values on it."""
     first = matrices[0]
     if first.has_canonical_format and all(
         np.array_equal(m.indptr, first.indptr) and np.array_equal(m.indices, first.indices)
@@ -27,17 +28,24 @@ def _on_one_pattern(matrices: Sequence[sparse.csr_array]) -> tuple[Array, Array,
     ):
         return first.indptr, first.indices, [m.data for m in matrices]
     height, width = first.shape
+    # An entry's key is its place in the dense matrix, row after row.
     keys = [np.repeat(np.arange(height) * width, np.diff(m.indptr)) + m.indices for m in matrices]
     union = np.unique(np.concatenate(keys))
     values = [
-        np.bincount(np.searchsorted(union, key), m.data, len(union))
+        np.bincount(np.searchsorted(union, key), weights=m.data, minlength=len(union))
         for key, m in zip(keys, matrices, strict=True)
     ]
-    return np.searchsorted(union, np.arange(height + 1) * width), union % max(width, 1), values
+    pointers = np.searchsorted(union, np.arange(height + 1) * width)
+    columns = union % max(width, 1)
+    return pointers, columns, values
 
 
 class MatrixStack:
-    """The matrices A_l. `values` has a row for each entry and a column for each l."""
+    """The L matrices A_l. `values` has a row for each of this rank's entries, and L columns.
+
+    So a product reads the pattern, and each row of X, once for all the terms. `record` is the
+    stack as the kernels take it.
+    """
 
     def __init__(self, pattern: Pattern, values: Array) -> None:
         self.pattern, self.comm = pattern, pattern.comm
@@ -51,11 +59,13 @@ class MatrixStack:
         """From each matrix's local rows. Columns from `bounds[-1]` on are left out."""
         pointers, columns, data = _on_one_pattern(matrices)
         kept = np.flatnonzero(columns < bounds[-1])
-        values, size = np.empty((len(kept), len(data))), max(1024, _BLOCK_NUMBERS // len(data))
+        values = np.empty((len(kept), len(data)))
+        size = max(1024, _BLOCK_NUMBERS // len(data))
         for first in range(0, len(kept), size):
             run = slice(first, first + size)
             values[run] = np.array([entries[kept[run]] for entries in data]).T
-        pointers = pointers if len(kept) == len(columns) else np.searchsorted(kept, pointers)
+        if len(kept) < len(columns):
+            pointers = np.searchsorted(kept, pointers)
         return cls(Pattern(comm, bounds, pointers, columns[kept]), values)
 
     def __len__(self) -> int:
@@ -66,7 +76,7 @@ class MatrixStack:
         return max(32, _BLOCK_NUMBERS // max(width, 1))
 
     def products(self, x: Array) -> Iterator[tuple[slice, Array]]:
-        """Blocks of rows of all the A_l·x, of shape (rows, L, n). Each overwrites the last."""
+        """Blocks of rows of all the A_l·x, as rows × L × columns. Each overwrites the last."""
         x = np.ascontiguousarray(x)
         block = self.block(len(self) * x.shape[1])
         work = np.empty((min(block, self.pattern.n_rows), len(self), x.shape[1]))
@@ -101,7 +111,7 @@ class MatrixStack:
         return equilibrate(self.pattern, self._sizes(weights)[:, None])
 
     def gram(self, scaling: Scaling | None) -> Array:
-        """The Frobenius products ⟨A_l, A_k⟩ of the scaled matrices."""
+        """The L × L Frobenius products ⟨A_l, A_k⟩ of the scaled matrices."""
         gram = np.zeros((len(self), len(self)))
         scales = scaling.of_entries(self.pattern) if scaling else np.ones(len(self.values))
         for run in self._runs():
@@ -110,12 +120,13 @@ class MatrixStack:
         return parallel.total(self.comm, gram)
 
     def _runs(self) -> Iterator[slice]:
+        """The entries, in runs whose values stay in the cache."""
         size = max(1024, _BLOCK_NUMBERS // len(self))
         return (slice(first, first + size) for first in range(0, len(self.values), size))
 
     @cached_property
     def is_symmetric(self) -> bool:
         """Whether every term is symmetric, whatever the units of its rows and columns."""
-        return self.pattern.is_square and is_symmetric(
-            self.pattern, self.values, self._sizes(np.ones(len(self)))
-        )
+        if not self.pattern.is_square:
+            return False
+        return is_symmetric(self.pattern, self.values, sizes=self._sizes(np.ones(len(self))))

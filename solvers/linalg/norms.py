@@ -33,9 +33,8 @@ class FieldNorms:
         squares = np.zeros((len(self.weights), block.shape[1]))
         step = max(1, _NUMBERS_IN_CACHE // max(block.shape[1], 1))
         for first in range(0, len(block), step):
-            squares += self.weights[:, first : first + step] @ np.square(
-                block[first : first + step]
-            )
+            rows = slice(first, first + step)
+            squares += self.weights[:, rows] @ np.square(block[rows])
         return parallel.total(self.comm, squares)
 
     def __call__(self, block: Array) -> Array:
@@ -55,7 +54,8 @@ def round_off(
     changes = np.hstack([pattern.times(np.abs(values), size[:, None]) for size in sizes.T])
     # Rounding has one sign on a uniform mesh, and any sign otherwise.
     signs = np.random.default_rng(pattern.comm.rank).choice([-1.0, 1.0], changes.shape)
-    alike, mixed = np.hsplit(np.abs(solve(np.hstack([changes, signs * changes]))), 2)
+    moves = np.abs(solve(np.hstack([changes, signs * changes])))
+    alike, mixed = np.hsplit(moves, 2)
     return np.asarray(EPSILON * (alike + 4 * (mixed + sizes)))
 
 

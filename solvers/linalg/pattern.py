@@ -17,7 +17,11 @@ from slspg.solvers.runtime import parallel
 
 
 class Pattern:
-    """This rank's rows in CSR form, with global columns that are shared out by `bounds`."""
+    """This rank's rows in CSR form, with global columns that are shared out by `bounds`.
+
+    `halo` numbers the columns locally, and `graph` is the pattern in those numbers for the kernels.
+    A matrix on the pattern is an array of values, with a row for each entry.
+    """
 
     def __init__(self, comm: MPI.Intracomm, bounds: Array, pointers: Array, columns: Array) -> None:
         self.comm, self.bounds = comm, bounds
@@ -36,8 +40,9 @@ class Pattern:
     @cached_property
     def interior(self) -> tuple[int, int]:
         """The longest run of rows that need no other rank."""
-        entries = np.flatnonzero(self.halo.columns >= self.halo.n_own)
-        stops = np.concatenate([[-1], parallel.owners(self.pointers, entries), [self.n_rows]])
+        ghost_entries = np.flatnonzero(self.halo.columns >= self.halo.n_own)
+        rows_with_ghosts = parallel.owners(self.pointers, ghost_entries)
+        stops = np.concatenate([[-1], rows_with_ghosts, [self.n_rows]])
         longest = np.diff(stops).argmax()
         return int(stops[longest] + 1), int(stops[longest + 1])
 
@@ -65,7 +70,8 @@ class Pattern:
             x = np.vstack([x, halo.fetch(x)])
         shape = self.n_rows, self.graph.n_columns
         matrix = sparse.csr_array((values[:, 0], halo.columns, self.pointers), shape)
-        matrix = matrix.T if transposed else matrix
+        if transposed:
+            matrix = matrix.T
         product = np.empty((matrix.shape[0], count))
         for k in range(count):
             matrix.data = np.ascontiguousarray(values[:, k])
@@ -76,19 +82,23 @@ class Pattern:
         return product[: halo.n_own]
 
     def pieces(self, linked: Array) -> Array:
-        """A label for each own and ghost row, shared by all that the `linked` entries connect."""
-        halo, size = self.halo, self.graph.n_columns
-        links = self.rows[linked], halo.columns[linked]
-        graph = sparse.coo_array((np.ones(len(links[0])), links), (size, size))
-        count, local = csgraph.connected_components(graph, directed=False)
-        own = np.arange(*self.bounds[self.comm.rank : self.comm.rank + 2], dtype=float)
+        """A label for each own and ghost row, shared by all that the `linked` entries connect.
+
+        Each rank finds its local pieces. Their least row numbers then spread until none changes.
+        """
+        halo, size, rank = self.halo, self.graph.n_columns, self.comm.rank
+        rows, columns = self.rows[linked], halo.columns[linked]
+        graph = sparse.coo_array((np.ones(len(rows)), (rows, columns)), (size, size))
+        n_pieces, piece_of = csgraph.connected_components(graph, directed=False)
+        own_labels = np.arange(self.bounds[rank], self.bounds[rank + 1], dtype=float)
         while True:
-            labels = np.append(own, halo.fetch(own[:, None]))
-            least = np.full(count, np.inf)
-            np.minimum.at(least, local, labels)
-            if parallel.everywhere(self.comm, (own == least[local[: len(own)]]).all()):
+            labels = np.append(own_labels, halo.fetch(own_labels[:, None]))
+            least = np.full(n_pieces, np.inf)
+            np.minimum.at(least, piece_of, labels)
+            lowered = least[piece_of[: halo.n_own]]
+            if parallel.everywhere(self.comm, (lowered == own_labels).all()):
                 return labels
-            own = least[local[: len(own)]]
+            own_labels = lowered
 
     def to_petsc(self, values: Array) -> PETSc.Mat:
         return petsc_matrix(self.comm, self.pointers, self.columns, values, self.halo.n_own)
@@ -113,9 +123,11 @@ def petsc_matrix(
 ) -> PETSc.Mat:
     """An AIJ matrix from local rows, of which this rank owns `n_own` columns."""
     csr = pointers.astype(PETSc.IntType), columns.astype(PETSc.IntType), np.array(values)
-    return PETSc.Mat().createAIJ(((len(pointers) - 1, None), (n_own, None)), csr=csr, comm=comm)
+    local_and_global_sizes = (len(pointers) - 1, None), (n_own, None)
+    return PETSc.Mat().createAIJ(local_and_global_sizes, csr=csr, comm=comm)
 
 
 def local_rows(matrix: PETSc.Mat) -> sparse.csr_array:
     shape = matrix.getLocalSize()[0], matrix.getSize()[1]
-    return sparse.csr_array(matrix.getValuesCSR()[::-1], shape=shape)
+    pointers, columns, values = matrix.getValuesCSR()
+    return sparse.csr_array((values, columns, pointers), shape=shape)

@@ -34,28 +34,35 @@ def _inverse_root(sizes: Array) -> Array:
     return np.asarray(1 / np.sqrt(np.where(sizes > 0, sizes, 1.0)))
 
 
+def _nearest_power_of_two(scales: Array) -> Array:
+    """Scaling by these rounds nothing."""
+    return np.asarray(np.exp2(np.round(np.log2(scales))))
+
+
 def equilibrate(pattern: Pattern, values: Array) -> Scaling:
     """Scales that give the rows and columns of |A| sums near 1, for each column of `values`.
 
-    This is Ruiz's iteration in the 1-norm, which keeps a symmetric matrix symmetric. It starts
-    from the diagonal, where a definite matrix is already balanced. A row with no diagonal entry,
-    such as a constraint, starts from its diagonal in the Schur complement.
+    This is Ruiz's iteration in the 1-norm: each sweep divides every row and every column by the
+    square root of its sum, which keeps a symmetric matrix symmetric. It starts from the diagonal,
+    where a definite matrix is already balanced. A row i with no diagonal entry, such as a
+    constraint, starts from Σ_j A_ij² / |A_jj|, the size of its diagonal in the Schur complement.
     """
     sizes = np.abs(values)
     diagonal = pattern.diagonal(sizes)
     if not parallel.everywhere(pattern.comm, diagonal.all()):
         inverse = np.divide(1, diagonal, out=np.zeros_like(diagonal), where=diagonal > 0)
-        diagonal = np.where(diagonal > 0, diagonal, pattern.times(np.square(sizes), inverse))
+        in_complement = pattern.times(np.square(sizes), inverse)
+        diagonal = np.where(diagonal > 0, diagonal, in_complement)
     rows = columns = _inverse_root(diagonal)
     for _ in range(_MOST_SWEEPS):
         row_sums = rows * pattern.times(sizes, columns)
         column_sums = columns * pattern.times(sizes, rows, transposed=True)
-        steps = _inverse_root(row_sums), _inverse_root(column_sums)
-        rows, columns = rows * steps[0], columns * steps[1]
-        if parallel.everywhere(pattern.comm, (np.abs(np.log(steps)) < np.log(_BALANCED) / 2).all()):
+        row_steps, column_steps = _inverse_root(row_sums), _inverse_root(column_sums)
+        rows, columns = rows * row_steps, columns * column_steps
+        balanced = np.abs(np.log([row_steps, column_steps])) < np.log(_BALANCED) / 2
+        if parallel.everywhere(pattern.comm, balanced.all()):
             break
-    # Powers of two round nothing.
-    return Scaling(*(np.exp2(np.round(np.log2(scales))) for scales in (rows, columns)))
+    return Scaling(_nearest_power_of_two(rows), _nearest_power_of_two(columns))
 
 
 def _between_pieces(pattern: Pattern, sizes: Array, scaling: Scaling) -> Array:
@@ -87,7 +94,7 @@ def is_symmetric(pattern: Pattern, values: Array, sizes: Array) -> bool:
     generator = np.random.default_rng(pattern.comm.rank)
     x = scaling.columns * generator.uniform(1, 2, scaling.columns.shape)
     joints = _between_pieces(pattern, sizes, scaling)
-    has_joints = not parallel.everywhere(pattern.comm, not len(joints))
+    has_joints = not parallel.everywhere(pattern.comm, len(joints) == 0)
     width = max(1, int(_ENTRIES_AT_A_TIME / parallel.longest(pattern.comm, len(values))))
     for first in range(0, values.shape[1], width):
         terms = np.asfortranarray(values[:, first : first + width])

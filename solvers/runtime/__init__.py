@@ -1,1 +1,9 @@
-"""."""
+"""What a run needs to know of the machine. Nothing here knows of PDEs or of probability.
+
+    parallel  reductions, errors that every rank raises, and the halo exchange
+    memory    how much memory a rank may have
+    timing    lines in PETSc's `-log_view`, and the ledger that charges shared work to each run
+
+Rows are shared out by an array `bounds`: rank r has those from bounds[r] up to bounds[r + 1], which
+may be none. A function that takes a communicator is collective.
+"""

@@ -18,19 +18,25 @@ def _control_group_limit(
 ) -> float:
     """The tightest limit on this process's control group or its parents, as schedulers set."""
     limit = math.inf
-    for line in membership.read_text().splitlines() if membership.exists() else ():
+    lines = membership.read_text().splitlines() if membership.exists() else []
+    for line in lines:
         _, controllers, group = line.split(":", 2)
         name = "memory.limit_in_bytes" if controllers else "memory.max"
         for folder in (Path(group), *Path(group).parents):
+            file = root / controllers / f".{folder}" / name
             with suppress(OSError, ValueError):
-                limit = min(limit, int((root / controllers / f".{folder}" / name).read_text()))
+                limit = min(limit, int(file.read_text()))
     return limit
 
 
 def memory_per_rank(comm: MPI.Intracomm) -> float:
     """The bytes that every rank can count on. Ranks on one node share what it has."""
-    neighbours = comm.allgather(os.uname().nodename).count(os.uname().nodename)
-    node = min(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"), _control_group_limit())
-    limits = [resource.getrlimit(kind)[0] for kind in (resource.RLIMIT_AS, resource.RLIMIT_DATA)]
-    own = [limit for limit in limits if limit != resource.RLIM_INFINITY]
-    return float(min(comm.allgather(min([node / neighbours, *own]))))
+    node = os.uname().nodename
+    ranks_on_node = comm.allgather(node).count(node)
+    physical = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+    share = min(physical, _control_group_limit()) / ranks_on_node
+    for kind in (resource.RLIMIT_AS, resource.RLIMIT_DATA):
+        limit, _ = resource.getrlimit(kind)
+        if limit != resource.RLIM_INFINITY:
+            share = min(share, limit)
+    return float(min(comm.allgather(share)))

@@ -38,10 +38,13 @@ class Cost:
         return seconds
 
 
+# Results that are kept, each with what it cost.
 Store = dict[Hashable, tuple[Any, Cost]]
 
 
 class Ledger:
+    """Times pieces of work, which may be nested, and records which of them used which."""
+
     def __init__(self) -> None:
         self._open: list[Cost] = []
 

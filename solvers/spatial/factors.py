@@ -25,6 +25,7 @@ _LEAST_PIVOT = 1e-7
 
 
 def _ordering(graph: sparse.csr_array) -> Array:
+    """PETSc's nested dissection: the rows in the order in which to eliminate them."""
     matrix = petsc_matrix(MPI.COMM_SELF, graph.indptr, graph.indices, graph.data, graph.shape[0])
     order = kernels.int32(matrix.getOrdering("nd")[0].getIndices().copy())
     matrix.destroy()
@@ -34,7 +35,9 @@ def _ordering(graph: sparse.csr_array) -> Array:
 class Analysis:
     """The ordering and the panels of the factors. `entries` is their size, if at most `most`.
 
-    The rows listed in `border` come last, in that order, and are not eliminated.
+    The pattern is n × n, in CSR form. The factors have the pattern of the Cholesky factor of
+    A + Aᵀ, whose row i is the matrix's `order[i]`. The rows listed in `border` come last, in that
+    order, and are not eliminated.
     """
 
     @logged("Analyse")
@@ -43,10 +46,9 @@ class Analysis:
         # The values are the entries' places, so that SciPy's permutations carry them along.
         places = sparse.csr_array((np.arange(1, len(columns) + 1), columns, pointers), (n, n))
         mirrored = places.T.tocsr()
-        whole = np.array_equal(mirrored.indptr, pointers) and np.array_equal(
-            mirrored.indices, columns
-        )
-        graph = places if whole else (places + mirrored).tocsr()
+        same_lengths = np.array_equal(mirrored.indptr, pointers)
+        is_symmetric = same_lengths and np.array_equal(mirrored.indices, columns)
+        graph = places if is_symmetric else (places + mirrored).tocsr()
         inner = np.delete(np.arange(n), border)
         self.n_inner = len(inner)
         order = _ordering(graph[inner][:, inner] if len(border) else graph)
@@ -54,13 +56,14 @@ class Analysis:
         self._position = np.empty(n, dtype=np.int32)
         self._position[self.order] = np.arange(n)
         self._places = places
-        by_column = self._ordered(mirrored)
-        self.by_column = kernels.Entries(*by_column, len(columns))
-        self._graph = by_column[0] if whole else self._ordered(graph)[0]
-        below, self._parent, self._counts = kernels.count_columns(self._graph, most)
-        self.entries = n + below
+        column_graph, column_places = self._ordered(mirrored)
+        self.by_column = kernels.Entries(column_graph, column_places, len(columns))
+        self._graph = column_graph if is_symmetric else self._ordered(graph)[0]
+        below_diagonal, self._parent, self._counts = kernels.count_columns(self._graph, most)
+        self.entries = n + below_diagonal
 
     def _ordered(self, places: sparse.csr_array) -> tuple[kernels.Graph, Array]:
+        """The pattern with its rows and columns in order, and each entry's place in the values."""
         rows = places[self.order]
         graph = kernels.Graph(kernels.int32(rows.indptr), self._position[rows.indices], self.n)
         return graph, kernels.int32(rows.data - 1)
@@ -87,13 +90,15 @@ class Factor:
     the lower triangle of its complement. `inertia` is that of the first matrix.
     """
 
-    is_exact = is_linear = True
+    description = "the compiled factorisation"
+    is_exact = is_direct = is_linear = True
 
     @logged("Factorise")
     def __init__(self, analysis: Analysis, values: Array, symmetric: bool) -> None:
         count = values.shape[1]
         lanes = 1 if count == 1 else kernels.LANES
         if count < lanes or values.strides[1] != values.itemsize:
+            # The kernel needs adjacent columns, and the last matrix fills the spare lanes.
             values = np.take(values, np.arange(lanes), axis=1, mode="clip")
         by_row = None if symmetric else analysis.by_row
         self._factors = kernels.Factors(analysis.panels, analysis.by_column, by_row, values)
@@ -101,21 +106,20 @@ class Factor:
         pivots = self._factors.pivots[: analysis.n_inner, :count]
         self.inertia = Inertia(int((pivots[:, 0] < 0).sum()), is_exact=symmetric)
         self.is_definite = symmetric and bool((pivots > 0).all())
-        self.is_sound = self.is_definite and bool(
-            (pivots > _LEAST_PIVOT * values[analysis.diagonal_places[: len(pivots)], :count]).all()
-        )
+        self.is_sound = False
+        if self.is_definite:
+            diagonal = values[analysis.diagonal_places[: analysis.n_inner], :count]
+            self.is_sound = bool((pivots > _LEAST_PIVOT * diagonal).all())
 
     def solve(self, b: Array, x: Array, steps: str) -> None:
-        """Solve in turn with A for each N in `steps` and with Aᵀ for each T. `x` may be `b`.
-
-        Both are slices of columns of C-ordered arrays of the same width.
-        """
+        """As `ColumnSolver.solve`. With several matrices, column k is solved with matrix k."""
         self._factors.solve(b, x, steps)
 
     def solve_with_border(self, b: Array, x: Array, on_border: Callable[[Array], Array]) -> None:
-        """`on_border` takes the other rows' share of the border's right-hand side to its solution.
+        """x_I = A_II⁻¹·(b_I − A_IB·x_B), for the inner rows I and the border B.
 
-        The border's rows of `b` are not read, and those of `x` are not written.
+        `on_border` takes −A_BI·A_II⁻¹·b_I (border × columns) to x_B. The border's rows of `b` are
+        not read, and those of `x` are not written.
         """
         border = np.empty((len(self.schur), b.shape[1]))
         self._factors.half_solve("F", b, x, border)

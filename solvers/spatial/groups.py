@@ -10,26 +10,40 @@ _TAG = 31_418
 
 
 class Groups:
-    """`count` groups of consecutive ranks. A member takes the rows of a run of the ranks."""
+    """`count` groups of consecutive ranks of `world`. This rank's is `index`, and has `comm`.
+
+    In the mesh's layout, a rank has some rows of a block and all its columns. Once it is spread, a
+    group has some columns and all the rows, and each member has the rows of a run of the ranks.
+    """
 
     def __init__(self, comm: MPI.Intracomm, count: int) -> None:
         self.world, self.count = comm, count
-        self._members = parallel.even_ranges(comm.size, count)
-        self.index = int(parallel.owners(self._members, np.array(comm.rank)))
-        self.comm = MPI.COMM_SELF if count == comm.size else comm
-        if 1 < count < comm.size:
+        first_members = parallel.even_ranges(comm.size, count)
+        rank = np.array(comm.rank)
+        self.index = int(parallel.owners(first_members, rank))
+        if count == comm.size:
+            self.comm = MPI.COMM_SELF
+        elif count == 1:
+            self.comm = comm
+        else:
             self.comm = MPI.Intracomm(comm.Split(self.index))
-        runs = [parallel.even_ranges(comm.size, size) for size in np.diff(self._members)]
+
+        # Member m of group g takes the rows of the ranks from runs[g][m] up to runs[g][m + 1].
+        runs = [parallel.even_ranges(comm.size, size) for size in np.diff(first_members)]
+        # In each group, the rank that takes this rank's rows.
         self._holders = [
-            int(first + parallel.owners(run, np.array(comm.rank)))
-            for first, run in zip(self._members, runs, strict=False)
+            int(first + parallel.owners(run, rank))
+            for first, run in zip(first_members[:-1], runs, strict=True)
         ]
-        self._sources = range(*runs[self.index][self.comm.rank : self.comm.rank + 2])
+        # The ranks whose rows this one takes.
+        own_run, member = runs[self.index], self.comm.rank
+        self._sources = range(own_run[member], own_run[member + 1])
 
     def columns(self, width: int, group: int | None = None) -> slice:
         """The columns that a group takes; by default, this rank's group."""
         group = self.index if group is None else group
-        return slice(*parallel.even_ranges(width, self.count)[group : group + 2].tolist())
+        cuts = parallel.even_ranges(width, self.count)
+        return slice(int(cuts[group]), int(cuts[group + 1]))
 
     def replicate(self, rows: Array) -> Array:
         """Give every group the whole array."""
@@ -38,24 +52,32 @@ class Groups:
         parts = [rows if rank in self._holders else None for rank in range(self.world.size)]
         return np.concatenate([part for part in self.world.alltoall(parts) if part is not None])
 
-    def _exchange(self, block: Array, share: Array, bounds: Array, back: bool) -> None:
-        world, offset = self.world, bounds[self._sources[0]]
-        post_share, post_block = (world.Isend, world.Irecv) if back else (world.Irecv, world.Isend)
+    def _exchange(self, block: Array, share: Array, bounds: Array, *, back: bool) -> None:
+        """Copy `block` to the shares, or with `back` the shares to `block`."""
+        world, (height, width) = self.world, block.shape
+        post_share = world.Isend if back else world.Irecv
+        post_block = world.Irecv if back else world.Isend
+
+        offset = bounds[self._sources[0]]
         pieces = {r: share[bounds[r] - offset : bounds[r + 1] - offset] for r in self._sources}
-        own = pieces.pop(world.rank, None)
+        own_piece = pieces.pop(world.rank, None)
         requests = [post_share(piece, r, _TAG) for r, piece in pieces.items() if piece.size]
+
         for group, holder in enumerate(self._holders):
-            columns = self.columns(block.shape[1], group)
+            columns = self.columns(width, group)
             if holder != world.rank and block[:, columns].size:
-                size = columns.stop - columns.start
-                layout = MPI.DOUBLE.Create_vector(len(block), size, block.shape[1]).Commit()
-                requests.append(
-                    post_block([block.ravel()[columns.start :], 1, layout], holder, _TAG)
-                )
+                # A strided type lets MPI reach the columns where they are.
+                layout = MPI.DOUBLE.Create_vector(height, columns.stop - columns.start, width)
+                message = [block.ravel()[columns.start :], 1, layout.Commit()]
+                requests.append(post_block(message, holder, _TAG))
                 layout.Free()
-        if own is not None:
-            mine = block[:, self.columns(block.shape[1])]
-            np.copyto(*((mine, own) if back else (own, mine)))
+
+        if own_piece is not None:
+            own_columns = block[:, self.columns(width)]
+            if back:
+                np.copyto(own_columns, own_piece)
+            else:
+                np.copyto(own_piece, own_columns)
         MPI.Request.Waitall(requests)
 
     def share_shape(self, width: int, bounds: Array) -> tuple[int, int]:
@@ -64,11 +86,15 @@ class Groups:
         return int(height), columns.stop - columns.start
 
     def spread(self, block: Array, bounds: Array, share: Array | None = None) -> Array:
-        """This rank's share of a C-ordered block whose rows are laid out by `bounds`."""
+        """This rank's share of a C-ordered block whose rows are laid out by `bounds`.
+
+        An earlier `share` of the same shape is used again.
+        """
         if self.count == 1:
             return block
         shape = self.share_shape(block.shape[1], bounds)
-        share = share if share is not None and share.shape == shape else np.empty(shape)
+        if share is None or share.shape != shape:
+            share = np.empty(shape)
         self._exchange(block, share, bounds, back=False)
         return share
 

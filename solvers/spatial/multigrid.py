@@ -19,6 +19,7 @@ from slspg.solvers.runtime import parallel
 
 _MOST_COARSE_ROWS = 2000
 _MOST_ITERATIONS = 2000
+_POWER_ITERATIONS = 20
 # Of each temporary array on a rank.
 _MOST_NUMBERS = 2e7
 # The roots of Chebyshev's quadratic on the upper part of the spectrum, over its largest value.
@@ -30,36 +31,57 @@ def _stack(matrix: PETSc.Mat, like: MatrixStack) -> MatrixStack:
 
 
 def _dots(matrix: MatrixStack, *pairs: tuple[Array, Array]) -> Array:
-    return parallel.total(matrix.comm, np.array([np.einsum("ik,ik->k", *pair) for pair in pairs]))
+    """The inner products of like columns, with a row for each pair of blocks, in one reduction."""
+    local = [np.einsum("ik,ik->k", left, right) for left, right in pairs]
+    return parallel.total(matrix.comm, np.array(local))
+
+
+def _largest_eigenvalue(matrix: MatrixStack, diagonal: Array) -> float:
+    """That of D⁻¹A, by the power method in the norm of the diagonal D."""
+    x = np.random.default_rng(matrix.comm.rank).standard_normal(diagonal.shape)
+    for _ in range(_POWER_ITERATIONS):
+        x, before = matrix.times(x) / diagonal, x
+    square, square_before = _dots(matrix, (x, diagonal * x), (before, diagonal * before))[:, 0]
+    return float(np.sqrt(square / square_before))
 
 
 class _Level:
+    """A matrix A, the interpolation P from the next coarser level, and a smoother.
+
+    The smoother is Chebyshev's of degree 2, as two Jacobi steps x ← x + W·(b − A·x). Their
+    `weights` are W = (root·λ·D)⁻¹, for the diagonal D and the largest eigenvalue λ of D⁻¹A.
+    """
+
     def __init__(self, matrix: MatrixStack, interpolation: PETSc.Mat) -> None:
         self.matrix, self.interpolation = matrix, _stack(interpolation, matrix)
         transposed = interpolation.transpose(PETSc.Mat())
         self.restriction = _stack(transposed, matrix)
         transposed.destroy()
         diagonal = matrix.pattern.diagonal(matrix.values)
-        x = np.random.default_rng(matrix.comm.rank).standard_normal(diagonal.shape)
-        for _ in range(20):
-            x, before = matrix.times(x) / diagonal, x
-            squares = _dots(matrix, (x, diagonal * x), (before, diagonal * before))
-        self.weights = [1 / (root * np.sqrt(squares[0] / squares[1]) * diagonal) for root in _ROOTS]
+        largest = _largest_eigenvalue(matrix, diagonal)
+        self.weights = [1 / (root * largest * diagonal) for root in _ROOTS]
 
     def smoothed(self, b: Array, x: Array, weight: Array) -> Array:
+        """x + W·(b − A·x)."""
         out = np.empty_like(x)
-        for rows, product in self.matrix.products(x):
-            step = np.subtract(b[rows], product[:, 0], out=product[:, 0])
+        for rows, products in self.matrix.products(x):
+            product = products[:, 0]
+            step = np.subtract(b[rows], product, out=product)
             step *= weight[rows]
             np.add(x[rows], step, out=out[rows])
         return out
 
 
 class Multigrid:
-    """With an `rtol`, conjugate gradients reduce both the error and the residual by that much."""
+    """One V-cycle for A⁻¹·b, or with an `rtol` conjugate gradients that it preconditions.
 
+    They reduce both the error and the residual by `rtol`. GAMG gives the interpolations P and the
+    coarse matrices PᵀAP. Every rank has the Cholesky factor of the coarsest.
+    """
+
+    description = "GAMG"
     is_definite = True
-    is_exact = is_sound = False
+    is_exact = is_direct = is_sound = False
     inertia = None
 
     def __init__(self, matrix: MatrixStack, pc: PETSc.PC, rtol: float | None) -> None:
@@ -72,7 +94,8 @@ class Multigrid:
             raise linalg.LinAlgError("the matrix does not coarsen")
         rows = local_rows(pc.getMGSmoother(0).getOperators()[0]).toarray()
         self._coarsest = linalg.cho_factor(np.vstack(matrix.comm.allgather(rows)))
-        self._coarse_rows = slice(*matrix.pattern.bounds[matrix.comm.rank :][:2])
+        bounds, rank = matrix.pattern.bounds, matrix.comm.rank
+        self._coarse_rows = slice(bounds[rank], bounds[rank + 1])
 
     @classmethod
     def of(cls, matrix: MatrixStack, rtol: float | None) -> Multigrid | None:
@@ -80,8 +103,9 @@ class Multigrid:
         diagonal = matrix.pattern.diagonal(matrix.values[:, 0])
         if not parallel.everywhere(matrix.comm, (diagonal > 0).all()):
             return None
-        operator, pc = matrix.pattern.to_petsc(matrix.values[:, 0]), PETSc.PC().create(matrix.comm)
+        operator = matrix.pattern.to_petsc(matrix.values[:, 0])
         operator.setOption(PETSc.Mat.Option.SYMMETRIC, True)
+        pc = PETSc.PC().create(matrix.comm)
         pc.setOperators(operator)
         pc.setType("gamg")
         pc.setUp()
@@ -94,53 +118,67 @@ class Multigrid:
             operator.destroy()
 
     def _cycle(self, b: Array, depth: int = 0) -> Array:
+        """Smooth from x = 0, add P·cycle(Pᵀ·(b − A·x)), and smooth again."""
         if depth == len(self._levels):
             whole = np.vstack(self._matrix.comm.allgather(b))
             solution = linalg.cho_solve(self._coarsest, whole, check_finite=False)
             return np.ascontiguousarray(solution[self._coarse_rows])
         level = self._levels[depth]
-        x = level.smoothed(b, level.weights[0] * b, level.weights[1])
+        first_weight, second_weight = level.weights
+        x = level.smoothed(b, first_weight * b, second_weight)
         residual = level.matrix.times(x)
-        residual = level.restriction.times(np.subtract(b, residual, out=residual))
-        for rows, correction in level.interpolation.products(self._cycle(residual, depth + 1)):
+        np.subtract(b, residual, out=residual)
+        residual = level.restriction.times(residual)
+        coarse_x = self._cycle(residual, depth + 1)
+        for rows, correction in level.interpolation.products(coarse_x):
             x[rows] += correction[:, 0]
         for weight in level.weights:
             x = level.smoothed(b, x, weight)
         return x
 
     def _iterate(self, b: Array, rtol: float) -> Array:
-        """Conjugate gradients, with its own steps for each column."""
+        """Conjugate gradients, with its own steps for each column.
+
+        A column is done once its residual r, and z = cycle(r) as an estimate of its error, have
+        both shrunk by `rtol`.
+        """
         matrix = self._matrix
         x, r, direction = np.zeros(b.shape), b.copy(), np.zeros(b.shape)
-        previous, targets = np.ones(b.shape[1]), None
+        previous_rz, targets = np.ones(b.shape[1]), None
         for _ in range(_MOST_ITERATIONS):
             z = self._cycle(r)
-            rz, *squares = _dots(matrix, (r, z), (r, r), (z, z))
-            targets = rtol**2 * np.array(squares) if targets is None else targets
+            dots = _dots(matrix, (r, z), (r, r), (z, z))
+            rz, squares = dots[0], dots[1:]
+            if targets is None:
+                targets = rtol**2 * squares
             active = ~(squares <= targets).all(axis=0)
             if not active.any():
                 return x
-            direction *= np.divide(rz, previous, out=np.zeros_like(rz), where=active)
+
+            direction *= np.divide(rz, previous_rz, out=np.zeros_like(rz), where=active)
             direction += z
+            previous_rz = rz
             image = matrix.times(direction)
-            curvature, previous = _dots(matrix, (direction, image))[0], rz
+            curvature = _dots(matrix, (direction, image))[0]
             if not (curvature[active] > 0).all():
                 break
             step = np.divide(rz, curvature, out=np.zeros_like(rz), where=active)
+            # z is no longer needed, and lends its room.
             x += np.multiply(direction, step, out=z)
             r -= np.multiply(image, step, out=z)
         raise ConvergenceError("a spatial solve by multigrid and CG did not converge")
 
     def solve(self, b: Array, x: Array, steps: str) -> None:
-        """As `Factor.solve`, but collective."""
+        """As `ColumnSolver.solve`, on all the ranks together."""
         height = np.diff(self._matrix.pattern.bounds).max()
         width = max(8, int(_MOST_NUMBERS / height))
         for first in range(0, b.shape[1], width):
             block = b[:, first : first + width]
             for _ in steps:
-                block = (
-                    self._cycle(block) if self._rtol is None else self._iterate(block, self._rtol)
-                )
+                if self._rtol is None:
+                    block = self._cycle(block)
+                else:
+                    block = self._iterate(block, self._rtol)
             x[:, first : first + width] = block
 
     def destroy(self) -> None:

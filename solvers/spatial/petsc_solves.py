@@ -19,8 +19,11 @@ _OPTION_ERRORS = (56, 62, 63, 65, 73, 75, 86, 92)
 _DIRECT = ("lu", "cholesky", "redundant", "svd", "qr")
 # With MUMPS's own 0.01, a well-conditioned matrix can lose four digits.
 _PIVOT_THRESHOLD = 0.1
+# From this tolerance up, a solve is only a preconditioner, and may stop short.
+_INEXACT_TOLERANCE = 1e-9
 _HAS_MUMPS = PETSc.Sys.hasExternalPackage("mumps")
-# MUMPS's numbers for two of its controls (ICNTL), and for two of its findings (INFOG, RINFOG).
+# MUMPS's numbers for its controls (CNTL, then ICNTL), and for its findings (INFOG, RINFOG).
+_RELATIVE_PIVOT = 1
 _ROOM_FOR_PIVOTING, _FIND_DETERMINANT = 14, 33
 _NEGATIVE_PIVOTS = _DETERMINANT = 12
 
@@ -39,13 +42,15 @@ def refusing_bad_options() -> Iterator[None]:
 class PetscSolve:
     """Solves with one matrix, on the ranks of its pattern. A factorisation is equilibrated first.
 
-    An iterative solve goes to the relative residual `rtol`. With None it is one multigrid cycle.
+    With scales R and C, that solves R·A·C·y = R·b, and x = C·y. `direct` makes a factorisation the
+    default, and GAMG is otherwise. An iterative solve goes to the relative residual `rtol`. With
+    None it is one multigrid cycle.
     """
 
-    is_sound = False
+    is_direct = is_sound = False
 
     def __init__(
-        self, pattern: Pattern, values: Array, symmetric: bool, direct: bool, rtol: float | None
+        self, pattern: Pattern, values: Array, *, symmetric: bool, direct: bool, rtol: float | None
     ) -> None:
         self.symmetric, self.matrix = symmetric, pattern.to_petsc(values)
         self._vectors = self.matrix.createVecs()
@@ -70,8 +75,12 @@ class PetscSolve:
             ksp.setTolerances(rtol=max(rtol**2, min(rtol, 1e-13)), max_it=2000)
         with refusing_bad_options():
             self._set_up(kind)
+        self.description = (
+            f"PETSc, -{PREFIX}ksp_type {ksp.getType()} -{PREFIX}pc_type {ksp.pc.getType()}"
+        )
         self.is_linear = ksp.getType() == "preonly"
-        if not self.is_exact and self.is_linear and rtol is not None and rtol < 1e-9:
+        must_be_accurate = rtol is not None and rtol < _INEXACT_TOLERANCE
+        if must_be_accurate and self.is_linear and not self.is_exact:
             raise InputError(
                 f"-{PREFIX}ksp_type preonly with -{PREFIX}pc_type {kind} does not solve the "
                 "spatial systems, as reference solutions need"
@@ -95,7 +104,7 @@ class PetscSolve:
             return
         pc.setFactorSetUpSolverType()
         factor = pc.getFactorMatrix()
-        factor.setMumpsCntl(1, _PIVOT_THRESHOLD)
+        factor.setMumpsCntl(_RELATIVE_PIVOT, _PIVOT_THRESHOLD)
         factor.setMumpsIcntl(_ROOM_FOR_PIVOTING, 200)
         factor.setMumpsIcntl(_FIND_DETERMINANT, 1)
         self.ksp.setUp()
@@ -107,7 +116,7 @@ class PetscSolve:
             self.inertia = Inertia(int(factor.getMumpsRinfog(_DETERMINANT) < 0), is_exact=False)
 
     def solve(self, b: Array, x: Array, steps: str) -> None:
-        """As `Factor.solve`."""
+        """As `ColumnSolver.solve`, one column at a time."""
         for k in range(b.shape[1]):
             column = b[:, k]
             for step in steps:
@@ -116,17 +125,20 @@ class PetscSolve:
 
     def _solve_once(self, b: Array, transposed: bool) -> Array:
         source, target = self._vectors
-        source.array[:] = b * (self._column_scales if transposed else self._row_scales)
-        (self.ksp.solveTranspose if transposed else self.ksp.solve)(source, target)
+        if transposed:
+            solve, before, after = self.ksp.solveTranspose, self._column_scales, self._row_scales
+        else:
+            solve, before, after = self.ksp.solve, self._row_scales, self._column_scales
+        source.array[:] = b * before
+        solve(source, target)
         reason = self.ksp.getConvergedReason()
         # A user who limits the inner iterations asks for an inexact preconditioner.
         limited = reason == PETSc.KSP.ConvergedReason.DIVERGED_MAX_IT
-        if reason < 0 and not (limited and self.ksp.getTolerances()[0] >= 1e-9):
+        rtol = self.ksp.getTolerances()[0]
+        if reason < 0 and not (limited and rtol >= _INEXACT_TOLERANCE):
             hint = ". Is A(ξ) singular for some ξ?" if self.is_exact else ""
             raise ConvergenceError(f"a spatial solve did not converge: {reason_name(reason)}{hint}")
-        return np.asarray(
-            target.array_r * (self._row_scales if transposed else self._column_scales)
-        )
+        return np.asarray(target.array_r * after)
 
     def destroy(self) -> None:
         for owned in (self.ksp, self.matrix, *self._vectors):

@@ -31,7 +31,8 @@ def singular(advice: str) -> SingularError:
 class Inertia:
     """The number of negative pivots. If `is_exact`, it is that of negative eigenvalues.
 
-    Otherwise it tells only the determinant's sign.
+    That holds for L·D·Lᵀ, by Sylvester's law of inertia. Otherwise it tells only the determinant's
+    sign.
     """
 
     negative: int
@@ -50,13 +51,17 @@ def trial_errors(
 ) -> tuple[Array, Array]:
     """The forward and the backward error of a solve whose answer is known, for each matrix.
 
-    The answer is of order 1 in the equilibrated unknowns, so neither error depends on units.
+    With the answer x > 0 and the error e = solve(A·x) − x, they are max_i |e_i| / x_i and
+    max_i |A·e|_i / (|A|·x)_i. The answer is of order 1 in the equilibrated unknowns, so neither
+    depends on units. `values` has a column for each matrix.
     """
     scales = equilibrate(pattern, values).columns
-    known = scales * np.random.default_rng(pattern.comm.rank).uniform(1, 2, (len(scales), 1))
+    generator = np.random.default_rng(pattern.comm.rank)
+    known = scales * generator.uniform(1, 2, (len(scales), 1))
     with np.errstate(all="ignore"):
         error = solve(pattern.times(values, known)) - known
-        residual, sizes = pattern.times(values, error), pattern.times(np.abs(values), known)
+        residual = pattern.times(values, error)
+        sizes = pattern.times(np.abs(values), known)
         forward, backward = np.abs(error / known), np.abs(residual / sizes)
     return (
         parallel.largest(pattern.comm, forward.max(axis=0, initial=0.0)),

@@ -1,13 +1,15 @@
 """A direct solve with a definite matrix, in which each rank keeps its own rows.
 
 Of two neighbouring nodes on different ranks, the one on the lower rank is on the interface. Each
-rank eliminates its other nodes, so only the interface's Schur complement is shared.
+rank eliminates its other nodes, the inner ones, so only the interface's Schur complement is shared.
+With Γ for the interface and I for the inner nodes of each rank,
+
+    S = A_ΓΓ − Σ A_ΓI·A_II⁻¹·A_IΓ
+    S·x_Γ = b_Γ − Σ A_ΓI·A_II⁻¹·b_I
+    A_II·x_I = b_I − A_IΓ·x_Γ
+
+where the sums run over the ranks.
 """
-
-from __future__ import annotations
-
-from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy import sparse
@@ -18,9 +20,7 @@ from slspg.solvers.linalg.pattern import Pattern
 from slspg.solvers.runtime import parallel
 from slspg.solvers.spatial.factors import Analysis, Factor
 from slspg.solvers.spatial.regularity import Inertia
-
-if TYPE_CHECKING:
-    from slspg.solvers.spatial import SpatialSolver
+from slspg.solvers.spatial.solver import SpatialSolver
 
 # The complement is dense on each border, which pays only for compact subdomains.
 _MOST_BORDER_SHARE = 0.25
@@ -29,7 +29,9 @@ _MOST_BORDER_SHARE = 0.25
 class Subdomain:
     """Local nodes are this rank's own, then its ghosts. The border is its part of the interface.
 
-    `numbers` is each local node's number on the interface, or −1.
+    That is its `own` nodes that are `on_interface`, and the `n_lower` ghosts from lower ranks.
+    `numbers` is each local node's number on the interface, or −1. `bounds` shares out the
+    interface's rows, and `halo` is that of the border among them.
     """
 
     def __init__(self, pattern: Pattern, on_interface: Array, n_lower: int, most: int) -> None:
@@ -44,67 +46,80 @@ class Subdomain:
 
         # By symmetry, the inner nodes' rows are the columns that are to be eliminated.
         inner = np.flatnonzero(~on_interface[pattern.rows])
-        where = halo.columns[inner], pattern.rows[inner]
-        places = sparse.csr_array((inner, where), (halo.n_own + n_lower,) * 2)
+        transposed, size = (halo.columns[inner], pattern.rows[inner]), halo.n_own + n_lower
+        places = sparse.csr_array((inner, transposed), shape=(size, size))
         self._sources = places.data
         self.analysis = Analysis(places.indptr, places.indices, most, self.border)
 
     def eliminate(self, values: Array) -> tuple[Factor, MatrixStack] | None:
-        """The inner nodes' factor and the complement, or None if the factor is not definite."""
+        """The factor of A_II, and S. None if some rank's A_II is not definite."""
         pattern, comm = self.pattern, self.pattern.comm
-        factor = Factor(self.analysis, values[self._sources], True)
+        factor = Factor(self.analysis, values[self._sources], symmetric=True)
         if not parallel.everywhere(comm, factor.is_definite):
             return None
-        update = sparse.coo_array(factor.schur + np.tril(factor.schur, -1).T)
+
+        # This rank's entries of A_ΓΓ, in the interface's numbers.
         rows, columns = self.numbers[pattern.rows], self.numbers[pattern.halo.columns]
-        between, border = np.flatnonzero((rows >= 0) & (columns >= 0)), self.numbers[self.border]
-        rows = np.append(rows[between], border[update.row])
-        entries = [
-            rows,
-            np.append(columns[between], border[update.col]),
-            np.append(values[between, 0], update.data),
-        ]
-        rows, columns, data = parallel.route(comm, parallel.owners(self.bounds, rows), entries)
-        where, shape = (rows - self.bounds[comm.rank], columns), (len(self.own), self.bounds[-1])
-        return factor, MatrixStack.of(comm, self.bounds, [sparse.csr_array((data, where), shape)])
+        kept = np.flatnonzero((rows >= 0) & (columns >= 0))
+        # Its term −A_ΓI·A_II⁻¹·A_IΓ, of which the factor has the lower triangle.
+        update = sparse.coo_array(factor.schur + np.tril(factor.schur, -1).T)
+        border = self.numbers[self.border]
+        rows = np.append(rows[kept], border[update.row])
+        columns = np.append(columns[kept], border[update.col])
+        data = np.append(values[kept, 0], update.data)
+
+        # Each entry goes to the owner of its row, where SciPy sums those that meet.
+        owners = parallel.owners(self.bounds, rows)
+        rows, columns, data = parallel.route(comm, owners, [rows, columns, data])
+        local_rows, shape = rows - self.bounds[comm.rank], (len(self.own), self.bounds[-1])
+        complement = sparse.csr_array((data, (local_rows, columns)), shape)
+        return factor, MatrixStack.of(comm, self.bounds, [complement])
 
 
 def subdomain_of(pattern: Pattern, most: int) -> Subdomain | None:
     """None if the partition does not suit, or if some rank would hold over `most` numbers."""
     comm, halo = pattern.comm, pattern.halo
     is_lower = halo.ghosts < pattern.bounds[comm.rank]
-    wanted = np.zeros((halo.n_own, 1))
-    halo.add_back(is_lower[:, None].astype(float), wanted)
     n_lower = int(is_lower.sum())
-    on_interface = wanted[:, 0] > 0
-    on_interface[pattern.rows[halo.columns >= halo.n_own + n_lower]] = True
-    border = int(on_interface.sum()) + n_lower
-    room = most - 3 * border**2
-    suits = 0 < border <= _MOST_BORDER_SHARE * halo.n_own and len(pattern.columns) < room
-    if not parallel.everywhere(comm, suits):
+
+    # A node is on the interface if a higher rank needs it, or if it needs a node of a higher rank.
+    needed_from_above = np.zeros((halo.n_own, 1))
+    halo.add_back(is_lower[:, None].astype(float), needed_from_above)
+    on_interface = needed_from_above[:, 0] > 0
+    reaches_higher = halo.columns >= halo.n_own + n_lower
+    on_interface[pattern.rows[reaches_higher]] = True
+
+    n_border = int(on_interface.sum()) + n_lower
+    room = most - 3 * n_border**2
+    is_compact = 0 < n_border <= _MOST_BORDER_SHARE * halo.n_own
+    if not parallel.everywhere(comm, is_compact and len(pattern.columns) < room):
         return None
     subdomain = Subdomain(pattern, on_interface, n_lower, room)
     return subdomain if parallel.everywhere(comm, subdomain.analysis.entries <= room) else None
 
 
-@dataclass(frozen=True)
 class SubdomainFactor:
-    subdomain: Subdomain
-    factor: Factor
-    interface: SpatialSolver
-    is_definite = is_exact = is_linear = True
+    """A `ColumnSolver` from this rank's `factor` of A_II, and the `interface`'s solver with S."""
+
+    description = Factor.description
+    is_definite = is_exact = is_direct = is_linear = True
     # Round-off can pass for the interface's complement of a singular matrix.
     is_sound = False
     inertia = Inertia(0, is_exact=True)
 
+    def __init__(self, subdomain: Subdomain, factor: Factor, interface: SpatialSolver) -> None:
+        self.subdomain, self.factor, self.interface = subdomain, factor, interface
+
     def solve(self, b: Array, x: Array, steps: str) -> None:
-        """As `Factor.solve`, but collective."""
+        """As `ColumnSolver.solve`, on all the ranks together."""
         own, halo = self.subdomain.own, self.subdomain.halo
 
-        def on_border(shares: Array) -> Array:
-            side = shares[: len(own)] + b[own]
-            halo.add_back(shares[len(own) :], side)
-            x[own] = solution = self.interface.solve(side)
+        def on_border(from_inner: Array) -> Array:
+            """x_Γ on the border, from this rank's −A_ΓI·A_II⁻¹·b_I."""
+            load = from_inner[: len(own)] + b[own]
+            halo.add_back(from_inner[len(own) :], load)
+            solution = self.interface.solve(load)
+            x[own] = solution
             return np.vstack([solution, halo.fetch(solution)])
 
         for _ in steps:

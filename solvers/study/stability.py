@@ -1,4 +1,12 @@
-"""Stability constants: how well the error that a method minimises controls the other errors."""
+"""Stability constants: how well the error that a method minimises controls the other errors.
+
+If ũ minimises the error e in the norm Θ, and ‖x‖²_Θ′ ≤ C·‖x‖²_Θ for all x, then
+
+    ‖e(ũ)‖²_Θ′ ≤ C·min_x ‖e(x)‖²_Θ
+
+(Lee, Carlberg and Elman, section 4). Each C follows from the extreme singular values of A(ξ) and
+F(ξ), as in their Table 2.
+"""
 
 from __future__ import annotations
 
@@ -24,6 +32,8 @@ from slspg.solvers.workspace import Workspace
 _LANCZOS_TOLERANCE = 1e-7
 _SOLVE_TOLERANCE = 1e-10
 _MOST_LANCZOS_STEPS = 20_000
+# The search over a range takes a smaller relative gain for none.
+_LEAST_GAIN = 1e-6
 _EPSILON = float(np.finfo(float).eps)
 
 
@@ -46,6 +56,7 @@ class StabilityConstants:
         """`table[minimised][measured]` is a C with ‖e‖²_measured ≤ C·‖e‖²_minimised for all e.
 
         The squared norms are `energy` eᵀAe, `residual` ‖Ae‖², `solution` ‖e‖² and `output` ‖Fe‖².
+        They are Θ = A, AᵀA, 2 and FᵀF in Lee, Carlberg and Elman, Table 2.
         """
         low, high = self.sigma_min_A, self.sigma_max_A
         # The least and the greatest that each squared norm can be on a unit vector.
@@ -53,13 +64,14 @@ class StabilityConstants:
         bounds |= {"residual": (low**2, high**2), "solution": (1.0, 1.0)}
         if self.sigma_min_F is not None and self.sigma_max_F is not None:
             bounds["output"] = (self.sigma_min_F**2, self.sigma_max_F**2)
-        table = {
-            row: {
-                column: 1.0 if row == column else greatest / least if least else math.inf
-                for column, (_, greatest) in bounds.items()
-            }
-            for row, (least, _) in bounds.items()
-        }
+
+        def constant(minimised: str, measured: str) -> float:
+            if minimised == measured:
+                return 1.0
+            least, greatest = bounds[minimised][0], bounds[measured][1]
+            return greatest / least if least else math.inf
+
+        table = {row: {column: constant(row, column) for column in bounds} for row in bounds}
         if self.definite:
             # These two norms share their eigenvectors, which gives sharper constants.
             table["energy"]["residual"], table["residual"]["energy"] = high, 1 / low
@@ -129,39 +141,49 @@ def _over_range(system: ParameterizedSystem, lower: Array, upper: Array) -> Stab
         return sign * _minimum(lambda point: sign * value(point, name), lower, upper)
 
     return StabilityConstants(
-        extreme("sigma_min_A"),
-        extreme("sigma_max_A"),
-        extreme("sigma_min_F") if system.outputs else None,
-        extreme("sigma_max_F") if system.outputs else None,
-        all(constants.definite for constants in seen.values()),
+        sigma_min_A=extreme("sigma_min_A"),
+        sigma_max_A=extreme("sigma_max_A"),
+        sigma_min_F=extreme("sigma_min_F") if system.outputs else None,
+        sigma_max_F=extreme("sigma_max_F") if system.outputs else None,
+        definite=all(constants.definite for constants in seen.values()),
     )
 
 
 def _minimum(function: Callable[[Array], float], lower: Array, upper: Array) -> float:
-    """Coordinate descent in a box: a grid along each axis, refined around an inner minimum."""
+    """Coordinate descent in a box, from the best of its centre and two corners."""
     point = min([(lower + upper) / 2, lower, upper], key=function).copy()
-    grids = np.linspace(lower, upper, 17 if len(point) == 1 else 5).T
+    n_grid_points = 17 if len(point) == 1 else 5
+    grids = np.linspace(lower, upper, n_grid_points).T
     least = function(point)
     while True:
         before = least
         for axis, grid in enumerate(grids):
-
-            def along(t: float, axis: int = axis) -> float:
-                return function(np.where(np.arange(len(point)) == axis, t, point))
-
-            values = [along(t) for t in grid]
-            k = int(np.argmin(values))
-            best, t = values[k], grid[k]
-            if best < min(values[0], values[-1]) - 1e-6 * abs(best):
-                options = {"xatol": 1e-9 * (grid[-1] - grid[0])}
-                found = optimize.minimize_scalar(
-                    along, bounds=(grid[k - 1], grid[k + 1]), options=options
-                )
-                best, t = min((best, t), (found.fun, found.x))
-            if best < least:
-                least, point[axis] = best, t
-        if least >= before - 1e-6 * abs(before):
+            value, coordinate = _minimum_along(function, point, axis, grid)
+            if value < least:
+                least, point[axis] = value, coordinate
+        if least >= before - _LEAST_GAIN * abs(before):
             return float(least)
+
+
+def _minimum_along(
+    function: Callable[[Array], float], point: Array, axis: int, grid: Array
+) -> tuple[float, float]:
+    """The least value as one coordinate runs over a grid, and where. An inner one is refined."""
+
+    def along(coordinate: float) -> float:
+        moved = point.copy()
+        moved[axis] = coordinate
+        return function(moved)
+
+    values = [along(coordinate) for coordinate in grid]
+    k = int(np.argmin(values))
+    best = values[k], grid[k]
+    at_ends = min(values[0], values[-1])
+    if values[k] < at_ends - _LEAST_GAIN * abs(values[k]):
+        options = {"xatol": 1e-9 * (grid[-1] - grid[0])}
+        found = optimize.minimize_scalar(along, bounds=(grid[k - 1], grid[k + 1]), options=options)
+        best = min(best, (found.fun, found.x))
+    return best
 
 
 def _at_point(system: ParameterizedSystem, point: Array) -> StabilityConstants:
@@ -194,19 +216,24 @@ def _at_point(system: ParameterizedSystem, point: Array) -> StabilityConstants:
 
 
 def _least_singular_value(system: ParameterizedSystem, rows: Any) -> tuple[float, bool]:
-    """σ_min of the matrix with these local rows, and whether it is symmetric positive definite."""
+    """σ_min(A) = 1 / ‖A⁻¹‖₂ from A's local rows, and whether A is symmetric positive definite."""
     workspace = Workspace(system)
     stack = workspace.stack([rows])
     try:
         solver = workspace.spatial(stack).solver(stack.values, _SOLVE_TOLERANCE)
     except SingularError:
         return 0.0, False
-    inverse = _norm(system, lambda vector: solver.solve(vector[:, None], steps="TN")[:, 0])
+
+    def inverse_of_normal(vector: Array) -> Array:
+        return solver.solve(vector[:, None], steps="TN")[:, 0]
+
+    norm_of_inverse = _norm(system, inverse_of_normal)
     solver.destroy()
-    return 1 / inverse, solver.is_definite
+    return 1 / norm_of_inverse, solver.is_definite
 
 
 def _output_extremes(system: ParameterizedSystem, point: Array) -> tuple[float, float]:
+    """σ_min and σ_max of F (n_o × n_x). With n_o < n_x it has a null space, and σ_min is 0."""
     comm, outputs = system.comm, outputs_at(system, point)
     if not all(comm.allgather(np.isfinite(outputs).all())):
         values = system.variables.physical(point).tolist()
@@ -216,13 +243,17 @@ def _output_extremes(system: ParameterizedSystem, point: Array) -> tuple[float, 
         return 0.0, high
     # F is dense, so with an output for every unknown the system is a small one.
     low = float(linalg.svdvals(np.hstack(comm.allgather(outputs)))[-1])
-    return (low if low > len(outputs) * _EPSILON * high else 0.0), high
+    round_off = len(outputs) * _EPSILON * high
+    return (low if low > round_off else 0.0), high
 
 
 def _norm(system: ParameterizedSystem, normal: Callable[[Array], Array]) -> float:
     """‖B‖₂ by Lanczos on `normal`, which applies BᵀB to this rank's rows.
 
-    The largest Ritz value converges without reorthogonalisation, so three vectors are enough.
+    Step k extends a tridiagonal matrix by β_k·q_{k+1} = BᵀB·q_k − α_k·q_k − β_{k−1}·q_{k−1}. Its
+    largest eigenvalue, with the eigenvector s, lies within β_k·|s_k| of an eigenvalue of BᵀB. It
+    converges to ‖B‖₂² without reorthogonalisation, so three vectors are enough. SciPy's `eigsh`
+    would need whole vectors on one rank.
     """
     comm = system.comm
 
@@ -231,19 +262,23 @@ def _norm(system: ParameterizedSystem, normal: Callable[[Array], Array]) -> floa
 
     current = np.random.default_rng(comm.rank).standard_normal(system.n_local)
     current /= math.sqrt(dot(current, current))
-    previous, diagonal, beside = np.zeros_like(current), [], [0.0]
+    previous = np.zeros_like(current)
+    alphas: list[float] = []
+    betas: list[float] = []
+    beta = 0.0
     for step in range(_MOST_LANCZOS_STEPS):
-        following = normal(current) - beside[-1] * previous
-        diagonal.append(dot(following, current))
-        following -= diagonal[-1] * current
-        length = math.sqrt(dot(following, following))
-        if not math.isfinite(length):
+        following = normal(current) - beta * previous
+        alphas.append(dot(following, current))
+        following -= alphas[-1] * current
+        beta = math.sqrt(dot(following, following))
+        if not math.isfinite(beta):
             return math.inf
-        (largest,), vector = linalg.eigh_tridiagonal(
-            diagonal, beside[1:], select="i", select_range=(step, step)
+        (largest,), eigenvector = linalg.eigh_tridiagonal(
+            alphas, betas, select="i", select_range=(step, step)
         )
-        if comm.bcast(length * abs(vector[-1, 0]) <= _LANCZOS_TOLERANCE * abs(largest)):
+        error_bound = beta * abs(eigenvector[-1, 0])
+        if comm.bcast(error_bound <= _LANCZOS_TOLERANCE * abs(largest)):
             return math.sqrt(abs(largest))
-        beside.append(length)
-        previous, current = current, following / length
+        betas.append(beta)
+        previous, current = current, following / beta
     raise ConvergenceError(f"a singular value did not converge in {_MOST_LANCZOS_STEPS} steps")

@@ -2,7 +2,16 @@
 
 C trusts every size that it is given. So each structure and each kernel has a twin here that checks
 the type, shape and layout of its arrays, and the range of its indices, before any address is taken.
-Scratch space is made here too. The `.c` files say what the kernels compute.
+Scratch space is made here too. Each C file opens with its formula and shapes:
+
+    product.c           the A_l·X, for dense couplings
+    coupled.c           Σ_l A_l·X·G_l, for sparse couplings
+    exponential.c       exact expectations of a matrix of exponentials of ξ
+    analysis.c          the pattern of a sparse factor
+    factor.c, panels.h  L·D·Uᵀ, and solves with it
+    vector.h            the vectors and structures that they share
+
+`compiler` builds them on first use.
 """
 
 import ctypes
@@ -48,7 +57,9 @@ def _array(array: Array, dtype: Any, *shape: int | None, written: bool = False) 
 def _indices(array: Array, limit: int, length: int | None = None) -> Array:
     """32-bit indices, each below `limit`."""
     _array(array, np.int32, length)
-    _require(array.view(np.uint32).max(initial=0) < limit or not len(array), "a stray index")
+    # Without its sign, a negative index is a huge one.
+    largest = array.view(np.uint32).max(initial=0)
+    _require(len(array) == 0 or largest < limit, "a stray index")
     return array
 
 
@@ -115,7 +126,8 @@ class Stack(_Structure):
     """Matrices on one graph. `values` has a row for each entry and a column for each term."""
 
     def __init__(self, graph: Graph, values: Array) -> None:
-        self.graph, self.n_terms = graph, _array(values, float, len(graph.columns), None).shape[1]
+        _array(values, float, len(graph.columns), None)
+        self.graph, self.n_terms = graph, values.shape[1]
         self._hold(graph.pointers, graph.columns, values, self.n_terms)
 
     def require_block(self, x: "Rows", first: int, last: int) -> int:
@@ -129,8 +141,9 @@ class Rows(_Structure):
     """A block of this rank's own rows, followed by its copies of other ranks' rows."""
 
     def __init__(self, own: Array, ghosts: Array) -> None:
-        self.width = _array(own, float, None, None).shape[1]
-        self.height = len(own) + len(_array(ghosts, float, None, self.width))
+        _array(own, float, None, None)
+        _array(ghosts, float, None, own.shape[1])
+        self.height, self.width = len(own) + len(ghosts), own.shape[1]
         self.writeable = own.flags.writeable and ghosts.flags.writeable
         self._hold(own, ghosts, len(own), self.width)
 
@@ -139,11 +152,13 @@ class Coupling(_Structure):
     """Sparse G_l with `n_out` columns. Row k of them all is the run k of `links`."""
 
     def __init__(self, starts: Array, links: Array, n_terms: int, n_out: int) -> None:
-        _starts(starts, np.int64, len(_array(links, LINK, None)))
+        _array(links, LINK, None)
+        _starts(starts, np.int64, total=len(links))
         _indices(int32(links["term"]), n_terms)
         _indices(int32(links["mode"]), n_out)
         self.n_terms, self.n_in, self.n_out = n_terms, len(starts) - 1, n_out
-        scratch = aligned(4 * (n_out + _call("chunk_length") * n_terms))
+        n_vectors = n_out + _call("chunk_length") * n_terms
+        scratch = aligned(4 * n_vectors)
         self._hold(starts, links, np.zeros(n_terms), scratch, n_out)
 
     def require_fit(self, stack: Stack, x: Rows) -> None:
@@ -252,6 +267,16 @@ def count_columns(graph: Graph, most: int) -> tuple[int, Array, Array]:
     return total, parent, counts
 
 
+def _panel_beginnings(parent: Array, below: Array, n_inner: int) -> Array:
+    """Whether each column begins a panel, from the tree and the counts of `count_columns`."""
+    column = np.arange(len(parent))
+    # A column has the rows of the one before it, if it is its parent and has one entry fewer.
+    continues = np.append(False, (parent[:-1] == column[1:]) & (below[:-1] == below[1:] + 1))
+    continues[n_inner : n_inner + 1] = False
+    run_start = np.maximum.accumulate(np.where(continues, 0, column))
+    return np.asarray((column - run_start) % _PANEL_WIDTH == 0)
+
+
 class Panels(_Structure):
     """The layout of the factors of a symmetric `graph`, whose row i is the matrix's `order[i]`.
 
@@ -262,10 +287,9 @@ class Panels(_Structure):
         self.n = n = graph.n_rows
         self.n_border, self.n_touched = n - n_inner, order[:n_inner].max(initial=-1) + 1
         _require(graph.n_columns == n and 0 <= n_inner <= n, "a graph that is not square")
-        parent, below, column = _array(tree[0], np.int32, n), _indices(tree[1], n, n), np.arange(n)
-        alike = np.append(False, (parent[:-1] == column[1:]) & (below[:-1] == below[1:] + 1))
-        alike[n_inner : n_inner + 1] = False
-        begins = (column - np.maximum.accumulate(np.where(alike, 0, column))) % _PANEL_WIDTH == 0
+        parent, below = _array(tree[0], np.int32, n), _indices(tree[1], limit=n, length=n)
+
+        begins = _panel_beginnings(parent, below, n_inner)
         first = int32(np.append(np.flatnonzero(begins), n))
         panel_of = int32(np.cumsum(begins) - 1)
         heights = below[first[:-1]].astype(np.int64) + 1
@@ -273,11 +297,18 @@ class Panels(_Structure):
         value_starts = np.append(0, np.cumsum(heights * np.diff(first)))
         self.count, self.size, self.tallest = len(heights), int(value_starts[-1]), heights.max()
 
-        listed, seen = (np.empty(size, dtype=np.int32) for size in (row_starts[-1], self.count))
-        above, filled = panel_of[parent[first[1:] - 1]], row_starts.copy()
-        _call("list_rows", n, graph.pointers, graph.columns, panel_of, above, filled, listed, seen)
-        arrays = first, listed, panel_of, _indices(order, n, n), row_starts, value_starts
-        self._hold(*arrays, self.count, int(begins[:n_inner].sum()))
+        last_columns = first[1:] - 1
+        parent_panel = panel_of[parent[last_columns]]
+        listed = np.empty(row_starts[-1], dtype=np.int32)
+        seen = np.empty(self.count, dtype=np.int32)
+        pattern = n, graph.pointers, graph.columns
+        _call("list_rows", *pattern, panel_of, parent_panel, row_starts.copy(), listed, seen)
+
+        _indices(order, limit=n, length=n)
+        n_eliminated = int(begins[:n_inner].sum())
+        self._hold(
+            first, listed, panel_of, order, row_starts, value_starts, self.count, n_eliminated
+        )
         self.work = aligned(n * _MOST_COLUMNS_IN_A_PASS)
 
 

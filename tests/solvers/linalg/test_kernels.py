@@ -1,34 +1,14 @@
-"""The compiled products against MATNEST and SciPy, and the factorisations against dense solves."""
+"""The compiled products against MATNEST and dense sums, and the checks on their arguments."""
 
 import numpy as np
 import pytest
-from mpi4py import MPI
 from petsc4py import PETSc
+from random_matrices import COMM, OWN, SIZE, matrix_of, scattered, stack_of
 from scipy import sparse
 
 from slspg.solvers.linalg import kernels, matnest
 from slspg.solvers.linalg.kronecker_sum import KroneckerSum
-from slspg.solvers.linalg.matrix_stack import MatrixStack
-from slspg.solvers.runtime import parallel
 from slspg.solvers.spatial import Spatial
-from slspg.solvers.spatial.regularity import SingularError
-from slspg.solvers.spatial.subdomains import SubdomainFactor
-
-COMM = MPI.COMM_WORLD
-SIZE = 61
-BOUNDS = parallel.even_ranges(SIZE, COMM.size)
-OWN = slice(*BOUNDS[COMM.rank : COMM.rank + 2])
-
-
-def scattered(rows, columns, seed, density=0.08):
-    generator = np.random.default_rng(seed)
-    return generator.standard_normal((rows, columns)) * (
-        generator.random((rows, columns)) < density
-    )
-
-
-def stack_of(matrices):
-    return MatrixStack.of(COMM, BOUNDS, [sparse.csr_array(matrix[OWN]) for matrix in matrices])
 
 
 def nest_product(blocks, x):
@@ -91,60 +71,3 @@ def test_a_kernel_never_writes_to_an_array_that_does_not_fit(spoil):
 def test_a_stray_index_is_refused():
     with pytest.raises(kernels.KernelError, match="stray"):
         kernels.Graph(kernels.int32([0, 1]), kernels.int32([-1]), 3)
-
-
-def matrix_of(kind, seed):
-    pattern = scattered(SIZE, SIZE, 0) != 0
-    a = pattern * scattered(SIZE, SIZE, seed, 1)
-    if kind == "nonsymmetric":
-        return a + 9 * np.eye(SIZE)
-    if kind == "zero diagonal":
-        return 0.2 * a * (1 - np.eye(SIZE)) + 3 * np.roll(np.eye(SIZE), 1, axis=1)
-    return a + a.T + np.diag(12 * (-1.0 if kind == "indefinite" else 1) ** np.arange(SIZE))
-
-
-@pytest.mark.parallel([1, 2, 3])
-@pytest.mark.parametrize("kind", ["definite", "indefinite", "nonsymmetric", "zero diagonal"])
-@pytest.mark.parametrize(("count", "columns"), [(1, 1), (1, 5), (1, 37), (2, 2), (11, 11)])
-def test_spatial_solves_match_dense_ones(kind, count, columns):
-    matrices = np.array([matrix_of(kind, seed) for seed in range(1, count + 1)])
-    stack = stack_of(matrices)
-    solver = Spatial(stack.pattern, stack.is_symmetric).solver(stack.values, 1e-13)
-    assert stack.is_symmetric == kind.endswith("definite")
-    assert solver.is_definite == (kind == "definite")
-    assert solver.is_direct == (kind != "zero diagonal"), "only that one needs pivoting"
-    b = scattered(SIZE, columns, 99, 1)
-    for steps, a in {"N": matrices, "T": matrices.mT, "TN": matrices.mT @ matrices}.items():
-        expected = np.linalg.solve(a, b.T[..., None])[..., 0].T
-        assert solver.solve(b[OWN], steps=steps) == pytest.approx(expected[OWN], abs=1e-12)
-    solver.destroy()
-
-
-@pytest.mark.parallel([1, 2])
-def test_a_singular_matrix_is_refused_on_every_rank():
-    difference = np.diff(np.eye(SIZE), axis=0)
-    stack = stack_of([difference.T @ difference])
-    with pytest.raises(SingularError):
-        Spatial(stack.pattern, True).solver(stack.values, 1e-13)
-
-
-@pytest.mark.parallel([2, 3, 4])
-@pytest.mark.parametrize("columns", [1, 6, 37])
-@pytest.mark.parametrize("shift", [0.1, -1.1], ids=["definite", "indefinite"])
-def test_a_mesh_is_solved_by_subdomains_if_it_is_definite(shift, columns):
-    # Where a rank's rows end in the middle of a line, the interface has a corner.
-    lines = [sparse.diags_array([1.0, 1, 1], offsets=[-1, 0, 1], shape=(n, n)) for n in (59, 5)]
-    weights = sparse.kron(*lines).toarray() * np.random.default_rng(0).uniform(1, 2, (295, 295))
-    weights += weights.T
-    matrix = np.diag(weights.sum(axis=1) + shift) - weights
-    bounds = parallel.even_ranges(len(matrix), COMM.size)
-    own = slice(*bounds[COMM.rank : COMM.rank + 2])
-    stack = MatrixStack.of(COMM, bounds, [sparse.csr_array(matrix[own])])
-    solver = Spatial(stack.pattern, True).solver(stack.values, 1e-13)
-    assert isinstance(solver._parts[0][1], SubdomainFactor) == (shift > 0)
-    b = scattered(len(matrix), columns, 99, 1)
-    once = np.linalg.solve(matrix, b)
-    assert solver.solve(b[own]) == pytest.approx(once[own], abs=1e-10)
-    in_place = b[own].copy()
-    solver.solve(in_place, in_place, "TN")
-    assert in_place == pytest.approx(np.linalg.solve(matrix, once)[own], abs=1e-9)

@@ -1,0 +1,209 @@
+"""The choice of how to solve with the matrices of one pattern."""
+
+from functools import partial
+
+import numpy as np
+from petsc4py import PETSc
+
+from slspg.solvers.arrays import Array
+from slspg.solvers.errors import ConvergenceError, InputError
+from slspg.solvers.linalg.kernels import LANES
+from slspg.solvers.linalg.matrix_stack import MatrixStack
+from slspg.solvers.linalg.pattern import Pattern
+from slspg.solvers.runtime import parallel
+from slspg.solvers.runtime.memory import memory_per_rank
+from slspg.solvers.runtime.timing import Ledger, Store
+from slspg.solvers.spatial.factors import Analysis, Factor
+from slspg.solvers.spatial.groups import Groups
+from slspg.solvers.spatial.multigrid import Multigrid
+from slspg.solvers.spatial.petsc_solves import PREFIX, PetscSolve
+from slspg.solvers.spatial.regularity import MOST_ERROR, singular, trial_errors
+from slspg.solvers.spatial.solver import Part, SpatialSolver
+from slspg.solvers.spatial.subdomains import Subdomain, SubdomainFactor, subdomain_of
+
+_OWN_OPTIONS = ("groups", "factor_megabytes")
+MOST_FACTOR_BYTES = 2e9
+# A factor is rarely under this many times the size of its matrix.
+_LEAST_FILL = 3
+# A factor without pivoting is kept if a trial solve has at most the first backward error. Some
+# growth of the entries, up to the second, is harmless unless the forward error is large too.
+_STABLE_BACKWARD_ERROR = 1e-14
+_HARMLESS_BACKWARD_ERROR = 1e-12
+_HARMLESS_FORWARD_ERROR = 1e-9
+
+
+class Spatial:
+    """Makes solvers for one pattern, by the first of these routes that applies:
+
+    1. With an option `-spatial_*` of PETSc's, or fewer `-spatial_groups` than ranks, a KSP on each
+       group of ranks.
+    2. For one definite matrix on several ranks, factors of compact subdomains.
+    3. If factors fit on a rank, a share of the columns and of the matrices for each rank.
+    4. For one definite matrix, multigrid.
+    5. A KSP with GAMG on each group of ranks.
+
+    Any `-spatial_groups` rules out 2 and 4. `advice` is for the user whose matrix is singular.
+    """
+
+    def __init__(
+        self, pattern: Pattern, symmetric: bool, ledger: Ledger | None = None, advice: str = ""
+    ) -> None:
+        self._advice = advice
+        self.pattern, self.symmetric, self.comm = pattern, symmetric, pattern.comm
+        options = PETSc.Options(PREFIX)
+        self._asked_groups = options.getInt("groups", 0)
+        if not 0 <= self._asked_groups <= self.comm.size:
+            raise InputError(f"-{PREFIX}groups must be from 1 to the number of ranks")
+        has_petsc_options = any(name not in _OWN_OPTIONS for name in options.getAll())
+        ranks_share_a_group = 0 < self._asked_groups < self.comm.size
+        self._by_petsc = has_petsc_options or ranks_share_a_group
+        room = min(MOST_FACTOR_BYTES, memory_per_rank(self.comm) / 4)
+        self._room = options.getReal("factor_megabytes", room / 1e6) * 1e6
+        self._entry_bounds = parallel.ranges(self.comm, len(pattern.columns))
+        self._ledger = ledger or Ledger()
+        self._analyses: Store = {}
+        self._grouped: dict[int, tuple[Groups, Pattern]] = {}
+
+    def _groups(self, count: int) -> tuple[Groups, Pattern]:
+        """The groups, and the pattern as this rank's group shares it out."""
+        if count not in self._grouped:
+            groups, pattern = Groups(self.comm, count), self.pattern
+            if count > 1:
+                lengths = groups.replicate(np.diff(pattern.pointers))
+                bounds = parallel.ranges(groups.comm, len(lengths))
+                pointers = np.append(0, np.cumsum(lengths))
+                pattern = Pattern(groups.comm, bounds, pointers, groups.replicate(pattern.columns))
+            self._grouped[count] = groups, pattern
+        return self._grouped[count]
+
+    @property
+    def _analysis(self) -> Analysis | None:
+        return self._ledger.kept(self._analyses, Analysis, "factorise", self._analyse)
+
+    def _analyse(self) -> Analysis | None:
+        """That of the whole pattern, or None if a matrix's factors would not fit on a rank."""
+        bytes_for_an_entry = 8 if self.symmetric else 16
+        most = int(self._room / bytes_for_an_entry)
+        entries_in_a_triangle = self._entry_bounds[-1] / 2
+        if _LEAST_FILL * entries_in_a_triangle > most:
+            return None
+        whole = self._groups(self.comm.size)[1]
+        analysis = Analysis(whole.pointers, whole.columns, most)
+        return analysis if analysis.entries <= most else None
+
+    @property
+    def factor_entries(self) -> int:
+        """The size of one matrix's factors, or 0 if they would not fit."""
+        analysis = self._analysis
+        if analysis is None:
+            return 0
+        return analysis.entries if self.symmetric else 2 * analysis.entries
+
+    @property
+    def capacity(self) -> int:
+        """How many matrices can be kept factorised at once, on all the ranks together."""
+        if not self.factor_entries:
+            return 0
+        on_a_rank = int(self._room // (8 * self.factor_entries))
+        return on_a_rank * self.comm.size
+
+    def solver(self, values: Array, rtol: float | None) -> SpatialSolver:
+        """A solver with a matrix for each column of `values`, or one matrix for all columns.
+
+        `values` has a row for each of this rank's entries of the pattern. `rtol` bounds the error
+        and the residual of an iterative solve. None asks for one cycle.
+        If all the matrices are singular, so is the problem, and it is refused.
+        """
+        solver = self.unchecked_solver(values, rtol)
+        if solver.is_exact and not solver.is_sound:
+            try:
+                forward_errors, _ = trial_errors(self.pattern, values, solver.solve)
+            except ConvergenceError:
+                forward_errors = np.array([np.inf])
+            if forward_errors.min() > MOST_ERROR:
+                solver.destroy()
+                raise singular(self._advice)
+        return solver
+
+    def unchecked_solver(self, values: Array, rtol: float | None) -> SpatialSolver:
+        """The same, for matrices from a far tail, where a solve need have no digits."""
+        automatic = not self._by_petsc and not self._asked_groups
+        whole: SubdomainFactor | Multigrid | None = None
+        if automatic and self.symmetric and values.shape[1] == 1:
+            if self.comm.size > 1:
+                whole = self._by_subdomains(values)
+            if whole is None and self._analysis is None:
+                whole = Multigrid.of(MatrixStack(self.pattern, values), rtol)
+        if whole is None:
+            return self._by_columns(values, rtol)
+        return SpatialSolver(Groups(self.comm, 1), self.pattern.bounds, [(slice(None), whole)])
+
+    def _by_subdomains(self, values: Array) -> SubdomainFactor | None:
+        """None if the partition does not suit, or the matrix is not definite."""
+        analyse = partial(subdomain_of, self.pattern, most=int(self._room / 8))
+        subdomain = self._ledger.kept(self._analyses, Subdomain, "factorise", analyse)
+        if subdomain is None:
+            return None
+        eliminated = subdomain.eliminate(values)
+        if eliminated is None:
+            return None
+        factor, complement = eliminated
+        interface = Spatial(complement.pattern, symmetric=True)
+        if not interface.factor_entries:
+            return None
+        solver = interface._by_columns(complement.values, rtol=None)
+        if not (solver.is_direct and solver.is_definite):
+            solver.destroy()
+            return None
+        return SubdomainFactor(subdomain, factor, solver)
+
+    def _by_columns(self, values: Array, rtol: float | None) -> SpatialSolver:
+        """Each group of ranks gets whole matrices: a copy of the only one, or a share of them."""
+        n_matrices = values.shape[1]
+        by_kernels = not self._by_petsc and self._analysis is not None
+        if by_kernels:
+            n_groups = self.comm.size
+        else:
+            n_groups = self._asked_groups or min(n_matrices, self.comm.size)
+        groups, pattern = self._groups(n_groups)
+        if n_matrices == 1:
+            values = groups.replicate(values)
+        else:
+            values = groups.spread(np.ascontiguousarray(values), self._entry_bounds)
+
+        direct = "pc_type" in PETSc.Options(PREFIX) or self._analysis is not None
+        side_by_side = by_kernels and self.capacity >= LANES * self.comm.size
+        at_a_time = LANES if side_by_side else 1
+        parts: list[Part] = []
+        with parallel.shared_errors(self.comm):
+            for first in range(0, values.shape[1], at_a_time):
+                last = min(first + at_a_time, values.shape[1])
+                factor = self._stable_factor(pattern, values[:, first:last]) if by_kernels else None
+                if factor is not None:
+                    parts.append((slice(first, last), factor))
+                    continue
+                for k in range(first, last):
+                    ksp = PetscSolve(
+                        pattern, values[:, k], symmetric=self.symmetric, direct=direct, rtol=rtol
+                    )
+                    parts.append((slice(k, k + 1), ksp))
+        if n_matrices == 1:
+            _, only = parts[0]
+            parts = [(slice(None), only)]
+        return SpatialSolver(groups, self.pattern.bounds, parts)
+
+    def _stable_factor(self, pattern: Pattern, values: Array) -> Factor | None:
+        """The kernels' factor, unless the matrices need pivoting."""
+        assert self._analysis is not None
+        factor = Factor(self._analysis, values, symmetric=self.symmetric)
+        if factor.is_definite:
+            return factor
+
+        def solve(b: Array) -> Array:
+            factor.solve(b, b, "N")
+            return b
+
+        forward, backward = trial_errors(pattern, values, solve)
+        stable = backward <= _STABLE_BACKWARD_ERROR
+        harmless = (backward <= _HARMLESS_BACKWARD_ERROR) & (forward <= _HARMLESS_FORWARD_ERROR)
+        return factor if (stable | harmless).all() else None
