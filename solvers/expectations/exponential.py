@@ -43,7 +43,7 @@ def is_exponential(system: ParameterizedSystem) -> bool:
     )
 
 
-def _on_basis(basis: Basis, by_variable: Sequence[MomentFactors]) -> kernels.Tilts:
+def _on_basis(basis: Basis, by_variable: Sequence[MomentFactors]) -> kernels.ExponentialMoments:
     """For the kernel: the steps of each variable's factors, on all the modes that they touch.
 
     A step is a function's number, with the modes that it reads and the modes that it changes.
@@ -73,7 +73,7 @@ def _on_basis(basis: Basis, by_variable: Sequence[MomentFactors]) -> kernels.Til
     run_starts = np.flatnonzero(np.diff(functions, prepend=-1))
     all_sources = np.concatenate([[], *(sources for _, sources, _ in steps)])
     all_targets = np.concatenate([[], *(targets for _, _, targets in steps)])
-    return kernels.Tilts(
+    return kernels.ExponentialMoments(
         series=[np.ascontiguousarray(factors.series) for factors in by_variable],
         radii=np.array([factors.radius for factors in by_variable]),
         norms=norms,
@@ -120,7 +120,7 @@ class ExponentialExpectations(Expectations):
         radii = (2 if of_pairs else 1) * parallel.largest(self.workspace.comm, own)
         return list(map(moment_factors, self.workspace.variables.laws, degrees, radii))
 
-    def moments_on(self, basis: Basis, *, least_squares: bool) -> kernels.Tilts:
+    def moments_on(self, basis: Basis, *, least_squares: bool) -> kernels.ExponentialMoments:
         degrees = tuple(basis.degrees.tolist())
         return _on_basis(basis, self._factors(degrees, of_pairs=least_squares))
 
@@ -163,7 +163,7 @@ class ExponentialExpectations(Expectations):
     @logged("Exponential")
     def product(
         self,
-        moments: kernels.Tilts,
+        moments: kernels.ExponentialMoments,
         x: Array,
         out: Array,
         *,
