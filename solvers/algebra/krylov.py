@@ -100,6 +100,8 @@ class KrylovSolver(CoupledSolver):
         parts = [f"{self._ksp.getType()} with the preconditioner {self.route.preconditioner.name}"]
         if self.equations.width < len(self.equations.basis):
             parts.append(f"on the {self.equations.width} modes that are not eliminated")
+        if self._has_own_pc:
+            parts.append(f"spatial solves by {self._preconditioner.solver.description}")
         return ", ".join(parts)
 
     def _set_preconditioner(self, pc: PETSc.PC, matrix: PETSc.Mat) -> None:

@@ -1,7 +1,7 @@
 """The interface of expectations, and the equations T₁ū = T₂ that they give on a basis.
 
 In the paper (section 5), T₁ = E[ψψᵀ ⊗ AᵀMᵀMA] and T₂ = E[ψ ⊗ AᵀMᵀMb]. Here ū is stored as a matrix
-U of n_x × n_ψ, of which a rank holds its own rows, and T₂ likewise.
+U of n_x × n_ψ, of which a rank holds its own rows, and T₂ likewise. The paper misprints MᵀM in T₁.
 """
 
 from __future__ import annotations
@@ -60,7 +60,7 @@ class Expectations(ABC):
 
     @abstractmethod
     def residual_squares(self, coefficients: Array, basis: Basis) -> tuple[float, float]:
-        """E‖b − Aũ‖² and E‖b‖², which is the paper's T₃."""
+        """E‖b − Aũ‖² and E‖b‖²."""
 
     @abstractmethod
     def residual_modes(self, coefficients: Array, basis: Basis, modes: Basis) -> Array:

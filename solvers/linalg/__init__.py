@@ -18,4 +18,6 @@ Each of these builds on those before it:
 
 Beside them, `norms` measures a block field by field, and `row_space` solves least-squares problems
 in the row space of the outputs F(ξ). Solves with A are in `solvers/spatial`.
+
+`dense` has a few helpers for small arrays.
 """

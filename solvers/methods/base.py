@@ -39,7 +39,7 @@ class Method(ABC):
     needs_weighting: ClassVar[bool] = False
     # The highest power of A and b whose expectation must exist.
     highest_moment: ClassVar[int] = 1
-    # Whether it solves T₁ū = T₂. Otherwise it solves at points, and has those solutions to keep.
+    # Whether it uses the coupled solver. Otherwise it solves at points, and keeps those solutions.
     is_coupled: ClassVar[bool] = False
     # The entries of a block of T₁ over those of A, for the memory of a MATNEST.
     block_fill: ClassVar[int] = 0

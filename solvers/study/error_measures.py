@@ -1,6 +1,6 @@
-"""The error measures η of the paper (section 5), and what else is reported of a solution.
+"""The error measures η, and what else is reported of a solution.
 
-With e = u − ũ, each is squared and relative:
+With e = u − ũ, each is squared and relative. All but η_M are the paper's (section 5):
 
     η_A = E[eᵀAe] / E[uᵀAu]       η_r = E‖b − Aũ‖² / E‖b‖²      η_e = E‖e‖² / E‖u‖²
     η_Q = E‖Fe‖² / E‖Fu‖²         η_M = E‖M(b − Aũ)‖² / E‖Mb‖²
