@@ -16,8 +16,8 @@ Each of these builds on those before it:
     kronecker_sum  Σ_l A_l·X·G_l and its adjoint
     matnest        the same operator as explicit blocks, for PETSc's own preconditioners
 
-Beside them, `norms` measures a block field by field, and `row_space` solves least-squares problems
-in the row space of the outputs F(ξ). Solves with A are in `solvers/spatial`.
+Beside them, `norms` measures a block field by field, and `row_space` spans the rows of the outputs
+F(ξ). Solves with A are in `solvers/spatial`.
 
 `dense` has a few helpers for small arrays.
 """
