@@ -7,7 +7,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from slspg.api import from_file, from_forms, from_matrices, solve
+    from slspg.api import from_file, from_forms, from_function, from_matrices, solve
     from slspg.forms.random_fields.karhunen_loeve import random_field
     from slspg.results.reader import load
     from slspg.solvers.chaos.laws import law
@@ -24,6 +24,7 @@ __all__ = [
     "Weighting",
     "from_file",
     "from_forms",
+    "from_function",
     "from_matrices",
     "law",
     "load",
@@ -35,7 +36,7 @@ __all__ = [
 
 _HOMES = {
     **dict.fromkeys(("AccuracyWarning", "ConvergenceError", "InputError"), "solvers.errors"),
-    **dict.fromkeys(("from_file", "from_forms", "from_matrices", "solve"), "api"),
+    **dict.fromkeys(("from_file", "from_forms", "from_function", "from_matrices", "solve"), "api"),
     "Weighting": "solvers.settings",
     "law": "solvers.chaos.laws",
     "load": "results.reader",

@@ -78,6 +78,26 @@ def from_matrices(
     return system_from_matrices(variables, terms[0], terms[1], terms[2], comm or world)
 
 
+def from_function(
+    assemble: Callable[[Array], Any],
+    *,
+    laws: Mapping[str, Law | Sequence[Law]],
+    outputs: Any = (),
+    comm: MPI.Intracomm | None = None,
+) -> ParameterizedSystem:
+    """The system whose A and b at one point are what `assemble(values)` returns.
+
+    `values` is the array of the variables' values, in the order of `laws`. A and b are NumPy or
+    SciPy arrays, the same on every rank, or a PETSc Mat and Vec. See also `from_matrices`.
+    """
+    world = start_petsc()
+    from slspg.solvers.from_function import system_from_function
+
+    variables = _variables(laws)
+    terms = _terms(outputs, variables, "outputs")
+    return system_from_function(assemble, variables, terms, comm or world)
+
+
 def solve(
     system: ParameterizedSystem,
     method: str = "galerkin",

@@ -58,7 +58,7 @@ def rows_of(matrix: Any, rows: Array, comm: MPI.Intracomm) -> sparse.csr_array:
     return sparse.csr_array(found)
 
 
-def _vector(given: Any, key: str) -> Array:
+def vector_of(given: Any, key: str) -> Array:
     if isinstance(given, PETSc.Vec):
         return np.concatenate(given.comm.tompi4py().allgather(given.array_r.copy()))
     array = _real(_whole(given, key), key)
@@ -76,11 +76,39 @@ def _whole(given: Any, key: str) -> Any:
                 given.comm.tompi4py().allgather(local_rows(given.convert("aij", PETSc.Mat())))
             )
         )
-    return _vector(given, key) if isinstance(given, PETSc.Vec) else _real(given, key)
+    return vector_of(given, key) if isinstance(given, PETSc.Vec) else _real(given, key)
 
 
 def _fixed(value: Any) -> Any:
     return value
+
+
+def _term(value: Any, scale: Formula, key: str, comm: MPI.Intracomm) -> Term[Any]:
+    numbers = value.data if sparse.issparse(value) else value
+    if not parallel.everywhere(comm, np.isfinite(numbers).all()):
+        raise InputError("has an entry that is not finite", key)
+    return Term(scale, partial(_fixed, value), key)
+
+
+def own_rows(matrix: Any, size: int, comm: MPI.Intracomm) -> Array:
+    """This rank's rows: those of the matrix if PETSc has distributed it, or else an even share."""
+    if isinstance(matrix, PETSc.Mat) and matrix.comm.size > 1:
+        return np.arange(*matrix.getOwnershipRange())
+    return np.arange(*parallel.even_ranges(size, comm.size)[comm.rank : comm.rank + 2])
+
+
+def output_terms(outputs: Given, size: int, own: Array, comm: MPI.Intracomm) -> list[Term[Any]]:
+    """F(ξ) on the columns `own`, of `size`."""
+    terms: list[Term[Any]] = []
+    for given, scale, key in outputs:
+        whole = _whole(given, key)
+        whole = sparse.csc_array(whole.reshape(1, -1) if whole.ndim == 1 else whole, dtype=float)
+        if whole.shape[1] != size:
+            raise InputError(f"has {whole.shape[1]} columns, but A has {size} rows", key)
+        if terms and whole.shape[0] != terms[0].assemble().shape[0]:
+            raise InputError(f"has {whole.shape[0]} rows, unlike {outputs[0][2]}", key)
+        terms.append(_term(whole[:, own], scale, key, comm))
+    return terms
 
 
 def system_from_matrices(
@@ -102,38 +130,22 @@ def system_from_matrices(
     size = shape_of(first, first_key)[0]
     if not size:
         raise InputError("has no rows", first_key)
-    own = np.arange(*parallel.even_ranges(size, comm.size)[comm.rank : comm.rank + 2])
-    if isinstance(first, PETSc.Mat) and first.comm.size > 1:
-        own = np.arange(*first.getOwnershipRange())
-
-    def term(value: Any, scale: Formula, key: str) -> Term[Any]:
-        if not parallel.everywhere(
-            comm, np.isfinite(value.data if sparse.issparse(value) else value).all()
-        ):
-            raise InputError("has an entry that is not finite", key)
-        return Term(scale, partial(_fixed, value), key)
+    own = own_rows(first, size, comm)
 
     def require(matches: bool, found: str, key: str) -> None:
         if not matches:
             raise InputError(f"{found}, but A must be square and {first_key} has {size} rows", key)
 
     matrices, loads = [], []
-    functionals: list[Term[Any]] = []
     for given, scale, key in matrix:
         shape = shape_of(given, key)
         require(shape == (size, size), f"is {shape[0]} by {shape[1]}", key)
         rows = rows_of(given, own, comm)
         rows.sum_duplicates()
-        matrices.append(term(rows, scale, key))
+        matrices.append(_term(rows, scale, key, comm))
     for given, scale, key in rhs:
-        vector = _vector(given, key)
+        vector = vector_of(given, key)
         require(len(vector) == size, f"has {len(vector)} entries", key)
-        loads.append(term(vector[own], scale, key))
-    for given, scale, key in outputs:
-        whole = _whole(given, key)
-        whole = sparse.csc_array(whole.reshape(1, -1) if whole.ndim == 1 else whole, dtype=float)
-        require(whole.shape[1] == size, f"has {whole.shape[1]} columns", key)
-        if functionals and whole.shape[0] != functionals[0].assemble().shape[0]:
-            raise InputError(f"has {whole.shape[0]} rows, unlike {outputs[0][2]}", key)
-        functionals.append(term(whole[:, own], scale, key))
+        loads.append(_term(vector[own], scale, key, comm))
+    functionals = output_terms(outputs, size, own, comm)
     return ParameterizedSystem(comm, variables, len(own), matrices, loads, outputs=functionals)

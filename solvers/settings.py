@@ -6,6 +6,7 @@ from typing import Any
 
 from slspg.solvers.arrays import Array
 from slspg.solvers.chaos.formula import Formula
+from slspg.solvers.chaos.point_rules import PointRules
 from slspg.solvers.errors import InputError
 
 DEFAULT_RTOL = 1e-11
@@ -14,7 +15,7 @@ EXACT_RTOL = 1e-13
 NAMED_WEIGHTINGS = ("identity", "jacobi", "mean-inverse")
 CHECK_POINTS = 4
 CHOICES = {
-    "expectations": ("auto", "quadrature", "analytic"),
+    "expectations": ("auto", "quadrature", "analytic", "sampled"),
     "errors": ("auto", "all", "none"),
     "minimiser": ("nearest", "minimum-norm"),
 }
@@ -52,6 +53,7 @@ class Settings:
     minimiser: str = "nearest"
     rtol: float | None = None
     check: int = CHECK_POINTS
+    samples: int | None = None
     weighting: Weighting | None = None
 
     def __post_init__(self) -> None:
@@ -78,7 +80,8 @@ class Route:
     """How a run goes. `study/route.py` picks it.
 
     `weighted_expectations` are those of MA and Mb. `reference` is how the expectations of u itself
-    are taken. With `may_eliminate`, the solver first eliminates modes, if that is exact.
+    are taken. With `may_eliminate`, the solver first eliminates modes, if that is exact. `points`
+    has the rules for whatever is a sum over points.
     """
 
     expectations: Choice
@@ -87,3 +90,4 @@ class Route:
     algebra: Choice
     preconditioner: Choice
     may_eliminate: bool
+    points: PointRules

@@ -22,6 +22,9 @@ if TYPE_CHECKING:
     from mpi4py import MPI
 
 T = TypeVar("T")
+# A solver asks for a field at no more points at once than give so many values, or than so many.
+MOST_BATCH_NUMBERS = 2e7
+MOST_BATCH_POINTS = 256
 
 
 @dataclass(frozen=True, eq=False)
@@ -153,7 +156,8 @@ class ParameterizedSystem:
     `positive` maps a key to a coefficient that must be positive. `warm_up` compiles what assembly
     needs. `notes` are facts for people, such as the share of a field's variance that was kept.
     `snapshot` assembles the system at a point from the user's own statement of it, where the terms
-    are not that statement themselves.
+    are not that statement themselves. An `is_opaque` system is a user's own code, which may be slow
+    or fail in a far tail, so it is only ever evaluated at the points of a rule.
     """
 
     comm: MPI.Intracomm
@@ -171,6 +175,7 @@ class ParameterizedSystem:
         "Look for an unknown that no equation holds, or for equations that repeat each other"
     )
     snapshot: Callable[[Array], Snapshot] | None = None
+    is_opaque: bool = False
     notes: dict[str, Any] = field(default_factory=dict)
 
     def __post_init__(self) -> None:

@@ -7,6 +7,7 @@ from typing import Any, TypeVar
 import numpy as np
 from scipy import sparse
 
+from slspg.solvers.chaos.formula import Formula
 from slspg.solvers.chaos.probe import typical_points
 from slspg.solvers.errors import InputError
 from slspg.solvers.linalg.matrix_stack import MatrixStack
@@ -34,6 +35,8 @@ class Workspace:
         self.terms: list[Term[Any] | FieldTerm[Any]] = [
             *system.matrix, *system.load, *system.prescribed, *system.outputs
         ]  # fmt: skip
+        # Functions of ξ that are positive wherever the system makes sense. Checks find them.
+        self.guards: list[Formula] = []
         self.has_fields = any(isinstance(term, FieldTerm) for term in self.terms)
 
     def kept(self, key: Hashable, category: str, work: Callable[[], T]) -> T:
@@ -48,6 +51,12 @@ class Workspace:
 
     def assembled(self, term: Term[T]) -> T:
         return self.kept(term, "assemble", lambda: self.finite(term.assemble(), term.key))
+
+    def at_centre(self, term: Term[T] | FieldTerm[T]) -> T:
+        """The term's value, with a field taken at `centre`."""
+        if isinstance(term, Term):
+            return self.assembled(term)
+        return term.assemble(np.nan_to_num(term.field(self.centre)[0]))
 
     def stack(self, matrices: Sequence[sparse.csr_array]) -> MatrixStack:
         stack = MatrixStack.of(self.comm, self.bounds, matrices)
@@ -71,9 +80,7 @@ class Workspace:
             return FieldNorms(self.comm, np.equal.outer(np.arange(count), numbers).astype(float))
         points = typical_points(self.variables)
         sizes = [
-            np.abs(term.factor(points)).mean() * abs(self.assembled(term))
-            for term in system.matrix
-            if isinstance(term, Term)
+            np.abs(term.factor(points)).mean() * abs(self.at_centre(term)) for term in system.matrix
         ]
         columns = self.stack([sum(sizes[1:], sizes[0])]).scaling(np.ones(1)).columns[:, 0]
         return FieldNorms(self.comm, np.array([np.ones(system.n_local), columns**-2.0]))

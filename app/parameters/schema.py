@@ -219,6 +219,7 @@ class Solve(Table):
     errors: Annotated[str, one_of(*CHOICES["errors"])] = "auto"
     minimiser: Annotated[str, one_of(*CHOICES["minimiser"])] = "nearest"
     rtol: Annotated[Positive, Field(lt=1)] | None = None
+    samples: Annotated[Whole, Field(ge=1, le=2**24)] | None = None
     check: Annotated[Whole, Field(ge=0, le=1000)] = CHECK_POINTS
 
     @model_validator(mode="after")

@@ -42,6 +42,7 @@ def _fastest_in_turn(works: dict[str, Callable[[], Any]], rounds: int = 40) -> d
 def kernels(case: str, cells: int, degree: int) -> dict[str, Any]:
     """The two kernels of an iteration, a MATNEST's product, and the machine's limits."""
     from slspg.solvers.chaos.basis import index_set
+    from slspg.solvers.chaos.point_rules import SampledRules
     from slspg.solvers.expectations.separated import ProductExpectations
     from slspg.solvers.separation.separator import Separator
     from slspg.solvers.settings import DEFAULT_RTOL
@@ -49,7 +50,9 @@ def kernels(case: str, cells: int, degree: int) -> dict[str, Any]:
 
     system = slspg.from_file(case, {"mesh.cells": [cells, cells]})
     basis, workspace = index_set(system.variables, degree), Workspace(system)
-    model = ProductExpectations.of(Separator(workspace, basis, DEFAULT_RTOL))
+    model = ProductExpectations.of(
+        Separator(workspace, basis, DEFAULT_RTOL), SampledRules(basis, 0, ())
+    )
     operator, solver = model.galerkin_equations(basis).operator, model.mean_solver(None)
     factor, values = workspace.spatial(model.mean()).factor_entries, operator.stack.values
     nest = baselines.nest_operator(cells, degree)

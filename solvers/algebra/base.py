@@ -25,7 +25,8 @@ class CoupledSolver(ABC):
     # Whether it needs `Equations.blocks`, which not all expectations can give.
     needs_blocks: ClassVar[bool] = False
 
-    def __init__(self, equations: Equations, route: Route, rtol: float) -> None:
+    def __init__(self, equations: Equations, route: Route, rtol: float | None) -> None:
+        """With no `rtol`, the tolerance follows the accuracy of the equations."""
         self.equations, self.route, self.rtol = equations, route, rtol
 
     @abstractmethod

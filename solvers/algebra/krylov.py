@@ -19,7 +19,7 @@ from slspg.solvers.errors import ConvergenceError, InputError
 from slspg.solvers.expectations.base import Equations, RightHandSide
 from slspg.solvers.runtime import parallel
 from slspg.solvers.runtime.timing import logged
-from slspg.solvers.settings import Route
+from slspg.solvers.settings import DEFAULT_RTOL, Route
 from slspg.solvers.spatial.petsc_solves import reason_name, refusing_bad_options
 
 _MOST_ITERATIONS = 2000
@@ -56,7 +56,7 @@ class KrylovSolver(CoupledSolver):
     # Of a vector's entries, as in `BlockVectors`.
     order: ClassVar[Literal["C", "F"]]
 
-    def __init__(self, equations: Equations, route: Route, rtol: float) -> None:
+    def __init__(self, equations: Equations, route: Route, rtol: float | None) -> None:
         super().__init__(equations, route, rtol)
         self._workspace = workspace = equations.expectations.workspace
         shape = workspace.system.n_local, equations.width
@@ -137,7 +137,9 @@ class KrylovSolver(CoupledSolver):
             length = self._workspace.system.n_x * self.equations.width / self._workspace.comm.size
             ksp.setGMRESRestart(int(np.clip(_RESTART_NUMBERS / max(length, 1), 30, 300)))
         # The preconditioned residual of least squares may grow by any factor before it falls.
-        ksp.setTolerances(rtol=self.rtol, atol=0, divtol=1e300, max_it=_MOST_ITERATIONS)
+        ksp.setTolerances(
+            rtol=self.rtol or self._default_rtol(), atol=0, divtol=1e300, max_it=_MOST_ITERATIONS
+        )
         # By default flexible CG keeps 60 copies of the solution, and only an option changes that.
         own_limit = definite and flexible and "ksp_fcg_mmax" not in options
         if own_limit:
@@ -146,6 +148,10 @@ class KrylovSolver(CoupledSolver):
         if own_limit:
             del options["ksp_fcg_mmax"]
         self._tolerances = ksp.getTolerances()
+
+    def _default_rtol(self) -> float:
+        share = self.equations.error_share
+        return DEFAULT_RTOL if share is None else share / 200
 
     def _watch(self, ksp: PETSc.KSP, iteration: int, norm: float) -> int:
         assert self._watcher is not None
@@ -165,7 +171,10 @@ class KrylovSolver(CoupledSolver):
             with refusing_bad_options():
                 y += self._first_pass(watcher, side, start)
                 rtol, units = self._tolerances[0], self.vectors.units
-                refinement = Refinement(self._preconditioner, side, rtol, units)
+                follows_rule = rtol == self._default_rtol()
+                refinement = Refinement(
+                    self._preconditioner, side, rtol, units, follows_rule=follows_rule
+                )
                 return refinement(y, partial(self._correction, watcher)), watcher.iterations
         finally:
             self._watcher = None

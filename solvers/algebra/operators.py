@@ -30,7 +30,7 @@ class MatrixFreeSolver(KrylovSolver):
 
     order = "C"
 
-    def __init__(self, equations: Equations, route: Route, rtol: float) -> None:
+    def __init__(self, equations: Equations, route: Route, rtol: float | None) -> None:
         super().__init__(reduced(equations) if route.may_eliminate else equations, route, rtol)
 
     def matrix(self) -> PETSc.Mat:

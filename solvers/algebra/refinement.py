@@ -20,6 +20,8 @@ from slspg.solvers.runtime import parallel
 _SILENT = 1e-5
 _LOOSEST = 1e-2
 _MOST_ROUNDS = 8
+# A solve that follows a rule never aims at less than this share of the spread.
+_FINEST = 1e-8
 
 
 def ill_conditioned(equations: Equations, finding: str) -> str:
@@ -46,17 +48,34 @@ class Refinement:
     """Iterative refinement of Y, where P⁻¹(T₂ − T₁·Y) estimates the error, for a preconditioner P.
 
     Each field's error must come within 1000·rtol of its spread, or else down to round-off.
-    `units` are those in which the Krylov method measures the rows of Y.
+    `units` are those in which the Krylov method measures the rows of Y. With `follows_rule`, the
+    error must also be well below that of the rule of points, which shrinks with that of the basis.
     """
 
     def __init__(
-        self, preconditioner: Preconditioner, side: RightHandSide, rtol: float, units: Array | None
+        self,
+        preconditioner: Preconditioner,
+        side: RightHandSide,
+        rtol: float,
+        units: Array | None,
+        *,
+        follows_rule: bool,
     ) -> None:
+        self._follows_rule = follows_rule
         self._units = 1.0 if units is None else units
         self._preconditioner, self._equations = preconditioner, preconditioner.equations
         self._side, self._rtol = side, rtol
         self._target = max(rtol, min(1000 * rtol, 1e-3))
         self._norms = self._equations.expectations.workspace.norms
+
+    def _allowed(self, coefficients: Array, spread: Array) -> Array:
+        """The error that each field may have, apart from round-off."""
+        basis, share = self._equations.basis, self._equations.error_share
+        if not self._follows_rule or share is None:
+            return np.asarray(self._target * spread)
+        # The modes of the highest degree stand in for the error of the basis.
+        highest = self._norms(coefficients[:, basis.indices.sum(axis=1) == basis.degree])
+        return np.asarray(np.clip(0.3 * share * highest, _FINEST * spread, self._target * spread))
 
     def _sizes(self, change: Array) -> Array:
         """The norms of what a change of Y does to U."""
@@ -82,7 +101,7 @@ class Refinement:
             errors, seen = self._errors(y)
             coefficients = self._side.coefficients(y)
             spread = self._norms(coefficients[:, 1:] if len(equations.basis) > 1 else coefficients)
-            allowed = self._target * spread
+            allowed = self._allowed(coefficients, spread)
             if (errors <= allowed).all():
                 return coefficients
             noise = self._norms(equations.expectations.round_off(coefficients))
@@ -90,13 +109,14 @@ class Refinement:
             allowed += noise if rounds else noise / 100
             if (excess := shares(errors, allowed).max()) <= 1:
                 return coefficients
-            if not excess < before / 2 or rounds == _MOST_ROUNDS:
+            progress = shares(errors, _FINEST * spread + noise).max()
+            if not progress < before / 2 or rounds == _MOST_ROUNDS:
                 break
             reduction = 0.1 * seen[shares(errors, allowed).argmax()] / excess
             defect = self._side.defect(y)
             step, converged = correct(defect, float(np.clip(reduction, self._rtol, 1e-2)))
             y += step
-            before, last_step = excess if converged else 0.0, self._sizes(step)
+            before, last_step = progress if converged else 0.0, self._sizes(step)
         # Further steps only move Y about, so their size is that of its error.
         errors = np.maximum(errors, last_step)
         self._report(float(shares(errors, spread + noise / _SILENT).max()))

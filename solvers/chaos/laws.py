@@ -414,6 +414,11 @@ class Variables:
         """The points at which the variables take these values."""
         return np.stack([law.standard(values[..., m]) for m, law in enumerate(self.laws)], -1)
 
+    def describe(self, point: Array) -> str:
+        """The variables' values at a point, for a message."""
+        pairs = zip(self.names, self.physical(point).tolist(), strict=True)
+        return ", ".join(f"{name} = {value:.6g}" for name, value in pairs)
+
     def formula(self, index: int) -> Formula:
         """The value of one variable, as a formula in the standard coordinates."""
         return self.laws[index].formula(variable(index))

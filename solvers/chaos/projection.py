@@ -22,6 +22,7 @@ from slspg.solvers.errors import require_accuracy
 
 _TOLERANCE = 1e-11
 _MOST_MODES = 3000
+_SHORT = 300
 _ROUGH_DEGREES = {1: 60, 2: 40, 3: 18}
 
 
@@ -58,6 +59,13 @@ def _expand(variables: Variables, formula: Formula) -> tuple[Basis, Array, float
         basis, coefficients, error = _by_tensor_rule(variables, formula)
     kept = np.abs(coefficients) > 1e-14 * np.abs(coefficients).max()
     return Basis(variables, basis.indices[kept]), coefficients[kept], error
+
+
+def has_short_expansion(variables: Variables, formula: Formula) -> bool:
+    """Whether a few hundred modes give the formula to all the digits that matter."""
+    grid = SparseGrid(variables, formula.variables, lambda points: formula(points)[:, None])
+    grid.refine(_TOLERANCE, _SHORT + 10 * len(formula.variables))
+    return grid.error <= 100 * _TOLERANCE
 
 
 def chaos_formula(variables: Variables, formula: Formula) -> Formula:

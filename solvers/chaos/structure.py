@@ -5,6 +5,9 @@ from collections.abc import Iterable
 
 from slspg.solvers.chaos.formula import COMPARISONS, ONE, ZERO, Formula, apply, number
 
+# Operations that may not be analytic in their operands.
+BRANCHING = (*COMPARISONS, "min", "max", "abs", "sign", "floor", "opaque")
+
 
 def polynomial_degree(formula: Formula) -> int | None:
     """A bound on the total degree in ξ, or None if the tree is not a polynomial's."""
@@ -49,8 +52,7 @@ def exponent_of(formula: Formula) -> tuple[Formula, Formula] | None:
 
 def is_analytic(formula: Formula) -> bool:
     """Whether the formula has no branches in ξ, so that it cannot be flat in one range alone."""
-    branching = (*COMPARISONS, "min", "max", "abs", "sign", "floor", "opaque")
-    return not any(node.op in branching and node.variables for node in formula.subtrees())
+    return not any(node.op in BRANCHING and node.variables for node in formula.subtrees())
 
 
 def switches(formulas: Iterable[Formula]) -> list[Formula]:

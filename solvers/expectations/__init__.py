@@ -5,8 +5,9 @@
 - `separated`: for A = Σ θ_l·A_l, the moments of the θ_l come from one "quadrature" rule, or from
   "products" of one-dimensional tables. Their equations are in `kronecker`.
 - "exponential": exact moments of exp(g(x)·ξ), at each quadrature point.
+- "sampled": weighted sums over points, with the user's M from `sampled_weighting`.
 
-`weighting` folds a user's M into A and b.
+`weighting` folds a user's M into a separated A and b, and `row_terms` lays out an exponential A.
 """
 
 from typing import TYPE_CHECKING
@@ -22,4 +23,5 @@ EXPECTATIONS: "Registry[Expectations]" = Registry(
     quadrature="separated.QuadratureExpectations",
     products="separated.ProductExpectations",
     exponential="exponential.ExponentialExpectations",
+    sampled="sampled.SampledExpectations",
 )

@@ -11,11 +11,13 @@ from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
+from typing import ClassVar
 
 import numpy as np
 
 from slspg.solvers.arrays import Array
 from slspg.solvers.chaos.basis import Basis
+from slspg.solvers.chaos.point_rules import PointRules
 from slspg.solvers.errors import ConvergenceError
 from slspg.solvers.linalg.matnest import NestBlocks
 from slspg.solvers.linalg.matrix_stack import MatrixStack
@@ -37,15 +39,21 @@ class Expectations(ABC):
     """
 
     workspace: Workspace
+    # Whether they are sums over the points of one basis's rules.
+    uses_points: ClassVar[bool] = False
 
     @classmethod
     @abstractmethod
-    def of(cls, separator: Separator) -> Expectations:
-        """Those of the separator's system, for bases within its largest one."""
+    def of(cls, separator: Separator, rules: PointRules) -> Expectations:
+        """Those of the separator's system, for bases within its largest one, or on the `rules`."""
 
     @classmethod
     def of_weighted(
-        cls, separator: Separator, weighting: Weighting, plain: Callable[[], Expectations]
+        cls,
+        separator: Separator,
+        rules: PointRules,
+        weighting: Weighting,
+        plain: Callable[[], Expectations],
     ) -> Expectations:
         """Those of MA and Mb. `plain` gives those of A and b, from which M may be made."""
         raise TypeError(f"{cls.__name__} take no weighting")
@@ -59,8 +67,11 @@ class Expectations(ABC):
         """T₁ = E[ψψᵀ ⊗ AᵀA] and T₂ = E[ψ ⊗ Aᵀb] (the paper, section 3)."""
 
     @abstractmethod
-    def residual_squares(self, coefficients: Array, basis: Basis) -> tuple[float, float]:
-        """E‖b − Aũ‖² and E‖b‖²."""
+    def residual_squares(self, coefficients: Array, basis: Basis) -> Array:
+        """Two rows: E‖b − Aũ‖², and E‖b‖².
+
+        There is one column, or a column for each of some independent estimates.
+        """
 
     @abstractmethod
     def residual_modes(self, coefficients: Array, basis: Basis, modes: Basis) -> Array:
@@ -120,6 +131,9 @@ class Equations(ABC):
     inverse_weight: MatrixStack | None = None
     # A user's weighting may have a null space.
     may_be_singular = False
+    # The share of the basis's error that a rule adds, if it is one of points. Solving far more
+    # accurately than that gains nothing.
+    error_share: float | None = None
 
     @abstractmethod
     def apply(self, y: Array, out: Array) -> None:

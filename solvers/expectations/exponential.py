@@ -14,6 +14,7 @@ from slspg.solvers.arrays import Array
 from slspg.solvers.chaos.basis import Basis
 from slspg.solvers.chaos.exponential_moments import MomentFactors, can_factor, moment_factors
 from slspg.solvers.chaos.formula import ONE, apply, variable
+from slspg.solvers.chaos.point_rules import PointRules
 from slspg.solvers.chaos.products import ProductMoments
 from slspg.solvers.chaos.projection import chaos_support
 from slspg.solvers.chaos.structure import exponent_of
@@ -97,8 +98,8 @@ class ExponentialExpectations(Expectations):
         self._moments = ProductMoments(self.workspace.variables)
 
     @classmethod
-    def of(cls, separator: Separator) -> Expectations:
-        return cls(separator.separated(by_series=True))
+    def of(cls, separator: Separator, rules: PointRules) -> Expectations:
+        return cls(separator.separated())
 
     def galerkin_equations(self, basis: Basis) -> Equations:
         return ExponentialEquations(self, basis, least_squares=False)
@@ -208,11 +209,10 @@ class ExponentialExpectations(Expectations):
     def residual_modes(self, coefficients: Array, basis: Basis, modes: Basis) -> Array:
         return self.defect(coefficients, basis, modes, least_squares=False)[0]
 
-    def residual_squares(self, coefficients: Array, basis: Basis) -> tuple[float, float]:
+    def residual_squares(self, coefficients: Array, basis: Basis) -> Array:
         both = coefficients, np.zeros_like(coefficients)
         squares = [self.defect(u, basis, basis, least_squares=True)[1] for u in both]
-        residual, whole = parallel.total(self.workspace.comm, np.array(squares))
-        return max(float(residual), 0.0), float(whole)
+        return parallel.total(self.workspace.comm, np.array(squares))[:, None]
 
     def scale_moments(self, basis: Basis, *, squared: bool = False) -> Array | None:
         """Here s(ξ) is exp(ḡ·ξ) over its mean, where ḡ averages the g_t by the sizes of the k_t."""

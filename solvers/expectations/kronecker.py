@@ -12,8 +12,8 @@ from slspg.solvers.chaos.adaptive import Rule
 from slspg.solvers.chaos.basis import Basis, index_set
 from slspg.solvers.chaos.formula import ONE, Formula, evaluate
 from slspg.solvers.chaos.moments import Coupling, Moments, RuleMoments
-from slspg.solvers.errors import InputError
 from slspg.solvers.expectations.base import MOST_DENSE_MODES, Equations, Expectations, RightHandSide
+from slspg.solvers.expectations.weighting import nest_cannot_take_it
 from slspg.solvers.linalg import matnest
 from slspg.solvers.linalg.dense import dense
 from slspg.solvers.linalg.kronecker_sum import KroneckerSum, RowBlocks
@@ -93,9 +93,9 @@ class KroneckerExpectations(Expectations):
         residual += self.loads @ moments.project(self.load_factors, modes)
         return self.weigh(residual, steps="N")
 
-    def residual_squares(self, coefficients: Array, basis: Basis) -> tuple[float, float]:
+    def residual_squares(self, coefficients: Array, basis: Basis) -> Array:
         equations = LeastSquaresEquations(self, basis)
-        return equations.residual_squares(equations.to_unknown(coefficients))
+        return np.array(equations.residual_squares(equations.to_unknown(coefficients)))[:, None]
 
     def weigh(self, block: Array, steps: str) -> Array:
         """Apply the weighting that is a solve: M for each N in `steps`, and Mᵀ for each T."""
@@ -255,6 +255,5 @@ class LeastSquaresEquations(_KroneckerEquations):
 
     def blocks(self) -> matnest.NestBlocks:
         if self.inverse_weight is not None:
-            cause = "'nest' needs sparse blocks, and those of 'mean-inverse' are dense"
-            raise InputError(f"{cause}. Use 'kronecker'", "solve.operator")
+            raise nest_cannot_take_it()
         return matnest.normal_blocks(self.operator)

@@ -10,6 +10,7 @@ from slspg.solvers.chaos.adaptive import Rule
 from slspg.solvers.chaos.formula import evaluate
 from slspg.solvers.chaos.laws import Normal
 from slspg.solvers.chaos.moments import Moments, RuleMoments
+from slspg.solvers.chaos.point_rules import PointRules
 from slspg.solvers.chaos.products import ProductMoments
 from slspg.solvers.chaos.rules import expectation_rule
 from slspg.solvers.expectations.base import Expectations
@@ -29,14 +30,18 @@ class _SeparatedExpectations(KroneckerExpectations):
     by_series: ClassVar[bool]
 
     @classmethod
-    def of(cls, separator: Separator) -> Expectations:
+    def of(cls, separator: Separator, rules: PointRules) -> Expectations:
         separated = separator.separated(by_series=cls.by_series)
         loads, degrees = separated.loads(), separator.largest.degrees
         return cls(separator.workspace, separated.matrices(), loads.factors, loads.columns, degrees)
 
     @classmethod
     def of_weighted(
-        cls, separator: Separator, weighting: Weighting, plain: Callable[[], Expectations]
+        cls,
+        separator: Separator,
+        rules: PointRules,
+        weighting: Weighting,
+        plain: Callable[[], Expectations],
     ) -> Expectations:
         if depends_on_variables(weighting):
             separated = separator.with_any_fields(by_series=cls.by_series)

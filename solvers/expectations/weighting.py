@@ -13,11 +13,10 @@ from slspg.solvers.errors import InputError
 from slspg.solvers.expectations.base import Expectations
 from slspg.solvers.from_matrices import rows_of, shape_of
 from slspg.solvers.linalg.matrix_stack import MatrixStack
-from slspg.solvers.linalg.pattern import local_rows
 from slspg.solvers.runtime import parallel
-from slspg.solvers.separation.separated import Matrices, Separated, SeparatedTerm
+from slspg.solvers.separation.separated import Matrices, Separated
 from slspg.solvers.settings import Weighting
-from slspg.solvers.system import FieldTerm, SampledField
+from slspg.solvers.system import FieldTerm, SampledField, Term, Terms
 from slspg.solvers.workspace import Workspace
 
 _KEY = "weighting.matrix"
@@ -87,21 +86,29 @@ def is_mean_inverse(weighting: Weighting) -> bool:
     return isinstance(weighting.matrix, str) and weighting.matrix == "mean-inverse"
 
 
-def _weight_parts(
-    separated: Separated, weighting: Weighting, plain: Callable[[], Expectations]
-) -> list[SeparatedTerm[sparse.csr_array]]:
-    workspace, matrix = separated.workspace, weighting.matrix
+def nest_cannot_take_it() -> InputError:
+    cause = "'nest' needs sparse blocks, and those of 'mean-inverse' are dense"
+    return InputError(f"{cause}. Use 'kronecker'", "solve.operator")
+
+
+def matrix_terms(
+    workspace: Workspace, weighting: Weighting, plain: Callable[[], Expectations]
+) -> Terms[sparse.csr_array]:
+    """The weighting's matrix. The identity has no terms, and nor has the dense `mean-inverse`."""
+    matrix = weighting.matrix
     if depends_on_variables(weighting):
-        return separated.parts([_sampled_term(workspace, matrix)])
+        return [_sampled_term(workspace, matrix)]
     if not isinstance(matrix, str):
-        return [SeparatedTerm(ONE, ONE, _reader(workspace)(matrix))]
+        return [Term(ONE, _reader(workspace)(matrix).copy, _KEY)]
+    if matrix != "jacobi":
+        return []
     mean = plain().mean()
     diagonal = mean.pattern.diagonal(mean.values[:, 0])
     if not parallel.everywhere(workspace.comm, diagonal.all()):
         raise InputError("'jacobi' needs a mean matrix with no zero on its diagonal", _KEY)
     first, shape = workspace.bounds[workspace.comm.rank], (len(diagonal), workspace.system.n_x)
     rows = np.arange(len(diagonal))
-    return [SeparatedTerm(ONE, ONE, sparse.csr_array((1 / diagonal, (rows, first + rows)), shape))]
+    return [Term(ONE, sparse.csr_array((1 / diagonal, (rows, first + rows)), shape).copy, _KEY)]
 
 
 def weighted_system(
@@ -118,24 +125,15 @@ def weighted_system(
         separated.matrices(),
         separated.loads(),
     )
-    if isinstance(weighting.matrix, str) and weighting.matrix != "jacobi":
+    if not (parts := separated.parts(matrix_terms(workspace, weighting, plain))):
         scaled = replace(matrices, factors=[scale * theta for theta in matrices.factors])
         return scaled, [scale * beta for beta in loads.factors], loads.columns
-    parts = _weight_parts(separated, weighting, plain)
     weights = MatrixStack.of(workspace.comm, workspace.bounds, [part.value for part in parts])
-    terms = [matrices.stack.pattern.to_petsc(values) for values in matrices.stack.values.T]
-    products, vectors = [], []
-    for values in weights.values.T:
-        weight = weights.pattern.to_petsc(values)
-        for term in terms:
-            product = weight.matMult(term)
-            products.append(local_rows(product))
-            product.destroy()
-        weight.destroy()
-        vectors.append(MatrixStack(weights.pattern, values[:, None]).times(loads.columns))
-    for term in terms:
-        term.destroy()
+    each = [MatrixStack(weights.pattern, values[:, None]) for values in weights.values.T]
+    products = [weight.each_product(matrices.stack) for weight in each]
+    stack = MatrixStack(products[0].pattern, np.hstack([product.values for product in products]))
+    vectors = [weight.times(loads.columns) for weight in each]
     factors = [scale * part.factor * theta for part in parts for theta in matrices.factors]
     load_factors = [scale * part.factor * beta for part in parts for beta in loads.factors]
-    weighted = Matrices(workspace.variables, factors, workspace.stack(products))
+    weighted = Matrices(workspace.variables, factors, stack)
     return weighted, load_factors, np.hstack(vectors)

@@ -11,7 +11,7 @@ from scipy import sparse
 
 from slspg.solvers.arrays import Array
 from slspg.solvers.linalg import kernels
-from slspg.solvers.linalg.pattern import Pattern
+from slspg.solvers.linalg.pattern import Pattern, local_rows
 from slspg.solvers.linalg.scaling import Scaling, equilibrate, is_symmetric
 from slspg.solvers.runtime import parallel
 
@@ -90,6 +90,38 @@ class MatrixStack:
         for rows, products in self.products(x):
             result[rows] = products[:, 0]
         return result
+
+    def each_times(self, x: Array, transposed: bool = False) -> Array:
+        """Column k is A_k, or A_kᵀ, times column k of x. A single matrix serves all the columns."""
+        pattern, halo, x = self.pattern, self.pattern.halo, np.ascontiguousarray(x)
+        if transposed:
+            result, ghosts = (np.zeros((n, x.shape[1])) for n in (halo.n_own, halo.n_ghost))
+            if len(self) == 1:
+                kernels.rows_adjoint(
+                    self.record, x[:, None], 0, len(x), kernels.Rows(result, ghosts)
+                )
+            else:
+                kernels.pointwise_adjoint(self.record, x, kernels.Rows(result, ghosts))
+            halo.add_back(ghosts, result)
+            return result
+        if len(self) == 1:
+            return self.times(x)
+        result = np.empty((pattern.n_rows, x.shape[1]))
+        for rows, first, last in pattern.sweep(x, max(pattern.n_rows, 1)):
+            kernels.pointwise(self.record, rows, first, last, result[first:last])
+        return result
+
+    def each_product(self, other: MatrixStack, transposed: bool = False) -> MatrixStack:
+        """The A_k·B_k, or the A_kᵀ·B_k, for the other's B_k. A single A serves them all."""
+        products = []
+        for k, values in enumerate(other.values.T):
+            left = self.pattern.to_petsc(self.values[:, k % len(self)])
+            right = other.pattern.to_petsc(values)
+            product = left.transposeMatMult(right) if transposed else left.matMult(right)
+            products.append(local_rows(product))
+            for matrix in (left, right, product):
+                matrix.destroy()
+        return MatrixStack.of(self.comm, other.pattern.bounds, products)
 
     def at(self, weights: Array, x: Array) -> Array:
         """Column k is Σ_l weights[k, l]·A_l times column k of x."""

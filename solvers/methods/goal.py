@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -11,9 +12,10 @@ from scipy.sparse.linalg import LinearOperator, lsqr
 from slspg.solvers.arrays import Array
 from slspg.solvers.chaos.basis import Basis
 from slspg.solvers.chaos.formula import evaluate
-from slspg.solvers.errors import ConvergenceError
+from slspg.solvers.errors import AccuracyWarning, ConvergenceError
 from slspg.solvers.methods.base import Solution
 from slspg.solvers.methods.pseudospectral import Pseudospectral
+from slspg.solvers.system import FieldTerm
 
 if TYPE_CHECKING:
     from slspg.solvers.algebra.base import Monitor
@@ -40,10 +42,18 @@ class Goal(Pseudospectral):
 
     def solve(self, basis: Basis, start: Array | None, monitor: Monitor | None) -> Solution:
         problem, system = self.problem, self.problem.system
-        space, factors = problem.row_space(), problem.separator.separated().outputs()[0]
+        space, factors = problem.row_space(), problem.output_terms()[0]
         rank, n_loads = space.vectors.shape[1], len(system.load) + len(system.prescribed)
         # The nearest minimiser needs u itself, and otherwise the fewer solves win.
         by_adjoints = not self.gives_solution and 0 < rank <= n_loads
+        by_adjoints &= problem.route.reference.name != "sampled"
+        if problem.fits_outputs and any(isinstance(term, FieldTerm) for term in system.outputs):
+            warnings.warn(
+                "'goal' weights the error by F with its fields near the medians of the variables, "
+                "so it minimises eta_Q only roughly",
+                AccuracyWarning,
+                stacklevel=2,
+            )
         reference = problem.reference(by_adjoints=by_adjoints)
         if self.gives_solution:
             coefficients = reference.project(basis)
@@ -60,7 +70,7 @@ class Goal(Pseudospectral):
     def squared_norms(self, columns: Array) -> Array:
         """Σ_k E[φ_k²]·‖F_k·v‖², which leaves out the products of different terms."""
         problem = self.problem
-        space, factors = problem.row_space(), problem.separator.separated().outputs()[0]
+        space, factors = problem.row_space(), problem.output_terms()[0]
         mean_squares = np.square(evaluate(factors, problem.system.variables.sample(256))).mean(0)
         outputs = space.output_rows @ space.coordinates(columns)
         return np.asarray(mean_squares @ np.square(outputs).sum(axis=1))

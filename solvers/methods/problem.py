@@ -1,7 +1,9 @@
 """What a method can ask for: expectations, a coupled solver, or the solution at points."""
 
-from collections.abc import Sequence
+from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 
@@ -16,15 +18,17 @@ from slspg.solvers.linalg.row_space import RowSpace
 from slspg.solvers.reference.base import Reference
 from slspg.solvers.reference.points import PointSolver
 from slspg.solvers.reference.quadrature import QuadratureReference
+from slspg.solvers.reference.sampled import SampledReference
 from slspg.solvers.reference.sparse import SparseReference
 from slspg.solvers.runtime import parallel
 from slspg.solvers.runtime.timing import Store
 from slspg.solvers.separation.separator import Separator
 from slspg.solvers.settings import Route, Settings, Weighting
-from slspg.solvers.system import ParameterizedSystem
+from slspg.solvers.system import FieldTerm, ParameterizedSystem
 from slspg.solvers.workspace import Workspace, shared
 
 _SPARSE_GRID_TOLERANCE = 1e-7
+_IDENTITY = Weighting()
 
 
 @dataclass(eq=False)
@@ -32,14 +36,12 @@ class SpectralProblem:
     """A system on a `route`, for any basis within the largest one of its `separator`.
 
     Each thing is made when it is first asked for, and kept in `store`, which the runs of a sweep
-    share. `guards` are functions of ξ that are positive where the system makes sense. With a
-    `tolerance` for adaptation, a sparse grid need be only somewhat better than that.
+    share. With a `tolerance` for adaptation, a sparse grid need be only somewhat better than that.
     """
 
     separator: Separator
     settings: Settings
     route: Route
-    guards: Sequence[Formula] = ()
     tolerance: float | None = None
     store: Store = field(default_factory=dict)
 
@@ -51,21 +53,44 @@ class SpectralProblem:
     def system(self) -> ParameterizedSystem:
         return self.workspace.system
 
-    @shared("expectations")
+    def _kept(self, name: str, category: str, make: Callable[[], Expectations]) -> Expectations:
+        if EXPECTATIONS[name].uses_points:
+            return make()  # They belong to this run's rules, and keep what they can themselves.
+        return self.workspace.ledger.kept(self.store, (name, category), category, make)
+
     def expectations(self) -> Expectations:
         """Those of A and b."""
-        return EXPECTATIONS[self.route.expectations.name].of(self.separator)
+        name = self.route.expectations.name
+        make = partial(EXPECTATIONS[name].of, self.separator, self.route.points)
+        return self._kept(name, "expectations", make)
 
-    @shared("assemble")
     def weighted_expectations(self) -> Expectations:
         """Those of MA and Mb, for the M of the settings."""
-        kind = EXPECTATIONS[self.route.weighted_expectations.name]
-        weighting = self.settings.weighting or Weighting()
-        return kind.of_weighted(self.separator, weighting, self.expectations)
+        name, weighting = (
+            self.route.weighted_expectations.name,
+            self.settings.weighting or _IDENTITY,
+        )
+        arguments = self.separator, self.route.points, weighting, self.expectations
+        return self._kept(name, "assemble", partial(EXPECTATIONS[name].of_weighted, *arguments))
+
+    @property
+    def fits_outputs(self) -> bool:
+        """Whether the outputs and the prescribed values hold fields that are not separated.
+
+        They are then fitted at points, in the basis of the run.
+        """
+        terms = (*self.system.prescribed, *self.system.outputs)
+        has_fields = any(isinstance(term, FieldTerm) for term in terms)
+        return has_fields and self.route.reference.name != "quadrature"
+
+    def output_terms(self) -> tuple[list[Formula], list[Any]]:
+        """The φ_k, and the F_k on the free nodes. With `fits_outputs`, fields are at the centre."""
+        separator = self.separator
+        return (separator.frozen() if self.fits_outputs else separator.separated()).outputs()[:2]
 
     def solver(self, equations: Equations) -> CoupledSolver:
         """A new one, which the caller destroys."""
-        return SOLVERS[self.route.algebra.name](equations, self.route, self.settings.solver_rtol)
+        return SOLVERS[self.route.algebra.name](equations, self.route, self.settings.rtol)
 
     def point_solver(self, *, by_adjoints: bool = False) -> PointSolver:
         """Gives u at any points, or with `by_adjoints` its coordinates in the row space of F."""
@@ -76,25 +101,31 @@ class SpectralProblem:
         """The expectations of what the `point_solver` gives."""
         if self.route.reference.name == "quadrature":
             return self._quadrature_reference(by_adjoints=by_adjoints)
+        if self.route.reference.name == "sampled":
+            return self._sampled_reference
 
         def on_sparse_grid() -> Reference:
             tolerance = self.tolerance / 5 if self.tolerance else _SPARSE_GRID_TOLERANCE
             solver = self.point_solver(by_adjoints=by_adjoints)
-            return SparseReference(solver, self.guards, tolerance)
+            return SparseReference(solver, self.workspace.guards, tolerance)
 
         # A sparse grid does not depend on the degrees, so it outlives them.
         key = SparseReference, by_adjoints, self.tolerance
         return self.workspace.kept(key, "solve", on_sparse_grid)
 
+    @cached_property
+    def _sampled_reference(self) -> Reference:
+        return SampledReference(self.workspace, self.route.points)
+
     @shared("solve")
     def _quadrature_reference(self, *, by_adjoints: bool) -> Reference:
         solver, degrees = self.point_solver(by_adjoints=by_adjoints), self.separator.largest.degrees
-        return QuadratureReference(solver, self.guards, degrees, self.separator.windows())
+        return QuadratureReference(solver, self.workspace.guards, degrees, self.separator.windows())
 
     @shared("solve")
     def row_space(self) -> RowSpace:
         """That of the terms of F(ξ)."""
-        return RowSpace.of(self.workspace.comm, self.separator.separated().outputs()[1])
+        return RowSpace.of(self.workspace.comm, self.output_terms()[1])
 
     def is_definite(self) -> bool:
         """Whether A has an energy norm."""

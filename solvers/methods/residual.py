@@ -36,5 +36,5 @@ class Residual(CoupledMethod):
         """The method's η itself, and the squared coefficients of the residual."""
         expectations = self.expectations()
         residual = expectations.residual_modes(coefficients, basis, margin)
-        eta = ratio(*expectations.residual_squares(coefficients, basis))
+        eta = ratio(*expectations.residual_squares(coefficients, basis).sum(axis=1))
         return eta or 0.0, self.problem.column_products(residual, residual)

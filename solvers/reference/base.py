@@ -1,16 +1,21 @@
 """What the methods that weight by A⁻¹, and the errors, ask of the exact solution u(ξ)."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 
 import numpy as np
 
 from slspg.solvers.arrays import Array
+from slspg.solvers.chaos.adaptive import Rule
 from slspg.solvers.chaos.basis import Basis
-from slspg.solvers.chaos.formula import Formula, evaluate
+from slspg.solvers.chaos.formula import ONE, Formula, evaluate
+from slspg.solvers.chaos.moments import RuleMoments
+from slspg.solvers.linalg.dense import ratio
 from slspg.solvers.reference.points import PointSolver
 from slspg.solvers.runtime import parallel
 from slspg.solvers.separation.separated import outputs_of
+from slspg.solvers.workspace import Workspace
 
 # Takes this rank's rows of some solutions to a few coordinates of each, on every rank.
 Coordinates = Callable[[Array], Array]
@@ -18,20 +23,12 @@ Errors = dict[str, float]
 
 
 class Reference(ABC):
-    """`guards` are functions of ξ that are positive wherever the system makes sense."""
+    """Expectations of u, or of its coordinates Qᵀu."""
 
-    def __init__(self, solver: PointSolver, guards: Sequence[Formula]) -> None:
-        self.solver, self.workspace, self.guards = solver, solver.workspace, guards
-        longest = parallel.longest(self.workspace.comm, solver.length * len(solver.factors))
-        self.chunk = int(np.clip(2e6 / longest, 16, 4096))
+    workspace: Workspace
 
-    def admissible(self, points: Array) -> Array:
-        return np.asarray((evaluate(self.guards, points) > 0).all(axis=1))
-
-    @property
-    @abstractmethod
-    def error(self) -> float:
-        """The estimated relative error of the expectations."""
+    # The estimated relative error of the expectations, or 0 if it shrinks with that of the basis.
+    error: float
 
     @abstractmethod
     def project(self, basis: Basis) -> Array:
@@ -50,27 +47,79 @@ class Reference(ABC):
     def errors(self, coefficients: Array, basis: Basis, definite: bool) -> tuple[Errors, Errors]:
         """The relative errors of an expansion, and their standard errors if they are sampled."""
 
+
+class SolverReference(Reference):
+    """One that picks its own points for a `PointSolver`, where the `guards` are positive."""
+
+    def __init__(self, solver: PointSolver, guards: Sequence[Formula]) -> None:
+        self.solver, self.workspace, self.guards = solver, solver.workspace, guards
+        longest = parallel.longest(self.workspace.comm, solver.length * len(solver.factors))
+        self.chunk = int(np.clip(2e6 / longest, 16, 4096))
+        self.error = 0.0
+
+    def admissible(self, points: Array) -> Array:
+        return np.asarray((evaluate(self.guards, points) > 0).all(axis=1))
+
     def squares(
         self, points: Array, exact: Array, approximate: Array, definite: bool
     ) -> dict[str, Array]:
-        """The integrands of η_A, η_e and η_Q: numerator and denominator at each point, as two rows.
-
-        These are eᵀAe and uᵀb, ‖e‖² and ‖u‖², and ‖Fe‖² and ‖Fu‖², for e = u − ũ.
-        """
-        separated, comm = self.solver.separated_at(points), self.workspace.comm
-        pair = exact - approximate, exact
-        found = {}
+        """`error_squares` at these points."""
+        separated, error, images = self.solver.separated_at(points), exact - approximate, None
         if definite:
             matrices, loads = separated.matrices(), separated.loads()
             images = (
-                matrices.stack.at(evaluate(matrices.factors, points), pair[0]),
+                matrices.stack.at(evaluate(matrices.factors, points), error),
                 loads.columns @ evaluate(loads.factors, points).T,
             )
-            energies = [np.einsum("ik,ik->k", v, w) for v, w in zip(pair, images, strict=True)]
-            found["eta_A"] = parallel.total(comm, np.array(energies))
-        found["eta_e"] = parallel.total(comm, np.array([np.einsum("ik,ik->k", v, v) for v in pair]))
-        if self.workspace.system.outputs:
-            found["eta_Q"] = np.array(
-                [np.square(outputs_of(separated, points, v)).sum(0) for v in pair]
-            )
-        return found
+        outputs = partial(outputs_of, separated, points)
+        return error_squares(self.workspace, error, exact, images, outputs)
+
+
+def error_squares(
+    workspace: Workspace,
+    error: Array,
+    exact: Array,
+    images: tuple[Array, Array] | None,
+    outputs: Callable[[Array], Array],
+) -> dict[str, Array]:
+    """The integrands of η_A, η_e and η_Q: numerator and denominator at each point, as two rows.
+
+    These are eᵀAe and uᵀb, ‖e‖² and ‖u‖², and ‖Fe‖² and ‖Fu‖², for e = u − ũ with a column for each
+    point. `images` are Ae and b, if A has an energy norm, and `outputs` applies F.
+    """
+
+    def products(rights: tuple[Array, Array]) -> Array:
+        pairs = zip((error, exact), rights, strict=True)
+        return parallel.total(workspace.comm, np.array([np.einsum("ik,ik->k", *p) for p in pairs]))
+
+    found = {"eta_A": products(images)} if images else {}
+    found["eta_e"] = products((error, exact))
+    if workspace.system.outputs:
+        found["eta_Q"] = np.array([np.square(outputs(v)).sum(axis=0) for v in (error, exact)])
+    return found
+
+
+def relative_errors(sums: Mapping[str, Array]) -> tuple[Errors, Errors]:
+    """Errors and their standard errors, from two rows of numerators and denominators for each.
+
+    The columns are independent estimates. A single one is taken as exact.
+    """
+    errors, standard_errors = {}, {}
+    for name, (above, below) in sums.items():
+        if (value := ratio(above.sum(), below.sum())) is None:
+            continue
+        errors[name] = value
+        if len(above) > 1:
+            scatter = np.std(above - value * below, ddof=1) / np.sqrt(len(above))
+            standard_errors[name] = float(scatter / max(below.mean(), 1e-300))
+    return errors, standard_errors
+
+
+def in_frame_of_rule(
+    rule: Rule, z: Array, factors: Sequence[Formula], basis: Basis
+) -> tuple[Array, Array]:
+    """`Reference.in_frame`, from the coordinates z with a column for each of the rule's points."""
+    frame = RuleMoments(rule).frame(factors, [ONE], basis)
+    weights = evaluate(factors, rule.points).T * np.sqrt(rule.weights)
+    targets = np.array([z * weight @ frame.functions for weight in weights])
+    return frame.coupling.reshape(len(factors), len(basis), -1), targets

@@ -1,6 +1,5 @@
 """The exact solution's expectations for a few variables, on a rule refined to a tolerance."""
 
-from collections import Counter
 from collections.abc import Callable, Sequence
 
 import numpy as np
@@ -8,19 +7,23 @@ import numpy as np
 from slspg.solvers.arrays import Array
 from slspg.solvers.chaos.adaptive import Rule, Window
 from slspg.solvers.chaos.basis import Basis
-from slspg.solvers.chaos.formula import ONE, Formula, evaluate
-from slspg.solvers.chaos.moments import RuleMoments
+from slspg.solvers.chaos.formula import Formula, evaluate
 from slspg.solvers.chaos.rules import axis_breaks, axis_rule, tensor_rule, with_polynomials
 from slspg.solvers.errors import InputError
-from slspg.solvers.linalg.dense import ratio
-from slspg.solvers.reference.base import Coordinates, Errors, Reference
+from slspg.solvers.reference.base import (
+    Coordinates,
+    Errors,
+    SolverReference,
+    in_frame_of_rule,
+    relative_errors,
+)
 from slspg.solvers.reference.chebyshev import PiecewiseSolution
 from slspg.solvers.reference.points import PointSolver
 
 _TOLERANCE = 1e-9
 
 
-class QuadratureReference(Reference):
+class QuadratureReference(SolverReference):
     """The paper's quadrature (section 2.3), for polynomials up to `degrees`.
 
     With one variable the rule runs over an interpolant of the solves, and otherwise each node of a
@@ -56,7 +59,8 @@ class QuadratureReference(Reference):
             if inside.all():
                 self._require_decay(rule, window, int(degrees[0]))
         inside = self.admissible(rule.points)
-        self._rule = Rule(rule.points[inside], rule.weights[inside], rule.error)
+        self._rule = Rule(rule.points[inside], rule.weights[inside])
+        self.error = rule.error
 
     def _deviations(self, points: Array) -> Array:
         """u − u(centre), with a column for each point."""
@@ -104,10 +108,6 @@ class QuadratureReference(Reference):
                 "solve",
             )
 
-    @property
-    def error(self) -> float:
-        return self._rule.error
-
     def project(self, basis: Basis) -> Array:
         # The rule's error then scales with the spread, and not with the mean.
         found = self._central * ~basis.indices.any(axis=1)
@@ -118,24 +118,15 @@ class QuadratureReference(Reference):
     def in_frame(
         self, coordinates: Coordinates, factors: Sequence[Formula], basis: Basis
     ) -> tuple[Array, Array]:
-        rule = self._rule
-        frame = RuleMoments(rule).frame(factors, [ONE], basis)
-        z = np.hstack([coordinates(self._solution(part.points)) for part in rule.parts(self.chunk)])
-        weights = evaluate(factors, rule.points).T * np.sqrt(rule.weights)
-        targets = np.array([z * weight @ frame.functions for weight in weights])
-        return frame.coupling.reshape(len(factors), len(basis), -1), targets
+        parts = self._rule.parts(self.chunk)
+        z = np.hstack([coordinates(self._solution(part.points)) for part in parts])
+        return in_frame_of_rule(self._rule, z, factors, basis)
 
     def errors(self, coefficients: Array, basis: Basis, definite: bool) -> tuple[Errors, Errors]:
-        sums: Counter[tuple[str, int]] = Counter()
+        sums: dict[str, Array] = {}
         for part in self._rule.parts(self.chunk):
             approximate = coefficients @ basis(part.points).T
             squares = self.squares(part.points, self._solution(part.points), approximate, definite)
-            sums.update(
-                {
-                    (name, k): rows[k] @ part.weights
-                    for name, rows in squares.items()
-                    for k in (0, 1)
-                }
-            )
-        found = {name: ratio(sums[name, 0], sums[name, 1]) for name, _ in sums}
-        return {name: value for name, value in found.items() if value is not None}, {}
+            for name, rows in squares.items():
+                sums[name] = sums.get(name, 0.0) + rows @ part.weights[:, None]
+        return relative_errors(sums)

@@ -11,8 +11,8 @@ from slspg.solvers.chaos.formula import Formula
 from slspg.solvers.chaos.leja import SparseGrid
 from slspg.solvers.chaos.products import ProductMoments
 from slspg.solvers.errors import require_accuracy
-from slspg.solvers.linalg.dense import dense, ratio
-from slspg.solvers.reference.base import Coordinates, Errors, Reference
+from slspg.solvers.linalg.dense import dense
+from slspg.solvers.reference.base import Coordinates, Errors, SolverReference, relative_errors
 from slspg.solvers.reference.points import PointSolver
 from slspg.solvers.runtime import parallel
 from slspg.solvers.workspace import shared
@@ -23,12 +23,12 @@ _SCRAMBLES = 8
 _SAMPLES = 128
 
 
-class SparseReference(Reference):
+class SparseReference(SolverReference):
     """The grid is refined to the relative `tolerance`, as far as a budget of solves allows."""
 
     def __init__(self, solver: PointSolver, guards: Sequence[Formula], tolerance: float) -> None:
         super().__init__(solver, guards)
-        self._tolerance, self._error = tolerance, 0.0
+        self._tolerance = tolerance
         self._moments = ProductMoments(self.workspace.variables)
 
     @shared("solve")
@@ -50,14 +50,10 @@ class SparseReference(Reference):
         grid.refine(self._tolerance, int(min(_MOST_SOLVES, room)))
         # Past the budget, go on only as far as it takes to have a result at all.
         grid.refine(max(self._tolerance, 3e-4), int(min(10 * _MOST_SOLVES, room)))
-        self._error = grid.error
+        self.error = grid.error
         require_accuracy(grid.error, f"the sparse grid of {len(grid)} solves", self._tolerance)
         basis, coefficients = grid.expansion()
         return basis, coefficients.reshape(*shape, len(basis))
-
-    @property
-    def error(self) -> float:
-        return self._error
 
     def project(self, basis: Basis) -> Array:
         grid, parts = self._expansion()
@@ -88,10 +84,4 @@ class SparseReference(Reference):
                 )
                 for name, rows in squares.items():
                     sums.setdefault(name, np.zeros((2, _SCRAMBLES)))[:, seed] += rows.sum(axis=1)
-        errors, spreads = {}, {}
-        for name, (above, below) in sums.items():
-            if (value := ratio(above.sum(), below.sum())) is not None:
-                errors[name] = value
-                spread = np.std(above - value * below, ddof=1) / np.sqrt(_SCRAMBLES)
-                spreads[name] = float(spread / max(below.mean(), 1e-300))
-        return errors, spreads
+        return relative_errors(sums)

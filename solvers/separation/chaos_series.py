@@ -1,4 +1,4 @@
-"""Separates a coefficient by its chaos expansion: c(x, ξ) ≈ Σ c_α(x)·ψ_α(ξ)."""
+"""Separates a lognormal coefficient by its chaos expansion: c(x, ξ) ≈ Σ c_α(x)·ψ_α(ξ)."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -11,10 +11,8 @@ from slspg.solvers.arrays import Array
 from slspg.solvers.chaos.basis import Basis, graded
 from slspg.solvers.chaos.formula import Formula
 from slspg.solvers.chaos.laws import Normal, Variables
-from slspg.solvers.chaos.leja import SparseGrid
 from slspg.solvers.chaos.structure import exponent_of
 from slspg.solvers.errors import require_accuracy
-from slspg.solvers.linalg.norms import row_squares
 from slspg.solvers.runtime import parallel
 from slspg.solvers.system import Field, FormulaField
 
@@ -74,8 +72,7 @@ def _significant(sizes: Array, growth: Array, floor: float, most: int) -> Array 
 class ChaosSeries:
     """An `Expander` that is exact to a relative `tolerance` against polynomials up to `degree`.
 
-    The c_α of a lognormal field have a closed form (the paper, section 5.3). Others come from a
-    sparse grid.
+    It takes a lognormal field, whose c_α have a closed form (the paper, section 5.3).
     """
 
     comm: MPI.Intracomm
@@ -87,17 +84,8 @@ class ChaosSeries:
         places = parallel.longest(self.comm, field(self.variables.centre[None]).shape[1])
         most = int(min(_MOST_TERMS, _MOST_NUMBERS / places))
         what = f"the chaos expansion of {key or 'a coefficient'}"
-        if isinstance(field, FormulaField) and has_closed_form(self.variables, field):
-            return self._closed_form(field, most, what)
-
-        def norms(rows: Array) -> Array:
-            return np.sqrt(parallel.total(self.comm, row_squares(rows)))[:, None]
-
-        grid = SparseGrid(self.variables, field.variables, field, norms)
-        grid.refine(self.tolerance, most)
-        require_accuracy(grid.error, what, self.tolerance)
-        basis, coefficients = grid.expansion()
-        return zip(basis.formulas(), coefficients.T, strict=True)
+        assert isinstance(field, FormulaField)
+        return self._closed_form(field, most, what)
 
     def _closed_form(
         self, field: FormulaField, most: int, what: str

@@ -3,7 +3,7 @@
 from slspg.solvers.arrays import Array
 from slspg.solvers.chaos.adaptive import Window
 from slspg.solvers.chaos.basis import Basis
-from slspg.solvers.chaos.formula import Formula
+from slspg.solvers.chaos.formula import ONE, Formula
 from slspg.solvers.chaos.rules import FEW_VARIABLES
 from slspg.solvers.separation.chaos_series import ChaosSeries, has_closed_form
 from slspg.solvers.separation.coefficients import windows
@@ -35,7 +35,7 @@ class Separator:
 
     def _expand(self, field: Field, key: str | None) -> list[tuple[Formula, Array]]:
         comm, variables = self.workspace.comm, self.workspace.variables
-        if len(variables) == 1 and not has_closed_form(variables, field):
+        if not has_closed_form(variables, field):
             return self._interpolate(field, key)
         accuracy = max(100 * self._accuracy, 1e-10)
         return list(ChaosSeries(comm, variables, self.largest.degree, accuracy)(field, key))
@@ -46,13 +46,13 @@ class Separator:
         return Separated(self.workspace, self._expand if by_series else self._interpolate)
 
     def separated(self, *, by_series: bool = False) -> Separated:
-        """By interpolation for a few variables, and by chaos series for more."""
+        """Fields are interpolated, which needs a few variables, or `by_series` if they have one."""
         if not self.workspace.has_fields:
             # Nothing then depends on the degrees, so all separators share one form.
             return self.workspace.kept(
                 Separated, "assemble", lambda: self.with_any_fields(by_series=False)
             )
-        return self.with_any_fields(by_series=by_series or not self._few)
+        return self.with_any_fields(by_series=by_series)
 
     def at(self, points: Array) -> Separated:
         """A form that holds at these points at least."""
@@ -60,11 +60,15 @@ class Separator:
             return self.separated()
         return Separated(self.workspace, at_points(points))
 
+    def frozen(self) -> Separated:
+        """The system with each field as it is at `workspace.centre`."""
+        workspace = self.workspace
+
+        def make() -> Separated:
+            return Separated(workspace, lambda field, _: [(ONE, field(workspace.centre)[0])])
+
+        return workspace.kept(Separator.frozen, "assemble", make)
+
     def at_centre(self) -> Separated:
         """The cheapest form that holds at `workspace.centre`."""
-        workspace = self.workspace
-        if not workspace.has_fields:
-            return self.separated()
-        return workspace.kept(
-            at_points, "assemble", lambda: Separated(workspace, at_points(workspace.centre))
-        )
+        return self.frozen() if self.workspace.has_fields else self.separated()

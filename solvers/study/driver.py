@@ -10,7 +10,6 @@ import numpy as np
 
 from slspg.solvers.arrays import Array
 from slspg.solvers.chaos.basis import Basis, index_set
-from slspg.solvers.chaos.formula import Formula
 from slspg.solvers.errors import AccuracyWarning, ConvergenceError, InputError
 from slspg.solvers.expansion import Expansion
 from slspg.solvers.linalg.kernels.compiler import library
@@ -25,7 +24,7 @@ from slspg.solvers.study import checks
 from slspg.solvers.study.adaptivity import Explorer, Target
 from slspg.solvers.study.error_measures import errors_of, expansion_of, figures_of
 from slspg.solvers.study.memory_estimate import expected_bytes
-from slspg.solvers.study.route import choose_route, steps_taken
+from slspg.solvers.study.route import choose_route, points_needed, steps_taken
 from slspg.solvers.study.run import Run
 from slspg.solvers.study.variation import answered_for, missed_spread, with_variation
 from slspg.solvers.system import ParameterizedSystem
@@ -61,10 +60,11 @@ class Study:
         self._largest = largest or index_set(system.variables, 0)
         self._separator = Separator(self._workspace, self._largest, self.settings.solver_rtol)
         self._store: Store = {}
-        self._guards: list[Formula] = []
         # The degrees up to which each method has been checked.
         self._checked: dict[str, Array] = {}
-        self._spot = SpotCheck(self._workspace, self.settings.check or CHECK_POINTS, self._guards)
+        self._spot = SpotCheck(
+            self._workspace, self.settings.check or CHECK_POINTS, self._workspace.guards
+        )
 
     def _cover(self, basis: Basis, spare_degrees: int = 0) -> None:
         """Start on new rules and separations if this basis is beyond the present ones."""
@@ -79,9 +79,7 @@ class Study:
         """The method, on its route for this basis."""
         kind, separator, settings = METHODS[name], self._separator, self.settings
         route = choose_route(separator, settings, kind, basis)
-        return kind(
-            SpectralProblem(separator, settings, route, self._guards, tolerance, self._store)
-        )
+        return kind(SpectralProblem(separator, settings, route, tolerance, self._store))
 
     def check(self, methods: Sequence[str], basis: Basis) -> None:
         """Raise `InputError` for whatever can be seen to be wrong without a solve."""
@@ -94,7 +92,7 @@ class Study:
                 raise InputError(f"the method '{name}' needs outputs, so add this table", "qoi")
         moment = max(METHODS[name].highest_moment for name in names)
         checks.require_moments(self._workspace, self.settings, basis, moment)
-        self._guards[:] = [
+        self._workspace.guards[:] = [
             guard
             for key in self.system.positive
             for guard in checks.require_positive(self.system, basis, key)
@@ -115,7 +113,8 @@ class Study:
 
     def expected_memory(self, method: str, basis: Basis) -> int:
         """Roughly the bytes that the run takes, on all the ranks together."""
-        return expected_bytes(self._workspace, self.settings, METHODS[method], basis)
+        n_points = points_needed(self._workspace, self.settings, METHODS[method], basis)
+        return expected_bytes(self._workspace, self.settings, METHODS[method], basis, n_points)
 
     def solve(
         self,
@@ -232,6 +231,8 @@ class Study:
             figures["quadrature_error"] = float(solution.quadrature_error)
         steps = steps_taken(problem.route, self.settings, type(method))
         figures["route"] = {step: choice.name for step, choice in steps.items()}
+        if any(choice.name == "sampled" for choice in steps.values()):
+            figures["route"]["points"] = len(problem.route.points.fitting)
         if solution.solver:
             figures["route"]["solver"] = solution.solver
         return Run(

@@ -5,7 +5,7 @@ With e = u − ũ, each is squared and relative. All but η_M are the paper's (s
     η_A = E[eᵀAe] / E[uᵀAu]       η_r = E‖b − Aũ‖² / E‖b‖²      η_e = E‖e‖² / E‖u‖²
     η_Q = E‖Fe‖² / E‖Fu‖²         η_M = E‖M(b − Aũ)‖² / E‖Mb‖²
 
-η_r and η_M need only expectations of A and b. The others need u itself: see `Reference.squares`.
+η_r and η_M need only expectations of A and b. The others need u itself: see `error_squares`.
 """
 
 from contextlib import suppress
@@ -16,15 +16,15 @@ import numpy as np
 from slspg.solvers.arrays import Array
 from slspg.solvers.chaos.adaptive import NotIntegrableError
 from slspg.solvers.chaos.basis import Basis
-from slspg.solvers.chaos.formula import Formula
+from slspg.solvers.chaos.formula import ONE, Formula
 from slspg.solvers.chaos.products import ProductMoments
 from slspg.solvers.chaos.projection import chaos_formula
 from slspg.solvers.expansion import Expansion, Outputs
-from slspg.solvers.linalg.dense import ratio
 from slspg.solvers.methods.base import Method
 from slspg.solvers.methods.problem import SpectralProblem
-from slspg.solvers.reference.base import Errors
+from slspg.solvers.reference.base import Errors, relative_errors
 from slspg.solvers.runtime import parallel
+from slspg.solvers.sampling.sampler import Sampler
 from slspg.solvers.workspace import Workspace
 
 _ORDER = ("eta_A", "eta_r", "eta_e", "eta_Q", "eta_M")
@@ -35,19 +35,16 @@ def errors_of(method: Method, basis: Basis, coefficients: Array) -> tuple[Errors
     problem, settings = method.problem, method.problem.settings
     if settings.errors == "none":
         return {}, {}
-    found: dict[str, float | None] = {}
-    standard_errors: Errors = {}
+    sums = {}
     with suppress(NotIntegrableError):
-        found["eta_r"] = ratio(*problem.expectations().residual_squares(coefficients, basis))
+        sums["eta_r"] = problem.expectations().residual_squares(coefficients, basis)
     if method.needs_weighting or settings.weighting is not None:
-        weighted = problem.weighted_expectations()
-        found["eta_M"] = ratio(*weighted.residual_squares(coefficients, basis))
+        sums["eta_M"] = problem.weighted_expectations().residual_squares(coefficients, basis)
+    errors, standard_errors = relative_errors(sums)
     if settings.errors == "all":
-        reference, definite = problem.reference(), problem.is_definite()
-        errors, standard_errors = reference.errors(coefficients, basis, definite=definite)
-        found |= errors
-    ordered = {name: value for name in _ORDER if (value := found.get(name)) is not None}
-    return ordered, standard_errors
+        more = problem.reference().errors(coefficients, basis, definite=problem.is_definite())
+        errors, standard_errors = errors | more[0], standard_errors | more[1]
+    return {name: errors[name] for name in _ORDER if name in errors}, standard_errors
 
 
 def _storable(workspace: Workspace, factor: Formula) -> Formula:
@@ -58,8 +55,24 @@ def _storable(workspace: Workspace, factor: Formula) -> Formula:
     return workspace.kept(factor, "expectations", lambda: chaos_formula(variables, factor))
 
 
+def _fitted_expansion(problem: SpectralProblem, basis: Basis, coefficients: Array) -> Expansion:
+    """U with the prescribed values and the outputs F·ũ, both by least squares at points."""
+    system, rules, sampler = problem.system, problem.route.points, Sampler.of(problem.workspace)
+    moments = []
+    for part in rules.fitting.parts(sampler.width):
+        psi, values = basis(part.points), sampler.prescribed(part.points)
+        if system.outputs:
+            values = np.vstack([values, sampler.outputs(part.points, coefficients @ psi.T, values)])
+        moments.append(values * part.weights @ psi)
+    prescribed, fitted = np.split(rules.fit(np.sum(moments, axis=0)), [system.n_prescribed])
+    outputs = Outputs(basis, [ONE], fitted[None]) if system.outputs else None
+    return Expansion(basis, coefficients, prescribed, outputs, system.space)
+
+
 def expansion_of(problem: SpectralProblem, basis: Basis, coefficients: Array) -> Expansion:
     """U with the projection of the prescribed values, and the outputs Σ φ_k·(F_k·U)·ψ."""
+    if problem.fits_outputs:
+        return _fitted_expansion(problem, basis, coefficients)
     system, workspace, separated = problem.system, problem.workspace, problem.separator.separated()
     moments = workspace.kept(
         ProductMoments, "expectations", lambda: ProductMoments(system.variables)

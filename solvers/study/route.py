@@ -1,17 +1,22 @@
 """Picks the route of a run from the system and the settings, and gives the reason for each step."""
 
+import math
 import warnings
 from collections.abc import Sequence
+from functools import partial
+from typing import Any
 
 from petsc4py import PETSc
 
 from slspg.solvers.algebra import PRECONDITIONERS, SOLVERS
 from slspg.solvers.chaos.basis import Basis
 from slspg.solvers.chaos.formula import ONE, Formula
+from slspg.solvers.chaos.point_rules import PointRules, SampledRules, TensorRules
 from slspg.solvers.chaos.probe import Probe
+from slspg.solvers.chaos.projection import has_short_expansion
 from slspg.solvers.chaos.rules import FEW_VARIABLES
 from slspg.solvers.chaos.separation import univariate_products
-from slspg.solvers.chaos.structure import switches
+from slspg.solvers.chaos.structure import BRANCHING, is_analytic, polynomial_degree, switches
 from slspg.solvers.errors import InputError
 from slspg.solvers.expectations.base import MOST_DENSE_MODES
 from slspg.solvers.expectations.exponential import is_exponential
@@ -20,44 +25,34 @@ from slspg.solvers.methods.base import Method
 from slspg.solvers.separation.chaos_series import has_closed_form
 from slspg.solvers.separation.separator import Separator
 from slspg.solvers.settings import Choice, Route, Settings, Weighting
-from slspg.solvers.system import FieldTerm, FormulaField, ParameterizedSystem
+from slspg.solvers.system import Field, FieldTerm, FormulaField, ParameterizedSystem, Terms
+from slspg.solvers.workspace import Workspace
 
 _ASKED = "the settings ask for it"
+_SAMPLES_PER_MODE = 4
+_LEAST_SAMPLES = 512
+# A tensor rule needs so many nodes on each axis beyond the degree, and may take about so long.
+_SPARE_NODES = 4
+_TENSOR_SECONDS = 1.0
+_MOST_TENSOR_POINTS = 20_000
+_WIDEST_PRODUCT = 4
 
 
 def choose_route(
     separator: Separator, settings: Settings, method: type[Method], basis: Basis
 ) -> Route:
-    """The route of a method on a basis. Only the preconditioner depends on those two."""
-    workspace, system = separator.workspace, separator.workspace.system
-    few = len(system.variables) <= FEW_VARIABLES
-    terms = (*system.matrix, *system.load, *system.prescribed)
-    factors = [term.factor for term in terms]
-    has_fields = any(isinstance(term, FieldTerm) for term in terms)
+    """The route of a method on a basis. Exact expectations come first, where they are cheap."""
+    workspace, weighting = separator.workspace, settings.weighting or Weighting()
+    expectations = _expectations(workspace, settings, method, None)
+    weighted_expectations = _expectations(workspace, settings, method, weighting)
+    points = _point_rules(workspace, settings, basis)
+    by_points = (
+        weighted_expectations if method.needs_weighting else expectations
+    ).name == "sampled"
 
-    if settings.expectations == "analytic":
-        _require_closed_forms(system)
-    if (
-        len(system.variables) > 1
-        and is_exponential(system)
-        and not SOLVERS[settings.operator].needs_blocks
-        and settings.expectations != "quadrature"
-        and not (few and _has_rough_data(system))
-    ):
-        reason = "each term of A is exp of a field that is linear in ξ, whose moments are exact"
-        expectations = Choice("exponential", reason)
-    else:
-        expectations = _for_separated(system, settings, factors, has_fields=has_fields)
-
-    weighting = settings.weighting or Weighting()
-    weighted_expectations = _for_separated(
-        system,
-        settings,
-        [*factors, scale_formula(workspace, weighting)],
-        has_fields=has_fields or depends_on_variables(weighting),
-    )
-
-    if few:
+    if expectations.name == "sampled":
+        reference = expectations
+    elif len(workspace.variables) <= FEW_VARIABLES:
         reference = Choice(
             "quadrature", f"a rule can be refined in up to {FEW_VARIABLES} variables"
         )
@@ -68,10 +63,16 @@ def choose_route(
     algebra = Choice(settings.operator, "T₁ need not be formed" if is_default else _ASKED)
     preconditioner = Choice("none", "the modes decouple")
     if method.is_coupled:
-        preconditioner = _preconditioner(separator, settings, basis)
+        preconditioner = _preconditioner(separator, settings, basis, by_points=by_points)
     may_eliminate = settings.preconditioner == "auto" and _users_pc() is None
     return Route(
-        expectations, weighted_expectations, reference, algebra, preconditioner, may_eliminate
+        expectations,
+        weighted_expectations,
+        reference,
+        algebra,
+        preconditioner,
+        may_eliminate,
+        points,
     )
 
 
@@ -84,27 +85,131 @@ def steps_taken(route: Route, settings: Settings, method: type[Method]) -> dict[
         steps["preconditioner"] = route.preconditioner
     if not method.is_coupled or settings.errors == "all":
         steps["solves at points"] = route.reference
-    return steps
+    rule = f", with {route.points.description}"
+    return {
+        step: Choice(choice.name, choice.reason + rule) if choice.name == "sampled" else choice
+        for step, choice in steps.items()
+    }
 
 
-def _for_separated(
-    system: ParameterizedSystem, settings: Settings, factors: Sequence[Formula], has_fields: bool
+def points_needed(
+    workspace: Workspace, settings: Settings, method: type[Method], basis: Basis
+) -> int:
+    """The size of the rule, if the method's expectations are sums over points, and otherwise 0."""
+    weighting = settings.weighting if method.needs_weighting else None
+    by_points = _expectations(workspace, settings, method, weighting).name == "sampled"
+    return _point_rules(workspace, settings, basis).size if by_points else 0
+
+
+def _expectations(
+    workspace: Workspace, settings: Settings, method: type[Method], weighting: Weighting | None
 ) -> Choice:
-    """How to take the moments of a system whose terms have these factors."""
-    count = len(system.variables)
-    series = ", so each field is expanded in a chaos series" if has_fields else ""
-    if settings.expectations == "analytic":
-        return Choice("products", f"the settings ask for closed forms{series}")
-    if count > FEW_VARIABLES:
-        return Choice("products", f"there are too many variables for a tensor rule{series}")
-    if has_fields:
-        return Choice("quadrature", "a field of few variables is interpolated at a few places")
+    """Those of A and b, or of MA and Mb. The first case that applies decides."""
+    system, asked, count = workspace.system, settings.expectations, len(workspace.variables)
+    data = (*system.load, *system.prescribed)
+    factors = [term.factor for term in (*system.matrix, *data)]
+    matrix_fields, data_fields = _fields(system.matrix), _fields(data)
+    weighting_is_a_field = weighting is not None and depends_on_variables(weighting)
+    has_fields = bool(matrix_fields or data_fields) or weighting_is_a_field
+    if weighting is not None:
+        factors.append(scale_formula(workspace, weighting))
+    few = count <= FEW_VARIABLES
+
+    if asked == "sampled":
+        return Choice("sampled", _ASKED)
+    if system.is_opaque:
+        return Choice("sampled", "the system is known only at points")
+    if asked == "analytic":
+        _require_closed_forms(system)
+        closed = all(has_closed_form(system.variables, field) for field in data_fields)
+        if few or (closed and not weighting_is_a_field):
+            return Choice("products", "the settings ask for closed forms")
+    if (
+        count > 1
+        and weighting is None
+        and is_exponential(system)
+        and not (data_fields or SOLVERS[settings.operator].needs_blocks or asked == "quadrature")
+        and not (few and switches(term.factor for term in system.prescribed))
+    ):
+        reason = "each term of A is exp of a field that is linear in ξ, whose moments are exact"
+        return Choice("exponential", reason)
     if count == 1:
         return Choice("quadrature", "there is a single variable")
-    probe = Probe(system.variables)
-    if all(rest == ONE for f in factors for *_, rest in univariate_products(f, probe)):
-        return Choice("products", "each factor is a sum of products of functions of one variable")
-    return Choice("quadrature", "a factor is no sum of products of functions of one variable")
+    if has_fields and not few:
+        return Choice("sampled", f"a field of over {FEW_VARIABLES} variables does not separate")
+    # Interpolation would then take hundreds of terms, each of which least squares pairs with all.
+    if asked == "auto" and matrix_fields and (count > 2 or any(map(_kink_moves, matrix_fields))):
+        return Choice("sampled", "a field of A would take too many terms to separate")
+    if has_fields:
+        return Choice("quadrature", "a field of few variables is interpolated at a few places")
+    return _for_scalar_factors(workspace, factors, method)
+
+
+def _for_scalar_factors(
+    workspace: Workspace, factors: Sequence[Formula], method: type[Method]
+) -> Choice:
+    variables, probe = workspace.variables, Probe(workspace.variables)
+    products = [univariate_products(factor, probe) for factor in factors]
+    rests = dict.fromkeys(rest for sums in products for *_, rest in sums if rest != ONE)
+    if rests and len(variables) <= FEW_VARIABLES:
+        return Choice("quadrature", "a factor is no sum of products of functions of one variable")
+    for rest in (rest for rest in rests if len(rest.variables) > FEW_VARIABLES):
+        is_short = partial(has_short_expansion, variables, rest)
+        if not workspace.kept((has_short_expansion, rest), "expectations", is_short):
+            return Choice("sampled", "a factor of many variables has no short expansion")
+    of_matrix = (parts for sums in products[: len(workspace.system.matrix)] for _, parts, _ in sums)
+    widths = [sum(polynomial_degree(f) is None for f in parts.values()) for parts in of_matrix]
+    # The frame of least squares grows exponentially with the variables of such a product.
+    if method.highest_moment > 1 and max(widths, default=0) > _WIDEST_PRODUCT:
+        return Choice("sampled", "a factor of A is a product of too many functions")
+    return Choice("products", "each factor is a sum of products of functions of one variable")
+
+
+def _point_rules(workspace: Workspace, settings: Settings, basis: Basis) -> PointRules:
+    """A tensor rule if it costs no more than samples would, or hardly anything. Else samples."""
+    system, guards = workspace.system, workspace.guards
+    if settings.samples is not None and settings.samples < 2 * len(basis):
+        cause = f"{len(basis)} modes need at least {2 * len(basis)} points, got {settings.samples}"
+        raise InputError(cause, "solve.samples")
+    enough = 2 ** math.ceil(math.log2(max(_SAMPLES_PER_MODE * len(basis), _LEAST_SAMPLES)))
+    samples = SampledRules(basis, settings.samples or enough, guards)
+    fields = _fields(workspace.terms)
+    formulas = [field.formula for field in fields if isinstance(field, FormulaField)]
+    formulas += [term.factor for term in workspace.terms if term.factor.op != "opaque"]
+    if (
+        settings.expectations == "sampled"
+        or settings.samples
+        or not all(map(is_analytic, formulas))
+    ):
+        return samples
+
+    seconds = 1e-5 + 4e-9 * system.n_x * (len(basis) + 100)
+    seconds += 1e-3 * sum(isinstance(t, FieldTerm) and not t.by_point for t in workspace.terms)
+    affordable = 0 if system.is_opaque else min(_TENSOR_SECONDS / seconds, _MOST_TENSOR_POINTS)
+    degree = int(basis.degrees.max())
+    nodes = min(int(max(affordable, enough) ** (1 / len(system.variables)) + 1e-9), 2 * degree + 16)
+    if nodes < degree + _SPARE_NODES:
+        return samples
+    try:
+        for law in system.variables.laws:
+            law.gauss(nodes)
+    except InputError:
+        return samples  # A law lacks the moments of so long a rule.
+    return TensorRules(basis, nodes, guards)
+
+
+def _fields(terms: Terms[Any]) -> list[Field]:
+    return [term.field for term in terms if isinstance(term, FieldTerm)]
+
+
+def _kink_moves(field: Field) -> bool:
+    """Whether the field branches at a value of ξ that differs from place to place."""
+    if not isinstance(field, FormulaField):
+        return False
+    return any(
+        node.op in BRANCHING and node.variables and node.is_spatial
+        for node in field.formula.subtrees()
+    )
 
 
 def _users_pc() -> str | None:
@@ -115,10 +220,14 @@ def _users_pc() -> str | None:
     return f"-pc_python_type {options['pc_python_type']}" if "pc_python_type" in options else None
 
 
-def _preconditioner(separator: Separator, settings: Settings, basis: Basis) -> Choice:
-    name, single = settings.preconditioner, len(basis.variables) == 1
+def _preconditioner(
+    separator: Separator, settings: Settings, basis: Basis, *, by_points: bool
+) -> Choice:
+    name, single = settings.preconditioner, len(basis.variables) == 1 and not by_points
     if name != "auto" and PRECONDITIONERS[name].needs_one_variable and not single:
-        cause = f"'{name}' needs a single variable. Use 'auto', 'kronecker' or 'mean'"
+        cause = (
+            f"'{name}' needs a single variable, and no sampling. Use 'auto', 'kronecker' or 'mean'"
+        )
         raise InputError(cause, "solve.preconditioner")
     if users := _users_pc():
         return Choice(users, "PETSc's options ask for it")
@@ -130,7 +239,7 @@ def _preconditioner(separator: Separator, settings: Settings, basis: Basis) -> C
     if name != "auto":
         return Choice(name, _ASKED)
     if not single:
-        return Choice("kronecker", "there are several variables")
+        return Choice("kronecker", "there are several variables, or sampling")
     capacity = separator.workspace.spatial(separator.at_centre().matrices().stack).capacity
     if 0 < capacity < len(basis):
         # One factor that fits beats a multigrid hierarchy for each mode.
@@ -147,11 +256,3 @@ def _require_closed_forms(system: ParameterizedSystem) -> None:
                 "Use 'auto' or 'quadrature'",
                 "solve.expectations",
             )
-
-
-def _has_rough_data(system: ParameterizedSystem) -> bool:
-    """Whether b(ξ) is rough in a way that a rule resolves and a chaos series does not."""
-    terms = (*system.load, *system.prescribed)
-    fields = [term.field for term in terms if isinstance(term, FieldTerm)]
-    formulas = [field.formula for field in fields if isinstance(field, FormulaField)]
-    return bool(switches([*formulas, *(term.factor for term in system.prescribed)]))

@@ -23,9 +23,7 @@ _SAFETY = 2.0
 
 def _factor_samples(problem: SpectralProblem) -> Array:
     """The outputs' factors φ_k, with a row for each of some points."""
-    return evaluate(
-        problem.separator.separated().outputs()[0], problem.workspace.variables.sample(_SAMPLES)
-    )
+    return evaluate(problem.output_terms()[0], problem.workspace.variables.sample(_SAMPLES))
 
 
 def _noise(problem: SpectralProblem, expansion: Expansion) -> tuple[Array, Array]:
@@ -39,9 +37,7 @@ def _noise(problem: SpectralProblem, expansion: Expansion) -> tuple[Array, Array
     )
     if expansion.outputs is None:
         return nodes, np.zeros(0)
-    by_term = np.array(
-        [abs(matrix) @ nodes for matrix in problem.separator.separated().outputs()[1]]
-    )
+    by_term = np.array([abs(matrix) @ nodes for matrix in problem.output_terms()[1]])
     weights = np.abs(_factor_samples(problem)).mean(axis=0)
     return nodes, weights @ parallel.total(problem.workspace.comm, by_term)
 
@@ -65,9 +61,7 @@ def _missed_shares(problem: SpectralProblem, expansion: Expansion, error_modes: 
     norms, (nodes, floors) = problem.workspace.norms, _noise(problem, expansion)
     squares, spreads = norms.squares(error_modes), norms(expansion.coefficients[:, 1:])
     if expansion.outputs is not None:
-        by_term = np.array(
-            [matrix @ error_modes for matrix in problem.separator.separated().outputs()[1]]
-        )
+        by_term = np.array([matrix @ error_modes for matrix in problem.output_terms()[1]])
         by_term, samples = parallel.total(problem.workspace.comm, by_term), _factor_samples(problem)
         gram = samples.T @ samples / len(samples)
         squares = np.vstack([squares, np.einsum("kom,kl,lom->om", by_term, gram, by_term)])

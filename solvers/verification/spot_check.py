@@ -13,7 +13,7 @@ from scipy import special
 from slspg.solvers.arrays import Array
 from slspg.solvers.chaos.formula import Formula, evaluate
 from slspg.solvers.chaos.structure import is_analytic
-from slspg.solvers.errors import AccuracyWarning, ConvergenceError
+from slspg.solvers.errors import AccuracyWarning, ConvergenceError, InputError
 from slspg.solvers.expansion import Expansion
 from slspg.solvers.linalg.norms import shares
 from slspg.solvers.system import FieldTerm, FormulaField, Term
@@ -133,7 +133,7 @@ class SpotCheck:
             points, admitted = self._points(scores)
             for point, row in zip(points[admitted], scores[admitted], strict=True):
                 # So far out, a problem that is sound may have no digits.
-                with suppress(ConvergenceError):
+                with suppress(ConvergenceError, InputError):
                     probability = float(special.ndtr(-np.linalg.norm(row)))
                     self._far.append((solve_directly(self._workspace, point), probability))
         return self._far

@@ -179,6 +179,21 @@ def rows_adjoint(stack: Stack, z: Array, first: int, last: int, y: Rows) -> None
     _call("rows_adjoint", stack, z, first, last, y)
 
 
+def pointwise(stack: Stack, x: Rows, first: int, last: int, out: Array) -> None:
+    """out[i − first, k] = row i of A_k times column k of X."""
+    _array(out, float, stack.require_block(x, first, last), stack.n_terms, written=True)
+    _require(x.width == stack.n_terms, "a block without a column for each matrix")
+    _call("pointwise", stack, x, first, last, out)
+
+
+def pointwise_adjoint(stack: Stack, r: Array, y: Rows) -> None:
+    """Column k of Y += A_kᵀ times column k of R."""
+    _array(r, float, stack.require_block(y, 0, stack.graph.n_rows), stack.n_terms)
+    _require(y.width == stack.n_terms, "a block without a column for each matrix")
+    _require(y.writeable, "a read-only array to write to")
+    _call("pointwise_adjoint", stack, r, len(r), y)
+
+
 def coupled(stack: Stack, x: Rows, g: Coupling, first: int, last: int, out: Array) -> None:
     """out[i − first] = row i of Σ_l A_l·X·G_l."""
     _array(out, float, stack.require_block(x, first, last), g.n_out, written=True)

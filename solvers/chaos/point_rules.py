@@ -1,0 +1,174 @@
+"""Rules with positive weights that stand in for E[·] on one basis, in any number of variables.
+
+The exact u makes the residual zero at every point. So the error of such a rule multiplies only the
+error of the basis, and no coefficient need be expanded.
+"""
+
+import warnings
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from functools import cached_property, reduce
+
+import numpy as np
+from scipy import linalg
+
+from slspg.solvers.arrays import Array
+from slspg.solvers.chaos.adaptive import Rule
+from slspg.solvers.chaos.basis import Basis
+from slspg.solvers.chaos.formula import Formula, evaluate
+from slspg.solvers.chaos.laws import Law
+
+_SCRAMBLES = 8
+_POINTS_IN_A_SCRAMBLE = 64
+_SCORE_STEP = 0.01
+
+
+def _induced_quantiles(law: Law, degrees: Array, probabilities: Array) -> Array:
+    """Entry k is that quantile of the density π²·ρ, where π has the degree `degrees[k]`."""
+    limit = min(law.score_limit, 9 + 2 * np.sqrt(degrees.max()))
+    edges = np.arange(-limit, limit, _SCORE_STEP)
+    t, density = law.at_score(edges[:-1] + _SCORE_STEP / 2)
+    masses = np.square(np.sqrt(density)[:, None] * law.polynomials(t, int(degrees.max())))
+    scores = np.empty(len(degrees))
+    for degree in np.unique(degrees):
+        below, own = np.append(0, np.cumsum(masses[:, degree])), degrees == degree
+        scores[own] = np.interp(probabilities[own] * below[-1], below, edges)
+    return law.at_score(scores)[0]
+
+
+def induced_rule(basis: Basis, count: int, seed: int) -> Rule:
+    """`count` points from the density ρ·‖ψ‖²/n_ψ, with the weights n_ψ/(count·‖ψ‖²).
+
+    A few points for each mode then make Σ w·ψψᵀ well conditioned (Cohen and Migliorati, Optimal
+    weighted least-squares methods). Scrambled Sobol numbers pick a mode, and then each variable
+    from the square of that mode's polynomial.
+    """
+    from scipy.stats import qmc  # It is slow to import.
+
+    laws = basis.variables.laws
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "The balance properties")
+        unit = qmc.Sobol(len(laws) + 1, seed=seed, bits=52).random(count)
+    modes = basis.indices[(unit[:, 0] * len(basis)).astype(int)]
+    columns = [_induced_quantiles(law, modes[:, m], unit[:, m + 1]) for m, law in enumerate(laws)]
+    points = np.column_stack(columns)
+    runs = np.array_split(points, -(-count * len(basis) // 4_000_000))
+    squares = np.concatenate([np.square(basis(run)).sum(axis=1) for run in runs])
+    return Rule(points, len(basis) / (count * squares))
+
+
+class PointRules(ABC):
+    """The rules for a `basis`, of a size `count`. They keep to where the `guards` are positive.
+
+    The points depend on nothing else, so they are the same on any number of ranks.
+    """
+
+    def __init__(self, basis: Basis, count: int, guards: Sequence[Formula]) -> None:
+        self.basis, self.count, self._guards = basis, count, guards
+        self.key = type(self), count, basis.keys.tobytes()
+
+    @property
+    @abstractmethod
+    def fitting(self) -> Rule:
+        """The rule on which the equations are set up."""
+
+    @property
+    @abstractmethod
+    def measuring(self) -> list[Rule]:
+        """Independent rules on which errors are measured. Their scatter gives a standard error."""
+
+    @abstractmethod
+    def exploring(self, modes: Basis) -> Rule:
+        """A rule for the coefficients of an error in these modes, which may be beyond the basis."""
+
+    @property
+    @abstractmethod
+    def error_share(self) -> float:
+        """Roughly the share of the basis's own error that the rule adds."""
+
+    @property
+    @abstractmethod
+    def size(self) -> int:
+        """The number of fitting points, before the guards."""
+
+    @property
+    @abstractmethod
+    def description(self) -> str:
+        """For people."""
+
+    def fit(self, moments: Array) -> Array:
+        """The least-squares coefficients of some functions f, from the rows Σ w·f·ψᵀ."""
+        return np.ascontiguousarray(linalg.cho_solve(self._gram_factor, moments.T).T)
+
+    @cached_property
+    def _gram_factor(self) -> tuple[Array, bool]:
+        gram = np.zeros((len(self.basis),) * 2)
+        for part in self.fitting.parts(1024):
+            psi = np.sqrt(part.weights)[:, None] * self.basis(part.points)
+            gram += psi.T @ psi
+        return linalg.cho_factor(gram)[0], False
+
+    def _admitted(self, rule: Rule) -> Rule:
+        kept = (evaluate(self._guards, rule.points) > 0).all(axis=1)
+        return Rule(rule.points[kept], rule.weights[kept])
+
+
+class SampledRules(PointRules):
+    """`count` weighted samples, and other samples for errors."""
+
+    @cached_property
+    def fitting(self) -> Rule:
+        return self._admitted(induced_rule(self.basis, self.count, seed=0))
+
+    @cached_property
+    def measuring(self) -> list[Rule]:
+        size, seeds = max(_POINTS_IN_A_SCRAMBLE, self.count // 64), range(2, 2 + _SCRAMBLES)
+        return [self._admitted(induced_rule(self.basis, size, seed)) for seed in seeds]
+
+    def exploring(self, modes: Basis) -> Rule:
+        # Each coefficient has a noise of ‖error‖²/count, so their sum is inflated by half at most.
+        count = 2 ** int(np.ceil(np.log2(max(2 * len(modes), 256))))
+        return self._admitted(induced_rule(modes, count, seed=1))
+
+    @property
+    def error_share(self) -> float:
+        return float(self.count**-0.5)
+
+    @property
+    def size(self) -> int:
+        return self.count
+
+    @property
+    def description(self) -> str:
+        return f"{self.count} weighted samples"
+
+
+class TensorRules(PointRules):
+    """The product of Gauss rules of `count` nodes, which is a few more than the basis needs."""
+
+    error_share = 1e-6
+
+    @property
+    def size(self) -> int:
+        return int(self.count ** len(self.basis.variables))
+
+    @property
+    def description(self) -> str:
+        return f"a tensor rule of {self.size} points"
+
+    @cached_property
+    def fitting(self) -> Rule:
+        nodes, weights = zip(
+            *(law.gauss(self.count) for law in self.basis.variables.laws), strict=True
+        )
+        points = np.stack(np.meshgrid(*nodes, indexing="ij"), axis=-1).reshape(-1, len(nodes))
+        return self._admitted(Rule(points, reduce(np.multiply.outer, weights).ravel()))
+
+    @property
+    def measuring(self) -> list[Rule]:
+        return [self.fitting]
+
+    def exploring(self, modes: Basis) -> Rule:
+        if modes.degrees.max() < self.count - 1:
+            return self.fitting
+        return SampledRules(self.basis, self.count, self._guards).exploring(modes)

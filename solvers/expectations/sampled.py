@@ -1,0 +1,218 @@
+"""Expectations as weighted sums over points, for any coefficient in any number of variables.
+
+With Ψ the N × n_ψ matrix of √w_k·ψ(ξ_k)ᵀ, the Galerkin T₁ takes U to [A(ξ_k)·(UΨᵀ)_k]·Ψ: a sparse
+pass with the points contiguous, between two dense products. Least squares adds a pass with Aᵀ.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from functools import cached_property, partial
+
+import numpy as np
+
+from slspg.solvers.arrays import Array
+from slspg.solvers.chaos.adaptive import Rule
+from slspg.solvers.chaos.basis import Basis
+from slspg.solvers.chaos.formula import evaluate
+from slspg.solvers.chaos.point_rules import PointRules
+from slspg.solvers.expectations.base import MOST_DENSE_MODES, Equations, Expectations, RightHandSide
+from slspg.solvers.expectations.sampled_weighting import SampledWeighting
+from slspg.solvers.linalg.matnest import NestBlocks
+from slspg.solvers.linalg.matrix_stack import MatrixStack
+from slspg.solvers.runtime import parallel
+from slspg.solvers.runtime.timing import Store, logged
+from slspg.solvers.sampling.sampler import Batch, Sampler
+from slspg.solvers.separation.separator import Separator
+from slspg.solvers.settings import Weighting
+from slspg.solvers.workspace import Workspace, shared
+
+# A₀ only preconditions, so a few points will do for it.
+_POINTS_OF_THE_MEAN = 64
+
+
+class SampledExpectations(Expectations):
+    """The sums over some `rules`, which serve their own basis alone."""
+
+    uses_points = True
+
+    def __init__(
+        self, workspace: Workspace, rules: PointRules, weighting: SampledWeighting | None = None
+    ) -> None:
+        self.workspace, self.rules, self.weighting = workspace, rules, weighting
+        self.sampler = Sampler.of(workspace)
+        # A₀ and its factors do not depend on the rules, so they outlive them.
+        self.store: Store = workspace.kept((SampledExpectations, weighting), "assemble", dict)
+
+    @classmethod
+    def of(cls, separator: Separator, rules: PointRules) -> Expectations:
+        return cls(separator.workspace, rules)
+
+    @classmethod
+    def of_weighted(
+        cls,
+        separator: Separator,
+        rules: PointRules,
+        weighting: Weighting,
+        plain: Callable[[], Expectations],
+    ) -> Expectations:
+        workspace = separator.workspace
+        make = partial(SampledWeighting, workspace, weighting, plain)
+        return cls(
+            workspace, rules, workspace.kept((SampledWeighting, weighting), "assemble", make)
+        )
+
+    def galerkin_equations(self, basis: Basis) -> Equations:
+        return SampledEquations(self, basis, least_squares=False)
+
+    def least_squares_equations(self, basis: Basis) -> Equations:
+        return SampledEquations(self, basis, least_squares=True)
+
+    @shared("assemble")
+    def plain_mean(self) -> tuple[MatrixStack, bool]:
+        """A₀ with no weighting, and whether A is symmetric at a few points."""
+        points = self.workspace.variables.sample(_POINTS_OF_THE_MEAN)
+        points = points[(evaluate(self.workspace.guards, points) > 0).all(axis=1)]
+        sums = []
+        for batch in self.sampler.batches(Rule(points, np.full(len(points), 1 / len(points)))):
+            pattern, values = batch.matrices.pattern, batch.matrices.values
+            sums.append(values @ batch.rule.weights)
+        is_symmetric = MatrixStack(
+            pattern, np.column_stack([sum(sums), values[:, :2]])
+        ).is_symmetric
+        return MatrixStack(pattern, np.sum(sums, axis=0)[:, None]), is_symmetric
+
+    @shared("assemble")
+    def mean(self) -> MatrixStack:
+        mean = self.plain_mean()[0]
+        return self.weighting.times_mean(mean) if self.weighting else mean
+
+    def scale_moments(self, basis: Basis) -> Array | None:
+        """Beyond the basis it would take many more points, and estimates do without it."""
+        return None
+
+    def weighted(self, batch: Batch, block: Array, steps: str) -> Array:
+        """M(ξ_k) for each N in `steps`, and M(ξ_k)ᵀ for each T, times column k."""
+        return self.weighting.apply(batch.rule.points, block, steps) if self.weighting else block
+
+    def _residuals(self, batch: Batch, coefficients: Array, basis: Basis) -> Array:
+        """M(b − Aũ) at each point."""
+        values = coefficients @ basis(batch.rule.points).T
+        return self.weighted(batch, batch.loads - batch.matrices.each_times(values), "N")
+
+    def residual_modes(self, coefficients: Array, basis: Basis, modes: Basis) -> Array:
+        moments = (
+            self._residuals(batch, coefficients, basis)
+            @ (batch.rule.weights[:, None] * modes(batch.rule.points))
+            for batch in self.sampler.batches(self.rules.exploring(modes))
+        )
+        return np.asarray(sum(moments))
+
+    def residual_squares(self, coefficients: Array, basis: Basis) -> Array:
+        sums = np.zeros((2, len(self.rules.measuring)))
+        for k, rule in enumerate(self.rules.measuring):
+            for batch in self.sampler.batches(rule):
+                both = (
+                    self._residuals(batch, coefficients, basis),
+                    self.weighted(batch, batch.loads, "N"),
+                )
+                sums[:, k] += [np.einsum("ik,ik->k", v, v) @ batch.rule.weights for v in both]
+        return parallel.total(self.workspace.comm, sums)
+
+
+class SampledEquations(Equations):
+    """T₁ = Σ w_k·ψψᵀ ⊗ K_k and T₂ = Σ w_k·ψ ⊗ c_k at the points ξ_k.
+
+    For Galerkin K = A and c = b. For least squares K = AᵀMᵀMA and c = AᵀMᵀMb.
+    """
+
+    expectations: SampledExpectations
+
+    def __init__(
+        self, expectations: SampledExpectations, basis: Basis, *, least_squares: bool
+    ) -> None:
+        self.expectations, self.basis, self.is_least_squares = expectations, basis, least_squares
+        self.is_symmetric = least_squares or expectations.plain_mean()[1]
+        self.error_share = expectations.rules.error_share
+        if weighting := expectations.weighting:
+            self.inverse_weight, self.may_be_singular = weighting.inverse_weight, True
+
+    @cached_property
+    def _psi(self) -> list[Array]:
+        """The rows of Ψ, for each batch."""
+        parts = self.expectations.rules.fitting.parts(self.expectations.sampler.width)
+        return [np.sqrt(part.weights)[:, None] * self.basis(part.points) for part in parts]
+
+    def _batches(self) -> Iterator[tuple[Batch, Array]]:
+        batches = self.expectations.sampler.fitting_batches(self.expectations.rules)
+        return zip(batches, self._psi, strict=True)
+
+    def _tested(self, columns: Callable[[Batch, Array], Array], out: Array | None = None) -> Array:
+        """[r_k]·Ψ, or [AᵀMᵀM·r_k]·Ψ for least squares, where `columns` gives a batch's r_k."""
+        if out is None:
+            out = np.empty((self.expectations.workspace.system.n_local, len(self.basis)))
+        out[:] = 0
+        for batch, psi in self._batches():
+            block = columns(batch, psi)
+            if self.is_least_squares:
+                block = self.expectations.weighted(batch, block, "NT")
+                block = batch.matrices.each_times(block, transposed=True)
+            out += block @ psi
+        return out
+
+    @staticmethod
+    def _images(y: Array, batch: Batch, psi: Array) -> Array:
+        return batch.matrices.each_times(y @ psi.T)
+
+    @staticmethod
+    def _loads(batch: Batch, psi: Array) -> Array:
+        return np.asarray(batch.loads * np.sqrt(batch.rule.weights))
+
+    @logged("Sampled")
+    def apply(self, y: Array, out: Array) -> None:
+        self._tested(partial(self._images, y), out)
+
+    def load(self) -> Array:
+        return self._tested(self._loads)
+
+    def right_hand_side(self, load: Array | None = None) -> RightHandSide:
+        def defect(y: Array) -> Array:
+            # The difference keeps more digits before it is tested than after.
+            return self._tested(lambda *batch: self._loads(*batch) - self._images(y, *batch))
+
+        side = super().right_hand_side(load)
+        return replace(side, defect=defect) if load is None else side
+
+    def scale_moments(self) -> Array | None:
+        """It is summed over the same points as T₁, so it makes up for their uneven spread too."""
+        if len(self.basis) > MOST_DENSE_MODES:
+            return None
+        expectations, comm = self.expectations, self.expectations.workspace.comm
+        mean = expectations.plain_mean()[0]
+        units = mean.scaling(np.ones(1)).of_entries(mean.pattern)
+        direction = mean.values[:, 0] * np.square(units)
+        direction /= max(float(parallel.total(comm, direction @ mean.values[:, 0])), 1e-300)
+        moments = np.zeros((len(self.basis),) * 2)
+        for batch, psi in self._batches():
+            scales = np.abs(parallel.total(comm, direction @ batch.matrices.values))
+            if expectations.weighting:
+                scales *= np.abs(expectations.weighting.scale(batch.rule.points))
+            scaled = psi * (scales if self.is_least_squares else np.sqrt(scales))[:, None]
+            moments += scaled.T @ scaled
+        return moments
+
+    def blocks(self) -> NestBlocks:
+        """Block (i, j) is Σ w_k·ψ_i·ψ_j·K_k."""
+        count, weighting, values = len(self.basis), self.expectations.weighting, np.zeros((1, 1))
+        for batch, psi in self._batches():
+            matrices = batch.matrices
+            if weighting:
+                matrices = weighting.times_matrices(batch.rule.points, matrices)
+            if self.is_least_squares:
+                matrices = matrices.each_product(matrices, transposed=True)
+            values = values + matrices.values @ (psi[:, :, None] * psi[:, None]).reshape(
+                len(psi), -1
+            )
+        blocks = [matrices.pattern.to_petsc(values[:, k]) for k in range(count**2)]
+        return [[*blocks[i * count : (i + 1) * count]] for i in range(count)]

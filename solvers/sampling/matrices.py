@@ -1,0 +1,171 @@
+"""The values of a matrix at many points: its coefficients there, times fixed sparse maps."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from slspg.solvers.arrays import Array
+from slspg.solvers.chaos.formula import evaluate
+from slspg.solvers.errors import InputError
+from slspg.solvers.linalg.matrix_stack import MatrixStack
+from slspg.solvers.runtime import parallel
+from slspg.solvers.separation.coefficients import pieces
+from slspg.solvers.system import Field, FieldTerm, FormulaField, PointEntries, Term, Terms
+from slspg.solvers.workspace import Workspace
+
+
+def field_columns(field: Field, points: Array) -> Array:
+    """A coefficient with a row for each of this rank's places and a column for each point."""
+    if not isinstance(field, FormulaField):
+        return field(points).T
+    parts = [piece(points).T for _, piece in pieces(field, len(points))]
+    return np.concatenate([np.zeros((0, len(points))), *parts])
+
+
+@dataclass(frozen=True)
+class _PlaceMap:
+    """The entries that a term's coefficient at this rank's places gives, by two sparse matrices.
+
+    `own` gives this rank's entries. The rows of `foreign` go to the ranks `owners`, and those that
+    come here are added to the entries `arrivals`.
+    """
+
+    term: FieldTerm[sparse.csr_array]
+    own: sparse.csr_array
+    foreign: sparse.csr_array
+    owners: Array
+    arrivals: Array
+
+
+class MatrixSampler:
+    """Σ θ_l(ξ)·A_l + Σ θ(ξ)·assemble(c(·, ξ)), on the union of the terms' patterns.
+
+    Entries are numbered with those in the free columns first. Only a field whose term does not tell
+    what each place adds is assembled anew at each point.
+    """
+
+    def __init__(self, workspace: Workspace, terms: Terms[sparse.csr_array]) -> None:
+        self._workspace, system = workspace, workspace.system
+        self._width = system.n_x + system.n_prescribed
+        self._fixed = [term for term in terms if isinstance(term, Term)]
+        fields = [term for term in terms if isinstance(term, FieldTerm)]
+        self._assembled_anew = [term for term in fields if term.by_point is None]
+        by_place = [(term, term.by_point()) for term in fields if term.by_point is not None]
+
+        fixed = [sparse.coo_array(workspace.assembled(term)) for term in self._fixed]
+        probes = [sparse.coo_array(self._probe(term)) for term in self._assembled_anew]
+        n_rows = (fixed or probes)[0].shape[0] if fixed or probes else system.n_local
+        keys = [self._key(matrix.row, matrix.col) for matrix in (*fixed, *probes)]
+        keys += [self._keys_here(entries) for _, entries in by_place]
+        self._keys = np.unique(np.concatenate(keys))
+
+        rows, columns = np.divmod(self._keys, self._width)
+        is_free = columns < system.n_x
+        self._position = np.argsort(np.argsort(~is_free, kind="stable"))
+        self._n_free = int(is_free.sum())
+        shape = n_rows, system.n_x
+        ones = sparse.csr_array((np.ones(self._n_free), (rows[is_free], columns[is_free])), shape)
+        self.pattern = workspace.stack([ones]).pattern
+        self._lift_columns = columns[~is_free] - system.n_x
+        lifts = np.arange(len(self._lift_columns))
+        self._sum_lifts = sparse.csr_array(
+            (np.ones(len(lifts)), (rows[~is_free], lifts)), (n_rows, len(lifts))
+        )
+
+        self._fixed_values = np.zeros((len(self._keys), len(fixed)))
+        for k, (matrix, term) in enumerate(zip(fixed, self._fixed, strict=True)):
+            self._fixed_values[:, k] = self._values_of(matrix, term.key)
+        self._maps = [self._place_map(term, entries) for term, entries in by_place]
+
+    def _probe(self, term: FieldTerm[sparse.csr_array]) -> sparse.csr_array:
+        """The term for a coefficient with which no entry vanishes by chance."""
+        count = term.field(self._workspace.centre).shape[1]
+        return term.assemble(np.random.default_rng(0).uniform(1, 2, count))
+
+    def _key(self, local_rows: Array, columns: Array) -> Array:
+        return np.asarray(local_rows.astype(np.int64) * self._width + columns)
+
+    def _keys_here(self, entries: PointEntries) -> Array:
+        """The keys of what the places of all the ranks add to this rank's rows."""
+        bounds, comm = self._workspace.bounds, self._workspace.comm
+        keys = np.unique(self._key(entries.rows, entries.columns))
+        (arrived,) = parallel.route(comm, parallel.owners(bounds, keys // self._width), [keys])
+        return np.asarray(arrived - bounds[comm.rank] * self._width)
+
+    def _entries(self, keys: Array) -> Array:
+        return np.asarray(self._position[np.searchsorted(self._keys, keys)])
+
+    def _values_of(self, matrix: sparse.coo_array, name: str | None) -> Array:
+        nonzero = matrix.data != 0
+        keys = self._key(matrix.row[nonzero], matrix.col[nonzero])
+        places = np.searchsorted(self._keys, keys)
+        if not parallel.everywhere(
+            self._workspace.comm, (np.append(self._keys, -1)[places] == keys).all()
+        ):
+            raise InputError("its pattern of nonzeros must not change with ξ", name)
+        return np.bincount(self._position[places], matrix.data[nonzero], len(self._keys))
+
+    def _place_map(self, term: FieldTerm[sparse.csr_array], entries: PointEntries) -> _PlaceMap:
+        bounds, comm = self._workspace.bounds, self._workspace.comm
+        n_places, offset = (
+            term.field(self._workspace.centre).shape[1],
+            bounds[comm.rank] * self._width,
+        )
+        keys = self._key(entries.rows, entries.columns)
+        nonzero, is_own = entries.values != 0, parallel.owners(bounds, entries.rows) == comm.rank
+
+        def matrix(rows: Array, some: Array, height: int) -> sparse.csr_array:
+            where = rows, entries.places[some]
+            return sparse.csr_array((entries.values[some], where), (height, n_places))
+
+        own = matrix(
+            self._entries(keys[nonzero & is_own] - offset), nonzero & is_own, len(self._keys)
+        )
+        foreign_keys, rows = np.unique(keys[nonzero & ~is_own], return_inverse=True)
+        foreign = matrix(rows, nonzero & ~is_own, len(foreign_keys))
+        owners = parallel.owners(bounds, foreign_keys // self._width)
+        (arrived,) = parallel.route(comm, owners, [foreign_keys])
+        return _PlaceMap(term, own, foreign, owners, self._entries(arrived - offset))
+
+    def _values(self, points: Array) -> Array:
+        """A row for each entry, and a column for each point."""
+        comm, parts = self._workspace.comm, []
+        if self._fixed:
+            factors = evaluate([term.factor for term in self._fixed], points)
+            parts.append(self._fixed_values @ factors.T)
+        columns: dict[Field, Array] = {}
+        for place_map in self._maps:
+            term = place_map.term
+            if term.field not in columns:
+                columns[term.field] = field_columns(term.field, points)
+            coefficient = columns[term.field] * term.factor(points)
+            values = place_map.own @ coefficient
+            (arrived,) = parallel.route(comm, place_map.owners, [place_map.foreign @ coefficient])
+            np.add.at(values, place_map.arrivals, arrived)
+            parts = [_sum([*parts, values])]
+        for term in self._assembled_anew:
+            matrices = (sparse.coo_array(term.assemble(c)) for c in term.field(points))
+            values = np.column_stack([self._values_of(matrix, term.key) for matrix in matrices])
+            parts = [_sum([*parts, values * term.factor(points)])]
+        return parts[0]
+
+    def __call__(self, points: Array, prescribed: Array | None = None) -> tuple[MatrixStack, Array]:
+        """The matrices on the free columns, and their other columns times the `prescribed` values.
+
+        Those and the second result have a column for each point.
+        """
+        with np.errstate(all="ignore"):
+            values = self._values(points)
+        lifted = np.zeros((self.pattern.n_rows, len(points)))
+        if prescribed is not None:
+            lifted = self._sum_lifts @ (values[self._n_free :] * prescribed[self._lift_columns])
+        return MatrixStack(self.pattern, values[: self._n_free]), lifted
+
+
+def _sum(parts: Sequence[Array]) -> Array:
+    """The sum, in the memory of the first."""
+    for part in parts[1:]:
+        np.add(parts[0], part, out=parts[0])
+    return parts[0]

@@ -1,0 +1,103 @@
+"""A system at the points of a rule, a batch at a time."""
+
+from collections.abc import Hashable, Iterator
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from slspg.solvers.arrays import Array
+from slspg.solvers.chaos.adaptive import Rule
+from slspg.solvers.chaos.point_rules import PointRules
+from slspg.solvers.errors import InputError
+from slspg.solvers.linalg.matrix_stack import MatrixStack
+from slspg.solvers.runtime import parallel
+from slspg.solvers.runtime.memory import memory_per_rank
+from slspg.solvers.runtime.timing import Store, logged
+from slspg.solvers.sampling.matrices import MatrixSampler
+from slspg.solvers.system import MOST_BATCH_NUMBERS, MOST_BATCH_POINTS, Term, Terms
+from slspg.solvers.workspace import Workspace
+
+# Of a rank's memory. Batches beyond it are made again for each product.
+KEPT_SHARE = 0.35
+
+
+@dataclass(frozen=True)
+class Batch:
+    """A(ξ_k) as the terms of `matrices`, and b(ξ_k) as the columns of `loads`, on a rule."""
+
+    rule: Rule
+    matrices: MatrixStack
+    loads: Array
+
+
+class Sampler:
+    """Every method is collective. Arrays have a column for each point."""
+
+    def __init__(self, workspace: Workspace) -> None:
+        self.workspace, self._system, comm = workspace, workspace.system, workspace.comm
+        self._matrix = MatrixSampler(workspace, self._system.matrix)
+        numbers = parallel.longest(comm, len(self._matrix.pattern.columns) + self._system.n_local)
+        self.width = int(np.clip(MOST_BATCH_NUMBERS // numbers // 16 * 16, 16, MOST_BATCH_POINTS))
+        self._room = int(KEPT_SHARE * memory_per_rank(comm) / (8 * numbers * self.width))
+        self._kept_rules: Hashable = None
+        self._kept: Store = {}
+
+    @classmethod
+    def of(cls, workspace: Workspace) -> "Sampler":
+        """The one that all the runs share."""
+        return workspace.kept("sampler", "assemble", lambda: cls(workspace))
+
+    def _vectors(self, terms: Terms[Array], points: Array, length: int) -> Array:
+        found = np.zeros((length, len(points)))
+        for term in terms:
+            if isinstance(term, Term):
+                found += np.outer(self.workspace.assembled(term), term.factor(points))
+            else:
+                columns = np.column_stack([term.assemble(c) for c in term.field(points)])
+                found += columns * term.factor(points)
+        return found
+
+    def prescribed(self, points: Array) -> Array:
+        return self._vectors(self._system.prescribed, points, self._system.n_prescribed)
+
+    def outputs(self, points: Array, free: Array, prescribed: Array | None = None) -> Array:
+        """F(ξ_k) times column k, on every rank. By default the prescribed values do not count."""
+        if prescribed is None:
+            prescribed = np.zeros((self._system.n_prescribed, len(points)))
+        values, products = np.vstack([free, prescribed]), []
+        for term in self._system.outputs:
+            if isinstance(term, Term):
+                product = self.workspace.assembled(term) @ values
+            else:
+                pairs = zip(term.field(points), values.T, strict=True)
+                product = np.column_stack([term.assemble(c) @ column for c, column in pairs])
+            products.append(product * term.factor(points))
+        return parallel.total(self.workspace.comm, sum(products))
+
+    @logged("Sample")
+    def batch(self, rule: Rule) -> Batch:
+        system, points = self._system, rule.points
+        matrices, lifted = self._matrix(
+            points, self.prescribed(points) if system.prescribed else None
+        )
+        loads = self._vectors(system.load, points, system.n_local) - lifted
+        sums = parallel.total(self.workspace.comm, matrices.values.sum(axis=0) + loads.sum(axis=0))
+        if not np.isfinite(sums).all():
+            where = system.variables.describe(points[np.isfinite(sums).argmin()])
+            raise InputError(f"A or b is not finite (it has a NaN or an infinity) at {where}")
+        return Batch(rule, matrices, loads)
+
+    def batches(self, rule: Rule) -> Iterator[Batch]:
+        """Those of a rule that is used once."""
+        ledger = self.workspace.ledger
+        for part in rule.parts(self.width):
+            yield ledger.timed("assemble", partial(self.batch, part))
+
+    def fitting_batches(self, rules: PointRules) -> Iterator[Batch]:
+        """Those of the fitting rule. As many as fit are kept, until other rules are asked for."""
+        if rules.key != self._kept_rules:
+            self._kept_rules, self._kept = rules.key, {}
+        for k, part in enumerate(rules.fitting.parts(self.width)):
+            store = self._kept if k < self._room else {}
+            yield self.workspace.ledger.kept(store, k, "assemble", partial(self.batch, part))
