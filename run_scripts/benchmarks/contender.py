@@ -8,6 +8,7 @@ from time import perf_counter
 from typing import Any
 
 import baselines
+import many_variables
 import numpy as np
 from mpi4py import MPI
 from petsc4py import PETSc
@@ -84,8 +85,12 @@ def kernels(case: str, cells: int, degree: int) -> dict[str, Any]:
     }
 
 
+regression = many_variables.regression
+
+
 def sampled_outputs(case: str, overrides: dict[str, Any], count: int) -> dict[str, Any]:
     """The output's mean and standard deviation by quasi-Monte Carlo, with SuperLU at each point."""
+    from slspg.solvers.chaos.formula import evaluate
     from slspg.solvers.separation.separated import Separated, at_points, outputs_at
     from slspg.solvers.workspace import Workspace
 
@@ -97,10 +102,10 @@ def sampled_outputs(case: str, overrides: dict[str, Any], count: int) -> dict[st
         for point in system.variables.sample(count // 8, seed):
             separated = Separated(workspace, at_points(point[None]))
             stack = separated.matrices().stack
-            matrix = sparse.csc_array(
-                (stack.values[:, 0], stack.pattern.columns, stack.pattern.pointers)
-            )
-            values.append(functional @ splu(matrix).solve(separated.loads().columns[:, 0]))
+            entries = stack.values @ evaluate(separated.matrices().factors, point[None])[0]
+            matrix = sparse.csr_array((entries, stack.pattern.columns, stack.pattern.pointers))
+            load = separated.loads().columns @ evaluate(separated.loads().factors, point[None])[0]
+            values.append(functional @ splu(matrix.tocsc()).solve(load))
         estimates.append([np.mean(values), np.std(values)])
     errors = np.std(estimates, axis=0, ddof=1) / np.sqrt(8)
     return {

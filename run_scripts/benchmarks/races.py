@@ -12,6 +12,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+import many_variables
 from problems import AFFINE, LOGNORMAL_SETTINGS, affine_settings
 
 Result = dict[str, Any]
@@ -169,14 +170,47 @@ def multigrid() -> None:
 
 def lognormal() -> None:
     """Ten lognormal variables at degree 3 on 64² cells, against quasi-Monte Carlo."""
-    problem = {"case": "diffusion-1", "overrides": LOGNORMAL_SETTINGS}
-    theirs = run("sampled_outputs", count=2048, **problem)
+    _against_sobol_points("diffusion-1", LOGNORMAL_SETTINGS, ("galerkin", "residual"), count=2048)
+
+
+def supg() -> None:
+    """The bundled case supg, against quasi-Monte Carlo."""
+    _against_sobol_points("supg", {}, ("galerkin", "pseudospectral"), count=512)
+
+
+def sampled() -> None:
+    """Coefficients that do not separate, against regression on as many Firedrake solves."""
+
+    def ours(name: str, method: str, refinement: float = 1.0) -> Callable[[], Result]:
+        overrides = many_variables.overrides(name, refinement)
+        return partial(
+            run, "solve", case="diffusion-1", overrides=overrides, method=method, degree=4
+        )
+
+    for name in many_variables.PROBLEMS:
+        results = {method: ours(name, method)() for method in ("galerkin", "residual")}
+        theirs = run(
+            "regression", which=name, count=results["galerkin"]["route"]["points"], degree=4
+        )
+        for method, result in results.items():
+            # Unweighted regression has the variance only roughly.
+            report(f"{name}, {method}, against regression", result, theirs, 0.15)
+    coarse, fine = (ours("saturating", "galerkin", refinement)() for refinement in (1, 10))
+    ratio = fine["seconds"] / coarse["seconds"]
+    print(f"saturating on ten times the cells takes {ratio:.3g} times as long: {cost(fine)}")
+
+
+def _against_sobol_points(
+    case: str, overrides: dict[str, Any], methods: tuple[str, ...], count: int
+) -> None:
+    problem = {"case": case, "overrides": overrides}
+    theirs = run("sampled_outputs", count=count, **problem)
     pairs = list(zip(theirs["values"], theirs["errors"], strict=True))
     print(
         "mean and std of the integral by quasi-Monte Carlo: "
         + ", ".join(f"{v:.6f} ± {e:.0e}" for v, e in pairs)
     )
-    for method in ("galerkin", "residual"):
+    for method in methods:
         ours = run("solve", method=method, degree=3, **problem)
         values = [ours["qoi"][name][0] for name in ("mean", "std")]
         apart = [
@@ -185,7 +219,7 @@ def lognormal() -> None:
         found = f"{values[0]:.6f}, {values[1]:.6f}, within {max(apart):.1f} standard errors"
         print(f"    {method}: {found}; {cost(ours)}")
         if not max(apart) < 4 or math.isnan(sum(apart)):
-            disagreements.append(f"ten lognormal variables, {method}")
+            disagreements.append(f"{case}, {method}, against Sobol points")
 
 
 def _mechanism(which: str, ranks: int = 1, **arguments: Any) -> None:
@@ -228,6 +262,8 @@ RACES: dict[str, Callable[[], None]] = {
         cube,
         multigrid,
         lognormal,
+        sampled,
+        supg,
         mechanisms,
     )
 }

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from slspg.solvers.arrays import Array
-from slspg.solvers.chaos.formula import evaluate
+from slspg.solvers.chaos.formula import ONE, evaluate
 from slspg.solvers.errors import InputError
 from slspg.solvers.linalg.matrix_stack import MatrixStack
 from slspg.solvers.runtime import parallel
@@ -77,12 +77,15 @@ class MatrixSampler:
         self._fixed_values = np.zeros((len(self._keys), len(fixed)))
         for k, (matrix, term) in enumerate(zip(fixed, self._fixed, strict=True)):
             self._fixed_values[:, k] = self._values_of(matrix, term.key)
-        self._maps = [self._place_map(term, entries) for term, entries in by_place]
+        # Terms that share a field share its values.
+        self._maps: dict[Field, list[_PlaceMap]] = {}
+        for place_map in (self._place_map(*pair) for pair in by_place):
+            self._maps.setdefault(place_map.term.field, []).append(place_map)
 
     def _probe(self, term: FieldTerm[sparse.csr_array]) -> sparse.csr_array:
         """The term for a coefficient with which no entry vanishes by chance."""
         count = term.field(self._workspace.centre).shape[1]
-        return term.assemble(np.random.default_rng(0).uniform(1, 2, count))
+        return term.assemble(1 + np.random.default_rng(0).random((count,)))
 
     def _key(self, local_rows: Array, columns: Array) -> Array:
         return np.asarray(local_rows.astype(np.int64) * self._width + columns)
@@ -135,16 +138,15 @@ class MatrixSampler:
         if self._fixed:
             factors = evaluate([term.factor for term in self._fixed], points)
             parts.append(self._fixed_values @ factors.T)
-        columns: dict[Field, Array] = {}
-        for place_map in self._maps:
-            term = place_map.term
-            if term.field not in columns:
-                columns[term.field] = field_columns(term.field, points)
-            coefficient = columns[term.field] * term.factor(points)
-            values = place_map.own @ coefficient
-            (arrived,) = parallel.route(comm, place_map.owners, [place_map.foreign @ coefficient])
-            np.add.at(values, place_map.arrivals, arrived)
-            parts = [_sum([*parts, values])]
+        for field, place_maps in self._maps.items():
+            columns = field_columns(field, points)
+            for place_map in place_maps:
+                values = place_map.own @ columns
+                (arrived,) = parallel.route(comm, place_map.owners, [place_map.foreign @ columns])
+                np.add.at(values, place_map.arrivals, arrived)
+                if place_map.term.factor != ONE:
+                    values *= place_map.term.factor(points)
+                parts = [_sum([*parts, values])]
         for term in self._assembled_anew:
             matrices = (sparse.coo_array(term.assemble(c)) for c in term.field(points))
             values = np.column_stack([self._values_of(matrix, term.key) for matrix in matrices])

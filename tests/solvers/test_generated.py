@@ -206,9 +206,9 @@ def test_a_generated_problem_has_the_oracles_minimiser(problem, method, data):
     oracle = problem.oracle(basis["degree"], includes)
     weights = np.diag(np.linspace(1, 3, oracle.b.shape[1]))
     weighting = slspg.Weighting(weights) if method == "weighted" else None
-    run = slspg.solve(
-        problem.system(), method, **basis, weighting=weighting, operator=operator, check=0
-    )
+    sampled = operator == "kronecker" and data.draw(st.booleans())
+    settings = {"expectations": "sampled", "samples": 4096} if sampled else {"operator": operator}
+    run = slspg.solve(problem.system(), method, **basis, **settings, weighting=weighting, check=0)
     expected = oracle.solve(method, weighting and (lambda _: weights))
 
     def size(values):
@@ -217,6 +217,9 @@ def test_a_generated_problem_has_the_oracles_minimiser(problem, method, data):
     spread = size(oracle.u - oracle.rule[1] @ oracle.u)
     # The oracle's own rule is coarse for many variables.
     allowed = (1e-6 if count <= 3 else 1e-4) * spread + 1e-11 * size(oracle.u)
+    if sampled:
+        # The rule's error multiplies that of the basis.
+        allowed += 0.2 * size(oracle.u - expected)
     assert size(oracle.values(run.expansion) - expected) <= allowed
     outputs = np.einsum("qoi,qi->qo", oracle.f, expected)
     assert size(run.expansion.outputs(oracle.rule[0]) - outputs) <= 2 * allowed

@@ -125,7 +125,7 @@ def test_all_methods_match_dense_tensor_quadrature(case):
         run = study.solve(method, index_set(system.variables, 2))
         oracle.check(run, 1e-6)
         assert len(run.errors) == 4
-        assert bool(run.standard_errors) == (len(system.variables) > 3)
+        assert not run.standard_errors, "on so small a mesh, no rule need be random"
 
 
 @pytest.mark.parametrize(

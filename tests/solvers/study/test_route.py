@@ -27,7 +27,10 @@ def route(diffusivity, count, method="galerkin", **settings):
         ("exp(x * xi[0] + y * xi[1])", 2, {"operator": "nest"}, "quadrature nest kronecker"),
         ("x + exp(xi[0]) * xi[1]**2", 2, {}, "products kronecker kronecker"),
         ("2 + sin(xi[0] * xi[1])", 2, {"preconditioner": "mean"}, "quadrature kronecker mean"),
-        ("2 + sin(x * sum(xi))", 4, {}, "products kronecker kronecker"),
+        ("2 + sin(x * sum(xi))", 4, {}, "sampled kronecker kronecker"),
+        ("2 + tanh(sum(xi))", 8, {}, "sampled kronecker kronecker"),
+        ("2 + max(x * xi[0], xi[1])**2", 2, {}, "sampled kronecker kronecker"),
+        ("exp(x * xi[0])", 1, {"expectations": "sampled"}, "sampled kronecker kronecker"),
     ],
 )
 def test_the_route_of_a_coupled_method(diffusivity, count, settings, expected):
