@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from slspg.api import from_file, from_forms, from_matrices, solve
     from slspg.forms.random_fields.karhunen_loeve import random_field
+    from slspg.laws import law
     from slspg.results.reader import load
-    from slspg.solvers.chaos.laws import law
     from slspg.solvers.errors import AccuracyWarning, ConvergenceError, InputError
     from slspg.solvers.settings import Weighting
     from slspg.solvers.study.stability import stability_constants
@@ -37,7 +37,7 @@ _HOMES = {
     **dict.fromkeys(("AccuracyWarning", "ConvergenceError", "InputError"), "solvers.errors"),
     **dict.fromkeys(("from_file", "from_forms", "from_matrices", "solve"), "api"),
     "Weighting": "solvers.settings",
-    "law": "solvers.chaos.laws",
+    "law": "laws",
     "load": "results.reader",
     "random_field": "forms.random_fields.karhunen_loeve",
     "run": "sweep",

@@ -46,13 +46,22 @@ def from_file(source: Source, overrides: Overrides = None) -> ParameterizedSyste
 
 
 def from_forms(
-    a: Any, L: Any, bcs: Any = (), *, laws: Mapping[Any, Law], outputs: Any = ()
+    a: Any,
+    L: Any,
+    bcs: Any = (),
+    *,
+    laws: Mapping[Any, Law],
+    outputs: Any = (),
+    correlation: Any = None,
 ) -> ParameterizedSystem:
-    """The system of a Firedrake problem a(u, v) = L(v), with a law for each uncertain Constant."""
+    """The system of a Firedrake problem a(u, v) = L(v), with a law for each uncertain Constant.
+
+    `correlation` is the correlation matrix of all the variables' normal scores.
+    """
     require_firedrake()
     from slspg.forms.from_forms import system_from_forms
 
-    return system_from_forms(a, L, bcs, laws, outputs)
+    return system_from_forms(a, L, bcs, laws, outputs, correlation)
 
 
 def from_matrices(
@@ -61,6 +70,7 @@ def from_matrices(
     *,
     laws: Mapping[str, Law | Sequence[Law]],
     outputs: Any = (),
+    correlation: Any = None,
     comm: MPI.Intracomm | None = None,
 ) -> ParameterizedSystem:
     """The system whose A(ξ), b(ξ) and outputs F(ξ) are each a list of terms, or a single term.
@@ -68,11 +78,12 @@ def from_matrices(
     A term is M or (M, scale). M is a NumPy or SciPy array, the same on every rank, or a PETSc Mat
     or Vec. A scale is a number, an expression in the names of `laws`, or a function of the array
     of the variables' values. A list of laws gives the variables NAME[0], NAME[1] and so on.
+    `correlation` is the correlation matrix of all the variables' normal scores.
     """
     world = start_petsc()
     from slspg.solvers.from_matrices import system_from_matrices
 
-    variables = _variables(laws)
+    variables = _variables(laws, correlation)
     parts = {"matrix": matrix, "rhs": rhs, "outputs": outputs}
     terms = [_terms(given, variables, name) for name, given in parts.items()]
     return system_from_matrices(variables, terms[0], terms[1], terms[2], comm or world)
@@ -122,7 +133,7 @@ def solve(
     return last
 
 
-def _variables(laws: Mapping[str, Law | Sequence[Law]]) -> Variables:
+def _variables(laws: Mapping[str, Law | Sequence[Law]], correlation: Any = None) -> Variables:
     named: dict[str, Any] = {}
     for name, given in laws.items() if isinstance(laws, Mapping) else ():
         if isinstance(given, list | tuple):
@@ -131,7 +142,7 @@ def _variables(laws: Mapping[str, Law | Sequence[Law]]) -> Variables:
             named[name] = given
     if not named or not all(isinstance(n, str) and isinstance(v, Law) for n, v in named.items()):
         raise InputError("expected a dict of names and laws, as {'k': slspg.law('normal')}", "laws")
-    return Variables(list(named), list(named.values()))
+    return Variables(list(named), list(named.values())).correlated(correlation)
 
 
 def _terms(given: Any, variables: Variables, name: str) -> list[tuple[Any, Formula, str]]:

@@ -22,16 +22,16 @@ from slspg.solvers.system import ParameterizedSystem, Term
 
 
 def system_from_forms(
-    a: Any, L: Any, bcs: Any, laws: Mapping[Any, Law], outputs: Any = ()
+    a: Any, L: Any, bcs: Any, laws: Mapping[Any, Law], outputs: Any = (), correlation: Any = None
 ) -> ParameterizedSystem:
     """The system A(ξ)u = b(ξ) of a(u, v) = L(v), with A_ij = a(φ_j, φ_i) and b_i = L(φ_i).
 
     `laws` maps each uncertain constant to its law, in the order of the variables. Each of the
     linear forms `outputs` is a row of F(ξ). Other constants and functions are read now. Nothing
-    that was passed is changed.
+    that was passed is changed. `correlation` is that of the variables' normal scores.
     """
     space = _space_of(a)
-    symbols = Symbols(_variables(laws))
+    symbols = Symbols(_variables(laws).correlated(correlation))
     rewrite = _Rewriter(laws, symbols)
     conditions = [_condition(bc, space, rewrite, f"bcs[{k}]") for k, bc in enumerate(_listed(bcs))]
     discretisation = Discretisation(space, symbols, [(rewrite(a), "a")], conditions)

@@ -1,147 +1,42 @@
-"""Rows of parameter values, from CSV as people and spreadsheets save it."""
+"""Rows of parameter values from a file, checked against the variables' laws."""
 
-import csv
-import io
-import math
-import re
-import unicodedata
 import warnings
 from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
 
+from slspg.columns import read_columns
 from slspg.solvers.arrays import Array
 from slspg.solvers.chaos.laws import Variables
 from slspg.solvers.errors import AccuracyWarning, InputError
-from slspg.text import PLAIN_CHARACTERS, decode, read_bytes, shorten
-
-# The semicolon comes first, so that a lone column may have decimal commas.
-_DELIMITERS = (";", "\t", ",", "|", " ")
-_NUMBER = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)([ed][-+]?\d+)?", re.IGNORECASE | re.ASCII)
-_GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}([., '’])\d{3}(?:\1\d{3})*(?:(?!\1)[.,]\d*)?")
-# A decimal in one country and a thousand in another.
-_AMBIGUOUS = re.compile(r"[-+]?[1-9]\d{0,2}([.,])\d{3}")
-
-Row = tuple[int, list[str]]
 
 
 def read_points(path: Path, variables: Variables) -> Array:
     """A row of the variables' values, in their own order, for each row of the file."""
-    text = decode(read_bytes(path), str(path)).translate(PLAIN_CHARACTERS)
+    values, lines = read_columns(path, variables.names, "the header must name every variable")
     try:
-        delimiter, rows = _columns(text, variables.names)
-        values = _numbers(rows, variables.names, delimiter)
-        _check_ranges(values, [line for line, _ in rows], variables)
-    except (InputError, csv.Error) as error:
+        _check_ranges(values, lines, variables)
+    except InputError as error:
         raise InputError(str(error), str(path)) from None
     return values
 
 
-def _rows(text: str, delimiter: str) -> list[Row]:
-    reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
-    rows = [(reader.line_num, [cell.strip() for cell in cells]) for cells in reader]
-    return [(line, cells) for line, cells in rows if any(cells)]
-
-
-def _loose(name: str) -> str:
-    """`xi[0]`, `XI_0` and `# xi0` are one heading."""
-    return re.sub(r"[\W_]", "", unicodedata.normalize("NFKC", name).casefold())
-
-
-def _matches(name: str, names: Sequence[str], cells: Sequence[str]) -> list[int]:
-    exact = [k for k, cell in enumerate(cells) if cell == name]
-    # A heading is not loosened across a delimiter, nor when it could be another variable's.
-    if exact or sum(_loose(other) == _loose(name) for other in names) > 1:
-        return exact
-    plain = [(k, cell) for k, cell in enumerate(cells) if not re.search(r"[,;|\t]", cell)]
-    return [k for k, cell in plain if _loose(cell) == _loose(name)]
-
-
-def _is_data(cells: Sequence[str]) -> bool:
-    return all(_NUMBER.fullmatch(cell) for cell in cells if cell)
-
-
-def _columns(text: str, names: Sequence[str]) -> tuple[str, list[Row]]:
-    """The delimiter, and the cells under each variable's heading, wherever the header is."""
-    tables = {d: _rows(text, d) for d in _DELIMITERS if d in text or d == _DELIMITERS[0]}
-    missing = list(names)
-    for delimiter, rows in tables.items():
-        for position, (line, header) in enumerate(rows[:50]):
-            if _is_data(header):
-                break
-            found = {name: _matches(name, names, header) for name in names}
-            missing = min(missing, [name for name in names if not found[name]], key=len)
-            for name in (name for name in names if len(found[name]) > 1):
-                raise InputError(f"line {line}: there are two columns for '{name}'")
-            if all(found.values()):
-                columns = [found[name][0] for name in names]
-                return delimiter, _under(header, columns, rows[position + 1 :])
-    for delimiter, rows in tables.items():
-        rows = [row for row in rows if not row[1][0].startswith("#")]
-        first = rows[0][1] if rows and len(missing) == len(names) else []
-        # With no header, a lone "0,5" might be two columns.
-        unclear = len(first) == 1 and "," in first[0]
-        if sum(map(bool, first)) == len(names) and _is_data(first) and not unclear:
-            return delimiter, _under(list(names), range(len(names)), rows)
-    raise InputError(
-        f"there is no column for {shorten(', '.join(missing), 200)}: "
-        "the header must name every variable"
-    )
-
-
-def _under(header: list[str], columns: Sequence[int], rows: Sequence[Row]) -> list[Row]:
-    # The marker of `numpy.savetxt` heads no column.
-    if header[0] == "#" and rows and len(rows[0][1]) < len(header):
-        header, columns = header[1:], [column - 1 for column in columns]
-    width = max(k for k, cell in enumerate(header) if cell) + 1
-    kept = []
-    for line, cells in rows:
-        if cells == header or cells[0].partition(" ")[0] == "#":
-            continue
-        if any(cells[width:]):
-            raise InputError(
-                f"line {line} has more values than the {width} column(s) of the header. "
-                "Decimal commas need semicolons between the columns"
-            )
-        kept.append((line, [cells[k] if k < len(cells) else "" for k in columns]))
-    return kept
-
-
-def _ungrouped(cell: str) -> str:
-    grouped = None if _AMBIGUOUS.fullmatch(cell) else _GROUPED.fullmatch(cell)
-    return cell.replace(grouped[1], "") if grouped else cell
-
-
-def _numbers(rows: Sequence[Row], names: Sequence[str], delimiter: str) -> Array:
-    rows = [(line, list(map(_ungrouped, cells))) for line, cells in rows]
-    clear = (cell for _, cells in rows for cell in cells if not _AMBIGUOUS.fullmatch(cell))
-    marks = {mark for cell in clear for mark in ".," if mark in cell}
-    if not marks:
-        commas = any("," in cell for _, cells in rows for cell in cells)
-        marks = {"," if commas and delimiter == ";" else "."}
-    values = np.empty((len(rows), len(names)))
-    for row, (line, cells) in enumerate(rows):
-        for column, cell in enumerate(cells):
-            place = f"line {line}, column '{names[column]}'"
-            if (unclear := _AMBIGUOUS.fullmatch(cell)) and marks != {unclear[1]}:
-                cause = "could be a decimal or thousands: write it with no thousands separator"
-                raise InputError(f"{place}: '{cell}' {cause}")
-            plain = cell.lower().replace(",", ".").replace("d", "e")
-            if not _NUMBER.fullmatch(cell) or not math.isfinite(float(plain)):
-                raise InputError(f"{place}: expected a finite number, got '{shorten(cell)}'")
-            values[row, column] = float(plain)
-    return values
-
-
 def _check_ranges(values: Array, lines: Sequence[int], variables: Variables) -> None:
-    for name, law, column in zip(variables.names, variables.laws, values.T, strict=True):
+    for m, (name, law) in enumerate(zip(variables.names, variables.marginals, strict=True)):
+        column = values[:, m]
         with np.errstate(all="ignore"):
             t = law.standard(column)
         for row in np.flatnonzero(~np.isfinite(t))[:1]:
             raise InputError(
                 f"line {lines[row]}: {name}, which is {law}, cannot be {column[row]:g}"
             )
+        if variables.copula and m in variables.copula.members:
+            for row in np.flatnonzero(~np.isfinite(law.score(t)))[:1]:
+                raise InputError(
+                    f"line {lines[row]}: {name} is correlated, so it must be strictly inside the "
+                    f"range of {law}, and cannot be {column[row]:g}"
+                )
         for row in np.flatnonzero((t < law.support[0] - 1e-9) | (t > law.support[1] + 1e-9))[:1]:
             warnings.warn(
                 f"line {lines[row]}: {name} = {column[row]:g} is outside the range of {law}, "

@@ -10,12 +10,15 @@ import numpy as np
 
 from slspg.collective import on_each
 from slspg.forms import problem as typed
+from slspg.laws import law
 from slspg.parameters import schema
 from slspg.parameters.expression import Scope, parse_expression
 from slspg.parameters.matrix_files import read_matrix, read_vector
+from slspg.solvers.arrays import Array
 from slspg.solvers.chaos.basis import Basis, index_set
+from slspg.solvers.chaos.copula import correlation_matrix
 from slspg.solvers.chaos.formula import ONE, Formula, number, spatial
-from slspg.solvers.chaos.laws import Law, Variables, law
+from slspg.solvers.chaos.laws import Law, Variables
 from slspg.solvers.errors import InputError
 from slspg.solvers.methods import METHODS
 from slspg.solvers.settings import NAMED_WEIGHTINGS, Settings, Weighting
@@ -190,13 +193,44 @@ def _variables(parameters: schema.Parameters) -> tuple[Variables, dict[str, rang
     copies = {}
     for name, table in parameters.variables.items():
         try:
-            made = law(table.distribution, **(table.model_extra or {}))
+            given = table.model_dump(exclude={"distribution", "count"}, exclude_none=True)
+            made = law(table.distribution, **given)
         except InputError as error:
             hint = suggestion(error.key or "", schema.Variable.model_fields)
-            hint = hint if hint.endswith("?") and error.key != "distribution" else ""
+            hint = (
+                hint if hint.endswith("?") and error.key not in schema.Variable.model_fields else ""
+            )
             raise InputError(error.cause + hint, f"variables.{name}.{error.key}") from None
         own = [f"{name}[{k}]" for k in range(table.count)] if table.count else [name]
         copies[name] = range(len(names), len(names) + len(own))
         names += own
         laws += [made] * len(own)
-    return Variables(names, laws), copies
+    correlation = _correlation(parameters.correlation, names, copies)
+    return Variables(names, laws).correlated(correlation), copies
+
+
+def _correlation(
+    tables: Sequence[schema.Correlation], names: Sequence[str], copies: dict[str, range]
+) -> Array | None:
+    """The correlation matrix of all the variables, of which each table gives a block."""
+    if not tables:
+        return None
+    known = {name: range(m, m + 1) for m, name in enumerate(names)} | copies
+    matrix, taken = np.eye(len(names)), set()
+    for k, table in enumerate(tables):
+        key, members = f"correlation[{k}].variables", []
+        for written in table.variables:
+            if (name := "".join(written.split())) not in known:
+                raise InputError(f"unknown variable '{written}'{suggestion(name, known)}", key)
+            for m in known[name]:
+                if m in taken:
+                    cause = "a variable can be named only once, in one table"
+                    raise InputError(f"'{names[m]}' is named twice: {cause}", key)
+                taken.add(m)
+                members.append(m)
+        if len(members) < 2:
+            raise InputError("needs at least two variables", key)
+        matrix[np.ix_(members, members)] = correlation_matrix(
+            table.matrix, [names[m] for m in members], f"correlation[{k}].matrix"
+        )
+    return matrix

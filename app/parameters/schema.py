@@ -110,6 +110,16 @@ class Variable(Table):
 
     distribution: Text = "normal"
     count: Annotated[Whole, Field(ge=1, le=1000)] | None = None
+    truncate: Annotated[list[ExtendedNumber], LISTED] | None = None
+    file: File | None = None
+    column: Text | None = None
+    values: Annotated[list[Number], LISTED] | None = None
+    weights: Annotated[list[Number], LISTED] | None = None
+
+
+class Correlation(Table):
+    variables: Annotated[list[Text], Field(min_length=1), LISTED]
+    matrix: Annotated[list[Annotated[list[Number], LISTED]], LISTED]
 
 
 class RandomField(Table):
@@ -234,6 +244,7 @@ class Parameters(Table):
     mesh: Mesh | None = None
     element: Element | None = None
     variables: dict[Name, Variable] = {}
+    correlation: Annotated[list[Correlation], LISTED] = []
     fields: dict[Name, RandomField] = {}
     pde: Pde | None = None
     boundary: Annotated[list[Boundary], LISTED] = []

@@ -38,6 +38,7 @@ def write_run_report(folder: Path) -> None:
     if len(results.variables) > 1 and qoi.get("sobol_total"):
         figures["sobol"] = sobol_figure(results.variables.names, qoi)
     files = [SUMMARY, RUNS_TABLE, RESOLVED, RESULT, *map(FIELDS.format, largest)]
+    copula = results.variables.copula
     page = render_page(
         "slspg.report",
         "run.html",
@@ -45,6 +46,7 @@ def write_run_report(folder: Path) -> None:
         summary=summary,
         shown=shown.summary,
         variables=results.variables.names,
+        correlated=[results.variables.names[m] for m in copula.members] if copula else [],
         pictures={name: _embedded(figure) for name, figure in figures.items()},
         outputs=[run.summary for run in largest.values() if "qoi" in run.summary],
         routes=[(METHODS[name], run.summary) for name, run in largest.items()],

@@ -1,6 +1,12 @@
-"""Formats 1 and 2 differ only in the coordinate t of SciPy's log-type laws."""
+"""The formats differ only in the variables that they can hold.
 
-from slspg.results.layout import FORMAT, LOGARITHMIC_FORMAT
+Formats 1 and 2 have other coordinates t for SciPy's log-type laws. Format 3 is format 2 with more
+kinds of law, and with correlations.
+"""
+
+from typing import Any
+
+from slspg.results.layout import FORMAT, INPUTS_FORMAT, LOGARITHMIC_FORMAT
 from slspg.solvers.chaos.laws import Law, Logarithmic, Variables, law, linear
 
 
@@ -10,12 +16,19 @@ def _needs_format_2(made: Law) -> bool:
     return not (made.name in ("lognormal", "lognorm") and made.loc == 0)
 
 
+def _needs_format_3(made: Law) -> bool:
+    by_moments = made.name == "lognormal" and "mean" in made.parameters
+    return by_moments or made.name == "data" or "truncate" in made.parameters
+
+
 def format_of(variables: Variables) -> int:
     """The oldest format that holds expansions in these variables."""
+    if variables.copula or any(map(_needs_format_3, variables.laws)):
+        return INPUTS_FORMAT
     return LOGARITHMIC_FORMAT if any(map(_needs_format_2, variables.laws)) else FORMAT
 
 
-def stored_law(file_format: int, distribution: str, parameters: dict[str, float]) -> Law:
+def stored_law(file_format: int, distribution: str, parameters: dict[str, Any]) -> Law:
     """The law in the coordinate that a file of this format means."""
     made = law(distribution, **parameters)
     return linear(made) if file_format < LOGARITHMIC_FORMAT and _needs_format_2(made) else made

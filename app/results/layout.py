@@ -5,6 +5,8 @@ from slspg.solvers.methods import METHODS
 FORMAT = 1
 # HDF5 files have this format only if an earlier version would misread one of their laws.
 LOGARITHMIC_FORMAT = 2
+# And this one only for a correlation, data, a truncation, or a lognormal by its mean and std.
+INPUTS_FORMAT = 3
 
 RESULT = "result.h5"
 SUMMARY = "summary.json"

@@ -13,7 +13,7 @@ import h5py
 import numpy as np
 
 from slspg.results.formats import stored_law
-from slspg.results.layout import LOGARITHMIC_FORMAT, PIECE, RESULT
+from slspg.results.layout import INPUTS_FORMAT, PIECE, RESULT
 from slspg.solvers.arrays import Array
 from slspg.solvers.chaos.basis import Basis
 from slspg.solvers.chaos.formula import Formula
@@ -30,7 +30,7 @@ _SLAB_BYTES = 2**26
 def _reading(path: Path) -> Iterator[h5py.File]:
     try:
         with h5py.File(path, "r", locking=False) as file:
-            if (found := int(file.attrs["format"])) > LOGARITHMIC_FORMAT:
+            if (found := int(file.attrs["format"])) > INPUTS_FORMAT:
                 raise ValueError(f"it has format {found}, which needs a later version of slspg")
             yield file
     except (OSError, KeyError, ValueError, TypeError, RuntimeError) as error:
@@ -100,7 +100,9 @@ class Results:
                 (kind, text): stored_law(self.format, kind, json.loads(text))
                 for kind, text in set(described)
             }
-            return Variables(names, [laws[description] for description in described])
+            variables = Variables(names, [laws[description] for description in described])
+            correlation = file["variables"].get("correlation")
+            return variables if correlation is None else variables.correlated(correlation[()])
 
     @cached_property
     def geometry(self) -> Geometry | None:

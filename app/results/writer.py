@@ -42,12 +42,14 @@ def write_header(
         file["problem"] = json.dumps(problem)
         file["provenance"] = json.dumps(provenance)
         file["notes"] = json.dumps(strict(system.notes))
-        laws = system.variables.laws
+        laws = system.variables.marginals
         file["variables/names"] = list(system.variables.names)
         file["variables/distributions"] = [law.name for law in laws]
         file["variables/parameters"] = [json.dumps(law.parameters) for law in laws]
         file["variables/shift"] = np.array([law.shift for law in laws], dtype=float)
         file["variables/scale"] = np.array([law.scale for law in laws], dtype=float)
+        if copula := system.variables.copula:
+            file["variables/correlation"] = copula.matrix
         if geometry is not None:
             file["mesh/points"], file["mesh/cells"] = geometry.points, geometry.cells
             file["mesh"].attrs.update(cell_type=geometry.cell_type, degree=geometry.degree)

@@ -51,14 +51,13 @@ def delta(mesh: Any, diffusivity: Formula, wind: Sequence[Formula]) -> Formula:
 
 def at_mean(formula: Formula, variables: Variables) -> Formula:
     """The formula with every variable at its mean."""
-
-    def frozen(leaf: Formula) -> Formula:
-        if leaf.op != "variable":
-            return leaf
-        law = variables.laws[leaf.value]
-        if not np.isfinite(law.mean):
-            cause = f"'frozen' needs the mean of {variables.names[leaf.value]}, which has none"
+    if not formula.variables:
+        return formula
+    values = variables.physical(variables.centre)
+    for m in sorted(formula.variables):
+        values[m] = variables.marginals[m].mean
+        if not np.isfinite(values[m]):
+            cause = f"'frozen' needs the mean of {variables.names[m]}, which has none"
             raise InputError(cause, "pde.delta")
-        return number(float(law.standard(np.array(law.mean))))
-
-    return formula.replace_leaves(frozen)
+    point = variables.standard(values[None])
+    return formula.replace_leaves(lambda leaf: number(leaf(point)[0]) if leaf.variables else leaf)

@@ -66,7 +66,7 @@ def _combine(op: str, parts: list[Any]) -> Any:
 
 
 class Symbols:
-    """A private `Constant` for each variable's standard coordinate.
+    """A private `Constant` for each variable's standard coordinate, and for each opaque leaf.
 
     In the formulas on either side, the payload of a spatial leaf is a scalar UFL expression.
     """
@@ -74,7 +74,8 @@ class Symbols:
     def __init__(self, variables: Variables) -> None:
         self.variables = variables
         self.constants = [fd.Constant(0.0) for _ in range(len(variables))]
-        self._positions = {constant: m for m, constant in enumerate(self.constants)}
+        self._leaves = {constant: variable(m) for m, constant in enumerate(self.constants)}
+        self._opaque: dict[Formula, Any] = {}
         self._used: dict[Any, frozenset[int]] = {}
         self._formulas: dict[Any, Formula] = {}
 
@@ -82,11 +83,13 @@ class Symbols:
         """Make every form that holds the constants stand for its value at this point."""
         for constant, value in zip(self.constants, point, strict=True):
             constant.assign(float(value))
+        for leaf, constant in self._opaque.items():
+            constant.assign(float(leaf(point[None])[0]))
 
     def used_by(self, expression: Any) -> frozenset[int]:
         """The variables on which an expression depends."""
         if expression not in self._used:
-            own = [self._positions[expression]] if expression in self._positions else []
+            own = self._leaves[expression].variables if expression in self._leaves else ()
             below = map(self.used_by, expression.ufl_operands)
             self._used[expression] = frozenset(own).union(*below)
         return self._used[expression]
@@ -95,6 +98,11 @@ class Symbols:
         """The formula as a scalar UFL expression in the constants."""
 
         def leaf(node: Formula) -> Any:
+            if node.op == "opaque":
+                if node not in self._opaque:
+                    self._opaque[node] = fd.Constant(0.0)
+                    self._leaves[self._opaque[node]] = node
+                return self._opaque[node]
             return self.constants[node.value] if node.op == "variable" else ufl.as_ufl(node.value)
 
         result = formula.fold(leaf, _combine)
@@ -120,8 +128,8 @@ class Symbols:
             return self.formula(operand, at, {**indices, **(values or {})})
 
         operands = node.ufl_operands
-        if node in self._positions:
-            return variable(self._positions[node])
+        if node in self._leaves:
+            return self._leaves[node]
         if isinstance(node, classes.Zero):
             return ZERO
         if isinstance(node, classes.ConstantValue):

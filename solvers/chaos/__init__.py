@@ -14,8 +14,10 @@ Each variable has three coordinates:
 
 Laws and the basis:
 
-- `laws`: a `Law` for each variable, and the independent `Variables`. `densities` and
+- `laws`: a `Law` (from `base`) for each variable, and the `Variables`. `densities` and
   `quantile_table` serve the laws that come from SciPy.
+- `data`, `truncation`: measured or discrete values, and any law between two ends.
+- `copula`: correlated variables, whose standard coordinates are independent normal ones.
 - `polynomials`: orthonormal polynomials π_k in one variable, and their Gauss rules.
 - `basis`: sets of multi-indices, and the products ψ_i of the π_k that they name.
 

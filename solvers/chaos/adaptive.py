@@ -12,6 +12,7 @@ from typing import Protocol
 
 import numpy as np
 from numpy.polynomial import legendre
+from scipy import special
 
 from slspg.solvers.arrays import Array
 from slspg.solvers.errors import InputError, require_accuracy
@@ -30,6 +31,10 @@ class Law(Protocol):
     """What quadrature needs of a law. `laws.Law` has it, and is itself built on this module."""
 
     score_limit: float
+
+    @property
+    def atoms(self) -> Rule | None:
+        """The values of t of a discrete law, with their probabilities."""
 
     def at_score(self, z: Array) -> tuple[Array, Array]:
         """The standard coordinate t at each normal score z, and the density of z."""
@@ -70,11 +75,24 @@ class NotIntegrableError(InputError):
     """An integrand is not finite where the law has weight, or has no finite expectation."""
 
 
+def _require_finite(law: Law, atoms: Rule, integrands: Integrands) -> None:
+    for part in atoms.parts(1024):
+        with np.errstate(all="ignore"):
+            finite = np.isfinite(integrands(part.points[:, 0])).all(axis=1)
+        for where in law.physical(part.points[~finite, 0])[:1]:
+            raise NotIntegrableError(f"is not finite when the variable is {where:.6g}")
+
+
 def score_window(law: Law, integrands: Integrands, lenient: bool = False) -> Window:
     """Where the integrands times the density are not negligible.
 
     With `lenient`, integrands that have no finite expectation are passed over.
     """
+    if law.atoms:
+        if not lenient:
+            _require_finite(law, law.atoms, integrands)
+        reach = 0.1 - special.ndtri(law.atoms.weights[[0, -1]].clip(max=0.5))
+        return Window(np.linspace(-reach[0], reach[1], 129), np.ones(129))
     half = np.arange(0.0617, law.score_limit, 0.125)  # Round numbers are where 0/0 happens.
     scores, middle = np.concatenate([-half[::-1], half]), len(half)
     t, density = law.at_score(scores)
@@ -185,8 +203,12 @@ def adaptive_rule(
     """A composite Gauss rule that gives each E[f] to about 1e-13 of E|f|.
 
     Known break points save work, and bisection finds the others. One rule serves every integrand
-    of the same kind, which is why SciPy's routines, that return integrals, are not used.
+    of the same kind, which is why SciPy's routines, that return integrals, are not used. For a
+    discrete law it is the exact sum.
     """
+    if law.atoms:
+        _require_finite(law, law.atoms, integrands)
+        return law.atoms
     scores = (window or score_window(law, integrands)).scores
     edges = panel_edges(scores[0], scores[-1], breaks, panel)
 

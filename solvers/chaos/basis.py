@@ -64,7 +64,7 @@ class Basis:
     @cached_property
     def degrees(self) -> Array:
         """The largest degree in each variable."""
-        return np.asarray(self.indices.max(axis=0))
+        return np.asarray(self.indices.max(axis=0, initial=0))
 
     @cached_property
     def keys(self) -> Array:

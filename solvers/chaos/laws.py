@@ -5,9 +5,7 @@ from __future__ import annotations
 import difflib
 import math
 import warnings
-from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
-from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -16,88 +14,16 @@ import numpy as np
 from scipy import special
 
 from slspg.solvers.arrays import Array
-from slspg.solvers.chaos import polynomials
-from slspg.solvers.chaos.adaptive import adaptive_rule, composite_gauss, panel_edges
+from slspg.solvers.chaos.base import LanczosLaw, normal_density
+from slspg.solvers.chaos.base import Law as Law
+from slspg.solvers.chaos.copula import Copula, correlation_matrix
+from slspg.solvers.chaos.data import Data, data_law
 from slspg.solvers.chaos.densities import Density, density
 from slspg.solvers.chaos.formula import Formula, apply, opaque, variable
 from slspg.solvers.chaos.polynomials import Recurrence
 from slspg.solvers.chaos.quantile_table import QuantileTable
+from slspg.solvers.chaos.truncation import Truncated, truncation_ends
 from slspg.solvers.errors import InputError, require_accuracy
-
-
-class Law(ABC):
-    """The law of one variable ξ = shift + scale·t. Make one with `law`.
-
-    `support` is the range of t. Integrals run over the normal score z, for |z| < `score_limit`,
-    which takes end points and their singularities to infinity.
-    """
-
-    name: str
-    parameters: dict[str, float]
-    shift = 0.0
-    scale = 1.0
-    support = (-math.inf, math.inf)
-    score_limit = 37.0
-    has_all_moments = True
-
-    def __repr__(self) -> str:
-        return f"{self.name}({', '.join(f'{k}={v:g}' for k, v in self.parameters.items())})"
-
-    @abstractmethod
-    def quantile(self, probability: Array, upper: bool = False) -> Array:
-        """The t that leaves `probability` below it, or above it if `upper`."""
-
-    @abstractmethod
-    def recurrence(self, degree: int) -> Recurrence:
-        """The recurrence of the orthonormal polynomials in t, up to `degree`."""
-
-    def at_score(self, z: Array) -> tuple[Array, Array]:
-        """t(z), the quantile of the probability Φ(z), and the standard normal density φ(z)."""
-        tail, t = special.ndtr(-np.abs(z)), np.empty(z.shape)
-        t[z <= 0] = self.quantile(tail[z <= 0])
-        t[z > 0] = self.quantile(tail[z > 0], upper=True)
-        # Far scores round to an end point, where a function may be infinite.
-        rounding = min(3e-16 * abs(self.shift / self.scale), 1e-3) + 1e-300
-        low, high = self.support
-        if math.isfinite(low):
-            low += 3e-16 * abs(low) + rounding
-        if math.isfinite(high):
-            high -= 3e-16 * abs(high) + rounding
-        return np.clip(t, low, high), _normal_density(z)
-
-    def compressed_gauss(self, scores: Array, mass: Array, count: int) -> tuple[Array, Array]:
-        """The Gauss rule of these masses, in a coordinate with light tails. Its nodes are in t."""
-        nodes, weights = polynomials.discrete_gauss(scores, mass, count)
-        return self.at_score(nodes)[0], weights
-
-    def physical(self, t: Array) -> Array:
-        """The value ξ at the standard coordinate t."""
-        return self.shift + self.scale * t
-
-    def standard(self, value: Array) -> Array:
-        """The standard coordinate t at the value ξ."""
-        return (value - self.shift) / self.scale
-
-    def formula(self, t: Formula) -> Formula:
-        """`physical`, for a formula."""
-        return self.shift + self.scale * t
-
-    @property
-    def mean(self) -> float:
-        """E[ξ]."""
-        return float(self.physical(self.recurrence(1).centres[0]))
-
-    def polynomials(self, t: Array, degree: int) -> Array:
-        """The orthonormal polynomials at t, with a column for each degree."""
-        return polynomials.values(self.recurrence(degree), t)
-
-    def gauss(self, count: int) -> tuple[Array, Array]:
-        """The nodes, in t, and the weights of the Gauss rule."""
-        return polynomials.gauss(self.recurrence(count - 1))
-
-
-def _normal_density(z: Array) -> Array:
-    return np.asarray(np.exp(-0.5 * z * z) / math.sqrt(2 * math.pi))
 
 
 class Normal(Law):
@@ -110,7 +36,13 @@ class Normal(Law):
         return np.asarray(special.ndtri(probability) * (-1 if upper else 1))
 
     def at_score(self, z: Array) -> tuple[Array, Array]:
-        return z, _normal_density(z)
+        return z, normal_density(z)
+
+    def score(self, t: Array) -> Array:
+        return t
+
+    def at_score_formula(self, z: Formula) -> Formula:
+        return z
 
     def recurrence(self, degree: int) -> Recurrence:
         return Recurrence(np.zeros(degree + 1), np.sqrt(np.arange(1.0, degree + 1)))
@@ -151,6 +83,12 @@ class Beta(Law):
             return 1 - probability if upper else probability
         inverse = special.betainccinv if upper else special.betaincinv
         return np.asarray(np.nan_to_num(inverse(self.a, self.b, probability), nan=float(upper)))
+
+    def score(self, t: Array) -> Array:
+        return np.asarray(special.ndtri(special.betainc(self.a, self.b, np.clip(t, 0, 1))))
+
+    def at_score_formula(self, z: Formula) -> Formula | None:
+        return 0.5 + 0.5 * apply("erf", math.sqrt(0.5) * z) if self.a == self.b == 1 else None
 
     def recurrence(self, degree: int) -> Recurrence:
         a, b, k = self.a, self.b, np.arange(1.0, degree + 1)
@@ -205,11 +143,11 @@ class Loguniform(Logarithmic, Beta):
         return self.loc - math.exp(self.shift + self.scale) * math.expm1(-self.scale) / self.scale
 
 
-class ScipyLaw(Law):
+class ScipyLaw(LanczosLaw):
     """ξ = loc + scale·x, for an x of SciPy's with no classical family of polynomials.
 
-    Its quantiles come from a table of the density, and its polynomials from Lanczos on a fine
-    rule. Both are made for x, so that loc and scale cost no digits.
+    Its quantiles come from a table of the density. They and its polynomials are made for x, so
+    that loc and scale cost no digits.
     """
 
     def __init__(self, unit: Density, loc: float, scale: float) -> None:
@@ -225,7 +163,6 @@ class ScipyLaw(Law):
         self.support = (low, high)
         self.has_all_moments = math.isfinite(low) and math.isfinite(high)
         self.score_limit = 20.0 if self.has_all_moments else Law.score_limit
-        self._known = Recurrence(np.zeros(0), np.zeros(0))
 
     @cached_property
     def _table(self) -> QuantileTable:
@@ -239,51 +176,6 @@ class ScipyLaw(Law):
     def quantile(self, probability: Array, upper: bool = False) -> Array:
         return (self._table.quantile(probability, upper) - self._origin) / self._width
 
-    def compressed_gauss(self, scores: Array, mass: Array, count: int) -> tuple[Array, Array]:
-        if self.has_all_moments:
-            return super().compressed_gauss(scores, mass, count)
-        # A kink in the density would make t rough in the score. It stays smooth in a logarithm.
-        t, median = self.at_score(scores)[0], self.quantile(np.array([0.5]))[0]
-        end = next(filter(math.isfinite, self.support), None)
-        if end is None:
-            nodes, weights = polynomials.discrete_gauss(np.arcsinh(t - median), mass, count)
-            return median + np.sinh(nodes), weights
-        logarithm = np.log((t - end) / (median - end))
-        nodes, weights = polynomials.discrete_gauss(logarithm, mass, count)
-        return end + (median - end) * np.exp(nodes), weights
-
-    def recurrence(self, degree: int) -> Recurrence:
-        if len(self._known.centres) <= degree:
-            self._known = self._lanczos(degree)
-        return Recurrence(self._known.centres[: degree + 1], self._known.spreads[:degree])
-
-    def _lanczos(self, degree: int) -> Recurrence:
-        """The polynomials of a plain rule over all scores show where a finer one must be good.
-
-        Where a moment is missing, the last of them has its weight at the end of the scores.
-        """
-        panel = min(1.0, 8 / (degree + 1))
-        edges = panel_edges(-self.score_limit, self.score_limit, [0.0], panel)
-        scores, weights = composite_gauss(edges[:-1], edges[1:])
-        t, weight = self.at_score(scores)
-        with np.errstate(all="ignore"):
-            rough = polynomials.lanczos(t, weights * weight, degree)
-
-        def squares(t: Array) -> Array:
-            values = polynomials.values(rough, t)
-            return np.column_stack([values[:, 0], np.square(values).sum(axis=1)])
-
-        if np.isfinite(rough.spreads).all():
-            with suppress(InputError):
-                rule = adaptive_rule(self, squares, breaks=[0.0], panel=panel)
-                return polynomials.lanczos(rule.points[:, 0], rule.weights, degree)
-        raise InputError(
-            f"the law {self!r} does not have enough finite moments within floating-point range: "
-            f"polynomials of degree {degree} need {2 * degree}. "
-            "Lower the degree, or choose a law with lighter tails",
-            "variables",
-        )
-
     @cached_property
     def mean(self) -> float:
         return float(self.physical((self._unit.frozen.mean() - self._origin) / self._width))
@@ -296,6 +188,7 @@ _DEFAULTS: dict[str, dict[str, float | None]] = {
     "beta": {"a": None, "b": None, "lower": 0.0, "upper": 1.0},
     "lognormal": {"mu": 0.0, "sigma": 1.0},
 }
+_LOGNORMAL_MOMENTS: dict[str, float | None] = {"mean": None, "std": None}
 
 
 def _nearest(word: str, known: Sequence[str]) -> str:
@@ -308,7 +201,7 @@ def _scipy_family(name: str) -> Any:
 
     families = [n for n in dir(stats) if isinstance(getattr(stats, n), stats.rv_continuous)]
     if name not in families:
-        hint = _nearest(name, [*_DEFAULTS, *families])
+        hint = _nearest(name, [*_DEFAULTS, "data", *families])
         raise InputError(f"unknown distribution '{name}'{hint}", "distribution")
     return getattr(stats, name)
 
@@ -316,13 +209,17 @@ def _scipy_family(name: str) -> Any:
 def _complete(name: str, given: Mapping[str, float]) -> dict[str, float]:
     """All the law's parameters: those given, after checking them, and the defaults of the rest."""
     defaults = _DEFAULTS.get(name)
+    if name == "lognormal" and given.keys() & _LOGNORMAL_MOMENTS.keys():
+        for key in sorted(given.keys() & _DEFAULTS[name].keys()):
+            raise InputError("give either `mean` and `std`, or `mu` and `sigma`, not both", key)
+        defaults = _LOGNORMAL_MOMENTS
     if defaults is None:
         shapes = (_scipy_family(name).shapes or "").replace(",", " ").split()
         defaults = {**dict.fromkeys(shapes), "loc": 0.0, "scale": 1.0}
     for key, value in given.items():
         if key not in defaults:
-            known = list(defaults)
-            raise InputError(f"'{name}' takes {', '.join(known)}{_nearest(key, known)}", key)
+            known = [*defaults, "truncate"]
+            raise InputError(f"'{name}' takes {', '.join(defaults)}{_nearest(key, known)}", key)
         if isinstance(value, bool) or not isinstance(value, int | float | np.integer | np.floating):
             raise InputError(f"expected a number, got {value!r}", key)
         if not math.isfinite(value) and value != defaults[key]:
@@ -332,7 +229,7 @@ def _complete(name: str, given: Mapping[str, float]) -> dict[str, float]:
         if chosen is None:
             raise InputError(f"is required by the distribution '{name}'", key)
         positive = ("std", "scale", "shape", "sigma", *(("a", "b") if name == "beta" else ()))
-        if key in positive and chosen <= 0:
+        if (key in positive or (name, key) == ("lognormal", "mean")) and chosen <= 0:
             raise InputError(f"must be positive, got {chosen:g}", key)
         values[key] = float(chosen)
     if values.get("lower", -math.inf) >= values.get("upper", math.inf):
@@ -359,6 +256,10 @@ def _build(name: str, p: dict[str, float]) -> Law:
         return Normal(p["mean"], p["std"])
     if name == "norm":
         return Normal(p["loc"], p["scale"])
+    if name == "lognormal" and "mean" in p:
+        # sigma² = log(1 + (std/mean)²), and mu = log(mean) − sigma²/2.
+        variance = float(np.logaddexp(0, 2 * (math.log(p["std"]) - math.log(p["mean"]))))
+        return Lognormal(math.log(p["mean"]) - variance / 2, math.sqrt(variance))
     if name == "lognormal":
         return Lognormal(p["mu"], p["sigma"])
     if name in ("lognorm", "gibrat") and (sigma := p.get("s", 1.0)) > 0:
@@ -372,12 +273,19 @@ def _build(name: str, p: dict[str, float]) -> Law:
     return _from_scipy(name, p)
 
 
-def law(distribution: str, /, **parameters: float) -> Law:
+def law(distribution: str, /, **parameters: Any) -> Law:
     """The law of one variable, by the names of the parameter file.
 
     An `InputError` has the parameter at fault as its key.
     """
     name = distribution.strip().lower()
+    if (ends := parameters.pop("truncate", None)) is not None:
+        whole, (lower, upper) = law(name, **parameters), truncation_ends(ends)
+        if isinstance(whole, Data):
+            return whole.between(lower, upper)
+        return Truncated(whole, lower, upper)
+    if name == "data":
+        return data_law(parameters)
     values = _complete(name, parameters)
     made = _build(name, values)
     made.name = name
@@ -394,29 +302,49 @@ def linear(original: Law) -> Law:
 
 @dataclass(frozen=True, eq=False)
 class Variables:
-    """Independent variables by name. A point is a row of their standard coordinates.
+    """Variables by name. A point is a row of their standard coordinates, which are independent.
 
     Their joint density is the ρ(ξ) of Lee, Carlberg and Elman, section 2.1. An array of n points
-    has the shape (n, n_ξ).
+    has the shape (n, n_ξ). `laws` are those of the coordinates. For the members of a `copula` they
+    are standard normal, and only `marginals` has the laws that the user gave.
     """
 
     names: Sequence[str]
     laws: Sequence[Law]
+    copula: Copula | None = None
 
     def __len__(self) -> int:
         return len(self.laws)
 
+    @property
+    def marginals(self) -> Sequence[Law]:
+        """The law of each variable's own value."""
+        return self.copula.marginals if self.copula else self.laws
+
+    def correlated(self, correlation: Any) -> Variables:
+        """The same marginals, with this correlation matrix of all their normal scores, or None."""
+        if correlation is None:
+            return self
+        copula = Copula(self.marginals, correlation_matrix(correlation, self.names, "correlation"))
+        laws = [
+            law("normal") if m in copula.members else own for m, own in enumerate(self.marginals)
+        ]
+        return Variables(self.names, laws, copula if copula.members else None)
+
     def physical(self, points: Array) -> Array:
         """The variables' own values at the points."""
-        return np.stack([law.physical(points[..., m]) for m, law in enumerate(self.laws)], -1)
+        t = self.copula.to_marginals(points) if self.copula else points
+        return np.stack([law.physical(t[..., m]) for m, law in enumerate(self.marginals)], -1)
 
     def standard(self, values: Array) -> Array:
         """The points at which the variables take these values."""
-        return np.stack([law.standard(values[..., m]) for m, law in enumerate(self.laws)], -1)
+        t = np.stack([law.standard(values[..., m]) for m, law in enumerate(self.marginals)], -1)
+        return self.copula.from_marginals(t) if self.copula else t
 
     def formula(self, index: int) -> Formula:
         """The value of one variable, as a formula in the standard coordinates."""
-        return self.laws[index].formula(variable(index))
+        t = self.copula.formulas[index] if self.copula else variable(index)
+        return self.marginals[index].formula(t)
 
     def function(self, function: Callable[[Array], float]) -> Formula:
         """A formula for a Python function of the array of the variables' values."""

@@ -32,12 +32,15 @@ class _Axis:
     """Weighted Leja nodes t_k, with the Newton polynomials h_k(t) = Π_{j<k} (t − t_j)/(t_k − t_j).
 
     Node k maximises √φ(z)·Π_{j<k} |t(z) − t_j| over the scores z. `at_nodes[j, k]` is h_k(t_j),
-    `in_chaos[j, k]` is E[π_j·h_k], and `norms[k]` is √E[h_k²].
+    `in_chaos[j, k]` is E[π_j·h_k], and `norms[k]` is √E[h_k²]. The nodes of a discrete law are
+    among its values, whose probabilities stand for φ.
     """
 
     def __init__(self, law: Law) -> None:
         self.law = law
         self._candidates, density = law.at_score(np.arange(-14.0, 14.0, 0.01))
+        if law.atoms:
+            self._candidates, density = law.atoms.points[:, 0], law.atoms.weights
         self._log_objective = 0.5 * np.log(np.maximum(density, 1e-300))
         self.nodes = np.zeros(0)
         # Off the median, so that no symmetry hides an interaction.
@@ -159,6 +162,8 @@ class SparseGrid:
         for m, axis in self._axes.items():
             child = (*index[:m], index[m] + 1, *index[m + 1 :])
             parents = ((*child[:n], k - 1, *child[n + 1 :]) for n, k in enumerate(child) if k)
+            if axis.law.atoms and child[m] == len(axis.law.atoms):
+                continue  # Every value is a node, so nothing is left out.
             if not axis.reaches(child[m]):
                 self._unreachable.append(index)
             elif child not in self._position and all(

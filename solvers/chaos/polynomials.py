@@ -48,7 +48,12 @@ def gauss(recurrence: Recurrence) -> tuple[Array, Array]:
 
 
 def lanczos(nodes: Array, weights: Array, degree: int) -> Recurrence:
-    """The recurrence of a discrete measure, by Lanczos with full reorthogonalisation.
+    """The recurrence of a discrete measure."""
+    return lanczos_vectors(nodes, weights, degree)[0]
+
+
+def lanczos_vectors(nodes: Array, weights: Array, degree: int) -> tuple[Recurrence, Array]:
+    """The recurrence and the vectors, a row for each, of Lanczos with full reorthogonalisation.
 
     The matrix is diag(nodes) and the first vector √weights, so vector k holds √weights·π_k(nodes).
     """
@@ -61,7 +66,17 @@ def lanczos(nodes: Array, weights: Array, degree: int) -> Recurrence:
             vector -= (vectors[: k + 1] @ vector) @ vectors[: k + 1]
         spreads[k] = np.linalg.norm(vector)
         vectors[k + 1] = vector / spreads[k]
-    return Recurrence(np.square(vectors) @ nodes, spreads)
+    return Recurrence(np.square(vectors) @ nodes, spreads), vectors
+
+
+def golub_welsch(nodes: Array, weights: Array, count: int) -> tuple[Array, Array]:
+    """The Gauss rule of a discrete measure, with its mass, from the Jacobi matrix's eigenvectors.
+
+    Unlike the polynomials' values, these stay accurate at a node that has met an isolated one.
+    """
+    recurrence = lanczos(nodes, weights, count - 1)
+    roots, vectors = linalg.eigh_tridiagonal(recurrence.centres, recurrence.spreads)
+    return roots, weights.sum() * vectors[0] ** 2
 
 
 def discrete_gauss(nodes: Array, weights: Array, count: int) -> tuple[Array, Array]:

@@ -23,6 +23,7 @@ from slspg.solvers.chaos.adaptive import (
     panel_edges,
     score_window,
 )
+from slspg.solvers.chaos.data import Data
 from slspg.solvers.chaos.formula import Formula, evaluate
 from slspg.solvers.chaos.laws import Law, Variables
 from slspg.solvers.chaos.structure import switches
@@ -31,6 +32,7 @@ from slspg.solvers.errors import InputError, require_accuracy
 FEW_VARIABLES = 3
 _MOST_NODES = 100_000
 _MOST_NODES_ON_AXIS = 160
+_FEW_VALUES = 24
 
 # The nodes, in t, and the weights of a rule in one variable.
 Axis = tuple[Array, Array]
@@ -97,6 +99,8 @@ def _piecewise_gauss(law: Law, breaks: Array, count: int, compressed: bool) -> A
 
     The second kind converges for singular end points and heavy tails, where the first does not.
     """
+    if isinstance(law, Data):
+        return law.piecewise_gauss(breaks, count)
     if not compressed:
         law.recurrence(count)  # It raises if the moments do not exist.
         if not len(breaks):
@@ -154,13 +158,20 @@ def _refine_axis(
     law: Law,
     breaks: Array,
     degree: int,
-    most: int,
+    room: int,
     integrate: Callable[[Axis], Array],
     tolerance: float,
 ) -> tuple[float, Axis, Axis]:
-    """The best rule of either kind, with its error and the coarser rule that it was judged by."""
-    found = []
-    for compressed in (False, True):
+    """The best rule of either kind, with its error and the coarser rule that it was judged by.
+
+    `room` is this axis's share of the nodes. Discrete values are their own rule if they are few,
+    or if no shorter rule gives their sum.
+    """
+    values = (law.atoms.points[:, 0], law.atoms.weights) if law.atoms else None
+    if values and len(values[0]) <= _FEW_VALUES:
+        return 0.0, values, values
+    found, most = [], min(_MOST_NODES_ON_AXIS, room)
+    for compressed in (False,) if values else (False, True):
         previous: tuple[Axis, Array] | None = None  # The last rule, and its integrals.
         best = None
         for axis in _growing_rules(law, breaks, degree + 2, most, compressed):
@@ -174,6 +185,8 @@ def _refine_axis(
             previous = axis, value
         if best:
             found.append(best)
+    if values and len(values[0]) <= 2 * room:
+        return 0.0, values, values
     return min(found, key=lambda candidate: candidate[0])
 
 
@@ -206,9 +219,9 @@ def tensor_rule(
             rule = _tensor_product([*coarse[:m], axis, *coarse[m + 1 :]])
             return _integrate(rule, lambda p: with_polynomials(law, degree, p[:, m], integrands(p)))
 
-        most = min(_MOST_NODES_ON_AXIS, int(budget ** (1 / (len(indices) - done))))
+        room = int(budget ** (1 / (len(indices) - done)))
         error, chosen[m], previous[m] = _refine_axis(
-            law, breaks[m], degree, most, integrate, tolerance
+            law, breaks[m], degree, room, integrate, tolerance
         )
         if error <= tolerance:
             chosen[m] = previous[m]

@@ -41,7 +41,7 @@ class QuadratureReference(Reference):
         formulas = [*smooth, *solver.factors, *self._scales]
         self._solution: Callable[[Array], Array] = solver
         self._central = solver(solver.centre)
-        if len(variables) > 1:
+        if len(variables) > 1 or variables.laws[0].atoms:
             self._floor = self._least_squares()
             rule = tensor_rule(variables, degrees, self._integrands, formulas, tolerance=_TOLERANCE)
         else:

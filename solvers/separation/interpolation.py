@@ -13,6 +13,7 @@ from scipy import linalg
 
 from slspg.solvers.arrays import Array
 from slspg.solvers.chaos.adaptive import Window, bisect
+from slspg.solvers.chaos.data import covering_scores
 from slspg.solvers.chaos.formula import ONE, Formula, opaque, spatial
 from slspg.solvers.chaos.laws import Variables
 from slspg.solvers.chaos.structure import switches
@@ -145,6 +146,7 @@ class Interpolation:
         dimension, (low, high) = len(self.variables), self._ends
         smooth = isinstance(field, FormulaField) and not switches([field.formula])
         size = 16 if dimension == 1 else 48
+        yield from ((scores, False) for scores in covering_scores(self.variables.laws, 48))
         if dimension == 1 and isinstance(field, FormulaField) and not smooth:
             rough = _switching_scores(field, self.comm, self.variables, self.windows[0])
             between = (rough[1:] + rough[:-1]) / 2

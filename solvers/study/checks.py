@@ -46,7 +46,7 @@ def _require_integrable(
         try:
             axis_window(variables, m, int(basis.degrees[m]), integrands)
         except NotIntegrableError as error:
-            law = f"{variables.names[m]} is {variables.laws[m]!r}"
+            law = f"{variables.names[m]} is {variables.marginals[m]!r}"
             raise InputError(f"{error.cause} ({law})", key) from None
 
 

@@ -1,0 +1,34 @@
+"""Laws as users state them, which may be by a file of measured values."""
+
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+from slspg.columns import read_columns
+from slspg.solvers.chaos import laws
+from slspg.solvers.errors import InputError
+
+
+def law(distribution: str, /, **parameters: Any) -> laws.Law:
+    """The law of one variable, by the names of the parameter file.
+
+    An `InputError` has the parameter at fault as its key.
+    """
+    if distribution.strip().lower() != "data" or not parameters.keys() & {"file", "column"}:
+        return laws.law(distribution, **parameters)
+    file, column = parameters.pop("file", None), parameters.pop("column", None)
+    for key in sorted(parameters.keys() & {"values", "weights"}):
+        raise InputError("give either `file` and `column`, or `values` and `weights`", key)
+    if not isinstance(file, str | PathLike):
+        raise InputError(f"expected the path of a file of values, got {file!r}", "file")
+    if not isinstance(column, str | None):
+        raise InputError(f"expected the heading of a column, got {column!r}", "column")
+    advice = "`column` must be one of the file's headings"
+    try:
+        table, _ = read_columns(Path(file), [column] if column else None, advice, skip_blank=True)
+    except InputError as error:
+        raise InputError(str(error), "file") from None
+    try:
+        return laws.law(distribution, values=table[:, 0], **parameters)
+    except InputError as error:
+        raise InputError(error.cause, "file" if error.key == "values" else error.key) from None
