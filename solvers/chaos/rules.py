@@ -10,6 +10,7 @@ from functools import reduce
 from itertools import pairwise
 
 import numpy as np
+from scipy import special
 
 from slspg.solvers.arrays import Array
 from slspg.solvers.chaos import polynomials
@@ -33,6 +34,8 @@ FEW_VARIABLES = 3
 _MOST_NODES = 100_000
 _MOST_NODES_ON_AXIS = 160
 _FEW_VALUES = 24
+_SCATTERED_NODES = 2**15
+_WIDENING = 1.5
 
 # The nodes, in t, and the weights of a rule in one variable.
 Axis = tuple[Array, Array]
@@ -190,6 +193,24 @@ def _refine_axis(
     return min(found, key=lambda candidate: candidate[0])
 
 
+def _scattered_rule(variables: Variables, indices: Sequence[int], integrands: Integrands) -> Rule:
+    """Sobol points, for jumps that run across the axes. Its error is judged by its first half.
+
+    The scores are drawn wider than normal, and weighted back, so that the tails have points too.
+    """
+    from scipy.stats import qmc
+
+    unit = qmc.Sobol(len(indices), seed=0, bits=52).random(_SCATTERED_NODES)
+    scores = np.zeros((len(unit), len(variables)))
+    scores[:, indices] = _WIDENING * special.ndtri(unit)
+    weights = np.exp(-0.5 * (1 - _WIDENING**-2) * np.square(scores).sum(axis=1))
+    halves = Rule(variables.at_scores(scores), weights / weights.sum()).parts(len(unit) // 2)
+    first, second = (_integrate(half, integrands) for half in halves)
+    error = _relative_difference(first / halves[0].weights.sum(), first + second)
+    require_accuracy(error, "an expectation over correlated data")
+    return Rule(variables.at_scores(scores), weights / weights.sum(), error)
+
+
 def tensor_rule(
     variables: Variables,
     degrees: Sequence[int] | Array,
@@ -203,6 +224,8 @@ def tensor_rule(
     Variables that are not `active` stay at their medians.
     """
     indices = sorted(range(len(variables)) if active is None else active)
+    if variables.copula and variables.copula.has_jumps:
+        return _scattered_rule(variables, indices, integrands)
     # While one axis is refined, the other active ones have three nodes each.
     coarse = [(t[None], np.ones(1)) for t in variables.centre]
     for m in indices:

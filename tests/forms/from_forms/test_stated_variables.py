@@ -46,8 +46,8 @@ class Rod:
 @pytest.mark.parametrize("method", ["galerkin", "pseudospectral"])
 @pytest.mark.parametrize(
     "diffusivity",
-    [lambda k, x: k + x, lambda k, x: fd.bessel_I(0, 0.1 * k * x)],
-    ids=["sum", "bessel"],
+    [lambda k, x: k + x, lambda k, x: fd.sqrt(k + x)],
+    ids=["sum", "root"],
 )
 def test_correlated_variables_with_no_closed_form(method, diffusivity):
     rod = Rod(diffusivity)

@@ -153,6 +153,17 @@ def test_a_ratio_of_correlated_lognormals(method):
     assert q([[1.2, 3.0]])[0, 0] == pytest.approx(2.5, rel=1e-6)
 
 
+@pytest.mark.filterwarnings("ignore::slspg.AccuracyWarning")
+@pytest.mark.parametrize("method", ["galerkin", "pseudospectral"])
+def test_correlated_measurements(method):
+    laws = {"f": law("normal", mean=2), "k": law("data", values=MEASURED)}
+    q = output("k", "f", laws, method, [[1, 0.5], [0.5, 1]], degree=5)
+    # Value j has the scores y between two edges, and E[f | y] = 2 + y/2.
+    density = stats.norm.pdf(stats.norm.ppf(np.linspace(0, 1, len(MEASURED) + 1)))
+    mean = np.sum((2 / len(MEASURED) - np.diff(density) / 2) / np.sort(MEASURED))
+    assert q.mean[0] == pytest.approx(mean, rel=1e-3)
+
+
 def test_shared_variance_is_credited_to_the_earlier_variable():
     q = output(
         "1", "x[0] + x[1]", {"x": [law("normal")] * 2}, correlation=[[1, 0.6], [0.6, 1]], degree=1
