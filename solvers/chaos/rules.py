@@ -10,6 +10,7 @@ from functools import reduce
 from itertools import pairwise
 
 import numpy as np
+from scipy import special
 
 from slspg.solvers.arrays import Array
 from slspg.solvers.chaos import polynomials
@@ -23,6 +24,7 @@ from slspg.solvers.chaos.adaptive import (
     panel_edges,
     score_window,
 )
+from slspg.solvers.chaos.data import Data
 from slspg.solvers.chaos.formula import Formula, evaluate
 from slspg.solvers.chaos.laws import Law, Variables
 from slspg.solvers.chaos.structure import switches
@@ -31,6 +33,9 @@ from slspg.solvers.errors import InputError, require_accuracy
 FEW_VARIABLES = 3
 _MOST_NODES = 100_000
 _MOST_NODES_ON_AXIS = 160
+_FEW_VALUES = 24
+_SCATTERED_NODES = 2**15
+_WIDENING = 1.5
 
 # The nodes, in t, and the weights of a rule in one variable.
 Axis = tuple[Array, Array]
@@ -97,6 +102,8 @@ def _piecewise_gauss(law: Law, breaks: Array, count: int, compressed: bool) -> A
 
     The second kind converges for singular end points and heavy tails, where the first does not.
     """
+    if isinstance(law, Data):
+        return law.piecewise_gauss(breaks, count)
     if not compressed:
         law.recurrence(count)  # It raises if the moments do not exist.
         if not len(breaks):
@@ -154,13 +161,20 @@ def _refine_axis(
     law: Law,
     breaks: Array,
     degree: int,
-    most: int,
+    room: int,
     integrate: Callable[[Axis], Array],
     tolerance: float,
 ) -> tuple[float, Axis, Axis]:
-    """The best rule of either kind, with its error and the coarser rule that it was judged by."""
-    found = []
-    for compressed in (False, True):
+    """The best rule of either kind, with its error and the coarser rule that it was judged by.
+
+    `room` is this axis's share of the nodes. Discrete values are their own rule if they are few,
+    or if no shorter rule gives their sum.
+    """
+    values = (law.atoms.points[:, 0], law.atoms.weights) if law.atoms else None
+    if values and len(values[0]) <= _FEW_VALUES:
+        return 0.0, values, values
+    found, most = [], min(_MOST_NODES_ON_AXIS, room)
+    for compressed in (False,) if values else (False, True):
         previous: tuple[Axis, Array] | None = None  # The last rule, and its integrals.
         best = None
         for axis in _growing_rules(law, breaks, degree + 2, most, compressed):
@@ -174,7 +188,27 @@ def _refine_axis(
             previous = axis, value
         if best:
             found.append(best)
+    if values and len(values[0]) <= 2 * room:
+        return 0.0, values, values
     return min(found, key=lambda candidate: candidate[0])
+
+
+def _scattered_rule(variables: Variables, indices: Sequence[int], integrands: Integrands) -> Rule:
+    """Sobol points, for jumps that run across the axes. Its error is judged by its first half.
+
+    The scores are drawn wider than normal, and weighted back, so that the tails have points too.
+    """
+    from scipy.stats import qmc
+
+    unit = qmc.Sobol(len(indices), seed=0, bits=52).random(_SCATTERED_NODES)
+    scores = np.zeros((len(unit), len(variables)))
+    scores[:, indices] = _WIDENING * special.ndtri(unit)
+    weights = np.exp(-0.5 * (1 - _WIDENING**-2) * np.square(scores).sum(axis=1))
+    halves = Rule(variables.at_scores(scores), weights / weights.sum()).parts(len(unit) // 2)
+    first, second = (_integrate(half, integrands) for half in halves)
+    error = _relative_difference(first / halves[0].weights.sum(), first + second)
+    require_accuracy(error, "an expectation over correlated data")
+    return Rule(variables.at_scores(scores), weights / weights.sum(), error)
 
 
 def tensor_rule(
@@ -190,6 +224,8 @@ def tensor_rule(
     Variables that are not `active` stay at their medians.
     """
     indices = sorted(range(len(variables)) if active is None else active)
+    if variables.copula and variables.copula.has_jumps:
+        return _scattered_rule(variables, indices, integrands)
     # While one axis is refined, the other active ones have three nodes each.
     coarse = [(t[None], np.ones(1)) for t in variables.centre]
     for m in indices:
@@ -206,9 +242,9 @@ def tensor_rule(
             rule = _tensor_product([*coarse[:m], axis, *coarse[m + 1 :]])
             return _integrate(rule, lambda p: with_polynomials(law, degree, p[:, m], integrands(p)))
 
-        most = min(_MOST_NODES_ON_AXIS, int(budget ** (1 / (len(indices) - done))))
+        room = int(budget ** (1 / (len(indices) - done)))
         error, chosen[m], previous[m] = _refine_axis(
-            law, breaks[m], degree, most, integrate, tolerance
+            law, breaks[m], degree, room, integrate, tolerance
         )
         if error <= tolerance:
             chosen[m] = previous[m]
