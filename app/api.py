@@ -94,6 +94,7 @@ def from_function(
     *,
     laws: Mapping[str, Law | Sequence[Law]],
     outputs: Any = (),
+    correlation: Any = None,
     comm: MPI.Intracomm | None = None,
 ) -> ParameterizedSystem:
     """The system whose A and b at one point are what `assemble(values)` returns.
@@ -104,7 +105,7 @@ def from_function(
     world = start_petsc()
     from slspg.solvers.from_function import system_from_function
 
-    variables = _variables(laws)
+    variables = _variables(laws, correlation)
     terms = _terms(outputs, variables, "outputs")
     return system_from_function(assemble, variables, terms, comm or world)
 
@@ -153,7 +154,7 @@ def solve(
     return last
 
 
-def _variables(laws: Mapping[str, Law | Sequence[Law]], correlation: Any = None) -> Variables:
+def _variables(laws: Mapping[str, Law | Sequence[Law]], correlation: Any) -> Variables:
     named: dict[str, Any] = {}
     for name, given in laws.items() if isinstance(laws, Mapping) else ():
         if isinstance(given, list | tuple):
