@@ -116,13 +116,14 @@ def solve(
     *,
     degree: int | None = None,
     tolerance: float | None = None,
+    qoi_tolerance: float | None = None,
     kind: str = "total",
     q: float = 0.5,
     weights: Sequence[float] | None = None,
     weighting: Weighting | None = None,
     **settings: Any,
 ) -> Run:
-    """Solve in a basis of this `degree`, or in one that grows until it meets `tolerance`.
+    """Solve in a basis of this `degree`, or in one that grows until it meets the tolerances.
 
     The arguments are the keys of a parameter file's `[basis]`, and `settings` are those of its
     `[solve]`. The run has `expansion`, `errors`, `iterations` and `summary()`.
@@ -131,7 +132,8 @@ def solve(
     from slspg.solvers.study.driver import Study
 
     method = choose(method, METHODS.names)
-    keys = {"degree": degree, "tolerance": tolerance, "kind": kind, "q": q, "weights": weights}
+    keys: dict[str, Any] = {"degree": degree, "kind": kind, "q": q, "weights": weights}
+    keys |= {"tolerance": tolerance, "qoi_tolerance": qoi_tolerance}
     table = validate_table(schema.Basis, keys)
     if "methods" in settings or len(table.degree or ()) > 1:
         raise InputError("solve makes one run, of one method and degree; slspg.run makes a sweep")
@@ -145,13 +147,16 @@ def solve(
         system.variables, max(table.degree or [1]), table.kind, table.q, table.weights
     )
     study = Study(system, Settings(weighting=weighting, **chosen), basis if table.degree else None)
-    require_memory(study.expected_memory(method, basis), system.comm, "basis.degree")
+    require_memory(
+        study.expected_memory(method, basis, table.is_adaptive), system.comm, "basis.degree"
+    )
     study.check([method], basis)
-    if table.tolerance is None:
+    if not table.is_adaptive:
         return study.solve(method, basis)
-    for run in study.adapt(method, table.tolerance):
-        last = run
-    return last
+    (run,) = study.adapt(
+        method, table.tolerance, qoi_tolerance=table.qoi_tolerance, every_step=False
+    )
+    return run
 
 
 def _variables(laws: Mapping[str, Law | Sequence[Law]], correlation: Any) -> Variables:

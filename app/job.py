@@ -27,14 +27,16 @@ class Job:
 
         given = problem.parameters
         self.methods = given.solve.methods
-        self.adaptive = given.basis.tolerance is not None
+        self.adaptive = given.basis.is_adaptive
         # An adaptive basis starts small, and what it will grow to is not known.
         self.largest = problem.basis(max(given.basis.degree or [1]))
         least = least_memory(given, len(self.largest))
         require_memory(sum(least.values()), comm, max(least, key=lambda key: least[key]))
         self.system = problem.system(comm)
         self.study = Study(self.system, problem.settings, None if self.adaptive else self.largest)
-        needs = [self.study.expected_memory(method, self.largest) for method in given.solve.methods]
+        needs = [
+            self.study.expected_memory(name, self.largest, self.adaptive) for name in self.methods
+        ]
         self.memory = max(*needs, sum(least.values()))
         require_memory(self.memory, comm, "basis.degree")
         self.study.check(given.solve.methods, self.largest)

@@ -16,6 +16,7 @@ if TYPE_CHECKING:
 _BYTES_PER_CELL = 350
 _BYTES_PER_ENTRY = 12
 _COPIES_OF_THE_SOLUTION = 5
+_LEAST_RANK = 16
 
 
 class TooLargeError(InputError):
@@ -56,8 +57,10 @@ def least_memory(parameters: Parameters, n_psi: int) -> dict[str, int]:
     cells, per_cell = math.prod(mesh.cells), (degree + 1) ** dimension
     if mesh.shape in ("triangle", "tetrahedron"):
         cells, per_cell = cells * math.factorial(dimension), math.comb(degree + dimension, degree)
+    # Otherwise a solution that does not fit may be of low rank.
+    columns = n_psi if parameters.solve.rank == "full" else min(n_psi, _LEAST_RANK)
     return {
         "mesh.cells": cells * (_BYTES_PER_CELL * dimension + _BYTES_PER_ENTRY * per_cell**2),
-        "mesh.cells and basis.degree": 8 * _COPIES_OF_THE_SOLUTION * nodes * n_psi,
+        "mesh.cells and basis.degree": 8 * _COPIES_OF_THE_SOLUTION * nodes * columns,
         "mesh.cells and qoi.count": 8 * nodes * (qoi.count or 0 if qoi else 0),
     }

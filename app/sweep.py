@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
@@ -99,18 +100,21 @@ class _Sweep:
         self.store = store
         self.progress = progress
         self.interruption = interruption
-        self.tolerance = problem.parameters.basis.tolerance
+        self.basis = problem.parameters.basis
         # An adaptive run has no degree of its own.
         degrees = problem.parameters.basis.degree or [-1]
         self.plan = [(m, degree) for m in problem.parameters.solve.methods for degree in degrees]
 
     def _finished(self, method: str, degree: int) -> bool:
         done = [run.summary for run in self.store.runs if run.summary["method"] == method]
-        if self.tolerance is None:
+        if not self.basis.is_adaptive:
             return any(summary["degree"] == degree for summary in done)
-        if not done or done[-1]["error_estimate"] > self.tolerance:
-            return False
-        return bool(done[-1].get("spread_estimate", 0.0) ** 2 <= self.tolerance)
+        return bool(done) and self._meets_the_tolerances(done[-1])
+
+    def _meets_the_tolerances(self, step: dict[str, Any]) -> bool:
+        own = max(step["error_estimate"], step.get("spread_estimate", 0.0) ** 2)
+        of_outputs = step.get("qoi_estimate", math.inf) <= (self.basis.qoi_tolerance or math.inf)
+        return bool(own <= (self.basis.tolerance or math.inf) and of_outputs)
 
     def _keep_stored_coordinates(self) -> None:
         """All runs of a folder share one set of polynomials, even if an earlier version began."""
@@ -136,42 +140,68 @@ class _Sweep:
         with self.interruption:
             self.progress(f"{job.describe()}, on {self.store.comm.size} rank(s)")
             for method, degree in pending:
-                title = method if self.tolerance else f"{method}, degree {degree}"
+                title = method if job.adaptive else f"{method}, degree {degree}"
                 self.interruption.poll()
                 self.progress.status(title, self.plan.index((method, degree)), len(self.plan))
+                basis = job.largest if job.adaptive else self.problem.basis(degree)
+                if rank := job.study.route(method, basis, job.adaptive).get("rank"):
+                    self.progress(f"{title}: the rank is {rank.name}, since {rank.reason}")
                 try:
-                    if self.tolerance is None:
-                        self._solve(job, method, degree, title)
+                    if job.adaptive:
+                        self._adapt(job, method)
                     else:
-                        self._adapt(job, method, self.tolerance)
+                        self._solve(job, method, degree, title)
                 except ConvergenceError as error:
                     raise ConvergenceError(f"{title}: {error}") from None
 
-    def _solve(self, job: Job, method: str, degree: int, title: str) -> None:
+    def _monitor(self, method: str, degree: int, title: str) -> Monitor:
         def monitor(iteration: int, residual: float, iterate: Callable[[], Expansion]) -> None:
             self.progress.status(f"{title}: iteration {iteration}, residual {residual:.1e}")
             self.interruption.poll(lambda: self.store.save_iterate(iterate(), method, degree))
 
+        return monitor
+
+    def _saved_iterate(self, method: str, degree: int, title: str) -> Expansion | None:
         if (start := self.store.iterate(method, degree)) is not None:
             self.progress(f"{title}: going on from the saved iterate")
-        solved = job.study.solve(method, self.problem.basis(degree), start=start, monitor=monitor)
+        return start
+
+    def _solve(self, job: Job, method: str, degree: int, title: str) -> None:
+        start, monitor = (
+            self._saved_iterate(method, degree, title),
+            self._monitor(method, degree, title),
+        )
+        solved = job.study.solve(method, self.problem.basis(degree), start, monitor)
         self._save(solved.expansion, {**solved.summary(), "degree": degree})
 
-    def _adapt(self, job: Job, method: str, tolerance: float) -> None:
-        def monitor(iteration: int, residual: float, _: Callable[[], Expansion]) -> None:
-            self.progress.status(f"{method}: iteration {iteration}, residual {residual:.1e}")
-            self.interruption.poll()
-
-        steps = [run for run in self.store.runs if run.summary["method"] == method]
-        start = self.store.distributed(steps[-1]) if steps else None
-        for step in job.study.adapt(method, tolerance, start=start, monitor=monitor):
-            self._save(step.expansion, step.summary())
-            if not self._finished(method, -1):
+    def _adapt(self, job: Job, method: str) -> None:
+        kept = [run for run in self.store.runs if run.summary["method"] == method]
+        start = self._saved_iterate(method, -1, method)
+        if start is None and kept:
+            start = self.store.distributed(kept[-1])
+        last = kept[-1].summary if kept else {"n_psi": 0, "seconds": {}}
+        for step in job.study.adapt(
+            method,
+            self.basis.tolerance,
+            start,
+            self._monitor(method, -1, method),
+            qoi_tolerance=self.basis.qoi_tolerance,
+        ):
+            summary = step.summary()
+            for part, seconds in last["seconds"].items():
+                summary["seconds"][part] = summary["seconds"].get(part, 0.0) + seconds
+            is_final = self._meets_the_tolerances(summary)
+            # A resumed run begins by doing its last step again.
+            if is_final or summary["n_psi"] > last["n_psi"]:
+                self._save(step.expansion, summary)
+            if not is_final:
                 self.interruption.poll()
 
     def _save(self, expansion: Expansion, summary: dict[str, Any]) -> None:
         self.store.save_run(expansion, summary)
         parts = [f"{summary['n_psi']} modes", f"{summary['seconds']['total']:.2f} s"]
+        if "rank" in summary:
+            parts.insert(1, f"rank {summary['rank']}")
         if "error_estimate" in summary:
             parts.append(f"estimated error {summary['error_estimate']:.2e}")
         self.progress(f"{summary['method']}, degree {summary['degree']}: {', '.join(parts)}")

@@ -29,21 +29,28 @@ def _variance(coefficients: Array) -> Array:
     return np.asarray(np.einsum("ij,ij->i", coefficients[:, 1:], coefficients[:, 1:]))
 
 
-def _sobol(coefficients: Array, indices: Array, total: bool, varies: Array | None) -> Array:
+def _sobol(
+    columns: Array, indices: Array, total: bool, varies: Array | None, mixing: Array | None = None
+) -> Array:
     """Each variable's share of each row's variance, with a column for each variable.
 
     It is Σ c_α² / Var, over the α that involve only that variable, or for the `total` index over
-    all that involve it. A row that does not vary gets zeros.
+    all that involve it. The c_α are the `columns`, times `mixing` if there is one. A row that does
+    not vary gets zeros.
     """
     involved = indices > 0
     counted = involved if total else involved & (involved.sum(axis=1) == 1)[:, None]
-    variance = _variance(coefficients)
-    resolved = variance > 1e-26 * np.square(coefficients[:, 0])
+    variance = _variance(columns)
+    resolved = variance > 1e-26 * np.square(columns[:, 0])
     if varies is not None:
         resolved &= varies
-    return np.asarray(
-        np.square(coefficients) @ counted / np.where(resolved, variance, np.inf)[:, None]
-    )
+    if mixing is None:
+        parts = np.square(columns) @ counted
+    else:
+        # A triangle with the same Gram matrix stands in for a variable's many modes.
+        roots = (columns @ np.linalg.qr(mixing.T[modes], mode="r").T for modes in counted.T)
+        parts = np.column_stack([np.einsum("ij,ij->i", root, root) for root in roots])
+    return np.asarray(parts / np.where(resolved, variance, np.inf)[:, None])
 
 
 def _warn_if_rare(counts: Array, what: str) -> None:
@@ -148,44 +155,66 @@ class Outputs:
 
 @dataclass(frozen=True, eq=False)
 class Expansion:
-    """`coefficients` is U at this rank's free nodes, and `prescribed` at all the Dirichlet nodes.
+    """U is `columns` at this rank's free nodes, and `prescribed` at all the Dirichlet nodes.
+
+    In a low-rank expansion, both are to be multiplied by `mixing`, of r × n_ψ. Its rows are
+    orthonormal and the first picks the constant, so means, variances and norms do not need it.
 
     Fields are Firedrake functions where there is a `space`, and otherwise this rank's free values.
     `varies` is False at the free nodes whose variance is only round-off.
     """
 
     basis: Basis
-    coefficients: Array
+    columns: Array
     prescribed: Array
     outputs: Outputs | None = None
     space: Space | None = None
     varies: Array | None = None
+    mixing: Array | None = None
+
+    def in_modes(self, rows: Array) -> Array:
+        """Combinations of the rows of `columns`, with a column for each mode."""
+        return rows if self.mixing is None else np.asarray(rows @ self.mixing)
+
+    @property
+    def coefficients(self) -> Array:
+        """U at this rank's free nodes. A low-rank expansion multiplies it out each time."""
+        return self.in_modes(self.columns)
+
+    def _functions(self, points: Array) -> Array:
+        """What multiplies the `columns`, with a column for each point."""
+        psi = self.basis(points).T
+        return psi if self.mixing is None else np.asarray(self.mixing @ psi)
+
+    def at_points(self, points: Array) -> Array:
+        """ũ at the free nodes, with a column for each row of standard coordinates."""
+        return np.asarray(self.columns @ self._functions(points))
 
     def _field(self, free: Array, prescribed: Array, name: str) -> Any:
         return free if self.space is None else self.space.to_field(free, prescribed, name)
 
     def mean_and_variance(self, prescribed: bool = False) -> tuple[Array, Array]:
         """Plain arrays, at the free nodes or at the prescribed ones."""
-        coefficients = self.prescribed if prescribed else self.coefficients
-        return coefficients[:, 0].copy(), _variance(coefficients)
+        columns = self.prescribed if prescribed else self.columns
+        return columns[:, 0].copy(), _variance(columns)
 
     def sobol_indices(self, total: bool = False, prescribed: bool = False) -> Array:
         """A plain array with a column for each variable, at the free or the prescribed nodes."""
         if prescribed:
-            return _sobol(self.prescribed, self.basis.indices, total, None)
-        return _sobol(self.coefficients, self.basis.indices, total, self.varies)
+            return _sobol(self.prescribed, self.basis.indices, total, None, self.mixing)
+        return _sobol(self.columns, self.basis.indices, total, self.varies, self.mixing)
 
     @property
     def mean(self) -> Any:
-        return self._field(self.coefficients[:, 0].copy(), self.prescribed[:, 0], "mean")
+        return self._field(self.columns[:, 0].copy(), self.prescribed[:, 0], "mean")
 
     @property
     def variance(self) -> Any:
-        return self._field(_variance(self.coefficients), _variance(self.prescribed), "variance")
+        return self._field(_variance(self.columns), _variance(self.prescribed), "variance")
 
     @property
     def std(self) -> Any:
-        free, prescribed = (np.sqrt(_variance(c)) for c in (self.coefficients, self.prescribed))
+        free, prescribed = (np.sqrt(_variance(c)) for c in (self.columns, self.prescribed))
         return self._field(free, prescribed, "std")
 
     def sobol(self, total: bool = False) -> list[Any]:
@@ -198,5 +227,5 @@ class Expansion:
 
     def __call__(self, values: ArrayLike) -> Any:
         """The field ũ at one value of each variable."""
-        psi = self.basis(_points(self.basis, np.ravel(values)))[0]
-        return self._field(self.coefficients @ psi, self.prescribed @ psi, "solution")
+        functions = self._functions(_points(self.basis, np.ravel(values)))[:, 0]
+        return self._field(self.columns @ functions, self.prescribed @ functions, "solution")

@@ -17,6 +17,7 @@ CHECK_POINTS = 4
 CHOICES = {
     "expectations": ("auto", "quadrature", "analytic", "sampled"),
     "errors": ("auto", "all", "none"),
+    "rank": ("auto", "full", "low"),
     "minimiser": ("nearest", "minimum-norm"),
 }
 
@@ -55,6 +56,7 @@ class Settings:
     check: int = CHECK_POINTS
     samples: int | None = None
     weighting: Weighting | None = None
+    rank: str = "auto"
 
     def __post_init__(self) -> None:
         for name, choices in CHOICES.items():
@@ -81,7 +83,8 @@ class Route:
 
     `weighted_expectations` are those of MA and Mb. `reference` is how the expectations of u itself
     are taken. With `may_eliminate`, the solver first eliminates modes, if that is exact. `points`
-    has the rules for whatever is a sum over points.
+    has the rules for whatever is a sum over points. With `may_be_full`, a low `rank` gives way to
+    the full one if it turns out to be too high.
     """
 
     expectations: Choice
@@ -91,3 +94,5 @@ class Route:
     preconditioner: Choice
     may_eliminate: bool
     points: PointRules
+    rank: Choice
+    may_be_full: bool

@@ -9,6 +9,7 @@ from scipy import sparse
 
 from slspg.solvers.chaos.formula import Formula
 from slspg.solvers.chaos.probe import typical_points
+from slspg.solvers.chaos.products import ProductMoments
 from slspg.solvers.errors import InputError
 from slspg.solvers.linalg.matrix_stack import MatrixStack
 from slspg.solvers.linalg.norms import FieldNorms
@@ -22,12 +23,17 @@ T = TypeVar("T")
 
 
 class Workspace:
-    """Each fixed term is assembled once, and each pattern ordered and analysed once."""
+    """Each fixed term is assembled once, and each pattern ordered and analysed once.
 
-    def __init__(self, system: ParameterizedSystem) -> None:
+    Unless it `takes_options`, the user's `-spatial_*` options are not meant for its matrices.
+    """
+
+    def __init__(
+        self, system: ParameterizedSystem, ledger: Ledger | None = None, takes_options: bool = True
+    ) -> None:
         self.system, self.comm, self.variables = system, system.comm, system.variables
         self.bounds = parallel.ranges(system.comm, system.n_local)
-        self.ledger = Ledger()
+        self.ledger, self.takes_options = ledger or Ledger(), takes_options
         self._store: Store = {}
         self._patterns: list[Pattern] = []
         # A point near the medians, at which no symmetry hides anything.
@@ -87,8 +93,11 @@ class Workspace:
 
     def spatial(self, stack: MatrixStack) -> Spatial:
         kind = stack.pattern, stack.is_symmetric
-        advice = self.system.advice_if_singular
-        return self.kept(kind, "factorise", lambda: Spatial(*kind, self.ledger, advice))
+        more = self.ledger, self.system.advice_if_singular, self.takes_options
+        return self.kept(kind, "factorise", lambda: Spatial(*kind, *more))
+
+    def moments(self) -> ProductMoments:
+        return self.kept(ProductMoments, "expectations", lambda: ProductMoments(self.variables))
 
 
 def shared(category: str) -> Callable[[Callable[..., T]], Callable[..., T]]:

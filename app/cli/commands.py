@@ -63,7 +63,7 @@ def check(arguments: Namespace) -> None:
         report(f"{name}: {note}")
     for name in job.methods:
         report(f"{name} is {METHODS[name].label}, and minimises {METHODS[name].measure}")
-        for step, choice in job.study.route(name, job.largest).items():
+        for step, choice in job.study.route(name, job.largest, job.adaptive).items():
             report(f"  {step}: {choice.name}, since {choice.reason}")
 
 
@@ -98,7 +98,7 @@ def evaluate(arguments: Namespace) -> None:
     else:
         say("note", "the problem has no [qoi], so these are the values at its free nodes")
         expansion = stored.expansion(results.variables)
-        table.writerow(f"u[{k}]" for k in range(len(expansion.coefficients)))
+        table.writerow(f"u[{k}]" for k in range(len(expansion.columns)))
         table.writerows(expansion(row).tolist() for row in values)
 
 

@@ -10,7 +10,7 @@ from rich.table import Table
 from slspg.progress import on_terminal
 from slspg.results.exports import check_figures
 
-_ERRORS = ("eta_A", "eta_r", "eta_e", "eta_Q", "eta_M", "error_estimate")
+_ERRORS = ("eta_A", "eta_r", "eta_e", "eta_Q", "eta_M", "error_estimate", "qoi_estimate")
 _CHECKS = ("check_solution", "check_qoi")
 _OUTPUTS_SHOWN = 5
 
@@ -18,7 +18,11 @@ _OUTPUTS_SHOWN = 5
 def _row(run: dict[str, Any]) -> dict[str, str]:
     errors = {**run, **run.get("errors", {})}
     return {
-        **{key: str(run[key]) for key in ("method", "degree", "n_psi", "iterations") if key in run},
+        **{
+            key: str(run[key])
+            for key in ("method", "degree", "n_psi", "rank", "iterations")
+            if key in run
+        },
         **{key: f"{errors[key]:.3e}" for key in _ERRORS if key in errors},
         **{key: f"{value:.1e}" for key, value in check_figures(run).items()},
         "seconds": f"{run['seconds']['total']:.2f}",
@@ -28,7 +32,7 @@ def _row(run: dict[str, Any]) -> dict[str, str]:
 def print_runs(runs: Sequence[dict[str, Any]]) -> None:
     """The runs, then the last one's outputs where they are few."""
     rows = list(map(_row, runs))
-    order = ("method", "degree", "n_psi", "iterations", *_ERRORS, *_CHECKS, "seconds")
+    order = ("method", "degree", "n_psi", "rank", "iterations", *_ERRORS, *_CHECKS, "seconds")
     columns = [key for key in order if any(key in row for row in rows)]
     table = Table(box=box.SIMPLE_HEAD if on_terminal() else None, pad_edge=False)
     for key in columns:

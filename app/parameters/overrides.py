@@ -13,7 +13,7 @@ Overrides = Mapping[str, Any] | Sequence[str] | None
 
 # A key cannot be unset, so setting one side of an either-or takes the file's other side away.
 _ALTERNATIVES = (
-    ({"degree"}, {"tolerance"}),
+    ({"degree"}, {"tolerance", "qoi_tolerance"}),
     ({"file"}, {"lower", "upper", "cells", "shape"}),
     ({"dirichlet"}, {"neumann"}),
 )

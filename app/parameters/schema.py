@@ -207,13 +207,19 @@ class Basis(Table):
     q: Annotated[Positive, Field(le=1)] = 0.5
     weights: Annotated[list[Positive], Field(min_length=1), LISTED] | None = None
     tolerance: Positive | None = None
+    qoi_tolerance: Positive | None = None
+
+    @property
+    def is_adaptive(self) -> bool:
+        return self.tolerance is not None or self.qoi_tolerance is not None
 
     @model_validator(mode="after")
     def _fixed_or_adaptive(self) -> Self:
-        if self.tolerance is None:
+        if not self.is_adaptive:
             self.degree = list(dict.fromkeys(self.degree or [DEFAULT_DEGREE]))
         elif self.degree is not None:
-            raise InputError("give either `degree` or `tolerance`, not both", "tolerance")
+            key = "qoi_tolerance" if self.tolerance is None else "tolerance"
+            raise InputError(f"give either `degree` or `{key}`, not both", key)
         else:
             self._ignore("basis", ["weights"], "on a basis that adapts to a tolerance")
         return self
@@ -228,6 +234,7 @@ class Solve(Table):
     expectations: Annotated[str, one_of(*CHOICES["expectations"])] = "auto"
     errors: Annotated[str, one_of(*CHOICES["errors"])] = "auto"
     minimiser: Annotated[str, one_of(*CHOICES["minimiser"])] = "nearest"
+    rank: Annotated[str, one_of(*CHOICES["rank"])] = "auto"
     rtol: Annotated[Positive, Field(lt=1)] | None = None
     samples: Annotated[Whole, Field(ge=1, le=2**24)] | None = None
     check: Annotated[Whole, Field(ge=0, le=1000)] = CHECK_POINTS
@@ -275,6 +282,8 @@ class Parameters(Table):
         for name in self.solve.methods:
             if METHODS[name].needs_outputs and self.qoi is None:
                 raise InputError(f"is required by the method '{name}' in solve.methods", "qoi")
+        if self.basis.qoi_tolerance and self.qoi is None:
+            raise InputError("is required by basis.qoi_tolerance", "qoi")
         return self
 
     def resolved(self) -> dict[str, Any]:

@@ -18,7 +18,6 @@ from slspg.solvers.arrays import Array
 from slspg.solvers.methods import METHODS
 
 _MOST_OUTPUTS = 8
-_ENTRIES_AT_A_TIME = 2**23
 
 
 def write_run_report(folder: Path) -> None:
@@ -28,7 +27,7 @@ def write_run_report(folder: Path) -> None:
     runs = summary["runs"]
     largest = {method: results.find(method) for method in dict.fromkeys(r["method"] for r in runs)}
     method, shown = next(iter(largest.items()))
-    fields, qoi = results.nodal_statistics(shown), shown.summary.get("qoi", {})
+    fields, qoi = results.nodal_statistics(shown, with_sobol=False), shown.summary.get("qoi", {})
     spectra = {method: _spectrum(results, run) for method, run in largest.items()}
 
     figures = {
@@ -60,11 +59,14 @@ def write_run_report(folder: Path) -> None:
 
 def _spectrum(results: Results, run: StoredRun) -> Array:
     """The Frobenius norm of the coefficients of each total degree."""
-    step = max(1, _ENTRIES_AT_A_TIME // run.summary["n_psi"])
     squares = np.zeros(run.summary["n_psi"])
-    for start in range(0, max(run.summary["n_x"], 1), step):
-        slab = run.expansion(results.variables, slice(start, start + step))
-        squares += np.einsum("ij,ij->j", slab.coefficients, slab.coefficients)
+    for slab in run.slabs(results.variables):
+        if slab.mixing is None:
+            squares += np.einsum("ij,ij->j", slab.columns, slab.columns)
+        else:
+            squares += np.einsum(
+                "ij,ij->j", slab.in_modes(slab.columns.T @ slab.columns), slab.mixing
+            )
     return np.asarray(np.sqrt(np.bincount(slab.basis.indices.sum(axis=1), squares)))
 
 

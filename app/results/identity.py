@@ -46,6 +46,8 @@ def _meaning(value: Any) -> Any:
 def changes(before: dict[str, Any], now: dict[str, Any]) -> list[str]:
     """Each difference between two results of `identify`, in words. Files may have moved."""
     old, new = (dict(_leaves(problem["parameters"])) for problem in (before, now))
+    # Results from before there was a choice of rank were made with what is now its default.
+    old.setdefault("solve.rank", "auto")
     found = []
     # The spot check changes no result, and results from before it existed have no such key.
     for key in (key for key in {**old, **new} if key != "solve.check"):

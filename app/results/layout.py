@@ -7,6 +7,8 @@ FORMAT = 1
 LOGARITHMIC_FORMAT = 2
 # And this one only for a correlation, data, a truncation, or a lognormal by its mean and std.
 INPUTS_FORMAT = 3
+# And this one only if it holds a run of low rank.
+LOW_RANK_FORMAT = 4
 
 RESULT = "result.h5"
 SUMMARY = "summary.json"
@@ -20,6 +22,11 @@ ITERATE = "iterate.h5"
 FIELDS = "{}.vtu"
 # A file has this name until it is complete.
 STAGED = ".{}.partial"
+
+
+def array_names(is_factored: bool) -> tuple[str, str]:
+    """Those of a run's values at the free nodes, and at the prescribed ones."""
+    return ("columns", "prescribed_columns") if is_factored else ("coefficients", "prescribed")
 
 
 def own_files() -> list[str]:

@@ -1,6 +1,7 @@
 """Reading results, finished or not, with neither MPI, PETSc nor Firedrake."""
 
 import json
+import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -13,7 +14,7 @@ import h5py
 import numpy as np
 
 from slspg.results.formats import stored_law
-from slspg.results.layout import INPUTS_FORMAT, PIECE, RESULT
+from slspg.results.layout import LOW_RANK_FORMAT, PIECE, RESULT, array_names
 from slspg.solvers.arrays import Array
 from slspg.solvers.chaos.basis import Basis
 from slspg.solvers.chaos.formula import Formula
@@ -30,7 +31,7 @@ _SLAB_BYTES = 2**26
 def _reading(path: Path) -> Iterator[h5py.File]:
     try:
         with h5py.File(path, "r", locking=False) as file:
-            if (found := int(file.attrs["format"])) > INPUTS_FORMAT:
+            if (found := int(file.attrs["format"])) > LOW_RANK_FORMAT:
                 raise ValueError(f"it has format {found}, which needs a later version of slspg")
             yield file
     except (OSError, KeyError, ValueError, TypeError, RuntimeError) as error:
@@ -59,8 +60,17 @@ class StoredRun:
                 factors = map(Formula.from_list, json.loads(run["outputs/factors"][()]))
                 coefficients = run["outputs/coefficients"][()]
                 outputs = Outputs(basis, list(factors), coefficients, _varies(run["outputs"]))
-            free, prescribed = run["coefficients"][rows], run["prescribed"][()]
-            return Expansion(basis, free, prescribed, outputs, varies=_varies(run, rows))
+            mixing = run["mixing"][()] if "mixing" in run else None
+            names = array_names(is_factored=mixing is not None)
+            free, prescribed = run[names[0]][rows], run[names[1]][()]
+            return Expansion(basis, free, prescribed, outputs, None, _varies(run, rows), mixing)
+
+    def slabs(self, variables: Variables) -> Iterator[Expansion]:
+        """The expansion, some free nodes at a time, so that it need not fit on one rank."""
+        width = min(self.summary["n_psi"], self.summary.get("rank", math.inf) + 1)
+        step = max(_SLAB_BYTES // (8 * width), 1)
+        for start in range(0, max(self.summary["n_x"], 1), step):
+            yield self.expansion(variables, slice(start, start + step))
 
 
 def runs_in(path: Path) -> list[StoredRun]:
@@ -72,7 +82,10 @@ def runs_in(path: Path) -> list[StoredRun]:
 
 
 class Results:
-    """What a results folder holds. `runs` are in the order in which they were solved."""
+    """What a results folder holds. `runs` are in the order in which they were solved.
+
+    `format` is that of its variables.
+    """
 
     def __init__(self, folder: str | PathLike[str]) -> None:
         given = Path(folder)
@@ -80,7 +93,7 @@ class Results:
         if not self.path.is_file():
             raise InputError(f"'{folder}' holds no results: there is no {RESULT} in it")
         with _reading(self.path) as file:
-            self.format = int(file.attrs["format"])
+            self.format = int(file.attrs.get("variables_format", file.attrs["format"]))
             self.problem: dict[str, Any] = json.loads(file["problem"][()])
             self.provenance: dict[str, Any] = json.loads(file["provenance"][()])
             self.notes: dict[str, Any] = json.loads(file["notes"][()])
@@ -129,24 +142,20 @@ class Results:
             raise InputError(f"'{self.path}' has no such run; it has {listing or 'no runs yet'}")
         return max(reversed(matches), key=lambda run: run.summary["n_psi"])
 
-    def nodal_statistics(self, run: StoredRun) -> dict[str, Array]:
-        """`mean`, `std`, `sobol_first` and `sobol_total` at the free, then the prescribed nodes.
+    def nodal_statistics(self, run: StoredRun, with_sobol: bool = True) -> dict[str, Array]:
+        """`mean`, `std`, `sobol_first` and `sobol_total` at the free, then the prescribed nodes."""
 
-        The coefficients are read a slab at a time, so they need not fit on one rank.
-        """
-
-        def statistics(part: Expansion, prescribed: bool) -> tuple[Array, ...]:
+        def statistics(part: Expansion, prescribed: bool) -> dict[str, Array]:
             mean, variance = part.mean_and_variance(prescribed)
-            sobol = (part.sobol_indices(total, prescribed) for total in (False, True))
-            return mean, np.sqrt(variance), *sobol
+            found = {"mean": mean, "std": np.sqrt(variance)}
+            if with_sobol:
+                found["sobol_first"] = part.sobol_indices(False, prescribed)
+                found["sobol_total"] = part.sobol_indices(True, prescribed)
+            return found
 
-        step = max(_SLAB_BYTES // (8 * run.summary["n_psi"]), 1)
-        parts = []
-        for start in range(0, max(run.summary["n_x"], 1), step):
-            slab = run.expansion(self.variables, slice(start, start + step))
-            parts.append(statistics(slab, False))
-        columns = map(np.concatenate, zip(*parts, statistics(slab, True), strict=True))
-        return dict(zip(("mean", "std", "sobol_first", "sobol_total"), columns, strict=True))
+        parts = [statistics(slab, False) for slab in run.slabs(self.variables)]
+        parts.append(statistics(run.expansion(self.variables, slice(0)), True))
+        return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
 
 
 def load(

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -122,8 +123,10 @@ class Store:
         """A stored expansion on the system's partition, whatever the one that wrote it."""
         order = self._order
         stored = on_each(self.comm, lambda: run.expansion(self.system.variables, order.block))
-        own, prescribed = order.from_block(stored.coefficients), stored.prescribed[order.prescribed]
-        return Expansion(stored.basis, own, prescribed, stored.outputs, self.system.space)
+        own, prescribed = order.from_block(stored.columns), stored.prescribed[order.prescribed]
+        return replace(
+            stored, columns=own, prescribed=prescribed, space=self.system.space, varies=None
+        )
 
     def write_summary(self, complete: bool = False) -> None:
         earlier = (message for run in self.runs for message in run.warnings)

@@ -13,6 +13,7 @@ import numpy as np
 from slspg.collective import on_each, on_root
 from slspg.results.files import new_hdf5
 from slspg.results.formats import format_of
+from slspg.results.layout import LOW_RANK_FORMAT, array_names
 from slspg.results.reader import Results
 from slspg.results.rows import StoredOrder
 from slspg.solvers.expansion import Expansion
@@ -27,6 +28,11 @@ def strict(value: Any) -> Any:
     if isinstance(value, list | tuple):
         return [strict(item) for item in value]
     return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def _mark_as_factored(file: h5py.File) -> None:
+    if "variables_format" not in file.attrs:
+        file.attrs.update(variables_format=file.attrs["format"], format=LOW_RANK_FORMAT)
 
 
 def write_header(
@@ -65,9 +71,9 @@ def write_run(
     order: StoredOrder,
 ) -> None:
     """A file of one run. Rank 0 lays it out, then all ranks write their rows at once."""
-    block = order.to_block(expansion.coefficients)
-    n_x = order.comm.allreduce(len(block))
-    blocks = {"coefficients": block}
+    free, prescribed = array_names(is_factored=expansion.mixing is not None)
+    blocks = {free: order.to_block(expansion.columns)}
+    n_x = order.comm.allreduce(len(blocks[free]))
     if expansion.varies is not None:
         blocks["varies"] = order.to_block(expansion.varies[:, None])[:, 0].astype("u1")
 
@@ -79,7 +85,10 @@ def write_run(
             run["summary"] = json.dumps(strict(summary))
             run["warnings"] = json.dumps(list(warnings))
             run["indices"] = expansion.basis.indices.astype("<i4")
-            run["prescribed"] = expansion.prescribed[np.argsort(order.prescribed)]
+            run[prescribed] = expansion.prescribed[np.argsort(order.prescribed)]
+            if expansion.mixing is not None:
+                run["mixing"] = expansion.mixing
+                _mark_as_factored(file)
             if (outputs := expansion.outputs) is not None:
                 run["outputs/factors"] = json.dumps([f.to_list() for f in outputs.factors])
                 run["outputs/coefficients"] = outputs.coefficients
@@ -109,3 +118,5 @@ def write_merged(results: Results) -> None:
         for run in results.runs:
             with h5py.File(run.path, "r", locking=False) as source:
                 source.copy(f"runs/{run.name}", runs)
+            if "mixing" in runs[run.name]:
+                _mark_as_factored(merged)

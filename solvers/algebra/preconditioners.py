@@ -26,15 +26,18 @@ class Preconditioner:
 
     K is a spatial matrix A, or AᵀA for least squares, and S couples the modes. A subclass gives
     `matrices` or `coupling`. P must approximate T₁ in size too, since it also estimates the error.
+
+    This class itself is I ⊗ K, and takes blocks of any width. `rtol` is that of spatial solves
+    that iterate, if they must be better than the default.
     """
 
     needs_one_variable: ClassVar[bool] = False
 
-    def __init__(self, equations: Equations) -> None:
+    def __init__(self, equations: Equations, rtol: float | None = None) -> None:
         self.equations, self._workspace = equations, equations.expectations.workspace
         self._owned: SpatialSolver | None = None
         self._steps = "TN" if equations.is_least_squares else "N"
-        self._rtol = _INNER_RTOL if equations.is_least_squares else None
+        self._rtol = rtol or (_INNER_RTOL if equations.is_least_squares else None)
         self.solver = self._spatial_solver()
         coupling = self.coupling()
         self._inverse = None if coupling is None else spd_inverse(coupling)

@@ -90,11 +90,15 @@ class Basis:
             for index in self.indices
         ]
 
+    def find(self, keys: Array) -> Array:
+        """Where the mode with each of these `index_keys` is, or −1."""
+        order = np.argsort(self.keys)
+        found = order[np.searchsorted(self.keys, keys, sorter=order) % len(self)]
+        return np.where(self.keys[found] == keys, found, -1)
+
     def positions(self, other: Basis) -> Array:
         """Where each mode of `other` is in this basis, or −1."""
-        order = np.argsort(self.keys)
-        found = order[np.searchsorted(self.keys, other.keys, sorter=order) % len(self)]
-        return np.where(self.keys[found] == other.keys, found, -1)
+        return self.find(other.keys)
 
     def adopt(self, coefficients: Array, other: Basis) -> Array:
         """Coefficients in `other`, along the last axis, cut or padded to this basis."""
@@ -114,8 +118,16 @@ class Basis:
     def margin(self) -> Array:
         """The multi-indices one step outside the set."""
         steps = np.eye(len(self.variables), dtype=int)
-        near = graded((self.indices[:, None] + steps).reshape(-1, len(steps)))
-        return near[~np.isin(index_keys(near), self.keys)]
+        keys, distinct = np.unique(self.keys[:, None] + index_keys(steps), return_index=True)
+        modes, axes = np.divmod(distinct[~np.isin(keys, self.keys)], len(steps))
+        return np.asarray(self.indices[modes] + steps[axes])
+
+
+@dataclass(frozen=True, eq=False)
+class Margin(Basis):
+    """Some modes outside a basis. In a sum over all such modes, each stands for `weights` many."""
+
+    weights: Array
 
 
 def index_set(

@@ -78,6 +78,10 @@ class Expectations(ABC):
         """E[(b − Aũ)·ψ_α], with a column for each of the modes α."""
 
     @abstractmethod
+    def product_modes(self, coefficients: Array, basis: Basis, modes: Basis) -> Array:
+        """E[Aũ·ψ_α], likewise."""
+
+    @abstractmethod
     def mean(self) -> MatrixStack:
         """A₀."""
 
@@ -89,6 +93,8 @@ class Expectations(ABC):
     def mean_solver(self, rtol: float | None) -> SpatialSolver:
         """Solves with A₀. `rtol` is as for `Spatial.solver`."""
         mean = self.mean()
+        if rtol is not None and self.mean_solver(None).is_exact:
+            return self.mean_solver(None)
         return self.workspace.spatial(mean).solver(mean.values, rtol)
 
     def round_off(self, coefficients: Array) -> Array:

@@ -209,6 +209,13 @@ class ExponentialExpectations(Expectations):
     def residual_modes(self, coefficients: Array, basis: Basis, modes: Basis) -> Array:
         return self.defect(coefficients, basis, modes, least_squares=False)[0]
 
+    def product_modes(self, coefficients: Array, basis: Basis, modes: Basis) -> Array:
+        wide = basis.joined(modes.indices)
+        x = wide.adopt(coefficients, basis)
+        image = np.empty_like(x)
+        self.galerkin_equations(wide).apply(x, image)
+        return modes.adopt(image, wide)
+
     def residual_squares(self, coefficients: Array, basis: Basis) -> Array:
         both = coefficients, np.zeros_like(coefficients)
         squares = [self.defect(u, basis, basis, least_squares=True)[1] for u in both]

@@ -24,6 +24,8 @@ from slspg.solvers.settings import EXACT_RTOL
 from slspg.solvers.workspace import Workspace, shared
 
 _VANISHING = 1e-290
+# A product with a dense matrix of so many modes costs less than a spatial solve.
+_CHEAP_DENSE_MODES = 100
 
 
 @dataclass(eq=False)
@@ -73,25 +75,37 @@ class KroneckerExpectations(Expectations):
         mean, gram = self.mean_weights(), self.matrices.gram
         return np.asarray(gram @ mean / max(mean @ gram @ mean, 1e-300))
 
-    def scale_varies(self) -> bool:
-        """Whether s(ξ) is far enough from 1 to matter."""
-        variables = self.workspace.variables
-        scores = 2.0 * np.vstack([np.eye(len(variables)), -np.eye(len(variables))])
-        scales = evaluate(self.matrices.factors, variables.at_scores(scores)) @ self.scale_weights()
-        return bool(np.abs(scales - 1).sum() > 0.1)
+    @shared("expectations")
+    def _scale_range(self) -> float:
+        """Roughly the logarithm of the largest s(ξ) over the least, in the bulk of the law."""
+        variables, axes = self.workspace.variables, np.eye(len(self.workspace.variables))
+        points = variables.at_scores(2.0 * np.vstack([axes, -axes]))
+        scales = evaluate(self.matrices.factors, points) @ self.scale_weights()
+        logarithms = np.abs(np.log(np.maximum(scales, 1e-300))).reshape(2, -1)
+        return float(np.linalg.norm(logarithms.sum(axis=0)))
+
+    def needs_scale(self, basis: Basis, power: int = 1) -> bool:
+        """Whether this power of s(ξ) varies enough to pay for a dense matrix on the basis."""
+        least = 0.1 if len(basis) <= _CHEAP_DENSE_MODES else np.log(2)
+        return len(basis) <= MOST_DENSE_MODES and power * self._scale_range() > least
 
     def scale_moments(self, basis: Basis) -> Array | None:
-        if len(basis) > MOST_DENSE_MODES or not self.scale_varies():
+        if not self.needs_scale(basis):
             return None
         coupling = self.moments().galerkin(self.matrices.factors, basis, basis)
         return dense(KroneckerSum(self.matrices.stack, coupling).mixed(self.scale_weights()))
 
     def residual_modes(self, coefficients: Array, basis: Basis, modes: Basis) -> Array:
-        moments = self.moments()
-        coupling = moments.galerkin(self.matrices.factors, basis, modes)
-        residual = KroneckerSum(self.matrices.stack, -coupling).apply(coefficients)
-        residual += self.loads @ moments.project(self.load_factors, modes)
-        return self.weigh(residual, steps="N")
+        load_modes = self.moments().project(self.load_factors, modes)
+        loaded = np.flatnonzero(load_modes.any(axis=0))
+        residual = self.product_modes(-coefficients, basis, modes)
+        if len(loaded):
+            residual[:, loaded] += self.weigh(self.loads @ load_modes[:, loaded], steps="N")
+        return residual
+
+    def product_modes(self, coefficients: Array, basis: Basis, modes: Basis) -> Array:
+        coupling = self.moments().galerkin(self.matrices.factors, basis, modes)
+        return self.weigh(KroneckerSum(self.matrices.stack, coupling).apply(coefficients), "N")
 
     def residual_squares(self, coefficients: Array, basis: Basis) -> Array:
         equations = LeastSquaresEquations(self, basis)
@@ -104,9 +118,12 @@ class KroneckerExpectations(Expectations):
         return self.inverse_weight.mean_solver(EXACT_RTOL).solve(block, steps=steps)
 
 
-class _KroneckerEquations(Equations):
+class KroneckerEquations(Equations):
+    """Their residual is Σ b_j·load_modes[j] − operator·Y, before a weighting that is a solve."""
+
     expectations: KroneckerExpectations
     operator: KroneckerSum
+    load_modes: Array
 
     def __init__(self, expectations: KroneckerExpectations, basis: Basis) -> None:
         self.expectations, self.basis = expectations, basis
@@ -144,13 +161,13 @@ class _KroneckerEquations(Equations):
 
     def _scale_coupling(self) -> Coupling | None:
         """The coupling of s(ξ), as the operator has those of the θ_l."""
-        needed = self.transform is not None or self.expectations.scale_varies()
-        if len(self.basis) > MOST_DENSE_MODES or not needed:
+        power = 2 if self.is_least_squares else 1
+        if self.transform is None and not self.expectations.needs_scale(self.basis, power):
             return None
         return self.operator.mixed(self.expectations.scale_weights())
 
 
-class GalerkinEquations(_KroneckerEquations):
+class GalerkinEquations(KroneckerEquations):
     """The equations of LSPG(A), which is stochastic Galerkin (the paper, section 2.2).
 
     T₁ takes U to Σ A_l·U·G_l, with G_l = E[θ_l·ψψᵀ]. T₂ is Σ b_j·E[β_j·ψᵀ], whose second factors
@@ -181,7 +198,7 @@ class GalerkinEquations(_KroneckerEquations):
         return matnest.product_blocks(self.operator)
 
 
-class LeastSquaresEquations(_KroneckerEquations):
+class LeastSquaresEquations(KroneckerEquations):
     """The normal equations of LSPG(AᵀA): E[ψψᵀ ⊗ AᵀA] ū = E[ψ ⊗ Aᵀb] (the paper, section 3).
 
     T₁ is applied as BᵀB, and T₂ is Bᵀc. `operator` is B, which takes U (n_x × n_ψ) to the
@@ -197,6 +214,7 @@ class LeastSquaresEquations(_KroneckerEquations):
         moments = expectations.moments(squared=True)
         self._frame = moments.frame(matrices.factors, load_factors, basis, self.transform)
         self.operator = KroneckerSum(matrices.stack, self._frame.coupling)
+        self.load_modes = self._frame.loads
         if expectations.inverse_weight is not None:
             self.inverse_weight = expectations.inverse_weight.mean()
         self.may_be_singular = expectations.is_weighted
@@ -214,7 +232,7 @@ class LeastSquaresEquations(_KroneckerEquations):
 
     def _loads(self, rows: slice) -> Array:
         """These rows of c."""
-        return np.asarray(self.expectations.loads[rows] @ self._frame.loads)
+        return np.asarray(self.expectations.loads[rows] @ self.load_modes)
 
     def _residuals(self, y: Array) -> RowBlocks:
         """c − B·y."""
@@ -243,15 +261,18 @@ class LeastSquaresEquations(_KroneckerEquations):
         coupling = self._scale_coupling()
         return None if coupling is None else dense(coupling @ coupling.T)
 
+    def load_squares(self) -> tuple[float, float]:
+        """E‖·‖² of the part of b that lies outside the frame, and of all of b."""
+        loads, frame = self.expectations.weigh(self.expectations.loads, steps="N"), self._frame
+        gram = parallel.total(self.expectations.workspace.comm, loads.T @ loads)
+        outside = float(np.vdot(gram, frame.outside))
+        return max(outside, 0.0), float(np.vdot(gram, frame.loads @ frame.loads.T)) + outside
+
     def residual_squares(self, y: Array) -> tuple[float, float]:
         """‖c − By‖² and ‖c‖², each with the part of b that lies outside the frame."""
-        comm, frame = self.expectations.workspace.comm, self._frame
         inside = sum(float(np.vdot(r, r)) for _, r in self._weighed(self._residuals(y), "N"))
-        loads = self.expectations.weigh(self.expectations.loads, steps="N")
-        gram = parallel.total(comm, loads.T @ loads)
-        outside = float(np.vdot(gram, frame.outside))
-        whole = float(np.vdot(gram, frame.loads @ frame.loads.T)) + outside
-        return float(parallel.total(comm, inside)) + max(outside, 0.0), whole
+        outside, whole = self.load_squares()
+        return float(parallel.total(self.expectations.workspace.comm, inside)) + outside, whole
 
     def blocks(self) -> matnest.NestBlocks:
         if self.inverse_weight is not None:

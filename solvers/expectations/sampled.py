@@ -101,13 +101,22 @@ class SampledExpectations(Expectations):
         values = coefficients @ basis(batch.rule.points).T
         return self.weighted(batch, batch.loads - batch.matrices.each_times(values), "N")
 
-    def residual_modes(self, coefficients: Array, basis: Basis, modes: Basis) -> Array:
+    def _on_modes(self, columns: Callable[[Batch], Array], modes: Basis) -> Array:
         moments = (
-            self._residuals(batch, coefficients, basis)
-            @ (batch.rule.weights[:, None] * modes(batch.rule.points))
+            columns(batch) @ (batch.rule.weights[:, None] * modes(batch.rule.points))
             for batch in self.sampler.batches(self.rules.exploring(modes))
         )
         return np.asarray(sum(moments))
+
+    def residual_modes(self, coefficients: Array, basis: Basis, modes: Basis) -> Array:
+        return self._on_modes(lambda batch: self._residuals(batch, coefficients, basis), modes)
+
+    def product_modes(self, coefficients: Array, basis: Basis, modes: Basis) -> Array:
+        def images(batch: Batch) -> Array:
+            values = coefficients @ basis(batch.rule.points).T
+            return self.weighted(batch, batch.matrices.each_times(values), "N")
+
+        return self._on_modes(images, modes)
 
     def residual_squares(self, coefficients: Array, basis: Basis) -> Array:
         sums = np.zeros((2, len(self.rules.measuring)))

@@ -11,7 +11,6 @@ from slspg.solvers.chaos.formula import evaluate
 from slspg.solvers.chaos.laws import Normal
 from slspg.solvers.chaos.moments import Moments, RuleMoments
 from slspg.solvers.chaos.point_rules import PointRules
-from slspg.solvers.chaos.products import ProductMoments
 from slspg.solvers.chaos.rules import expectation_rule
 from slspg.solvers.expectations.base import Expectations
 from slspg.solvers.expectations.kronecker import KroneckerExpectations
@@ -20,6 +19,7 @@ from slspg.solvers.expectations.weighting import (
     is_mean_inverse,
     weighted_system,
 )
+from slspg.solvers.runtime.timing import Store
 from slspg.solvers.separation.separator import Separator
 from slspg.solvers.settings import Weighting
 from slspg.solvers.workspace import shared
@@ -28,12 +28,16 @@ from slspg.solvers.workspace import shared
 class _SeparatedExpectations(KroneckerExpectations):
     # Whether fields are separated by their chaos series, and not by interpolation.
     by_series: ClassVar[bool]
+    store: Store
 
     @classmethod
     def of(cls, separator: Separator, rules: PointRules) -> Expectations:
         separated = separator.separated(by_series=cls.by_series)
         loads, degrees = separated.loads(), separator.largest.degrees
-        return cls(separator.workspace, separated.matrices(), loads.factors, loads.columns, degrees)
+        made = cls(separator.workspace, separated.matrices(), loads.factors, loads.columns, degrees)
+        # A₀ and its factors do not depend on the degrees, so they outlive them.
+        made.store = separated.store_of(cls)
+        return made
 
     @classmethod
     def of_weighted(
@@ -55,8 +59,11 @@ class _SeparatedExpectations(KroneckerExpectations):
             is_weighted=True,
         )
 
-    @shared("expectations")
     def rule(self, *, squared: bool) -> Rule:
+        return self._rule(tuple(self.degrees.tolist()), squared=squared)
+
+    @shared("expectations")
+    def _rule(self, degrees: tuple[int, ...], *, squared: bool) -> Rule:
         factors = self.matrices.factors
 
         def integrands(points: Array) -> Array:
@@ -69,7 +76,7 @@ class _SeparatedExpectations(KroneckerExpectations):
             return np.hstack(columns)
 
         formulas = [*factors, *self.load_factors]
-        return expectation_rule(self.workspace.variables, self.degrees, integrands, formulas)
+        return expectation_rule(self.workspace.variables, np.array(degrees), integrands, formulas)
 
 
 class QuadratureExpectations(_SeparatedExpectations):
@@ -102,6 +109,4 @@ class ProductExpectations(_SeparatedExpectations):
         return super().rule(squared=squared)
 
     def moments(self, *, squared: bool = False) -> Moments:
-        return self.workspace.kept(
-            ProductMoments, "expectations", lambda: ProductMoments(self.workspace.variables)
-        )
+        return self.workspace.moments()

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, ClassVar
 import numpy as np
 
 from slspg.solvers.arrays import Array
-from slspg.solvers.chaos.basis import Basis
+from slspg.solvers.chaos.basis import Basis, Margin
 from slspg.solvers.linalg.dense import spd_inverse
 
 if TYPE_CHECKING:
@@ -54,7 +54,7 @@ class Method(ABC):
         """The minimiser in this basis. An iteration begins at `start`, and calls the `monitor`."""
 
     @abstractmethod
-    def estimate(self, coefficients: Array, basis: Basis, margin: Basis) -> tuple[float, Array]:
+    def estimate(self, coefficients: Array, basis: Basis, margin: Margin) -> tuple[float, Array]:
         """An estimate of the method's own η, and how much of it each mode of the margin holds."""
 
     @abstractmethod

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from slspg.solvers.arrays import Array
-from slspg.solvers.chaos.basis import Basis
+from slspg.solvers.chaos.basis import Basis, Margin
 from slspg.solvers.linalg.dense import ratio, spd_inverse
 from slspg.solvers.methods.base import CoupledMethod
 from slspg.solvers.settings import EXACT_RTOL
@@ -29,22 +29,23 @@ class Galerkin(CoupledMethod):
     def equations(self, basis: Basis) -> Equations:
         return self.problem.expectations().galerkin_equations(basis)
 
-    def estimate(self, coefficients: Array, basis: Basis, margin: Basis) -> tuple[float, Array]:
+    def estimate(self, coefficients: Array, basis: Basis, margin: Margin) -> tuple[float, Array]:
         """The error's energy, with A(ξ) taken as s(ξ)·A₀. Without an energy, its ℓ² norm."""
         problem, expectations = self.problem, self.problem.expectations()
         residual = expectations.residual_modes(coefficients, basis, margin)
         if not problem.is_definite():
             error = expectations.mean_solver(EXACT_RTOL).solve(residual)
             indicators = problem.column_products(error, error)
-            whole = problem.column_products(coefficients, coefficients).sum() + indicators.sum()
-            return ratio(indicators.sum(), whole) or 0.0, indicators
+            missed = indicators @ margin.weights
+            whole = problem.column_products(coefficients, coefficients).sum() + missed
+            return ratio(missed, whole) or 0.0, indicators
 
         error = expectations.mean_solver(None).solve(residual)
         indicators = np.abs(problem.column_products(residual, error))
-        missed = indicators.sum()
+        missed = indicators @ margin.weights
         if (scales := expectations.scale_moments(basis.followed_by(margin))) is not None:
             outside = slice(len(basis), None)
             inverse = spd_inverse(scales)[outside, outside]
-            missed = problem.column_products(residual @ inverse, error).sum()
+            missed = abs(problem.column_products(residual @ inverse, error) @ margin.weights)
             indicators /= np.diag(scales)[outside]
         return ratio(missed, problem.energy(coefficients, basis) + missed) or 0.0, indicators

@@ -23,11 +23,14 @@ from slspg.solvers.reference.sparse import SparseReference
 from slspg.solvers.runtime import parallel
 from slspg.solvers.runtime.timing import Store
 from slspg.solvers.separation.separator import Separator
-from slspg.solvers.settings import Route, Settings, Weighting
+from slspg.solvers.settings import DEFAULT_RTOL, Route, Settings, Weighting
 from slspg.solvers.system import FieldTerm, ParameterizedSystem
+from slspg.solvers.transposition import transposed
 from slspg.solvers.workspace import Workspace, shared
 
 _SPARSE_GRID_TOLERANCE = 1e-7
+# Of the solves of an adaptive run.
+_LOOSEST_RTOL = 1e-6
 _IDENTITY = Weighting()
 
 
@@ -36,7 +39,7 @@ class SpectralProblem:
     """A system on a `route`, for any basis within the largest one of its `separator`.
 
     Each thing is made when it is first asked for, and kept in `store`, which the runs of a sweep
-    share. With a `tolerance` for adaptation, a sparse grid need be only somewhat better than that.
+    share. With a `tolerance` for adaptation, solves and sparse grids need only be well within that.
     """
 
     separator: Separator
@@ -64,8 +67,10 @@ class SpectralProblem:
         make = partial(EXPECTATIONS[name].of, self.separator, self.route.points)
         return self._kept(name, "expectations", make)
 
-    def weighted_expectations(self) -> Expectations:
-        """Those of MA and Mb, for the M of the settings."""
+    def least_squares(self, *, weighted: bool) -> Expectations:
+        """Those whose residuals have their true norm: of A and b, or with the settings' M."""
+        if not weighted:
+            return self.expectations()
         name, weighting = (
             self.route.weighted_expectations.name,
             self.settings.weighting or _IDENTITY,
@@ -88,9 +93,28 @@ class SpectralProblem:
         separator = self.separator
         return (separator.frozen() if self.fits_outputs else separator.separated()).outputs()[:2]
 
-    def solver(self, equations: Equations) -> CoupledSolver:
-        """A new one, which the caller destroys."""
-        return SOLVERS[self.route.algebra.name](equations, self.route, self.settings.rtol)
+    def output_offsets(self) -> list[tuple[Formula, Array]]:
+        """What the prescribed values add to the outputs: factors, each with n_o numbers."""
+        return self.separator.separated().outputs()[2]
+
+    def solver(self, equations: Equations, rtol: float | None = None) -> CoupledSolver:
+        """A new one, which the caller destroys. By default it follows the settings."""
+        rtol = rtol or self.settings.rtol
+        if rtol is None and self.tolerance and equations.error_share is None:
+            rtol = float(np.clip(self.tolerance / 1000, DEFAULT_RTOL, _LOOSEST_RTOL))
+        return SOLVERS[self.route.algebra.name](equations, self.route, rtol)
+
+    def adjoint(self) -> "SpectralProblem":
+        """The problem with Aᵀ in the place of A, whose loads are for the caller to give."""
+        if self._is_symmetric():
+            return self
+        separator, store = self._adjoint_separator()
+        return SpectralProblem(separator, self.settings, self.route, self.tolerance, store)
+
+    @shared("assemble")
+    def _adjoint_separator(self) -> tuple[Separator, Store]:
+        workspace = self.workspace.kept(transposed, "assemble", partial(transposed, self.workspace))
+        return Separator(workspace, self.separator.largest, self.separator.rtol), {}
 
     def point_solver(self, *, by_adjoints: bool = False) -> PointSolver:
         """Gives u at any points, or with `by_adjoints` its coordinates in the row space of F."""
@@ -127,11 +151,14 @@ class SpectralProblem:
         """That of the terms of F(ξ)."""
         return RowSpace.of(self.workspace.comm, self.output_terms()[1])
 
+    @shared("expectations")
+    def _is_symmetric(self) -> bool:
+        constant = index_set(self.system.variables, 0)
+        return self.expectations().galerkin_equations(constant).is_symmetric
+
     def is_definite(self) -> bool:
         """Whether A has an energy norm."""
-        expectations, constant = self.expectations(), index_set(self.system.variables, 0)
-        is_symmetric = expectations.galerkin_equations(constant).is_symmetric
-        return is_symmetric and expectations.mean_solver(None).is_definite
+        return self._is_symmetric() and self.expectations().mean_solver(None).is_definite
 
     def energy(self, coefficients: Array, basis: Basis) -> float:
         """E[ũᵀAũ]."""

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from slspg.solvers.arrays import Array
-from slspg.solvers.chaos.basis import Basis
+from slspg.solvers.chaos.basis import Basis, Margin
 from slspg.solvers.methods.base import Method, Solution
 
 if TYPE_CHECKING:
@@ -24,10 +24,10 @@ class Pseudospectral(Method):
         reference = self.problem.reference()
         return Solution(reference.project(basis), quadrature_error=reference.error)
 
-    def estimate(self, coefficients: Array, basis: Basis, margin: Basis) -> tuple[float, Array]:
+    def estimate(self, coefficients: Array, basis: Basis, margin: Margin) -> tuple[float, Array]:
         """The method's η itself, and the squares of the modes of u that the basis lacks."""
         reference = self.problem.reference()
-        errors, _ = reference.errors(coefficients, basis, definite=False)
+        errors, _ = reference.errors(lambda points: coefficients @ basis(points).T, definite=False)
         return errors.get(self.measure, 0.0), self.squared_norms(reference.project(margin))
 
     def error_modes(self, coefficients: Array, basis: Basis, modes: Basis) -> Array:

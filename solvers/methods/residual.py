@@ -5,7 +5,7 @@ from __future__ import annotations
 from typing import TYPE_CHECKING
 
 from slspg.solvers.arrays import Array
-from slspg.solvers.chaos.basis import Basis
+from slspg.solvers.chaos.basis import Basis, Margin
 from slspg.solvers.linalg.dense import ratio
 from slspg.solvers.methods.base import CoupledMethod
 
@@ -27,12 +27,12 @@ class Residual(CoupledMethod):
 
     def expectations(self) -> Expectations:
         """Those of MA and Mb."""
-        return self.problem.expectations()
+        return self.problem.least_squares(weighted=self.needs_weighting)
 
     def equations(self, basis: Basis) -> Equations:
         return self.expectations().least_squares_equations(basis)
 
-    def estimate(self, coefficients: Array, basis: Basis, margin: Basis) -> tuple[float, Array]:
+    def estimate(self, coefficients: Array, basis: Basis, margin: Margin) -> tuple[float, Array]:
         """The method's η itself, and the squared coefficients of the residual."""
         expectations = self.expectations()
         residual = expectations.residual_modes(coefficients, basis, margin)

@@ -20,6 +20,8 @@ from slspg.solvers.workspace import Workspace
 # Takes this rank's rows of some solutions to a few coordinates of each, on every rank.
 Coordinates = Callable[[Array], Array]
 Errors = dict[str, float]
+# Takes points to this rank's rows of ũ, with a column for each.
+Approximation = Callable[[Array], Array]
 
 
 class Reference(ABC):
@@ -44,7 +46,7 @@ class Reference(ABC):
         """
 
     @abstractmethod
-    def errors(self, coefficients: Array, basis: Basis, definite: bool) -> tuple[Errors, Errors]:
+    def errors(self, approximate: Approximation, definite: bool) -> tuple[Errors, Errors]:
         """The relative errors of an expansion, and their standard errors if they are sampled."""
 
 

@@ -11,6 +11,7 @@ from slspg.solvers.chaos.formula import Formula, evaluate
 from slspg.solvers.chaos.rules import axis_breaks, axis_rule, tensor_rule, with_polynomials
 from slspg.solvers.errors import InputError
 from slspg.solvers.reference.base import (
+    Approximation,
     Coordinates,
     Errors,
     SolverReference,
@@ -122,11 +123,11 @@ class QuadratureReference(SolverReference):
         z = np.hstack([coordinates(self._solution(part.points)) for part in parts])
         return in_frame_of_rule(self._rule, z, factors, basis)
 
-    def errors(self, coefficients: Array, basis: Basis, definite: bool) -> tuple[Errors, Errors]:
+    def errors(self, approximate: Approximation, definite: bool) -> tuple[Errors, Errors]:
         sums: dict[str, Array] = {}
         for part in self._rule.parts(self.chunk):
-            approximate = coefficients @ basis(part.points).T
-            squares = self.squares(part.points, self._solution(part.points), approximate, definite)
+            points = part.points
+            squares = self.squares(points, self._solution(points), approximate(points), definite)
             for name, rows in squares.items():
                 sums[name] = sums.get(name, 0.0) + rows @ part.weights[:, None]
         return relative_errors(sums)

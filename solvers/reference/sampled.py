@@ -12,6 +12,7 @@ from slspg.solvers.chaos.formula import Formula
 from slspg.solvers.chaos.point_rules import PointRules
 from slspg.solvers.linalg.matrix_stack import MatrixStack
 from slspg.solvers.reference.base import (
+    Approximation,
     Coordinates,
     Errors,
     Reference,
@@ -75,12 +76,12 @@ class SampledReference(Reference):
     ) -> tuple[Array, Array]:
         return in_frame_of_rule(self._rules.fitting, coordinates(self._solutions()), factors, basis)
 
-    def errors(self, coefficients: Array, basis: Basis, definite: bool) -> tuple[Errors, Errors]:
+    def errors(self, approximate: Approximation, definite: bool) -> tuple[Errors, Errors]:
         sums: dict[str, Array] = {}
         for k, rule in enumerate(self._rules.measuring):
             for batch, exact in self._solved(rule):
                 points = batch.rule.points
-                error = exact - coefficients @ basis(points).T
+                error = exact - approximate(points)
                 images = (batch.matrices.each_times(error), batch.loads) if definite else None
                 outputs = partial(self._sampler.outputs, points)
                 for name, rows in error_squares(

@@ -12,7 +12,13 @@ from slspg.solvers.chaos.leja import SparseGrid
 from slspg.solvers.chaos.products import ProductMoments
 from slspg.solvers.errors import require_accuracy
 from slspg.solvers.linalg.dense import dense
-from slspg.solvers.reference.base import Coordinates, Errors, SolverReference, relative_errors
+from slspg.solvers.reference.base import (
+    Approximation,
+    Coordinates,
+    Errors,
+    SolverReference,
+    relative_errors,
+)
 from slspg.solvers.reference.points import PointSolver
 from slspg.solvers.runtime import parallel
 from slspg.solvers.workspace import shared
@@ -73,15 +79,13 @@ class SparseReference(SolverReference):
         targets = [z @ frame.loads[first:last] for first, last in pairwise(starts)]
         return dense(frame.coupling).reshape(len(factors), len(basis), -1), np.array(targets)
 
-    def errors(self, coefficients: Array, basis: Basis, definite: bool) -> tuple[Errors, Errors]:
+    def errors(self, approximate: Approximation, definite: bool) -> tuple[Errors, Errors]:
         sums: dict[str, Array] = {}
         for seed in range(_SCRAMBLES):
             samples = self.workspace.variables.sample(_SAMPLES, seed)
             samples = samples[self.admissible(samples)]
             for points in np.array_split(samples, -(-len(samples) // self.solver.batch)):
-                squares = self.squares(
-                    points, self.solver(points), coefficients @ basis(points).T, definite
-                )
+                squares = self.squares(points, self.solver(points), approximate(points), definite)
                 for name, rows in squares.items():
                     sums.setdefault(name, np.zeros((2, _SCRAMBLES)))[:, seed] += rows.sum(axis=1)
         return relative_errors(sums)

@@ -1,6 +1,6 @@
 """The separated form A(ξ) = Σ θ_l(ξ)·A_l, b(ξ) = Σ β_j(ξ)·b_j and F(ξ) = Σ φ_k(ξ)·F_k."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Hashable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Any, Generic, TypeVar
@@ -16,7 +16,7 @@ from slspg.solvers.chaos.probe import typical_points
 from slspg.solvers.linalg.dense import dense
 from slspg.solvers.linalg.matrix_stack import MatrixStack
 from slspg.solvers.runtime import parallel
-from slspg.solvers.runtime.timing import logged
+from slspg.solvers.runtime.timing import Store, logged
 from slspg.solvers.system import Field, FieldTerm, ParameterizedSystem, Terms
 from slspg.solvers.workspace import Workspace, shared
 
@@ -122,6 +122,11 @@ class Separated:
 
     def matrices(self) -> Matrices:
         return self._matrices()[0]
+
+    @shared("assemble")
+    def store_of(self, user: Hashable) -> Store:
+        """Where a user keeps what depends on this form alone, such as the factors of its mean."""
+        return {}
 
     @shared("assemble")
     def prescribed(self) -> Vectors:

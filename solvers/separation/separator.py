@@ -20,7 +20,7 @@ class Separator:
     """
 
     def __init__(self, workspace: Workspace, largest: Basis, rtol: float) -> None:
-        self.workspace, self.largest = workspace, largest
+        self.workspace, self.largest, self.rtol = workspace, largest, rtol
         self._few = len(workspace.variables) <= FEW_VARIABLES
         self._accuracy = max(rtol / 10, 1e-13 if len(workspace.variables) == 1 else 1e-10)
 

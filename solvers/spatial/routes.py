@@ -46,11 +46,16 @@ class Spatial:
     """
 
     def __init__(
-        self, pattern: Pattern, symmetric: bool, ledger: Ledger | None = None, advice: str = ""
+        self,
+        pattern: Pattern,
+        symmetric: bool,
+        ledger: Ledger | None = None,
+        advice: str = "",
+        takes_options: bool = True,
     ) -> None:
         self._advice = advice
         self.pattern, self.symmetric, self.comm = pattern, symmetric, pattern.comm
-        options = PETSc.Options(PREFIX)
+        options = PETSc.Options(PREFIX if takes_options else f"unused_{PREFIX}")
         self._asked_groups = options.getInt("groups", 0)
         if not 0 <= self._asked_groups <= self.comm.size:
             raise InputError(f"-{PREFIX}groups must be from 1 to the number of ranks")

@@ -1,89 +1,155 @@
-"""Which modes to look at next, and which of them to add."""
+"""The steps of an adaptive basis: its estimates of the error, and the modes that they ask for."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from slspg.solvers.arrays import Array
-from slspg.solvers.chaos.basis import MOST_DEGREE, Basis, downward_closure, graded, index_keys
-from slspg.solvers.chaos.formula import ONE
-from slspg.solvers.chaos.projection import chaos_support
-from slspg.solvers.chaos.structure import polynomial_degree
-from slspg.solvers.errors import InputError
-from slspg.solvers.separation.chaos_series import has_closed_form
-from slspg.solvers.system import FieldTerm
+from slspg.solvers.chaos.basis import MOST_DEGREE, Basis, Margin, downward_closure
+from slspg.solvers.errors import ConvergenceError, InputError
+from slspg.solvers.lowrank.enrichment import Truncation
+from slspg.solvers.study.margins import Explorer
+from slspg.solvers.study.output_errors import OutputErrors
+from slspg.solvers.study.unknowns import Unknowns
+from slspg.solvers.study.variation import importance_of, missed_spread
+from slspg.solvers.verification.spot_check import Comparison
 from slspg.solvers.workspace import Workspace
 
 _MARKED_SHARE = 0.6
+_LEAST_GROWTH = 0.15
 _MOST_MODES = 20_000
-_MOST_HINTS = 2000
 _PATIENCE = 10
-
-
-class Explorer:
-    """The margin of a basis, deepened where one step could miss the error.
-
-    An even or rough factor may leave nothing in the next mode and much in later ones.
-    """
-
-    def __init__(self, workspace: Workspace) -> None:
-        self._variables = variables = workspace.variables
-        self._deep: set[int] = set()
-        for term in workspace.terms:
-            if polynomial_degree(term.factor) not in (0, 1):
-                self._deep |= term.factor.variables
-            if isinstance(term, FieldTerm) and not has_closed_form(variables, term.field):
-                self._deep |= term.field.variables
-        if len(variables) == 1:
-            self._deep = {0}
-        factors = [term.factor for term in workspace.terms if len(term.factor.variables) > 1]
-        self._hints = chaos_support(variables, factors or [ONE])[:_MOST_HINTS]
-
-    def margin(self, basis: Basis) -> Basis:
-        steps = np.eye(len(self._variables), dtype=int)
-        found = [basis.margin(), self._hints[self._hints.sum(axis=1) <= basis.degree + 6]]
-        for m in sorted(self._deep):
-            levels = np.arange(1, min(2 * basis.degrees[m] + 4, MOST_DEGREE + 20) + 1)
-            found += [basis.indices + 2 * steps[m], np.outer(levels, steps[m])]
-        near = graded(np.concatenate(found))
-        near = near[(near <= self._limits(near.max(axis=0))).all(axis=1)]
-        return Basis(self._variables, near[~np.isin(index_keys(near), basis.keys)])
-
-    def _limits(self, degrees: Array) -> Array:
-        """The degrees, lowered to what each law's moments allow."""
-        limits = degrees.copy()
-        for m, law in enumerate(self._variables.laws):
-            while limits[m]:
-                try:
-                    law.recurrence(int(limits[m]))
-                    break
-                except InputError:
-                    limits[m] -= 1
-        return limits
+# The share of a tolerance that a low rank may use up.
+_TRUNCATED_SHARE = 0.3
 
 
 class Target:
-    """A tolerance for one estimate of the error, which keeps the estimates of the steps so far."""
+    """A tolerance for one estimate of the error, which keeps the estimates of the steps so far.
 
-    def __init__(self, tolerance: float) -> None:
-        self.tolerance = tolerance
+    The indicators of the modes add up to the estimate's `power`.
+    """
+
+    def __init__(self, tolerance: float, power: int) -> None:
+        self.tolerance, self._power = tolerance, power
         self._estimates: list[float] = []
 
     def grown(
-        self, basis: Basis, margin: Basis, indicators: Array, estimate: float
+        self, basis: Basis, margin: Margin, indicators: Array, estimate: float
     ) -> Basis | None:
-        """The basis with the modes that hold most of the error, or as much as is still needed.
+        """The basis with as many of the largest modes as should meet the tolerance.
 
-        It is None if the tolerance is met, and also if it is out of reach.
+        It at most doubles, unless the bulk of the error takes more. So all the steps together cost
+        a few times the last one. It is None if the tolerance is met, and also if it is out of reach.
         """
         if estimate <= self.tolerance:
             return None
         self._estimates.append(estimate)
         recent, earlier = self._estimates[-_PATIENCE:], self._estimates[:-_PATIENCE]
         stalled = min(recent) > 0.95 * min(earlier, default=np.inf)
-        ranks = np.round(indicators / max(indicators.max(initial=0.0), 1e-300), 10)
-        order = np.argsort(-ranks, kind="stable")
-        share = min(_MARKED_SHARE, 1 - 0.8 * (self.tolerance / estimate) ** 2)
-        count = np.searchsorted(np.cumsum(indicators[order]), share * indicators.sum()) + 1
-        indices = downward_closure(np.concatenate([basis.indices, margin.indices[order[:count]]]))
-        if stalled or not len(basis) < len(indices) <= _MOST_MODES or indices.max() > MOST_DEGREE:
+        # Rounding gives equal modes the same order on any number of ranks.
+        sizes = np.round(np.log(indicators / max(indicators.max(initial=0.0), 1e-300) + 1e-12), 3)
+        order = np.argsort(-sizes, kind="stable")
+        held = np.cumsum(indicators[order]) / max(indicators @ margin.weights, 1e-300)
+        needed, bulk = 1 + np.searchsorted(
+            held, [1 - 0.5 * (self.tolerance / estimate) ** self._power, _MARKED_SHARE]
+        )
+        count = min(max(needed, _LEAST_GROWTH * len(basis)), max(bulk, len(basis)))
+        count = min(
+            count, max(np.count_nonzero(sizes > np.log(1e-10)), 1), _MOST_MODES - len(basis)
+        )
+        added = margin.indices[order[: max(int(count), 0)]]
+        indices = downward_closure(np.concatenate([basis.indices, added]))
+        if stalled or len(indices) == len(basis) or indices.max() > MOST_DEGREE:
             return None
         return Basis(basis.variables, indices)
+
+
+@dataclass
+class Verdict:
+    """The `estimates` of a step by their names in the summary, and the basis of the next one.
+
+    With no `larger` basis, a `failure` says which tolerance is out of reach.
+    """
+
+    estimates: dict[str, float] = field(default_factory=dict)
+    larger: Basis | None = None
+    failure: ConvergenceError | None = None
+
+
+class Adaptation:
+    """Grows a basis until it meets a `tolerance`, a `qoi_tolerance`, or both.
+
+    With the first, the root of the method's own η must be below it, and then each field and each
+    output within its root of their own std. With the second, the errors of each output's mean and
+    std must be below that share of the std.
+    """
+
+    def __init__(
+        self, workspace: Workspace, tolerance: float | None, qoi_tolerance: float | None
+    ) -> None:
+        for key, value in (("tolerance", tolerance), ("qoi_tolerance", qoi_tolerance)):
+            if value is not None and not value > 0:
+                raise InputError(f"must be positive, got {value}", f"basis.{key}")
+        if qoi_tolerance and not workspace.system.outputs:
+            raise InputError("basis.qoi_tolerance needs outputs, so add this table", "qoi")
+        self.explorer, self._output_errors = Explorer(workspace), OutputErrors()
+        self.tolerance, self.qoi_tolerance = tolerance or math.inf, qoi_tolerance or math.inf
+        self._own, self._spread = Target(self.tolerance, 2), Target(self.tolerance**0.5, 2)
+        self._qoi = Target(self.qoi_tolerance, 1)
+
+    @property
+    def tightest(self) -> float:
+        return min(self.tolerance, self.qoi_tolerance)
+
+    @property
+    def truncation(self) -> Truncation:
+        """What a low rank may leave. Moments converge as the square of the error at points."""
+        outputs = min(self.tolerance**0.5, self.qoi_tolerance)
+        shares = np.array([self.tightest**0.5, outputs, self.tolerance])
+        return Truncation(*(_TRUNCATED_SHARE * shares).tolist())
+
+    def judge(
+        self,
+        unknowns: Unknowns,
+        basis: Basis,
+        coefficients: Array,
+        candidates: Basis,
+        spot_check: Callable[[], Comparison | None],
+    ) -> Verdict:
+        """The first estimate that is too large picks the modes, and the later ones are left out."""
+        method, left, verdict = unknowns.method, unknowns.truncation, Verdict()
+        importance = importance_of(method.problem, coefficients)
+        margin = self.explorer.margin(basis, candidates, importance)
+
+        def is_open(name: str, target: Target, estimate: float, indicators: Array) -> bool:
+            verdict.estimates[name] = estimate
+            verdict.larger = target.grown(basis, margin, indicators, estimate)
+            if (
+                verdict.larger is None
+                and estimate > target.tolerance
+                and target is not self._spread
+            ):
+                verdict.failure = ConvergenceError(
+                    f"the adaptive basis did not converge: with {len(basis)} modes of degree up to "
+                    f"{basis.degree} the {name.replace('_', ' ')} is {estimate:.2e}, and the "
+                    f"tolerance {target.tolerance:g}"
+                )
+            return bool(verdict.larger or verdict.failure)
+
+        if self.tolerance < math.inf:
+            eta, indicators = method.estimate(coefficients, basis, margin)
+            # A residual of least squares holds the truncation already.
+            eta += 0.0 if method.highest_moment > 1 else left.own**2
+            if is_open("error_estimate", self._own, math.sqrt(eta), indicators):
+                return verdict
+            missed, indicators = missed_spread(method, basis, coefficients, margin, spot_check())
+            missed = math.hypot(missed, max(left.fields, left.outputs))
+            if is_open("spread_estimate", self._spread, missed, indicators):
+                return verdict
+        if self.qoi_tolerance < math.inf:
+            error, indicators = self._output_errors(method, basis, coefficients, margin)
+            is_open("qoi_estimate", self._qoi, error + left.outputs, indicators)
+            verdict.estimates.setdefault("error_estimate", error + left.outputs)
+        return verdict

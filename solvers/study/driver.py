@@ -2,37 +2,35 @@
 
 import math
 import warnings
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import replace
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from functools import partial
 
 import numpy as np
 
 from slspg.solvers.arrays import Array
 from slspg.solvers.chaos.basis import Basis, index_set
-from slspg.solvers.errors import AccuracyWarning, ConvergenceError, InputError
+from slspg.solvers.errors import AccuracyWarning, InputError
 from slspg.solvers.expansion import Expansion
 from slspg.solvers.linalg.kernels.compiler import library
 from slspg.solvers.methods import METHODS
 from slspg.solvers.methods.base import Method, Solution
 from slspg.solvers.methods.problem import SpectralProblem
-from slspg.solvers.runtime import parallel
 from slspg.solvers.runtime.timing import Cost, Store
 from slspg.solvers.separation.separator import Separator
 from slspg.solvers.settings import CHECK_POINTS, Choice, Settings
 from slspg.solvers.study import checks
-from slspg.solvers.study.adaptivity import Explorer, Target
-from slspg.solvers.study.error_measures import errors_of, expansion_of, figures_of
+from slspg.solvers.study.adaptivity import Adaptation, Verdict
+from slspg.solvers.study.error_measures import errors_of, figures_of
+from slspg.solvers.study.low_rank import LowRank, RankTooHighError, truncation_at_a_degree
 from slspg.solvers.study.memory_estimate import expected_bytes
-from slspg.solvers.study.route import choose_route, points_needed, steps_taken
+from slspg.solvers.study.route import choose_rank, choose_route, points_needed, steps_taken
 from slspg.solvers.study.run import Run
-from slspg.solvers.study.variation import answered_for, missed_spread, with_variation
+from slspg.solvers.study.unknowns import Monitor, Unknowns
+from slspg.solvers.study.variation import answered_for, with_variation
 from slspg.solvers.system import ParameterizedSystem
 from slspg.solvers.verification.spot_check import SpotCheck
 from slspg.solvers.workspace import Workspace
-
-# Takes the iteration, the residual's norm, and a collective function that gives the iterate.
-Monitor = Callable[[int, float, Callable[[], Expansion]], None]
 
 # The spot check warns of an error above this share of the spread.
 _MOST_MISSED = 0.2
@@ -78,7 +76,7 @@ class Study:
     def _method(self, name: str, basis: Basis, tolerance: float | None = None) -> Method:
         """The method, on its route for this basis."""
         kind, separator, settings = METHODS[name], self._separator, self.settings
-        route = choose_route(separator, settings, kind, basis)
+        route = choose_route(separator, settings, kind, basis, tolerance is not None)
         return kind(SpectralProblem(separator, settings, route, tolerance, self._store))
 
     def check(self, methods: Sequence[str], basis: Basis) -> None:
@@ -106,15 +104,16 @@ class Study:
             self.route(name, basis)
         self._checked |= dict.fromkeys(names, basis.degrees)
 
-    def route(self, method: str, basis: Basis) -> dict[str, Choice]:
+    def route(self, method: str, basis: Basis, is_adaptive: bool = False) -> dict[str, Choice]:
         """What the run would do at each step, and why."""
-        route = choose_route(self._separator, self.settings, METHODS[method], basis)
+        route = choose_route(self._separator, self.settings, METHODS[method], basis, is_adaptive)
         return steps_taken(route, self.settings, METHODS[method])
 
-    def expected_memory(self, method: str, basis: Basis) -> int:
+    def expected_memory(self, method: str, basis: Basis, is_adaptive: bool = False) -> int:
         """Roughly the bytes that the run takes, on all the ranks together."""
-        n_points = points_needed(self._workspace, self.settings, METHODS[method], basis)
-        return expected_bytes(self._workspace, self.settings, METHODS[method], basis, n_points)
+        run = self._workspace, self.settings, METHODS[method], basis
+        rank, _ = choose_rank(*run, is_adaptive)
+        return expected_bytes(*run, points_needed(*run), rank.name == "low")
 
     def solve(
         self,
@@ -126,8 +125,21 @@ class Study:
         """This method's minimiser in this basis. An iterative solve begins from `start`."""
         self.check([name], basis)
         method = self._method(name, basis)
-        work = partial(self._minimise, method, basis, start, monitor)
-        run = self._report(name, method, basis, *self._workspace.ledger.measure("solve", work))
+
+        def minimise(unknowns: Unknowns) -> tuple[Unknowns, Solution]:
+            guess = unknowns.guess(start, basis) if start else None
+            return unknowns, unknowns.minimise(basis, guess, monitor)
+
+        def work() -> tuple[Unknowns, Solution]:
+            if method.problem.route.rank.name == "low":
+                with suppress(RankTooHighError):
+                    return minimise(
+                        LowRank(method, truncation_at_a_degree(self.settings.rtol), start)
+                    )
+            return minimise(Unknowns(method))
+
+        (unknowns, solution), cost = self._workspace.ledger.measure("solve", work)
+        run = self._report(name, unknowns, basis, solution, cost)
         # The smaller bases of a sweep are there to show the convergence.
         if len(basis) >= len(self._largest):
             advice = f"Raise basis.degree above {basis.degree}, or set basis.tolerance,"
@@ -137,100 +149,111 @@ class Study:
     def adapt(
         self,
         name: str,
-        tolerance: float,
+        tolerance: float | None,
         start: Expansion | None = None,
         monitor: Monitor | None = None,
+        *,
+        qoi_tolerance: float | None = None,
+        every_step: bool = True,
     ) -> Iterator[Run]:
-        """A run for each step, until the error estimate is below `tolerance`.
+        """A run for each step of an `Adaptation`, which begins with the basis of `start`.
 
-        The solution and each output must also be within √tolerance of their own std. `start` is a
-        step that was finished earlier, and the steps go on after it.
+        Only the last step is given unless `every_step`, or if the rank is low, where a step costs
+        far less than its report. Each is charged with all the work so far.
         """
-        if not tolerance > 0:
-            raise InputError(f"must be positive, got {tolerance}", "basis.tolerance")
-        explorer, last = Explorer(self._workspace), start
+        ledger, adaptation = (
+            self._workspace.ledger,
+            Adaptation(self._workspace, tolerance, qoi_tolerance),
+        )
         basis = start.basis if start else index_set(self.system.variables, 0)
-        own, spread = Target(tolerance), Target(math.sqrt(tolerance))
-        has_all_moments = all(law.has_all_moments for law in self.system.variables.laws)
+        self.check([name], basis)
+        unknowns: Unknowns | None = None
+        guess: Array | Expansion | None = start
+        so_far = Cost("solve")
         while True:
-            margin = explorer.margin(basis)
-            self._cover(basis.joined(margin.indices), _SPARE_DEGREES if has_all_moments else 0)
-            self.check([name], basis)
-            method = self._method(name, basis, tolerance)
-            (solution, eta, indicators), cost = self._workspace.ledger.measure(
-                "solve", partial(self._step, method, basis, margin, last, monitor)
-            )
-            target, estimate = own, math.sqrt(eta)
-            run = replace(
-                self._report(name, method, basis, solution, cost), error_estimate=estimate
-            )
-            if estimate <= tolerance:
-                seen = self._spot.compare(run.expansion)
-                estimate, indicators = missed_spread(method, run.expansion, margin, seen)
-                target, run = spread, replace(run, spread_estimate=estimate)
-            larger = target.grown(basis, margin, indicators, estimate)
-            if larger is None and target is spread:
-                self._conclude(method, run, spread.tolerance)
-            if last is None or last.basis is not basis:
+            step = partial(self._step, name, adaptation, basis, unknowns, guess, monitor)
+            (unknowns, solution, verdict), cost = ledger.measure("solve", step)
+            so_far.uses.add(cost)
+            if verdict.larger is None or (every_step and not isinstance(unknowns, LowRank)):
+                report = partial(self._report, name, unknowns, basis, solution, so_far, verdict)
+                run, cost = ledger.measure("report", report)
+                so_far.uses.add(cost)
+                if verdict.larger is None and verdict.failure is None:
+                    self._conclude(unknowns.whole, run, adaptation)
                 yield run
-            if larger is None and target is own:
-                raise ConvergenceError(
-                    f"the adaptive basis did not converge: with {len(basis)} modes of degree up "
-                    f"to {basis.degree} the error estimate is {estimate:.2e}, and the tolerance "
-                    f"{tolerance:g}"
-                )
-            if larger is None:
+            if verdict.failure:
+                raise verdict.failure
+            if verdict.larger is None:
                 return
-            basis, last = larger, run.expansion
-
-    def _minimise(
-        self, method: Method, basis: Basis, start: Expansion | None, monitor: Monitor | None
-    ) -> Solution:
-        def watch(iteration: int, norm: float, iterate: Callable[[], Array]) -> None:
-            assert monitor is not None
-            monitor(iteration, norm, lambda: expansion_of(method.problem, basis, iterate()))
-
-        guess = basis.adopt(start.coefficients, start.basis) if start else None
-        solution = method.solve(basis, guess, watch if monitor else None)
-        if not parallel.everywhere(self.system.comm, np.isfinite(solution.coefficients.sum())):
-            raise ConvergenceError("the method gave coefficients that are not finite")
-        return solution
+            basis, guess = verdict.larger, verdict.larger.adopt(solution.coefficients, basis)
 
     def _step(
         self,
-        method: Method,
+        name: str,
+        adaptation: Adaptation,
         basis: Basis,
-        margin: Basis,
-        last: Expansion | None,
+        last: Unknowns | None,
+        guess: Array | Expansion | None,
         monitor: Monitor | None,
-    ) -> tuple[Solution, float, Array]:
-        """The solution in this basis, with the method's estimate of its error."""
-        if last is not None and last.basis is basis:
-            solution = Solution(last.coefficients)
-        else:
-            solution = self._minimise(method, basis, last, monitor)
-        return solution, *method.estimate(solution.coefficients, basis, margin)
+    ) -> tuple[Unknowns, Solution, Verdict]:
+        """`guess` is for the unknowns of the `last` step, or else an expansion."""
+        candidates = adaptation.explorer.candidates(basis)
+        has_all_moments = all(law.has_all_moments for law in self.system.variables.laws)
+        self._cover(basis.followed_by(candidates), _SPARE_DEGREES if has_all_moments else 0)
+        self._workspace.ledger.timed("check", partial(self.check, [name], basis))
+        method = self._method(name, basis, adaptation.tightest)
+        unknowns, route = Unknowns(method), method.problem.route
+        if isinstance(last, LowRank):
+            unknowns = last.following(method)
+        elif route.rank.name == "low" and (last is None or not route.may_be_full):
+            with suppress(RankTooHighError):
+                start = guess if isinstance(guess, Expansion) else None
+                unknowns = LowRank(method, adaptation.truncation, start).covering(None)
+                guess = start
+        if isinstance(guess, Expansion):
+            guess = unknowns.guess(guess, basis)
+
+        solution = unknowns.minimise(basis, guess, monitor)
+        judge = partial(
+            adaptation.judge,
+            unknowns,
+            basis,
+            solution.coefficients,
+            candidates,
+            lambda: self._spot.compare(unknowns.expansion(basis, solution.coefficients)),
+        )
+        return unknowns, solution, self._workspace.ledger.timed("estimate", judge)
 
     def _report(
-        self, name: str, method: Method, basis: Basis, solution: Solution, cost: Cost
+        self,
+        name: str,
+        unknowns: Unknowns,
+        basis: Basis,
+        solution: Solution,
+        cost: Cost,
+        verdict: Verdict | None = None,
     ) -> Run:
-        problem = method.problem
+        problem = unknowns.whole.problem
         parts = {"assemble": 0.0, "solve": 0.0} | cost.by_category()
         seconds = self.system.comm.bcast(
             {"total": sum(parts.values()), **dict(sorted(parts.items()))}
         )
 
-        expansion = expansion_of(problem, basis, solution.coefficients)
+        expansion = unknowns.expansion(basis, solution.coefficients)
         seen = self._spot.compare(expansion) if self.settings.check else None
         constant_outputs = seen.constant[seen.n_fields :] if seen else False
         expansion = with_variation(problem, expansion, constant_outputs)
-        errors, standard_errors = errors_of(method, basis, solution.coefficients)
+        errors, standard_errors = errors_of(unknowns, solution.coefficients, expansion)
 
-        figures = figures_of(problem, expansion)
+        figures = figures_of(unknowns, solution.coefficients, expansion)
         if solution.quadrature_error > 1e-10:
             figures["quadrature_error"] = float(solution.quadrature_error)
-        steps = steps_taken(problem.route, self.settings, type(method))
+        steps = steps_taken(problem.route, self.settings, type(unknowns.whole))
         figures["route"] = {step: choice.name for step, choice in steps.items()}
+        if isinstance(unknowns, LowRank):
+            figures |= {"rank": unknowns.rank, "truncation_error": unknowns.truncation.fields}
+        elif "rank" in steps:
+            figures["route"]["rank"] = "full"
         if any(choice.name == "sampled" for choice in steps.values()):
             figures["route"]["points"] = len(problem.route.points.fitting)
         if solution.solver:
@@ -244,20 +267,30 @@ class Study:
             standard_errors,
             check=seen.summary() if seen else None,
             _figures=figures,
+            **(verdict.estimates if verdict else {}),
         )
 
-    def _warn_if_wrong(self, method: Method, run: Run, most: float, advice: str) -> None:
+    def _warn_if_wrong(
+        self, method: Method, run: Run, most: float, advice: str, of_fields: bool = True
+    ) -> None:
         if self.settings.check and (seen := self._spot.compare(run.expansion)):
             advice = f"{advice} for '{run.method}'. {method.advice}".rstrip(". ")
             counted = answered_for(method, len(seen.errors))
+            counted[: seen.n_fields] &= of_fields
             self._spot.warn(run.expansion, seen, counted, most, advice)
 
-    def _conclude(self, method: Method, run: Run, target: float) -> None:
+    def _conclude(self, method: Method, run: Run, adaptation: Adaptation) -> None:
         """Warn of what the last step of an adaptive run leaves wrong."""
-        if (missed := run.spread_estimate or 0.0) > target:
+        if run.spread_estimate is None:
+            # An error at points takes half its square from the std.
+            most = 5 * math.sqrt(adaptation.qoi_tolerance)
+            self._warn_if_wrong(method, run, most, "Lower basis.qoi_tolerance", of_fields=False)
+            return
+        if run.spread_estimate > (target := math.sqrt(adaptation.tolerance)):
             warnings.warn(
                 f"the adaptive basis of '{run.method}' meets basis.tolerance, but may miss "
-                f"{missed:.2g} of the std of the solution or an output, and more modes do not help",
+                f"{run.spread_estimate:.2g} of the std of the solution or an output, and more "
+                "modes do not help",
                 AccuracyWarning,
                 stacklevel=2,
             )

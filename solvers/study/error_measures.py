@@ -15,90 +15,39 @@ import numpy as np
 
 from slspg.solvers.arrays import Array
 from slspg.solvers.chaos.adaptive import NotIntegrableError
-from slspg.solvers.chaos.basis import Basis
-from slspg.solvers.chaos.formula import ONE, Formula
-from slspg.solvers.chaos.products import ProductMoments
-from slspg.solvers.chaos.projection import chaos_formula
-from slspg.solvers.expansion import Expansion, Outputs
-from slspg.solvers.methods.base import Method
-from slspg.solvers.methods.problem import SpectralProblem
+from slspg.solvers.expansion import Expansion
 from slspg.solvers.reference.base import Errors, relative_errors
 from slspg.solvers.runtime import parallel
-from slspg.solvers.sampling.sampler import Sampler
-from slspg.solvers.workspace import Workspace
+from slspg.solvers.study.unknowns import Unknowns
 
 _ORDER = ("eta_A", "eta_r", "eta_e", "eta_Q", "eta_M")
 
 
-def errors_of(method: Method, basis: Basis, coefficients: Array) -> tuple[Errors, Errors]:
+def errors_of(
+    unknowns: Unknowns, coefficients: Array, expansion: Expansion
+) -> tuple[Errors, Errors]:
     """The errors that the settings ask for, and the standard errors of the sampled ones."""
-    problem, settings = method.problem, method.problem.settings
-    if settings.errors == "none":
+    problem, basis = unknowns.whole.problem, expansion.basis
+    if problem.settings.errors == "none":
         return {}, {}
     sums = {}
     with suppress(NotIntegrableError):
-        sums["eta_r"] = problem.expectations().residual_squares(coefficients, basis)
-    if method.needs_weighting or settings.weighting is not None:
-        sums["eta_M"] = problem.weighted_expectations().residual_squares(coefficients, basis)
+        sums["eta_r"] = unknowns.residual_squares(basis, coefficients, weighted=False)
+    if unknowns.whole.needs_weighting or problem.settings.weighting is not None:
+        sums["eta_M"] = unknowns.residual_squares(basis, coefficients, weighted=True)
     errors, standard_errors = relative_errors(sums)
-    if settings.errors == "all":
-        more = problem.reference().errors(coefficients, basis, definite=problem.is_definite())
+    if problem.settings.errors == "all":
+        more = problem.reference().errors(expansion.at_points, definite=problem.is_definite())
         errors, standard_errors = errors | more[0], standard_errors | more[1]
     return {name: errors[name] for name in _ORDER if name in errors}, standard_errors
 
 
-def _storable(workspace: Workspace, factor: Formula) -> Formula:
-    """A Python function cannot be stored, so its chaos expansion stands in."""
-    if all(node.op != "opaque" for node in factor.subtrees()):
-        return factor
-    variables = workspace.variables
-    return workspace.kept(factor, "expectations", lambda: chaos_formula(variables, factor))
-
-
-def _fitted_expansion(problem: SpectralProblem, basis: Basis, coefficients: Array) -> Expansion:
-    """U with the prescribed values and the outputs F·ũ, both by least squares at points."""
-    system, rules, sampler = problem.system, problem.route.points, Sampler.of(problem.workspace)
-    moments = []
-    for part in rules.fitting.parts(sampler.width):
-        psi, values = basis(part.points), sampler.prescribed(part.points)
-        if system.outputs:
-            values = np.vstack([values, sampler.outputs(part.points, coefficients @ psi.T, values)])
-        moments.append(values * part.weights @ psi)
-    prescribed, fitted = np.split(rules.fit(np.sum(moments, axis=0)), [system.n_prescribed])
-    outputs = Outputs(basis, [ONE], fitted[None]) if system.outputs else None
-    return Expansion(basis, coefficients, prescribed, outputs, system.space)
-
-
-def expansion_of(problem: SpectralProblem, basis: Basis, coefficients: Array) -> Expansion:
-    """U with the projection of the prescribed values, and the outputs Σ φ_k·(F_k·U)·ψ."""
-    if problem.fits_outputs:
-        return _fitted_expansion(problem, basis, coefficients)
-    system, workspace, separated = problem.system, problem.workspace, problem.separator.separated()
-    moments = workspace.kept(
-        ProductMoments, "expectations", lambda: ProductMoments(system.variables)
-    )
-    prescribed = separated.prescribed()
-    prescribed_modes = prescribed.columns @ moments.project(prescribed.factors, basis)
-    if not system.outputs:
-        return Expansion(basis, coefficients, prescribed_modes, None, system.space)
-
-    factors, matrices, offsets = separated.outputs()
-    products = parallel.total(system.comm, np.array([f @ coefficients for f in matrices]))
-    terms = list(zip(factors, products, strict=True))
-    terms += [(factor, np.outer(share, np.eye(1, len(basis)))) for factor, share in offsets]
-    by_factor: dict[Formula, Array] = {}
-    for factor, term in terms:
-        by_factor[factor] = by_factor.get(factor, 0) + term
-    stored_factors = [_storable(workspace, factor) for factor in by_factor]
-    outputs = Outputs(basis, stored_factors, np.array(list(by_factor.values())))
-    return Expansion(basis, coefficients, prescribed_modes, outputs, system.space)
-
-
-def figures_of(problem: SpectralProblem, expansion: Expansion) -> dict[str, Any]:
+def figures_of(unknowns: Unknowns, coefficients: Array, expansion: Expansion) -> dict[str, Any]:
     """The summary's figures of E[ũ] and Var[ũ], and the energy √E[ũᵀAũ]."""
+    problem = unknowns.whole.problem
     comm = problem.workspace.comm
     mean, variance = expansion.mean_and_variance()
-    energy = problem.energy(expansion.coefficients, expansion.basis)
+    energy = unknowns.energy(expansion.basis, coefficients)
     return {
         "n_x": problem.system.n_x,
         "mean_l2": float(np.sqrt(parallel.total(comm, mean @ mean))),

@@ -17,6 +17,8 @@ _RANK_BYTES = 250e6
 _MESH_BYTES_PER_ENTRY = 120
 _TERM_BYTES_PER_ENTRY = 28
 _SOLUTION_COPIES = 8
+_USUAL_RANK = 100
+_SUBSPACE_COPIES = 3
 _BATCH_COPIES = 4
 _REFERENCE_NUMBERS = 2e8
 
@@ -33,29 +35,37 @@ def _entries(workspace: Workspace) -> float:
 
 
 def expected_bytes(
-    workspace: Workspace, settings: Settings, method: type[Method], basis: Basis, n_points: int
+    workspace: Workspace,
+    settings: Settings,
+    method: type[Method],
+    basis: Basis,
+    n_points: int,
+    is_low_rank: bool = False,
 ) -> int:
     """The sum over the ranks of the mesh, the terms, the solutions, the factors and the method.
 
-    `n_points` is the size of the rule if expectations are sums over points, and otherwise 0.
+    `n_points` is the size of the rule if expectations are sums over points, and otherwise 0. A low
+    rank is not known beforehand, so a usual one stands in.
     """
     system, ranks, single = workspace.system, workspace.comm.size, len(workspace.variables) == 1
     entries, n_x, n_modes = _entries(workspace), system.n_x, len(basis)
     terms_of_a_field = 4 if n_points else 15 if single else 60
     terms = sum(terms_of_a_field if isinstance(t, FieldTerm) else 1 for t in system.matrix)
     total = ranks * _RANK_BYTES + entries * (_MESH_BYTES_PER_ENTRY + _TERM_BYTES_PER_ENTRY * terms)
-    total += 8.0 * n_x * n_modes * (_SOLUTION_COPIES + (ranks > 1))
+    rows = min(_USUAL_RANK, n_x) if is_low_rank else n_x
+    total += 8.0 * rows * n_modes * (_SOLUTION_COPIES + (ranks > 1))
+    total += 8.0 * n_x * rows * _SUBSPACE_COPIES if is_low_rank else 0
 
     # Nested dissection fills like n·log n in two dimensions, and like n^(4/3) in three.
     is_flat = entries < 14 * n_x
     fill = entries * (0.3 * np.log2(n_x + 1) if is_flat else 0.6 * n_x ** (1 / 3))
-    n_factors = max(ranks, n_modes if single else 1)
+    n_factors = max(ranks, n_modes if single and not is_low_rank else 1)
     total += min(ranks * MOST_FACTOR_BYTES, 9 * fill * n_factors)
 
     if SOLVERS[settings.operator].needs_blocks:
         is_dense = single or terms > len(system.matrix)
         blocks = n_modes * (n_modes if is_dense else min(terms, 8))
-        total += 12 * entries * blocks * method.block_fill
+        total += 12 * (rows**2 if is_low_rank else entries) * blocks * method.block_fill
     if n_points:
         kept = min(8 * entries * n_points, KEPT_SHARE * ranks * memory_per_rank(workspace.comm))
         total += kept + 8 * _BATCH_COPIES * min(
@@ -63,5 +73,7 @@ def expected_bytes(
         )
     if not method.is_coupled or settings.errors == "all":
         solves = n_points or (100 if single else 5000)
-        total += 16 * min(_REFERENCE_NUMBERS * ranks, n_x * solves)
+        total += 16 * min(
+            _REFERENCE_NUMBERS * ranks, (n_x if settings.errors == "all" else rows) * solves
+        )
     return int(total)

@@ -22,9 +22,11 @@ from slspg.solvers.expectations.base import MOST_DENSE_MODES
 from slspg.solvers.expectations.exponential import is_exponential
 from slspg.solvers.expectations.weighting import depends_on_variables, scale_formula
 from slspg.solvers.methods.base import Method
+from slspg.solvers.runtime.memory import memory_per_rank
 from slspg.solvers.separation.chaos_series import has_closed_form
 from slspg.solvers.separation.separator import Separator
 from slspg.solvers.settings import Choice, Route, Settings, Weighting
+from slspg.solvers.study.memory_estimate import expected_bytes
 from slspg.solvers.system import Field, FieldTerm, FormulaField, ParameterizedSystem, Terms
 from slspg.solvers.workspace import Workspace
 
@@ -36,10 +38,18 @@ _SPARE_NODES = 4
 _TENSOR_SECONDS = 1.0
 _MOST_TENSOR_POINTS = 20_000
 _WIDEST_PRODUCT = 4
+# From these sizes on, and this `rtol` at a fixed degree, a low rank is worth trying.
+_LOW_RANK_NODES = 10_000
+_LOW_RANK_MODES = 400
+_LOW_RANK_RTOL = 1e-6
 
 
 def choose_route(
-    separator: Separator, settings: Settings, method: type[Method], basis: Basis
+    separator: Separator,
+    settings: Settings,
+    method: type[Method],
+    basis: Basis,
+    is_adaptive: bool = False,
 ) -> Route:
     """The route of a method on a basis. Exact expectations come first, where they are cheap."""
     workspace, weighting = separator.workspace, settings.weighting or Weighting()
@@ -73,12 +83,53 @@ def choose_route(
         preconditioner,
         may_eliminate,
         points,
+        *choose_rank(workspace, settings, method, basis, is_adaptive),
     )
+
+
+def _obstacle_to_low_rank(
+    workspace: Workspace, settings: Settings, method: type[Method]
+) -> str | None:
+    system = workspace.system
+    for weighting in (None, settings.weighting):
+        choice = _expectations(workspace, settings, method, weighting)
+        if choice.name not in ("products", "quadrature"):
+            return f"its expectations are '{choice.name}', since {choice.reason}"
+    if len(workspace.variables) > FEW_VARIABLES and _fields([*system.prescribed, *system.outputs]):
+        return "an output or a prescribed value entangles x with many variables"
+    return None
+
+
+def choose_rank(
+    workspace: Workspace, settings: Settings, method: type[Method], basis: Basis, is_adaptive: bool
+) -> tuple[Choice, bool]:
+    """The rank, and whether the full one is open to the run too."""
+    if settings.rank == "full":
+        return Choice("full", _ASKED), True
+    obstacle = _obstacle_to_low_rank(workspace, settings, method)
+    if obstacle and settings.rank == "low":
+        cause = f"'low' needs a system that is a sum of separated terms, but {obstacle}"
+        raise InputError(f"{cause}. Use 'auto' or 'full'", "solve.rank")
+    if obstacle:
+        return Choice("full", obstacle), True
+    if settings.rank == "low":
+        return Choice("low", _ASKED), False
+    room = workspace.comm.size * memory_per_rank(workspace.comm)
+    if expected_bytes(workspace, settings, method, basis, n_points=0) > room:
+        return Choice("low", "the full solution would not fit in memory"), False
+
+    # A user's own operator or preconditioner is meant for the whole system.
+    is_plain = settings.operator == Settings.operator and _users_pc() is None
+    is_large = workspace.system.n_x >= _LOW_RANK_NODES and len(workspace.variables) > 2
+    is_loose = (settings.rtol or 0.0) >= _LOW_RANK_RTOL and len(basis) >= _LOW_RANK_MODES
+    if is_plain and is_large and (is_adaptive or is_loose):
+        return Choice("low", "the mesh is large, and the tolerance leaves room to truncate"), True
+    return Choice("full", "a low rank would not be cheaper"), True
 
 
 def steps_taken(route: Route, settings: Settings, method: type[Method]) -> dict[str, Choice]:
     """The choices of a route that this method uses."""
-    steps: dict[str, Choice] = {}
+    steps = {"rank": route.rank} if route.rank.name == "low" else {}
     if method.is_coupled:
         expectations = route.weighted_expectations if method.needs_weighting else route.expectations
         steps |= {"expectations": expectations, "operator": route.algebra}
@@ -127,6 +178,7 @@ def _expectations(
     if (
         count > 1
         and weighting is None
+        and not (few and settings.rank == "low")
         and is_exponential(system)
         and not (data_fields or SOLVERS[settings.operator].needs_blocks or asked == "quadrature")
         and not (few and switches(term.factor for term in system.prescribed))
@@ -138,7 +190,8 @@ def _expectations(
     if has_fields and not few:
         return Choice("sampled", f"a field of over {FEW_VARIABLES} variables does not separate")
     # Interpolation would then take hundreds of terms, each of which least squares pairs with all.
-    if asked == "auto" and matrix_fields and (count > 2 or any(map(_kink_moves, matrix_fields))):
+    may_sample = asked == "auto" and settings.rank != "low"
+    if may_sample and matrix_fields and (count > 2 or any(map(_kink_moves, matrix_fields))):
         return Choice("sampled", "a field of A would take too many terms to separate")
     if has_fields:
         return Choice("quadrature", "a field of few variables is interpolated at a few places")

@@ -13,6 +13,7 @@ class Run:
     `standard_errors` are theirs, where they were sampled. `error_estimate` is that of an adaptive
     step, and estimates the square root of the method's own error. `spread_estimate` is the largest
     share of the std of a field or an output that such a step may miss, once its own error is met.
+    `qoi_estimate` is the largest error of an output's mean or std, as a share of that std.
     `check` is what the spot check found.
     """
 
@@ -24,6 +25,7 @@ class Run:
     standard_errors: dict[str, float] = field(default_factory=dict)
     error_estimate: float | None = None
     spread_estimate: float | None = None
+    qoi_estimate: float | None = None
     check: dict[str, Any] | None = None
     _figures: dict[str, Any] = field(default_factory=dict, repr=False)
 
@@ -38,11 +40,12 @@ class Run:
             "n_psi": len(basis),
             "converged": True,
             "iterations": self.iterations,
-            "seconds": self.seconds,
+            "seconds": dict(self.seconds),
             "errors": self.errors or None,
             "standard_errors": self.standard_errors or None,
             "error_estimate": self.error_estimate,
             "spread_estimate": self.spread_estimate,
+            "qoi_estimate": self.qoi_estimate,
             "check": self.check,
             **self._figures,
             "qoi": outputs and {name: getattr(outputs, name).tolist() for name in names},

@@ -5,13 +5,14 @@ from dataclasses import replace
 import numpy as np
 
 from slspg.solvers.arrays import Array
-from slspg.solvers.chaos.basis import Basis
+from slspg.solvers.chaos.basis import Basis, Margin
 from slspg.solvers.chaos.formula import evaluate
 from slspg.solvers.expansion import Expansion
 from slspg.solvers.linalg.norms import row_squares, shares
 from slspg.solvers.methods.base import Method
 from slspg.solvers.methods.problem import SpectralProblem
 from slspg.solvers.runtime import parallel
+from slspg.solvers.study.expansions import expansion_of
 from slspg.solvers.verification.spot_check import Comparison
 
 # The solvers resolve a field to this share of its spread, or of a node's own size if that is less.
@@ -26,49 +27,60 @@ def _factor_samples(problem: SpectralProblem) -> Array:
     return evaluate(problem.output_terms()[0], problem.workspace.variables.sample(_SAMPLES))
 
 
-def _noise(problem: SpectralProblem, expansion: Expansion) -> tuple[Array, Array]:
-    """The std below which each free node, and each output, varies only by round-off."""
-    coefficients, norms = expansion.coefficients, problem.workspace.norms
-    sizes = np.sqrt(row_squares(coefficients))
-    levels = shares(norms(coefficients[:, 1:]), norms(np.ones((len(sizes), 1))))
-    typical = levels[(norms.weights > 0).argmax(axis=0)]
-    nodes = problem.expectations().round_off(coefficients)[:, 0] + _RESOLUTION * np.minimum(
-        typical, sizes
-    )
-    if expansion.outputs is None:
-        return nodes, np.zeros(0)
+def output_noise(problem: SpectralProblem, nodes: Array) -> Array:
+    """The round-off of each output, from that of each node."""
+    if not problem.system.outputs:
+        return np.zeros(0)
     by_term = np.array([abs(matrix) @ nodes for matrix in problem.output_terms()[1]])
     weights = np.abs(_factor_samples(problem)).mean(axis=0)
-    return nodes, weights @ parallel.total(problem.workspace.comm, by_term)
+    return np.asarray(weights @ parallel.total(problem.workspace.comm, by_term))
+
+
+def output_squares(problem: SpectralProblem, columns: Array) -> Array:
+    """E[(F·v)²] for each column v, with a row for each output."""
+    if not problem.system.outputs:
+        return np.zeros((0, columns.shape[1]))
+    by_term = np.array([matrix @ columns for matrix in problem.output_terms()[1]])
+    by_term, samples = parallel.total(problem.workspace.comm, by_term), _factor_samples(problem)
+    return np.asarray(
+        np.einsum("kom,kl,lom->om", by_term, samples.T @ samples / len(samples), by_term)
+    )
+
+
+def noise_of(problem: SpectralProblem, expansion: Expansion) -> tuple[Array, Array]:
+    """The std below which each free node, and each output, varies only by round-off."""
+    columns, norms = expansion.columns, problem.workspace.norms
+    sizes = np.sqrt(row_squares(columns))
+    levels = shares(norms(columns[:, 1:]), norms(np.ones((len(sizes), 1))))
+    typical = levels[(norms.weights > 0).argmax(axis=0)]
+    nodes = problem.expectations().round_off(columns)[:, 0]
+    nodes += _RESOLUTION * np.minimum(typical, sizes)
+    return nodes, output_noise(problem, nodes)
 
 
 def with_variation(
     problem: SpectralProblem, expansion: Expansion, constant: Array | bool
 ) -> Expansion:
     """The expansion, told what varies. The outputs marked `constant` are known not to."""
-    nodes, floors = _noise(problem, expansion)
+    nodes, floors = noise_of(problem, expansion)
     if (outputs := expansion.outputs) is not None:
         outputs = replace(outputs, varies=(outputs.std > floors) & np.logical_not(constant))
     varies = np.sqrt(expansion.mean_and_variance()[1]) > nodes
     return replace(expansion, outputs=outputs, varies=varies)
 
 
-def _missed_shares(problem: SpectralProblem, expansion: Expansion, error_modes: Array) -> Array:
-    """The square of each mode of the error u − ũ, as a share of the variance.
+def _squares(problem: SpectralProblem, columns: Array) -> Array:
+    """Those of each column, with a row for each field and then one for each output."""
+    return np.vstack([problem.workspace.norms.squares(columns), output_squares(problem, columns)])
 
-    There is a row for each field, then one for each output, and a column for each mode.
-    """
-    norms, (nodes, floors) = problem.workspace.norms, _noise(problem, expansion)
-    squares, spreads = norms.squares(error_modes), norms(expansion.coefficients[:, 1:])
-    if expansion.outputs is not None:
-        by_term = np.array([matrix @ error_modes for matrix in problem.output_terms()[1]])
-        by_term, samples = parallel.total(problem.workspace.comm, by_term), _factor_samples(problem)
-        gram = samples.T @ samples / len(samples)
-        squares = np.vstack([squares, np.einsum("kom,kl,lom->om", by_term, gram, by_term)])
-        spreads = np.append(spreads, expansion.outputs.std)
-    missed = squares.sum(axis=1)
-    resolved = missed > np.square(np.append(norms(nodes[:, None]), floors))
-    return shares(squares * resolved[:, None], (np.square(spreads) + missed)[:, None])
+
+def importance_of(problem: SpectralProblem, coefficients: Array) -> Array:
+    """Each mode's share of the variance of the fields, plus that of the outputs."""
+    squares = _squares(problem, coefficients)
+    squares[:, 0] = 0
+    by_row = shares(squares, squares.sum(axis=1, keepdims=True))
+    fields, outputs = np.split(by_row, [len(problem.workspace.norms.weights)])
+    return np.asarray(fields.mean(axis=0) + outputs.sum(axis=0) / max(len(outputs), 1))
 
 
 def answered_for(method: Method, count: int) -> Array:
@@ -78,16 +90,26 @@ def answered_for(method: Method, count: int) -> Array:
 
 
 def missed_spread(
-    method: Method, expansion: Expansion, margin: Basis, seen: Comparison | None
+    method: Method, basis: Basis, coefficients: Array, margin: Margin, seen: Comparison | None
 ) -> tuple[float, Array]:
-    """The largest share of a std that the expansion may miss, and the margin's parts in that.
+    """The largest share of a std that a solution may miss, and the margin's parts in that.
 
-    `seen` is what the spot check found of the expansion.
+    `seen` is what the spot check found of it.
     """
-    basis = expansion.basis
-    error_modes = method.error_modes(expansion.coefficients, basis, basis.followed_by(margin))
-    squares = _missed_shares(method.problem, expansion, error_modes)
-    missed, counted = _SAFETY * np.sqrt(squares.sum(axis=1)), answered_for(method, len(squares))
+    problem, norms = method.problem, method.problem.workspace.norms
+    expansion = expansion_of(problem, basis, coefficients)
+    squares = _squares(problem, method.error_modes(coefficients, basis, basis.followed_by(margin)))
+    errors = squares @ np.append(np.ones(len(basis)), margin.weights)
+    spreads = np.append(
+        norms(coefficients[:, 1:]), expansion.outputs.std if expansion.outputs else []
+    )
+    nodes, floors = noise_of(problem, expansion)
+    is_resolved = errors > np.square(np.append(norms(nodes[:, None]), floors))
+    variances = np.where(is_resolved, np.square(spreads) + errors, np.inf)
+
+    missed, counted = _SAFETY * np.sqrt(errors / variances), answered_for(method, len(squares))
     if seen:
         missed, counted = np.maximum(missed, seen.errors), counted & ~seen.constant
-    return float(missed.max(where=counted, initial=0.0)), counted @ squares[:, len(basis) :]
+    return float(missed.max(where=counted, initial=0.0)), counted / variances @ squares[
+        :, len(basis) :
+    ]

@@ -39,8 +39,8 @@ def at_normal_scores(variables: Variables, scores: Array) -> Array:
 def _growth_direction(workspace: Workspace, expansion: Expansion) -> Array:
     """The slope of log ‖ũ‖ in the scores. A solution grows towards a singular A."""
     generator = np.random.default_rng(workspace.comm.rank)
-    output_rows = generator.standard_normal((_SKETCH_ROWS, len(expansion.coefficients)))
-    sketch = parallel.total(workspace.comm, output_rows @ expansion.coefficients)
+    output_rows = generator.standard_normal((_SKETCH_ROWS, len(expansion.columns)))
+    sketch = expansion.in_modes(parallel.total(workspace.comm, output_rows @ expansion.columns))
     scores = typical_scores(_SAMPLES, len(workspace.variables))
     scores = np.vstack([scores, -scores])
     values = expansion.basis(at_normal_scores(workspace.variables, scores)) @ sketch.T

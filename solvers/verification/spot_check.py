@@ -97,7 +97,7 @@ class SpotCheck:
     def _errors(self, expansion: Expansion, solves: Sequence[DirectSolve]) -> tuple[Array, Array]:
         """The sizes of the expansion's errors at these solves, and of their round-off."""
         points = _columns(solves, "point").T
-        fields = _columns(solves, "solution") - expansion.coefficients @ expansion.basis(points).T
+        fields = _columns(solves, "solution") - expansion.at_points(points)
         outputs = _columns(solves, "outputs")
         if expansion.outputs:
             outputs = outputs - expansion.outputs.at_points(points).T
@@ -112,8 +112,8 @@ class SpotCheck:
         mean, std = (outputs.mean, outputs.std) if outputs else (np.zeros(0), np.zeros(0))
         u, q = _columns(solves, "solution"), _columns(solves, "outputs")
         errors, noise = self._errors(expansion, solves)
-        claimed = np.append(norms(expansion.coefficients[:, 1:]), std)
-        seen = self._sizes(u - expansion.coefficients[:, :1], q - mean[:, None])
+        claimed = np.append(norms(expansion.columns[:, 1:]), std)
+        seen = self._sizes(u - expansion.columns[:, :1], q - mean[:, None])
         # A few points tell the spread only roughly, but a wrong expansion can claim any.
         spreads = np.clip(claimed, seen, 3 * seen)
         # What is analytic in ξ and agrees at random points is constant, unless the expansion

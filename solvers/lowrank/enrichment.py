@@ -1,0 +1,82 @@
+"""Grows a subspace, a sketch at a time, until the error that it leaves is small enough."""
+
+from collections.abc import Callable
+from dataclasses import astuple, dataclass
+from itertools import count
+
+import numpy as np
+
+from slspg.solvers.arrays import Array
+from slspg.solvers.linalg.norms import row_squares, shares
+from slspg.solvers.lowrank.probes import Finding, Measure
+from slspg.solvers.lowrank.subspace import Subspace
+
+# So many rounds must lower the error by a tenth.
+_PATIENCE = 8
+_SLOWEST_RATE = 0.9
+
+
+@dataclass(frozen=True)
+class Truncation:
+    """The error of a subspace: as the largest share of the spread of the `fields` and of the
+    `outputs`, and as the root of the method's `own` η.
+    """
+
+    fields: float
+    outputs: float = np.inf
+    own: float = np.inf
+
+    def excess(self, allowed: "Truncation") -> float:
+        """It is at most 1 if the error is allowed."""
+        pairs = zip(astuple(self), astuple(allowed), strict=True)
+        return max(error / most for error, most in pairs if most < np.inf)
+
+
+def _share(measure: Measure | None, rate: float, noise: Array | float = 0.0) -> float:
+    """A₀⁻¹ understates the error where A(ξ) is far weaker than A₀. The last change shows that: if
+    each round leaves a share ρ of the error, ρ/(1 − ρ) times that change is still to come.
+    """
+    if measure is None:
+        return 0.0
+    errors = np.maximum(measure.error, measure.change * rate / (1 - rate))
+    return float(shares(np.maximum(errors - noise, 0.0), measure.whole).max(initial=0.0))
+
+
+def enrich(
+    subspace: Subspace,
+    probe: Callable[[int], Finding],
+    allowed: Truncation,
+    most_rank: int,
+    output_noise: Callable[[Array], Array],
+) -> Truncation:
+    """The error that is left, which is more than `allowed` only if the subspace cannot grow.
+
+    `output_noise` takes the round-off of the nodes to that of the outputs.
+    """
+    expectations, excesses = subspace.expectations, []
+    before, nodes = np.inf, None
+    floors: tuple[Array | float, Array | float] = 0.0, 0.0
+    for seed in count():
+        found = probe(seed)
+        if subspace.rank and (nodes is None or seed == 2):
+            # A few columns with the norms of ũ, since a node's size need not be exact.
+            sizes = np.sqrt(row_squares(found.solution))
+            nodes = expectations.round_off(subspace.vectors * sizes)[:, 0]
+            floors = expectations.workspace.norms(nodes[:, None]), output_noise(nodes)
+        errors = np.maximum(found.fields.error - floors[0], 0.0)
+        rate = min(float(shares(errors, before).max()), _SLOWEST_RATE) if seed else _SLOWEST_RATE
+        left = Truncation(
+            _share(found.fields, rate, floors[0]),
+            _share(found.outputs, rate, floors[1]),
+            _share(found.own, rate) if errors.any() else 0.0,
+        )
+        before = found.fields.error
+        excesses.append(left.excess(allowed))
+        stalled = min(excesses[-_PATIENCE:]) > 0.9 * min(excesses[:-_PATIENCE], default=np.inf)
+        if excesses[-1] <= 1 or stalled or subspace.rank >= most_rank:
+            break
+        if not subspace.extend(found.directions, nodes):
+            # The solution will not change again, so the sketch has all of the error.
+            fields = _share(found.fields, 0.0, floors[0])
+            return Truncation(fields, min(left.outputs, fields), _share(found.own, 0.0))
+    return left

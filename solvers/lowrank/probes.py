@@ -1,0 +1,244 @@
+"""Two ways to look for the error that a subspace leaves, with no block as wide as the basis.
+
+Both multiply a residual R by a random Ω of a few columns, with E[Ω·Ωᵀ] = I. The sketch R·Ω then has
+the norm of R on average, and its columns lie along the largest singular vectors of R.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from slspg.solvers.algebra.preconditioners import Preconditioner
+from slspg.solvers.arrays import Array
+from slspg.solvers.chaos.basis import Basis
+from slspg.solvers.chaos.formula import evaluate
+from slspg.solvers.chaos.point_rules import induced_rule
+from slspg.solvers.errors import ConvergenceError
+from slspg.solvers.expectations.kronecker import KroneckerEquations, KroneckerExpectations
+from slspg.solvers.linalg.dense import dense, spd_inverse
+from slspg.solvers.linalg.matrix_stack import MatrixStack
+from slspg.solvers.lowrank.projection import projected_outputs
+from slspg.solvers.lowrank.subspace import Subspace
+from slspg.solvers.lowrank.terms import CompactTerms
+from slspg.solvers.methods.base import Method
+from slspg.solvers.methods.residual import Residual
+from slspg.solvers.runtime import parallel
+
+SKETCH_WIDTH = 16
+_POINTS = 128
+_NUMBERS_AT_A_TIME = 4e6
+
+
+@dataclass(frozen=True)
+class Measure:
+    """Norms of some quantities: of their `error` as far as a sketch shows it, of their `change`
+    since the last round, and of the `whole` that an error is a share of.
+    """
+
+    error: Array
+    change: Array
+    whole: Array
+
+
+@dataclass(frozen=True)
+class Finding:
+    """`directions` are columns to add to Q, and `solution` has the norms of ũ in its rows of Y.
+
+    `fields` and `outputs` are measured against their spread, and `own` in the method's norm.
+    """
+
+    directions: Array
+    solution: Array
+    fields: Measure
+    outputs: Measure | None = None
+    own: Measure | None = None
+
+
+def random_columns(height: int, width: int, seed: int) -> Array:
+    """Ω, which is the same on every rank. The identity is exact where it is as thin."""
+    if height <= width:
+        return np.eye(height)
+    return np.random.default_rng(seed).standard_normal((height, width)) / np.sqrt(width)
+
+
+def residual_sketch(
+    equations: KroneckerEquations, terms: CompactTerms, vectors: Array, y: Array, omega: Array
+) -> Array:
+    """(c − Σ A_l·Q·y·G_l)·Ω, for the couplings G_l and the loads c of some equations."""
+    operator, expectations = equations.operator, equations.expectations
+    mixed = (operator.coupling @ omega).reshape(len(operator.stack), operator.n_in, -1)
+    loads = expectations.loads @ (equations.load_modes @ omega)
+    return expectations.weigh(loads - terms.combined(vectors, y @ mixed), "N")
+
+
+def _padded(rows: Array, count: int) -> Array:
+    return np.pad(rows, ((0, count - len(rows)), (0, 0)))
+
+
+class DefectProbe:
+    """Sketches P⁻¹(T₂ − T₁·ū), the distance from a coupled method's minimiser in one basis.
+
+    `solve` takes a guess of the whole Y to the minimiser within the subspace.
+    """
+
+    def __init__(
+        self,
+        subspace: Subspace,
+        equations: KroneckerEquations,
+        solve: Callable[[Array], Array],
+        start: Array,
+    ) -> None:
+        self._subspace, self._equations, self._solve, self._last = subspace, equations, solve, start
+        self._spatial = Preconditioner(equations, subspace.rtol)
+        scales = equations.scale_moments()
+        self._inverse_scales = None if scales is None else spd_inverse(scales)
+        self._terms = subspace.terms
+        if equations.expectations is not subspace.expectations:
+            self._terms = CompactTerms(equations.operator.stack)
+
+    def _defect(self, y: Array, omega: Array) -> Array:
+        """(T₂ − T₁·Y)·Ω. For least squares it is Σ_l A_lᵀ·(c − B·Y)·G_lᵀ·Ω."""
+        equations, vectors = self._equations, self._subspace.vectors
+        if not equations.is_least_squares:
+            return residual_sketch(equations, self._terms, vectors, y, omega)
+        operator, defect = equations.operator, np.zeros((len(vectors), omega.shape[1]))
+        for term, values in enumerate(operator.stack.values.T):
+            coupling = operator.coupling[term * operator.n_in : (term + 1) * operator.n_in]
+            sketch = residual_sketch(equations, self._terms, vectors, y, coupling.T @ omega)
+            matrix = MatrixStack(operator.stack.pattern, values[:, None])
+            defect += matrix.each_times(equations.expectations.weigh(sketch, "T"), transposed=True)
+        return defect
+
+    def __call__(self, seed: int) -> Finding:
+        subspace, equations = self._subspace, self._equations
+        before = _padded(self._last, subspace.rank)
+        self._last = now = self._solve(before) if subspace.rank else before
+        omega = random_columns(len(equations.basis), SKETCH_WIDTH, seed)
+        if equations.transform is not None:
+            omega = equations.transform.T @ omega
+        if self._inverse_scales is not None:
+            omega = self._inverse_scales @ omega
+        defect = self._defect(equations.to_unknown(now), omega)
+        errors = np.empty_like(defect)
+        self._spatial.apply(defect, errors)
+        spread = subspace.sizes(now[:, 1:] if now.shape[1] > 1 else now)
+        norms = equations.expectations.workspace.norms
+        return Finding(errors, now, Measure(norms(errors), subspace.sizes(now - before), spread))
+
+    def destroy(self) -> None:
+        self._spatial.destroy()
+
+
+class PointProbe:
+    """Sketches A₀⁻¹(b − A·Q·y) at fresh points of a basis's density: the distance from u(ξ) itself.
+
+    With `duals`, half of the columns come from the problem whose loads are the outputs. Once Q
+    holds those solutions too, an output's error is the product of two small ones.
+    """
+
+    def __init__(self, subspace: Subspace, method: Method, basis: Basis, *, duals: bool) -> None:
+        self._subspace, self._method, self._basis, self._duals = subspace, method, basis, duals
+        self._problem, self._rank_before = method.problem, 0
+        self._least_squares: tuple[KroneckerExpectations, CompactTerms] | None = None
+        if isinstance(method, Residual):
+            own = method.expectations()
+            assert isinstance(own, KroneckerExpectations)
+            is_plain = own is subspace.expectations
+            self._least_squares = (
+                own,
+                subspace.terms if is_plain else CompactTerms(own.matrices.stack),
+            )
+
+    def _solve(self, theta: Array, loads: Array) -> Array:
+        """A column for each point, on as many of the first columns of Q as `loads` has rows."""
+        subspace, rank = self._subspace, len(loads)
+        matrices, own = subspace.matrices[:, :rank, :rank], subspace.share_of(len(theta))
+        found, step = np.zeros(loads.shape), max(1, int(_NUMBERS_AT_A_TIME / max(rank, 1) ** 2))
+        with parallel.shared_errors(subspace.comm):
+            for first in range(own.start, own.stop, step):
+                some = slice(first, min(first + step, own.stop))
+                sides = loads.T[some, :, None]
+                try:
+                    solved = np.linalg.solve(np.tensordot(theta[some], matrices, 1), sides)
+                except np.linalg.LinAlgError:
+                    raise ConvergenceError("A(ξ) is singular in the low-rank subspace") from None
+                found[:, some] = solved[:, :, 0].T
+        return parallel.total(subspace.comm, found)
+
+    def _images(self, terms: CompactTerms, theta: Array, y: Array, omega: Array) -> Array:
+        """[A(ξ_k)·Q·y_k]·Ω."""
+        return terms.combined(self._subspace.vectors, y @ (theta.T[:, :, None] * omega))
+
+    def _dual_sketch(self, theta: Array, outputs: Array, omega: Array, seed: int) -> Array:
+        """The same sketch for A·z = Fᵀ·g, with a random g at each point, whatever the units of F."""
+        rows = outputs.reshape(-1, outputs.shape[2])
+        sizes = np.linalg.norm(rows, axis=1, keepdims=True)
+        mixtures = np.random.default_rng(seed).standard_normal((len(rows), len(theta)))
+        mixtures /= np.where(sizes > 0, sizes, np.inf)
+        by_term = (mixtures @ omega).reshape(*outputs.shape[:2], -1)
+        pairs = zip(self._problem.output_terms()[1], by_term, strict=True)
+        loads = sum(dense(matrix.T @ weights) for matrix, weights in pairs)
+        duals = self._solve(theta, rows.T @ mixtures)
+        return loads - self._images(self._subspace.terms, theta, duals, omega)
+
+    def __call__(self, seed: int) -> Finding:
+        subspace, workspace = self._subspace, self._problem.workspace
+        expectations, rule = subspace.expectations, induced_rule(self._basis, _POINTS, seed)
+        admitted = (evaluate(workspace.guards, rule.points) > 0).all(axis=1)
+        points, weights = rule.points[admitted], rule.weights[admitted]
+        roots = np.sqrt(weights / weights.sum())
+        # All that follows is linear in the loads, so these carry the weights of the points.
+        theta = evaluate(expectations.matrices.factors, points)
+        beta = evaluate(expectations.load_factors, points).T * roots
+        loads = subspace.loads @ beta
+        now = self._solve(theta, loads)
+        change = now - _padded(self._solve(theta, loads[: self._rank_before]), subspace.rank)
+        self._rank_before = subspace.rank
+
+        on_q = projected_outputs(self._problem, subspace)
+        with_duals = self._duals and subspace.rank > 0
+        width = SKETCH_WIDTH // 2 if with_duals else SKETCH_WIDTH
+        omega = random_columns(len(points), width, seed)
+        residuals = expectations.loads @ (beta @ omega)
+        residuals -= self._images(subspace.terms, theta, now, omega)
+        sketch = residuals
+        if with_duals:
+            other = roots[:, None] * random_columns(len(points), width, seed + 1000)
+            sketch = np.hstack([residuals, self._dual_sketch(theta, on_q, other, seed)])
+        directions = expectations.mean_solver(subspace.rtol).solve(sketch)
+        errors = directions[:, : omega.shape[1]]
+
+        def deviations(values: Array) -> Array:
+            return np.asarray(values - np.outer(values @ roots, roots))
+
+        def length(values: Array) -> Array:
+            return np.array([np.linalg.norm(values)])
+
+        def root_of_sum(left: Array, right: Array) -> Array:
+            return np.sqrt(np.abs(parallel.total(subspace.comm, np.array([np.vdot(left, right)]))))
+
+        fields = Measure(
+            workspace.norms(errors), subspace.sizes(change), subspace.sizes(deviations(now))
+        )
+        outputs, own = None, Measure(root_of_sum(errors, errors), length(change), length(now))
+        if len(on_q):
+            phi = evaluate(self._problem.output_terms()[0], points)
+            values, changes = (np.einsum("kop,pk->op", on_q @ y, phi) for y in (now, change))
+            if self._method.measure == "eta_Q":
+                own = Measure(np.zeros(1), length(changes), length(values))
+            for factor, share in self._problem.output_offsets():
+                values += np.outer(share, factor(points) * roots)
+            sizes = [np.linalg.norm(rows, axis=1) for rows in (changes, deviations(values))]
+            outputs = Measure(np.zeros(len(values)), *sizes)
+        if self._least_squares:
+            weighted, terms = self._least_squares
+            sides = weighted.loads @ (evaluate(weighted.load_factors, points).T * roots @ omega)
+            images = self._images(terms, evaluate(weighted.matrices.factors, points), now, omega)
+            left, whole = (weighted.weigh(block, "N") for block in (sides - images, sides))
+            own = Measure(root_of_sum(left, left), np.zeros(1), root_of_sum(whole, whole))
+        elif self._method.measure == "eta_A" and subspace.is_definite:
+            energy = np.einsum("lik,ik,kl->", subspace.matrices @ change, change, theta)
+            sizes = [np.sqrt(np.abs([square])) for square in (energy, np.vdot(now, loads))]
+            own = Measure(root_of_sum(residuals, errors), *sizes)
+        return Finding(directions, now, fields, outputs, own)

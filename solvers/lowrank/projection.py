@@ -1,0 +1,124 @@
+"""The problem for Y in U = Q·Y: an ordinary one, whose r unknowns are shared out evenly."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from functools import partial
+
+import numpy as np
+from scipy import sparse
+
+from slspg.solvers.arrays import Array
+from slspg.solvers.chaos.adaptive import Rule, Window
+from slspg.solvers.chaos.formula import Formula
+from slspg.solvers.chaos.moments import Moments
+from slspg.solvers.chaos.point_rules import PointRules
+from slspg.solvers.expectations.base import Expectations
+from slspg.solvers.expectations.kronecker import KroneckerExpectations
+from slspg.solvers.lowrank.subspace import Subspace
+from slspg.solvers.lowrank.triangle import residual_triangle
+from slspg.solvers.methods.problem import SpectralProblem
+from slspg.solvers.runtime import parallel
+from slspg.solvers.separation.separated import Matrices
+from slspg.solvers.separation.separator import Separator
+from slspg.solvers.system import ParameterizedSystem, Term
+from slspg.solvers.workspace import Workspace, shared
+
+
+def _with_every_entry(rows: Array) -> sparse.csr_array:
+    """All the terms then have one pattern."""
+    height, width = rows.shape
+    csr = rows.ravel(), np.tile(np.arange(width), height), width * np.arange(height + 1)
+    return sparse.csr_array(csr, rows.shape)
+
+
+def projected_outputs(whole: SpectralProblem, subspace: Subspace) -> Array:
+    """The F_k·Q, on every rank."""
+    products = [matrix @ subspace.vectors for matrix in whole.output_terms()[1]]
+    return parallel.total(subspace.comm, np.array(products))
+
+
+def projected_workspace(whole: SpectralProblem, subspace: Subspace, matrices: Array) -> Workspace:
+    """That of the system with these L × r × r `matrices`, and the loads and outputs on Q."""
+    expectations, own = subspace.expectations, subspace.share_of(subspace.rank)
+    terms = zip(expectations.matrices.factors, matrices, strict=True)
+    loads = zip(expectations.load_factors, subspace.loads.T, strict=True)
+    outputs = zip(whole.output_terms()[0], projected_outputs(whole, subspace), strict=True)
+    system = ParameterizedSystem(
+        subspace.comm,
+        whole.system.variables,
+        own.stop - own.start,
+        matrix=[Term(theta, partial(_with_every_entry, matrix[own])) for theta, matrix in terms],
+        load=[Term(beta, load[own].copy) for beta, load in loads],
+        outputs=[Term(phi, rows[:, own].copy) for phi, rows in outputs],
+        advice_if_singular="Set solve.rank to 'full'",
+    )
+    workspace = Workspace(system, whole.workspace.ledger, takes_options=False)
+    workspace.guards, workspace.norms = whole.workspace.guards, subspace.norms()
+    return workspace
+
+
+class ProjectedSeparator(Separator):
+    """The ranges of the variables that matter are those of the whole system."""
+
+    def __init__(self, workspace: Workspace, whole: Separator) -> None:
+        super().__init__(workspace, whole.largest, whole.rtol)
+        self.whole = whole
+
+    def windows(self) -> list[Window]:
+        return self.whole.windows()
+
+
+class ProjectedExpectations(KroneckerExpectations):
+    """Small matrices (L × m × r) and loads (m × J), with the factors and moments of the `whole`."""
+
+    def __init__(
+        self, workspace: Workspace, whole: KroneckerExpectations, matrices: Array, loads: Array
+    ) -> None:
+        stack = workspace.stack([_with_every_entry(matrix) for matrix in matrices])
+        terms = Matrices(workspace.variables, whole.matrices.factors, stack)
+        super().__init__(
+            workspace, terms, whole.load_factors, loads, whole.degrees, None, whole.is_weighted
+        )
+        self._whole = whole
+
+    @classmethod
+    def of(cls, separator: Separator, rules: PointRules) -> Expectations:
+        raise TypeError("projected expectations are made from those of the whole system")
+
+    def rule(self, *, squared: bool) -> Rule:
+        return self._whole.rule(squared=squared)
+
+    def moments(self, *, squared: bool = False) -> Moments:
+        return self._whole.moments(squared=squared)
+
+
+@dataclass(eq=False)
+class ProjectedProblem(SpectralProblem):
+    """The `whole` problem on a `subspace`, for a separator of its `projected_workspace`.
+
+    Its residuals are Wᵀ(b − A·Q·y), but those of least squares keep their true norm.
+    """
+
+    whole: SpectralProblem = field(kw_only=True)
+    subspace: Subspace = field(kw_only=True)
+
+    @shared("expectations")
+    def expectations(self) -> Expectations:
+        system, whole = self.system, self.whole.expectations()
+        assert isinstance(whole, KroneckerExpectations)
+        matrices = np.array([self.workspace.at_centre(term).toarray() for term in system.matrix])
+        loads = np.column_stack([self.workspace.at_centre(term) for term in system.load])
+        return ProjectedExpectations(self.workspace, whole, matrices, loads)
+
+    @shared("expectations")
+    def least_squares(self, *, weighted: bool) -> Expectations:
+        whole, subspace = self.whole.least_squares(weighted=weighted), self.subspace
+        assert isinstance(whole, KroneckerExpectations)
+        make = partial(residual_triangle, whole, subspace.vectors)
+        matrices, loads = self.workspace.kept(whole.matrices.stack, "project", make)
+        own = subspace.share_of(len(loads))
+        return ProjectedExpectations(self.workspace, whole, matrices[:, own], loads[own])
+
+    def output_offsets(self) -> list[tuple[Formula, Array]]:
+        return self.whole.output_offsets()

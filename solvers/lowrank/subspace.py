@@ -1,0 +1,120 @@
+"""The columns Q in which a low-rank solution lies, and the system projected on them."""
+
+import numpy as np
+from scipy import linalg
+
+from slspg.solvers.arrays import Array
+from slspg.solvers.expectations.kronecker import KroneckerExpectations
+from slspg.solvers.linalg.norms import FieldNorms, row_squares
+from slspg.solvers.lowrank.terms import CompactTerms
+from slspg.solvers.runtime import parallel
+from slspg.solvers.workspace import Workspace
+
+# Unknowns of matrices whose scales differ by more than this are taken to be in different units.
+_BAND = 1e4
+# A unit vector adds nothing if less than this lies outside Q, in the first and the second pass.
+_LEAST_NEW = (1e-11, 0.1)
+
+
+def _unit_groups(workspace: Workspace) -> list[Array]:
+    """Masks of the rows that share a unit: the fields of a mixed space, or bands of scale."""
+    comm, weights = workspace.comm, workspace.norms.weights
+    if workspace.system.space is not None:
+        return list(weights > 0)
+    scales = np.log(weights[-1]) / (2 * np.log(_BAND))
+    bands = np.floor(parallel.largest(comm, scales.max(initial=-np.inf)) - scales + 1e-9)
+    return [bands == band for band in np.unique(np.concatenate(comm.allgather(np.unique(bands))))]
+
+
+class Subspace:
+    """Q, of n_x × r, is orthonormal, and each of its columns lies within one group of units.
+
+    So the ℓ² norms of Y are those of Q·Y, field by field. `vectors` is this rank's rows of Q. Every
+    rank has `matrices`, the L × r × r array of the Wᵀ·A_l·Q, and `loads`, the columns Wᵀ·b_j.
+
+    If A is definite, W = Q. Otherwise W = A₀⁻ᵀ·Q, with which the mean of the projected matrix is
+    the identity, even for a saddle point. Those solves are to `rtol`, if they iterate.
+    """
+
+    def __init__(self, expectations: KroneckerExpectations, is_definite: bool, rtol: float) -> None:
+        self.expectations, self.is_definite, self.rtol = expectations, is_definite, rtol
+        workspace, stack = expectations.workspace, expectations.matrices.stack
+        self.comm, self.terms = workspace.comm, CompactTerms(stack)
+        self._groups = _unit_groups(workspace)
+        self.vectors = self._tests = np.zeros((workspace.system.n_local, 0))
+        self.matrices = np.zeros((len(stack), 0, 0))
+        self.loads = np.zeros((0, expectations.loads.shape[1]))
+        self._norm_weights = np.zeros((len(workspace.norms.weights), 0))
+
+    @property
+    def rank(self) -> int:
+        return int(self.vectors.shape[1])
+
+    def share_of(self, count: int) -> slice:
+        """This rank's rows of a small array."""
+        bounds = parallel.even_ranges(count, self.comm.size)
+        return slice(*bounds[self.comm.rank : self.comm.rank + 2])
+
+    def gathered(self, rows: Array) -> Array:
+        """A small array, from the ranks' shares of it."""
+        return np.vstack(self.comm.allgather(rows))
+
+    def norms(self) -> FieldNorms:
+        """Those of the workspace, for a rank's share of Y."""
+        return FieldNorms(self.comm, self._norm_weights[:, self.share_of(self.rank)])
+
+    def sizes(self, coordinates: Array) -> Array:
+        """The norm of each field of Q times a whole small array."""
+        return np.sqrt(self._norm_weights @ row_squares(coordinates))
+
+    def coordinates(self, block: Array) -> Array:
+        """Qᵀ times a block."""
+        return parallel.total(self.comm, self.vectors.T @ block)
+
+    def extend(self, directions: Array, noise: Array | None = None) -> int:
+        """Add what is new in these columns, and count it. `noise` is the round-off of each row."""
+        parts = []
+        for group in self._groups:
+            block = directions * group[:, None] if len(self._groups) > 1 else directions
+            sizes = np.sqrt(parallel.total(self.comm, np.einsum("ik,ik->k", block, block)))
+            floor = 0.0 if noise is None else parallel.total(self.comm, group @ np.square(noise))
+            if sizes @ sizes > floor:
+                parts.append(self._orthonormal(block / np.where(sizes > 0, sizes, 1.0)))
+        if parts:
+            self.append(np.hstack(parts))
+        return sum(part.shape[1] for part in parts)
+
+    def _orthonormal(self, block: Array) -> Array:
+        """The part of a block outside Q. A second pass mends what the Gram matrix loses."""
+        for least in _LEAST_NEW:
+            if not block.shape[1]:
+                break
+            block -= self.vectors @ self.coordinates(block)
+            squares, turn = self.comm.bcast(linalg.eigh(parallel.total(self.comm, block.T @ block)))
+            kept = squares > max(least**2, 1e-13 * squares.max())
+            block = block @ (turn[:, kept] / np.sqrt(squares[kept]))
+        return block
+
+    def append(self, new: Array) -> None:
+        """Add columns that are already orthonormal, and orthogonal to Q."""
+        if not new.shape[1]:
+            return
+        expectations, old = self.expectations, self.rank
+        tests = new
+        if not self.is_definite:
+            tests = expectations.mean_solver(self.rtol).solve(new, steps="T")
+            self._tests = np.hstack([self._tests, tests])
+        self.vectors = np.hstack([self.vectors, new])
+
+        matrices = np.empty((len(self.matrices), self.rank, self.rank))
+        matrices[:, :old, :old] = self.matrices
+        matrices[:, old:] = self.terms.between(tests, self.vectors)
+        if self.is_definite:
+            matrices = np.tril(matrices) + np.tril(matrices, -1).mT
+        else:
+            matrices[:, :, old:] = self.terms.between(self._tests, new)
+        self.matrices = matrices
+        loads = parallel.total(self.comm, tests.T @ expectations.loads)
+        self.loads = np.vstack([self.loads, loads])
+        weights = expectations.workspace.norms.squares(new)
+        self._norm_weights = np.hstack([self._norm_weights, weights])

@@ -1,0 +1,75 @@
+"""Products of the terms A_l with tall, thin blocks, on only the rows and columns that each has."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from slspg.solvers.arrays import Array
+from slspg.solvers.linalg.matrix_stack import MatrixStack
+from slspg.solvers.runtime import parallel
+
+
+@dataclass(frozen=True)
+class _Term:
+    """A_l on these of a rank's `rows`: `inner` on these of its `columns`, and `outer` on ghosts."""
+
+    rows: Array | slice
+    columns: Array | slice
+    inner: sparse.csr_array
+    outer: sparse.csr_array
+
+
+def _selection(used: Array) -> Array | slice:
+    """Picking out most of a block's rows would cost more than it saves."""
+    return slice(None) if used.sum() > len(used) / 2 else np.flatnonzero(used)
+
+
+def _compact(stack: MatrixStack, values: Array) -> _Term:
+    pattern, n_own, entries = stack.pattern, stack.pattern.halo.n_own, np.flatnonzero(values)
+    csr = values[entries], pattern.halo.columns[entries], np.searchsorted(entries, pattern.pointers)
+    matrix = sparse.csr_array(csr, (pattern.n_rows, pattern.graph.n_columns))
+    rows = _selection(np.diff(matrix.indptr) > 0)
+    columns = _selection(np.bincount(matrix.indices, minlength=n_own)[:n_own] > 0)
+    matrix = matrix[rows]
+    return _Term(rows, columns, matrix[:, :n_own][:, columns], matrix[:, n_own:])
+
+
+class CompactTerms:
+    """The L terms of a stack. One that lives on a small part of the mesh costs only that part."""
+
+    def __init__(self, stack: MatrixStack) -> None:
+        self.pattern = stack.pattern
+        self._terms = [_compact(stack, np.ascontiguousarray(values)) for values in stack.values.T]
+
+    @property
+    def overlap(self) -> float:
+        """How many terms a row has, on average. It is collective."""
+        counts = [sum(term.inner.shape[0] for term in self._terms), self.pattern.n_rows]
+        used, whole = parallel.total(self.pattern.comm, np.array(counts))
+        return float(used / whole)
+
+    def combined(self, block: Array, weights: Array) -> Array:
+        """Σ_l A_l·block·weights[l], for weights of the shape (L, r, k)."""
+        ghosts = self.pattern.halo.fetch(block)
+        result = np.zeros((self.pattern.n_rows, weights.shape[2]))
+        for term, mixture in zip(self._terms, weights, strict=True):
+            image = term.inner @ (block[term.columns] @ mixture)
+            if term.outer.nnz:
+                image += term.outer @ (ghosts @ mixture)
+            result[term.rows] += image
+        return result
+
+    def between(self, left: Array, right: Array) -> Array:
+        """All the leftᵀ·A_l·right, on every rank. The sparse products take the thinner block."""
+        ghosts = self.pattern.halo.fetch(right)
+        products = np.empty((len(self._terms), left.shape[1], right.shape[1]))
+        for term, product in zip(self._terms, products, strict=True):
+            tests, trials = left[term.rows], right[term.columns]
+            if left.shape[1] < right.shape[1]:
+                product[:] = (term.inner.T @ tests).T @ trials
+            else:
+                product[:] = tests.T @ (term.inner @ trials)
+            if term.outer.nnz:
+                product += (term.outer.T @ tests).T @ ghosts
+        return parallel.total(self.pattern.comm, products)

@@ -1,0 +1,65 @@
+"""From the unknowns U to the whole expansion, with its prescribed values and its outputs."""
+
+import numpy as np
+
+from slspg.solvers.arrays import Array
+from slspg.solvers.chaos.basis import Basis
+from slspg.solvers.chaos.formula import ONE, Formula
+from slspg.solvers.chaos.projection import chaos_formula
+from slspg.solvers.expansion import Expansion, Outputs
+from slspg.solvers.methods.problem import SpectralProblem
+from slspg.solvers.runtime import parallel
+from slspg.solvers.sampling.sampler import Sampler
+from slspg.solvers.workspace import Workspace
+
+
+def storable(workspace: Workspace, factor: Formula) -> Formula:
+    """A Python function cannot be stored, so its chaos expansion stands in."""
+    if all(node.op != "opaque" for node in factor.subtrees()):
+        return factor
+    variables = workspace.variables
+    return workspace.kept(factor, "expectations", lambda: chaos_formula(variables, factor))
+
+
+def _fitted_expansion(problem: SpectralProblem, basis: Basis, coefficients: Array) -> Expansion:
+    """U with the prescribed values and the outputs F·ũ, both by least squares at points."""
+    system, rules, sampler = problem.system, problem.route.points, Sampler.of(problem.workspace)
+    moments = []
+    for part in rules.fitting.parts(sampler.width):
+        psi, values = basis(part.points), sampler.prescribed(part.points)
+        if system.outputs:
+            values = np.vstack([values, sampler.outputs(part.points, coefficients @ psi.T, values)])
+        moments.append(values * part.weights @ psi)
+    prescribed, fitted = np.split(rules.fit(np.sum(moments, axis=0)), [system.n_prescribed])
+    outputs = Outputs(basis, [ONE], fitted[None]) if system.outputs else None
+    return Expansion(basis, coefficients, prescribed, outputs, system.space)
+
+
+def prescribed_terms(problem: SpectralProblem, basis: Basis) -> tuple[Array, Array]:
+    """The projection of the prescribed values, as the product of n_p × J and J × n_ψ."""
+    prescribed = problem.separator.separated().prescribed()
+    return prescribed.columns, problem.workspace.moments().project(prescribed.factors, basis)
+
+
+def outputs_of(problem: SpectralProblem, basis: Basis, coefficients: Array) -> Outputs | None:
+    """Σ φ_k·(F_k·U)·ψ, and the share of the prescribed values."""
+    if not problem.system.outputs:
+        return None
+    workspace, (factors, matrices) = problem.workspace, problem.output_terms()
+    products = parallel.total(workspace.comm, np.array([f @ coefficients for f in matrices]))
+    terms = list(zip(factors, products, strict=True))
+    for factor, share in problem.output_offsets():
+        terms.append((factor, np.outer(share, np.eye(1, len(basis)))))
+    by_factor: dict[Formula, Array] = {}
+    for factor, term in terms:
+        by_factor[factor] = by_factor.get(factor, 0) + term
+    stored_factors = [storable(workspace, factor) for factor in by_factor]
+    return Outputs(basis, stored_factors, np.array(list(by_factor.values())))
+
+
+def expansion_of(problem: SpectralProblem, basis: Basis, coefficients: Array) -> Expansion:
+    if problem.fits_outputs:
+        return _fitted_expansion(problem, basis, coefficients)
+    prescribed = np.matmul(*prescribed_terms(problem, basis))
+    outputs = outputs_of(problem, basis, coefficients)
+    return Expansion(basis, coefficients, prescribed, outputs, problem.system.space)

@@ -1,0 +1,141 @@
+"""The errors of the outputs' means and stds, by the dual-weighted residual (Becker and Rannacher).
+
+To first order, each of them is a linear function J(e) = Σ_α ℓ_αᵀ·e_α of the error e = u − ũ:
+
+    mean:  J(e) = E[Fe]        std:  J(e) = E[(q − μ)·Fe] / σ
+
+Let z̃ solve the Galerkin equations of Aᵀ in the basis, with the load ℓ. For the residual r = A·e,
+
+    J(e) = E[z̃ᵀr] + Σ_α (ℓ − Aᵀz̃)_αᵀ·e_α,
+
+where the sum is over the margin, since the dual residual vanishes on the basis. The std also
+lacks Var[Fe] / 2σ. Each term of the sum says how much its mode matters to the output.
+"""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from slspg.solvers.arrays import Array
+from slspg.solvers.chaos.basis import Basis, Margin
+from slspg.solvers.expansion import Outputs
+from slspg.solvers.linalg.dense import dense
+from slspg.solvers.methods.base import Method
+from slspg.solvers.methods.problem import SpectralProblem
+from slspg.solvers.study.expansions import expansion_of, storable
+from slspg.solvers.study.variation import noise_of, output_squares
+from slspg.solvers.workspace import Workspace
+
+# The modes of the error are estimated with the mean of A, and only near the basis.
+_SAFETY = 2.0
+# An output whose std is under this share of its mean is taken not to vary.
+_LEAST_VARIATION = 1e-10
+
+
+def _mixtures(count: int) -> Array:
+    """One or two combinations of the outputs, whose squared errors add up to all of theirs.
+
+    For over two outputs that holds on average, over random angles.
+    """
+    angles = np.pi * np.append([0.0, 0.5], np.random.default_rng(0).random(count))[:count]
+    return np.array([np.cos(angles), np.sin(angles)])[: min(count, 2)]
+
+
+def _loads(
+    problem: SpectralProblem, outputs: Outputs, modes: Basis, scales: Array
+) -> Iterator[Array]:
+    """ℓ on the modes, for each mixture of the outputs' means, and then for each of their stds.
+
+    `scales` are the outputs' 1/σ, so that each J(e) is a share of the std.
+    """
+    workspace, (factors, matrices) = problem.workspace, problem.output_terms()
+    moments, of_means, of_stds = workspace.moments(), [], []
+    for phi in (storable(workspace, factor) for factor in factors):
+        of_means.append(np.outer(scales, moments.project([phi], modes)))
+        coupling = moments.galerkin([f * phi for f in outputs.factors], outputs.basis, modes)
+        with_output = scales[:, None] * (np.hstack(list(outputs.coefficients)) @ coupling)
+        of_stds.append(scales[:, None] * (with_output - outputs.mean[:, None] * of_means[-1]))
+    for by_term in (of_means, of_stds):
+        for mixture in _mixtures(len(scales)):
+            pairs = zip(matrices, by_term, strict=True)
+            yield np.asarray(sum(dense(f.T @ (mixture[:, None] * weights)) for f, weights in pairs))
+
+
+class OutputErrors:
+    """It keeps the duals of one step, from which those of the next begin."""
+
+    def __init__(self) -> None:
+        self._duals: dict[int, tuple[Basis, Array]] = {}
+        self._workspace: Workspace | None = None
+
+    def _parts(
+        self,
+        method: Method,
+        basis: Basis,
+        coefficients: Array,
+        modes: Basis,
+        errors: Array,
+        loads: Iterator[Array],
+    ) -> Iterator[Array]:
+        """Each J(e), in a part for each of the modes."""
+        problem, inside = method.problem, slice(len(basis))
+        if not method.is_coupled:
+            # Solves at points give e itself.
+            yield from (problem.column_products(load, errors) for load in loads)
+            return
+        adjoint, margin = problem.adjoint(), Basis(basis.variables, modes.indices[len(basis) :])
+        residual = problem.expectations().residual_modes(coefficients, basis, basis)
+        rtol = min(0.05 * math.sqrt(problem.tolerance or 1.0), 1e-2)
+        with adjoint.solver(adjoint.expectations().galerkin_equations(basis), rtol) as solver:
+            for number, load in enumerate(loads):
+                earlier, start = self._duals.get(number, (basis, None))
+                start = None if start is None else basis.adopt(start, earlier)
+                dual, _ = solver.solve(np.ascontiguousarray(load[:, inside]), start)
+                self._duals[number] = basis, dual
+                left = load[:, len(basis) :] - adjoint.expectations().product_modes(
+                    dual, basis, margin
+                )
+                yield np.append(
+                    problem.column_products(dual, residual),
+                    problem.column_products(left, errors[:, len(basis) :]),
+                )
+
+    def __call__(
+        self, method: Method, basis: Basis, coefficients: Array, margin: Margin
+    ) -> tuple[float, Array]:
+        """The largest error of a mean or a std, as a share of the std, and the margin's parts."""
+        problem, modes, n = method.problem, basis.followed_by(margin), len(basis)
+        if problem.workspace is not self._workspace:
+            self._workspace, self._duals = problem.workspace, {}
+        expansion = expansion_of(problem, basis, coefficients)
+        outputs = expansion.outputs
+        assert outputs is not None
+        errors = method.error_modes(coefficients, basis, modes)
+        squares = output_squares(problem, errors)[:, n:]
+        spreads = np.sqrt(np.square(outputs.std) + squares @ margin.weights)
+        floors = noise_of(problem, expansion)[1] + _LEAST_VARIATION * np.abs(outputs.mean)
+        # No more than round-off can be asked of an output that hardly varies.
+        sizes = spreads + floors / (problem.tolerance or 1.0)
+        scales = np.divide(1, sizes, out=np.zeros_like(sizes), where=sizes > 0)
+
+        loads = _loads(problem, outputs, modes, scales)
+        parts = np.array(list(self._parts(method, basis, coefficients, modes, errors, loads)))
+        # Parts of either sign could cancel by chance, so the margin's count by their sizes.
+        parts = parts.reshape(2, -1, len(modes))
+        within = np.linalg.norm(parts[:, :, :n].sum(axis=2), axis=1)
+        of_mean, of_std = np.linalg.norm(parts[:, :, n:], axis=1)
+        missing = squares * np.square(scales)[:, None]
+        missing = missing[(missing @ margin.weights).argmax()]
+        beyond = _SAFETY * np.array([of_mean, of_std + missing / 2])
+        estimates, indicators = within + beyond @ margin.weights, beyond.sum(axis=0)
+
+        # What lies within the basis falls only with the method's own error.
+        if within.max() > 0.1 * estimates.max():
+            own = method.estimate(coefficients, basis, margin)[1]
+            indicators += within.max() * own / max(own @ margin.weights, 1e-300)
+        if problem.route.reference.name == "sampled":
+            of_rule = _SAFETY * problem.route.points.error_share * np.sqrt(missing @ margin.weights)
+            estimates += of_rule
+            indicators += of_rule * missing / max(missing @ margin.weights, 1e-300)
+        return float(estimates.max()), indicators

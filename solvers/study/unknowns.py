@@ -1,0 +1,57 @@
+"""What a method solves for. Here that is all of U, and `low_rank` has the other kind."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from slspg.solvers.arrays import Array
+from slspg.solvers.chaos.basis import Basis
+from slspg.solvers.errors import ConvergenceError
+from slspg.solvers.expansion import Expansion
+from slspg.solvers.lowrank.enrichment import Truncation
+from slspg.solvers.methods.base import Method, Solution
+from slspg.solvers.runtime import parallel
+from slspg.solvers.study.expansions import expansion_of
+
+# Takes the iteration, the residual's norm, and a collective function that gives the iterate.
+Monitor = Callable[[int, float, Callable[[], Expansion]], None]
+
+
+class Unknowns:
+    """`whole` is the method on the whole problem, and `method` the one that finds the unknowns.
+
+    `coefficients` are always this rank's rows of those unknowns. `truncation` is the error that
+    they leave, beside that of the basis.
+    """
+
+    truncation = Truncation(0.0, 0.0, 0.0)
+
+    def __init__(self, whole: Method) -> None:
+        self.whole = self.method = whole
+
+    def guess(self, start: Expansion, basis: Basis) -> Array:
+        """The unknowns that are nearest to an expansion."""
+        return basis.adopt(start.coefficients, start.basis)
+
+    def minimise(self, basis: Basis, guess: Array | None, monitor: Monitor | None) -> Solution:
+        def watch(iteration: int, norm: float, iterate: Callable[[], Array]) -> None:
+            assert monitor is not None
+            monitor(iteration, norm, lambda: self.expansion(basis, iterate()))
+
+        solution = self.method.solve(basis, guess, watch if monitor else None)
+        comm = self.whole.problem.workspace.comm
+        if not parallel.everywhere(comm, np.isfinite(solution.coefficients.sum())):
+            raise ConvergenceError("the method gave coefficients that are not finite")
+        return solution
+
+    def expansion(self, basis: Basis, coefficients: Array) -> Expansion:
+        return expansion_of(self.whole.problem, basis, coefficients)
+
+    def energy(self, basis: Basis, coefficients: Array) -> float:
+        """E[ũᵀAũ]."""
+        return self.method.problem.energy(coefficients, basis)
+
+    def residual_squares(self, basis: Basis, coefficients: Array, *, weighted: bool) -> Array:
+        """As `Expectations.residual_squares`, with or without the user's weighting."""
+        expectations = self.method.problem.least_squares(weighted=weighted)
+        return expectations.residual_squares(coefficients, basis)

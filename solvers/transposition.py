@@ -1,0 +1,50 @@
+"""The system with Aᵀ in the place of A, for dual problems."""
+
+from dataclasses import replace
+from functools import partial
+
+from scipy import sparse
+
+from slspg.solvers.runtime import parallel
+from slspg.solvers.system import FieldTerm, ParameterizedSystem, PointEntries, Term
+from slspg.solvers.workspace import Workspace
+
+
+def _of_matrix(workspace: Workspace, matrix: sparse.csr_array) -> sparse.csr_array:
+    """This rank's rows of the transpose of the free columns."""
+    system, bounds, comm = workspace.system, workspace.bounds, workspace.comm
+    entries, first = sparse.coo_array(matrix[:, : system.n_x]), bounds[comm.rank]
+    rows, columns, values = parallel.route(
+        comm, parallel.owners(bounds, entries.col), [entries.col, first + entries.row, entries.data]
+    )
+    return sparse.csr_array((values, (rows - first, columns)), (system.n_local, system.n_x))
+
+
+def _of_term(
+    workspace: Workspace, term: Term[sparse.csr_array] | FieldTerm[sparse.csr_array]
+) -> Term[sparse.csr_array] | FieldTerm[sparse.csr_array]:
+    if isinstance(term, Term):
+        return replace(term, assemble=lambda: _of_matrix(workspace, workspace.assembled(term)))
+
+    def by_point() -> PointEntries:
+        assert term.by_point is not None
+        entries = term.by_point()
+        free = entries.columns < workspace.system.n_x
+        swapped = entries.places, entries.columns, entries.rows, entries.values
+        return PointEntries(*(array[free] for array in swapped))
+
+    return replace(
+        term,
+        assemble=lambda values: _of_matrix(workspace, term.assemble(values)),
+        by_point=by_point if term.by_point else None,
+    )
+
+
+def transposed(workspace: Workspace) -> Workspace:
+    """That of a system with the terms of Aᵀ, and with no loads, prescribed values or outputs."""
+    system = workspace.system
+    terms = list(map(partial(_of_term, workspace), system.matrix))
+    adjoint = ParameterizedSystem(system.comm, system.variables, system.n_local, terms, load=())
+    made = Workspace(adjoint, workspace.ledger, workspace.takes_options)
+    made.guards, made.norms = workspace.guards, workspace.norms
+    return made
