@@ -89,7 +89,8 @@ def test_a_fault_in_the_function_is_named_with_its_point(spoilt, cause):
 def test_it_needs_no_firedrake():
     script = (
         "import sys, numpy, slspg; sys.modules['firedrake'] = None;"
-        "system = slspg.from_function(lambda k: (numpy.eye(1), k), laws={'k': slspg.law('normal')});"
+        "laws = {'k': slspg.law('normal')};"
+        "system = slspg.from_function(lambda k: (numpy.eye(1), k), laws=laws);"
         "print(slspg.solve(system, degree=1).expansion.std[0])"
     )
     assert float(subprocess.check_output([sys.executable, "-c", script])) == pytest.approx(1)
