@@ -179,7 +179,7 @@ class _Sweep:
         start = self._saved_iterate(method, -1, method)
         if start is None and kept:
             start = self.store.distributed(kept[-1])
-        last = kept[-1].summary if kept else {"n_psi": 0, "seconds": {}}
+        last: dict[str, Any] = kept[-1].summary if kept else {"n_psi": 0, "seconds": {}}
         for step in job.study.adapt(
             method,
             self.basis.tolerance,

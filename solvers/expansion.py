@@ -16,6 +16,7 @@ from slspg.solvers.chaos.basis import Basis
 from slspg.solvers.chaos.formula import ONE, Formula, evaluate
 from slspg.solvers.chaos.products import ProductMoments
 from slspg.solvers.errors import AccuracyWarning, InputError
+from slspg.solvers.linalg.dense import triangle
 
 if TYPE_CHECKING:
     from slspg.solvers.system import Space
@@ -48,7 +49,7 @@ def _sobol(
         parts = np.square(columns) @ counted
     else:
         # A triangle with the same Gram matrix stands in for a variable's many modes.
-        roots = (columns @ np.linalg.qr(mixing.T[modes], mode="r").T for modes in counted.T)
+        roots = (columns @ triangle(mixing.T[modes]).T for modes in counted.T)
         parts = np.column_stack([np.einsum("ij,ij->i", root, root) for root in roots])
     return np.asarray(parts / np.where(resolved, variance, np.inf)[:, None])
 

@@ -1,7 +1,7 @@
 """What all the runs on one system share, whatever their basis."""
 
 from collections.abc import Callable, Hashable, Sequence
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, TypeVar
 
 import numpy as np
@@ -93,8 +93,9 @@ class Workspace:
 
     def spatial(self, stack: MatrixStack) -> Spatial:
         kind = stack.pattern, stack.is_symmetric
-        more = self.ledger, self.system.advice_if_singular, self.takes_options
-        return self.kept(kind, "factorise", lambda: Spatial(*kind, *more))
+        advice = self.system.advice_if_singular
+        make = partial(Spatial, *kind, self.ledger, advice, self.takes_options)
+        return self.kept(kind, "factorise", make)
 
     def moments(self) -> ProductMoments:
         return self.kept(ProductMoments, "expectations", lambda: ProductMoments(self.variables))

@@ -1,11 +1,11 @@
-"""The bundled cases: the paper's four problems and one of many variables, as parameter files."""
+"""The bundled cases: the paper's four problems and two of many variables, as parameter files."""
 
 from importlib import resources
 
 from slspg.solvers.errors import InputError
 from slspg.text import suggestion
 
-NAMES = ("diffusion-1", "diffusion-2", "diffusion-3", "convection-diffusion", "supg")
+NAMES = ("diffusion-1", "diffusion-2", "diffusion-3", "convection-diffusion", "supg", "cookies")
 
 
 def case_text(name: str) -> str:

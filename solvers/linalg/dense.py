@@ -12,6 +12,11 @@ def dense(matrix: Any) -> Array:
     return np.asarray(matrix.toarray() if sparse.issparse(matrix) else matrix)
 
 
+def triangle(matrix: Array) -> Array:
+    """R of a QR factorisation, which has the Gram matrix of this one and at most as many rows."""
+    return np.asarray(np.linalg.qr(matrix, mode="r"))
+
+
 def spd_inverse(matrix: Array) -> Array:
     """The inverse of a symmetric matrix, with its eigenvalues made safely positive."""
     scales = 1 / np.sqrt(np.maximum(np.abs(np.diag(matrix)), 1e-300))

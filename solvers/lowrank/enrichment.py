@@ -29,7 +29,7 @@ class Truncation:
     def excess(self, allowed: "Truncation") -> float:
         """It is at most 1 if the error is allowed."""
         pairs = zip(astuple(self), astuple(allowed), strict=True)
-        return max(error / most for error, most in pairs if most < np.inf)
+        return float(max(error / most for error, most in pairs if most < np.inf))
 
 
 def _share(measure: Measure | None, rate: float, noise: Array | float = 0.0) -> float:
@@ -54,7 +54,7 @@ def enrich(
     `output_noise` takes the round-off of the nodes to that of the outputs.
     """
     expectations, excesses = subspace.expectations, []
-    before, nodes = np.inf, None
+    before, nodes = np.array(np.inf), None
     floors: tuple[Array | float, Array | float] = 0.0, 0.0
     for seed in count():
         found = probe(seed)

@@ -59,7 +59,7 @@ def random_columns(height: int, width: int, seed: int) -> Array:
     """Ω, which is the same on every rank. The identity is exact where it is as thin."""
     if height <= width:
         return np.eye(height)
-    return np.random.default_rng(seed).standard_normal((height, width)) / np.sqrt(width)
+    return np.random.default_rng(seed).normal(0, width**-0.5, (height, width))
 
 
 def residual_sketch(
@@ -171,7 +171,7 @@ class PointProbe:
         return terms.combined(self._subspace.vectors, y @ (theta.T[:, :, None] * omega))
 
     def _dual_sketch(self, theta: Array, outputs: Array, omega: Array, seed: int) -> Array:
-        """The same sketch for A·z = Fᵀ·g, with a random g at each point, whatever the units of F."""
+        """The same sketch for A·z = Fᵀ·g, with a random g at each point, in any units of F."""
         rows = outputs.reshape(-1, outputs.shape[2])
         sizes = np.linalg.norm(rows, axis=1, keepdims=True)
         mixtures = np.random.default_rng(seed).standard_normal((len(rows), len(theta)))

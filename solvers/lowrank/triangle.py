@@ -11,13 +11,14 @@ from scipy import sparse
 
 from slspg.solvers.arrays import Array
 from slspg.solvers.expectations.kronecker import KroneckerExpectations
+from slspg.solvers.linalg.dense import triangle
 
 _ROWS_AT_A_TIME = 4096
 
 
 def _merged(*blocks: Array) -> Array:
     stacked = np.vstack(blocks)
-    return np.linalg.qr(stacked, mode="r") if len(stacked) > stacked.shape[1] else stacked
+    return triangle(stacked) if len(stacked) > stacked.shape[1] else stacked
 
 
 def _row_blocks(
@@ -28,8 +29,8 @@ def _row_blocks(
     pattern, every = stack.pattern, np.arange(len(stack))
     if expectations.inverse_weight is not None:
         images = np.empty((pattern.n_rows, len(stack), vectors.shape[1]))
-        for rows, products in stack.products(vectors):
-            images[rows] = products
+        for run, products in stack.products(vectors):
+            images[run] = products
         whole = np.hstack([images.reshape(len(loads), len(stack) * vectors.shape[1]), loads])
         yield every, expectations.weigh(whole, "N")
         return
@@ -42,10 +43,8 @@ def _row_blocks(
     for first in range(0, len(order), _ROWS_AT_A_TIME):
         rows = order[first : first + _ROWS_AT_A_TIME]
         terms, part = every[has_term[:, rows].any(axis=1)], places[rows]
-        values = stack.values[part.data - 1]
-        matrices = [
-            sparse.csr_array((values[:, l], part.indices, part.indptr), part.shape) for l in terms
-        ]
+        values = stack.values[part.data - 1].T[terms]
+        matrices = [sparse.csr_array((v, part.indices, part.indptr), part.shape) for v in values]
         yield terms, np.hstack([*(matrix @ extended for matrix in matrices), loads[rows]])
 
 
@@ -64,6 +63,6 @@ def residual_triangle(expectations: KroneckerExpectations, vectors: Array) -> tu
         wide = np.zeros((len(block), width))
         wide[:, np.append(columns, np.arange(n_terms * rank, width))] = block
         own = _merged(own, wide) if len(own) > 2 * width else np.vstack([own, wide])
-    triangle = expectations.workspace.comm.allreduce(_merged(own), op=_merged)
-    of_terms, of_loads = np.hsplit(triangle, [n_terms * rank])
-    return of_terms.reshape(len(triangle), n_terms, rank).swapaxes(0, 1), of_loads
+    whole = expectations.workspace.comm.allreduce(_merged(own), op=_merged)
+    of_terms, of_loads = np.hsplit(whole, [n_terms * rank])
+    return of_terms.reshape(len(whole), n_terms, rank).swapaxes(0, 1), of_loads

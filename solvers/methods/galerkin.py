@@ -36,16 +36,16 @@ class Galerkin(CoupledMethod):
         if not problem.is_definite():
             error = expectations.mean_solver(EXACT_RTOL).solve(residual)
             indicators = problem.column_products(error, error)
-            missed = indicators @ margin.weights
+            missed = float(indicators @ margin.weights)
             whole = problem.column_products(coefficients, coefficients).sum() + missed
             return ratio(missed, whole) or 0.0, indicators
 
         error = expectations.mean_solver(None).solve(residual)
         indicators = np.abs(problem.column_products(residual, error))
-        missed = indicators @ margin.weights
+        missed = float(indicators @ margin.weights)
         if (scales := expectations.scale_moments(basis.followed_by(margin))) is not None:
             outside = slice(len(basis), None)
             inverse = spd_inverse(scales)[outside, outside]
-            missed = abs(problem.column_products(residual @ inverse, error) @ margin.weights)
+            missed = abs(float(problem.column_products(residual @ inverse, error) @ margin.weights))
             indicators /= np.diag(scales)[outside]
         return ratio(missed, problem.energy(coefficients, basis) + missed) or 0.0, indicators

@@ -41,7 +41,7 @@ class Target:
         """The basis with as many of the largest modes as should meet the tolerance.
 
         It at most doubles, unless the bulk of the error takes more. So all the steps together cost
-        a few times the last one. It is None if the tolerance is met, and also if it is out of reach.
+        a few times the last one. It is None if the tolerance is met or out of reach.
         """
         if estimate <= self.tolerance:
             return None
@@ -55,11 +55,9 @@ class Target:
         needed, bulk = 1 + np.searchsorted(
             held, [1 - 0.5 * (self.tolerance / estimate) ** self._power, _MARKED_SHARE]
         )
-        count = min(max(needed, _LEAST_GROWTH * len(basis)), max(bulk, len(basis)))
-        count = min(
-            count, max(np.count_nonzero(sizes > np.log(1e-10)), 1), _MOST_MODES - len(basis)
-        )
-        added = margin.indices[order[: max(int(count), 0)]]
+        wanted = np.clip(needed, int(_LEAST_GROWTH * len(basis)), max(bulk, len(basis)))
+        useful = max(int(np.count_nonzero(sizes > np.log(1e-10))), 1)
+        added = margin.indices[order[: min(wanted, useful, max(_MOST_MODES - len(basis), 0))]]
         indices = downward_closure(np.concatenate([basis.indices, added]))
         if stalled or len(indices) == len(basis) or indices.max() > MOST_DEGREE:
             return None

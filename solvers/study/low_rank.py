@@ -248,5 +248,5 @@ class LowRank(Unknowns):
         for seed in range(_RESIDUAL_SKETCHES):
             omega = random_columns(equations.operator.n_out, SKETCH_WIDTH // 2, seed)
             sketch = residual_sketch(equations, terms, subspace.vectors, y, omega)
-            sums[0, seed] = outside + parallel.total(subspace.comm, np.vdot(sketch, sketch))
+            sums[0, seed] = outside + parallel.total(subspace.comm, np.square(sketch).sum())
         return sums

@@ -23,7 +23,7 @@ _TRUST = 0.75
 def _chances(sizes: Array, count: int) -> Array:
     """Probabilities min(1, c·size) that add up to `count`, for sizes in falling order."""
     scales = (count - np.arange(count)) / np.cumsum(sizes[::-1])[::-1][:count]
-    return np.minimum(1.0, scales[np.argmax(scales * sizes[:count] <= 1)] * sizes)
+    return np.asarray(np.minimum(1.0, scales[np.argmax(scales * sizes[:count] <= 1)] * sizes))
 
 
 class Explorer:
@@ -83,7 +83,7 @@ class Explorer:
             predicted += np.bincount(
                 rows, counted * importance[parents] * rates[axes], len(predicted)
             )
-        return predicted + 1e-12 * predicted.max() + 1e-300
+        return np.asarray(predicted + 1e-12 * predicted.max() + 1e-300)
 
     def margin(self, basis: Basis, candidates: Basis, importance: Array) -> Margin:
         """The modes of a single variable, those that the factors hint at, and a sample of the rest.
