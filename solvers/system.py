@@ -41,6 +41,10 @@ class FormulaField:
     def variables(self) -> frozenset[int]:
         return self.formula.variables
 
+    @property
+    def n_places(self) -> int:
+        return len(next(iter(self.arrays.values()))) if self.arrays else 1
+
     def __call__(self, points: Array) -> Array:
         """A row of values for each row of `points`."""
         return self.formula(points, self.arrays)

@@ -25,6 +25,8 @@ from slspg.solvers.spatial.petsc_solves import reason_name, refusing_bad_options
 _MOST_ITERATIONS = 2000
 # Of the Krylov basis that GMRES keeps on a rank.
 _RESTART_NUMBERS = 3e7
+# A rule that adds this share of the basis's error needs no more digits than a rough product has.
+_ROUGH_SHARE = 1e-3
 _Reason = PETSc.KSP.ConvergedReason
 _NOT_DEFINITE = (_Reason.DIVERGED_INDEFINITE_MAT, _Reason.DIVERGED_INDEFINITE_PC)
 # By whether the equations are definite, and whether the preconditioner changes as it iterates.
@@ -62,6 +64,8 @@ class KrylovSolver(CoupledSolver):
         shape = workspace.system.n_local, equations.width
         self.vectors = BlockVectors(workspace.comm, shape, self.order)
         self._watcher: Watcher | None = None
+        # Whether the present pass may use `Equations.apply_roughly`.
+        self.is_rough = False
         self._has_own_pc = route.preconditioner.name in PRECONDITIONERS.names
         with ExitStack() as self.owned, refusing_bad_options():
             self._ksp = PETSc.KSP().create(workspace.comm)
@@ -138,7 +142,7 @@ class KrylovSolver(CoupledSolver):
             ksp.setGMRESRestart(int(np.clip(_RESTART_NUMBERS / max(length, 1), 30, 300)))
         # The preconditioned residual of least squares may grow by any factor before it falls.
         ksp.setTolerances(
-            rtol=self.rtol or self._default_rtol(), atol=0, divtol=1e300, max_it=_MOST_ITERATIONS
+            rtol=self.rtol or DEFAULT_RTOL, atol=0, divtol=1e300, max_it=_MOST_ITERATIONS
         )
         # By default flexible CG keeps 60 copies of the solution, and only an option changes that.
         own_limit = definite and flexible and "ksp_fcg_mmax" not in options
@@ -148,10 +152,6 @@ class KrylovSolver(CoupledSolver):
         if own_limit:
             del options["ksp_fcg_mmax"]
         self._tolerances = ksp.getTolerances()
-
-    def _default_rtol(self) -> float:
-        share = self.equations.error_share
-        return DEFAULT_RTOL if share is None else share / 200
 
     def _watch(self, ksp: PETSc.KSP, iteration: int, norm: float) -> int:
         assert self._watcher is not None
@@ -169,15 +169,17 @@ class KrylovSolver(CoupledSolver):
         self._watcher = watcher
         try:
             with refusing_bad_options():
+                rtol = self._tolerances[0]
+                share = None if self.rtol or rtol != DEFAULT_RTOL else self.equations.error_share
+                refinement = Refinement(self._preconditioner, side, rtol, self.vectors, share)
+                if share is not None:
+                    watcher.tolerance = refinement.relative_tolerance
+                    self.is_rough = share > _ROUGH_SHARE and self._has_own_pc
                 y += self._first_pass(watcher, side, start)
-                rtol, units = self._tolerances[0], self.vectors.units
-                follows_rule = rtol == self._default_rtol()
-                refinement = Refinement(
-                    self._preconditioner, side, rtol, units, follows_rule=follows_rule
-                )
+                watcher.tolerance, self.is_rough = None, False
                 return refinement(y, partial(self._correction, watcher)), watcher.iterations
         finally:
-            self._watcher = None
+            self._watcher, self.is_rough = None, False
 
     def _one_pass(self, watcher: Watcher, load: Array, guess: Array | None = None) -> Array:
         """The KSP's last iterate for T₁·Y = load."""
@@ -200,7 +202,7 @@ class KrylovSolver(CoupledSolver):
         return self._one_pass(watcher, defect), self._ksp.getConvergedReason() > 0
 
     def _first_pass(self, watcher: Watcher, side: RightHandSide, start: Array | None) -> Array:
-        """Y to the KSP's own tolerance, or an error."""
+        """Y to the tolerance of the KSP or of the watcher, or an error."""
         ksp = self._ksp
         ksp.setTolerances(*self._tolerances)
         if self._has_own_pc and not self._definite and self.order == "C":
@@ -211,6 +213,10 @@ class KrylovSolver(CoupledSolver):
         if reason in _NOT_DEFINITE and self._definite and "ksp_type" not in PETSc.Options():
             # A(ξ) can be indefinite where its mean is not.
             self._configure(definite=False)
+            return self._first_pass(watcher, side, start)
+        if reason <= 0 and self.is_rough and "ksp_max_it" not in PETSc.Options():
+            self.is_rough = False
+            self._configure(definite=self._seems_definite())
             return self._first_pass(watcher, side, start)
         if reason == _Reason.CONVERGED_ITS or (reason > 0 and ksp.getType() == "preonly"):
             # PETSc has applied no test, so the residual has to be looked at.

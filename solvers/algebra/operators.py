@@ -4,7 +4,6 @@ from petsc4py import PETSc
 
 from slspg.solvers.algebra.krylov import KrylovSolver
 from slspg.solvers.algebra.schur import reduced
-from slspg.solvers.algebra.vectors import BlockVectors
 from slspg.solvers.errors import InputError
 from slspg.solvers.expectations.base import Equations
 from slspg.solvers.settings import Route
@@ -13,11 +12,14 @@ from slspg.solvers.settings import Route
 class _OperatorContext:
     """The context of a PETSc Mat of type `python`. `shape` and `mean_matrix` are for users' PCs."""
 
-    def __init__(self, equations: Equations, vectors: BlockVectors) -> None:
-        self._equations, self._vectors, self.shape = equations, vectors, vectors.shape
+    def __init__(self, solver: KrylovSolver) -> None:
+        self._solver, self._equations, self.shape = solver, solver.equations, solver.vectors.shape
 
     def mult(self, _: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        self._vectors.multiply(self._equations.apply, x, y)
+        solver, equations = self._solver, self._equations
+        solver.vectors.multiply(
+            equations.apply_roughly if solver.is_rough else equations.apply, x, y
+        )
 
     def mean_matrix(self) -> PETSc.Mat:
         """A new matrix with the entries of A₀ = E[A]."""
@@ -36,7 +38,7 @@ class MatrixFreeSolver(KrylovSolver):
     def matrix(self) -> PETSc.Mat:
         rows, width = self.vectors.shape
         size, comm = (rows * width, None), self.equations.expectations.workspace.comm
-        context = _OperatorContext(self.equations, self.vectors)
+        context = _OperatorContext(self)
         return PETSc.Mat().createPython((size, size), context, comm)
 
     def prepare(self, pc: PETSc.PC, matrix: PETSc.Mat) -> None:

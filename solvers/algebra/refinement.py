@@ -10,6 +10,7 @@ from collections.abc import Callable
 import numpy as np
 
 from slspg.solvers.algebra.preconditioners import Preconditioner
+from slspg.solvers.algebra.vectors import BlockVectors
 from slspg.solvers.arrays import Array
 from slspg.solvers.errors import AccuracyWarning, ConvergenceError
 from slspg.solvers.expectations.base import Equations, RightHandSide
@@ -20,7 +21,9 @@ from slspg.solvers.runtime import parallel
 _SILENT = 1e-5
 _LOOSEST = 1e-2
 _MOST_ROUNDS = 8
-# A solve that follows a rule never aims at less than this share of the spread.
+# A solve that follows a rule aims at this share of the rule's error, which then grows by 4%.
+_OF_THE_RULE = 0.3
+# But it never aims at less than this share of the spread.
 _FINEST = 1e-8
 
 
@@ -48,8 +51,8 @@ class Refinement:
     """Iterative refinement of Y, where P⁻¹(T₂ − T₁·Y) estimates the error, for a preconditioner P.
 
     Each field's error must come within 1000·rtol of its spread, or else down to round-off.
-    `units` are those in which the Krylov method measures the rows of Y. With `follows_rule`, the
-    error must also be well below that of the rule of points, which shrinks with that of the basis.
+    With a `share`, it must instead be well below the error of a rule of points, which is that
+    share of the basis's error. `vectors` has the units in which the Krylov method measures Y.
     """
 
     def __init__(
@@ -57,25 +60,35 @@ class Refinement:
         preconditioner: Preconditioner,
         side: RightHandSide,
         rtol: float,
-        units: Array | None,
-        *,
-        follows_rule: bool,
+        vectors: BlockVectors,
+        share: float | None,
     ) -> None:
-        self._follows_rule = follows_rule
-        self._units = 1.0 if units is None else units
+        self._vectors, self._share = vectors, share
         self._preconditioner, self._equations = preconditioner, preconditioner.equations
         self._side, self._rtol = side, rtol
-        self._target = max(rtol, min(1000 * rtol, 1e-3))
+        self._target = max(rtol, min(5 * share if share else 1000 * rtol, 1e-3))
         self._norms = self._equations.expectations.workspace.norms
 
-    def _allowed(self, coefficients: Array, spread: Array) -> Array:
-        """The error that each field may have, apart from round-off."""
-        basis, share = self._equations.basis, self._equations.error_share
-        if not self._follows_rule or share is None:
-            return np.asarray(self._target * spread)
-        # The modes of the highest degree stand in for the error of the basis.
-        highest = self._norms(coefficients[:, basis.indices.sum(axis=1) == basis.degree])
-        return np.asarray(np.clip(0.3 * share * highest, _FINEST * spread, self._target * spread))
+    def _spread_and_allowed(self, coefficients: Array) -> tuple[Array, Array]:
+        """Each field's spread, and the error that it may have apart from round-off."""
+        degrees, squares = (
+            self._equations.basis.indices.sum(axis=1),
+            self._norms.squares(coefficients),
+        )
+        spread = np.sqrt(squares[:, 1:].sum(axis=1) if len(degrees) > 1 else squares[:, 0])
+        if self._share is None:
+            return spread, self._target * spread
+        # The decay of the two highest degrees, carried on, stands in for the error of the basis.
+        highest, second = (np.sqrt(squares @ (degrees == degrees.max() - k)) for k in (0, 1))
+        of_rule = self._share * highest * np.minimum(shares(highest, second), 1)
+        return spread, np.clip(_OF_THE_RULE * of_rule, _FINEST * spread, self._target * spread)
+
+    def relative_tolerance(self, coefficients: Array) -> float:
+        """The least share of its own norm by which a field of about this U may be wrong."""
+        sizes, allowed = self._norms(coefficients), self._spread_and_allowed(coefficients)[1]
+        least = (allowed[sizes > 0] / sizes[sizes > 0]).min(initial=1)
+        # The margin lets the true residual pass at once, although the fields share one norm.
+        return 0.8 * float(least)
 
     def _sizes(self, change: Array) -> Array:
         """The norms of what a change of Y does to U."""
@@ -86,7 +99,7 @@ class Refinement:
         """The error of each field, and its share of the error in the Krylov method's own norm."""
         error = np.empty_like(y)
         self._preconditioner.apply(self._side.defect(y), error)
-        squares = row_squares(error) / np.ravel(self._units) ** 2
+        squares = row_squares(self._vectors.over_units(error))
         sums = np.append((self._norms.weights > 0) @ squares, squares.sum())
         sums = parallel.total(self._norms.comm, sums)
         return self._sizes(error), np.sqrt(shares(sums[:-1], sums[-1]))
@@ -100,8 +113,7 @@ class Refinement:
         for rounds in range(_MOST_ROUNDS + 1):
             errors, seen = self._errors(y)
             coefficients = self._side.coefficients(y)
-            spread = self._norms(coefficients[:, 1:] if len(equations.basis) > 1 else coefficients)
-            allowed = self._allowed(coefficients, spread)
+            spread, allowed = self._spread_and_allowed(coefficients)
             if (errors <= allowed).all():
                 return coefficients
             noise = self._norms(equations.expectations.round_off(coefficients))

@@ -1,7 +1,8 @@
-"""Follows a KSP's iterations: it calls the user's monitor, and stops a solve that stagnates."""
+"""Follows a KSP's iterations: it calls the user's monitor, and stops when more would not help."""
 
 from collections.abc import Callable
 
+import numpy as np
 from petsc4py import PETSc
 
 from slspg.solvers.algebra.base import Monitor
@@ -10,12 +11,15 @@ from slspg.solvers.arrays import Array
 
 # From here on, the second half of the iterations must at least halve the residual.
 _PATIENCE = 400
+# An iterate says too little about the solution until the residual has fallen to this share.
+_FIRST_LOOK = 1e-2
 
 
 class Watcher:
     """A convergence test that runs before PETSc's own, in each pass of a solve.
 
     `to_coefficients` takes the iterate of the pass to U. `iterations` counts the earlier passes.
+    If `tolerance` is set, it takes that U to a relative residual at which the pass has converged.
     """
 
     def __init__(
@@ -28,6 +32,8 @@ class Watcher:
         self._least_norms: list[float] = []
         self.iterations = 0
         self.stagnated = False
+        self.tolerance: Callable[[Array], float] | None = None
+        self._next_look = np.inf
 
     def _stagnates(self, iteration: int, norm: float) -> bool:
         least = self._least_norms
@@ -38,19 +44,35 @@ class Watcher:
         # A user who sets the limit wants that many iterations.
         return "ksp_max_it" not in PETSc.Options()
 
-    def __call__(self, ksp: PETSc.KSP, iteration: int, norm: float) -> int:
-        def iterate() -> Array:
-            solution = ksp.buildSolution()
-            y = self._vectors.unknown(solution)
-            solution.destroy()
-            return self._to_coefficients(y)
+    def _iterate(self, ksp: PETSc.KSP) -> tuple[Array, float]:
+        """U, and the norm that the KSP's residual would have at zero, if U were the solution."""
+        solution = ksp.buildSolution()
+        y, norm = self._vectors.unknown(solution), solution.norm()
+        solution.destroy()
+        if ksp.getNormType() != PETSc.KSP.NormType.PRECONDITIONED:
+            norm = ksp.getRhs().norm()
+        return self._to_coefficients(y), norm
 
+    def _meets_tolerance(self, ksp: PETSc.KSP, iteration: int, norm: float) -> bool:
+        """The tolerance is found anew each time the residual has fallen tenfold, or meets it."""
+        if iteration == 0:
+            self._next_look = np.inf if ksp.getInitialGuessNonzero() else _FIRST_LOOK * norm
+        if self.tolerance is None or not iteration or not norm <= self._next_look:
+            return False
+        coefficients, whole = self._iterate(ksp)
+        enough = self.tolerance(coefficients) * whole
+        self._next_look = max(enough, norm / 10)
+        return norm <= enough
+
+    def __call__(self, ksp: PETSc.KSP, iteration: int, norm: float) -> int:
         try:
             if self._monitor:
-                self._monitor(self.iterations + iteration, norm, iterate)
+                self._monitor(self.iterations + iteration, norm, lambda: self._iterate(ksp)[0])
         except BaseException as error:
             self._vectors.raised = error
         self.stagnated = self._stagnates(iteration, norm)
         if self._vectors.raised or self.stagnated:
             return int(PETSc.KSP.ConvergedReason.DIVERGED_BREAKDOWN)
+        if self._meets_tolerance(ksp, iteration, norm):
+            return int(PETSc.KSP.ConvergedReason.CONVERGED_RTOL)
         return int(PETSc.KSP.ConvergedReason.ITERATING)

@@ -157,7 +157,11 @@ class Formula:
         if arrays is None:
             return evaluate([self], points)[:, 0]
         width = len(next(iter(arrays.values()))) if arrays else 1
-        return np.broadcast_to(_values(self, points, arrays, {}), (len(points), width))
+        seen: dict[Formula, Any] = {}
+        for node in self.subtrees():
+            if node.op == "add" and sum(map(_is_outer_product, node.args)) > 1:
+                seen[node] = _sum_of_outer_products(node, points, arrays, seen)
+        return np.broadcast_to(_values(self, points, arrays, seen), (len(points), width))
 
     def to_list(self) -> list[Any]:
         """Nested lists for JSON, `[op, *args]` or `[leaf, value]`. No leaf may be opaque."""
@@ -261,6 +265,33 @@ def _values(
 
     with np.errstate(all="ignore"):
         return formula.fold(leaf, lambda op, values: OPERATIONS[op](*values), seen)
+
+
+def _is_outer_product(formula: Formula) -> bool:
+    """Whether it is a function of ξ times a function of x."""
+    is_mixed = [part.is_spatial and bool(part.variables) for part in (formula, *formula.args)]
+    return formula.op == "mul" and is_mixed[0] and not any(is_mixed[1:])
+
+
+def _sum_of_outer_products(
+    total: Formula, points: Array, arrays: Mapping[Hashable, Array], seen: dict[Formula, Any]
+) -> Array:
+    """The values of a sum such as Σ ξ_m·g_m(x) + …, by one matrix product. Points are adjacent."""
+    of_x: list[Array] = []
+    of_xi: list[Array] = []
+    others = []
+    for term in total.args:
+        if not _is_outer_product(term):
+            others.append(_values(term, points, arrays, seen))
+            continue
+        for side, is_spatial in ((of_x, True), (of_xi, False)):
+            factor = apply("mul", *(part for part in term.args if part.is_spatial == is_spatial))
+            side.append(_values(factor, points, arrays, seen).ravel())
+    with np.errstate(all="ignore"):
+        values = (np.array(of_x).T @ np.array(of_xi)).T
+        for other in others:
+            values += other
+    return np.asarray(values)
 
 
 def evaluate(formulas: Sequence[Formula], points: Array) -> Array:

@@ -132,7 +132,8 @@ class SampledRules(PointRules):
 
     @property
     def error_share(self) -> float:
-        return float(self.count**-0.5)
+        # Scrambled Sobol points converge nearly as 1/count, from about a half at 4 for each mode.
+        return 2 * len(self.basis) / self.count
 
     @property
     def size(self) -> int:

@@ -139,6 +139,10 @@ class Equations(ABC):
     def apply(self, y: Array, out: Array) -> None:
         """out = T₁·y."""
 
+    def apply_roughly(self, y: Array, out: Array) -> None:
+        """The same to about six digits, if that is faster. The true residual must then decide."""
+        self.apply(y, out)
+
     @abstractmethod
     def load(self) -> Array:
         """The system's own T₂."""

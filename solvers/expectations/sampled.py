@@ -11,6 +11,7 @@ from dataclasses import replace
 from functools import cached_property, partial
 
 import numpy as np
+from mpi4py import MPI
 
 from slspg.solvers.arrays import Array
 from slspg.solvers.chaos.adaptive import Rule
@@ -19,6 +20,7 @@ from slspg.solvers.chaos.formula import evaluate
 from slspg.solvers.chaos.point_rules import PointRules
 from slspg.solvers.expectations.base import MOST_DENSE_MODES, Equations, Expectations, RightHandSide
 from slspg.solvers.expectations.sampled_weighting import SampledWeighting
+from slspg.solvers.linalg.dense import add_product
 from slspg.solvers.linalg.matnest import NestBlocks
 from slspg.solvers.linalg.matrix_stack import MatrixStack
 from slspg.solvers.runtime import parallel
@@ -144,26 +146,29 @@ class SampledEquations(Equations):
         parts = self.expectations.rules.fitting.parts(self.expectations.sampler.width)
         return [np.sqrt(part.weights)[:, None] * self.basis(part.points) for part in parts]
 
-    def _batches(self) -> Iterator[tuple[Batch, Array]]:
-        batches = self.expectations.sampler.fitting_batches(self.expectations.rules)
-        return zip(batches, self._psi, strict=True)
+    @cached_property
+    def _single_psi(self) -> list[Array]:
+        return [psi.astype(np.float32) for psi in self._psi]
 
-    def _tested(self, columns: Callable[[Batch, Array], Array], out: Array | None = None) -> Array:
+    def _batches(self, *, single: bool = False) -> Iterator[tuple[Batch, Array]]:
+        batches = self.expectations.sampler.fitting_batches(self.expectations.rules)
+        return zip(batches, self._single_psi if single else self._psi, strict=True)
+
+    def _tested(self, columns: Callable[[Batch, Array], Array], *, single: bool = False) -> Array:
         """[r_k]·Ψ, or [AᵀMᵀM·r_k]·Ψ for least squares, where `columns` gives a batch's r_k."""
-        if out is None:
-            out = np.empty((self.expectations.workspace.system.n_local, len(self.basis)))
-        out[:] = 0
-        for batch, psi in self._batches():
+        shape = self.expectations.workspace.system.n_local, len(self.basis)
+        total = np.zeros(shape, np.float32 if single else float)
+        for batch, psi in self._batches(single=single):
             block = columns(batch, psi)
             if self.is_least_squares:
                 block = self.expectations.weighted(batch, block, "NT")
                 block = batch.matrices.each_times(block, transposed=True)
-            out += block @ psi
-        return out
+            add_product(total, block.astype(psi.dtype, copy=False), psi)
+        return total
 
     @staticmethod
     def _images(y: Array, batch: Batch, psi: Array) -> Array:
-        return batch.matrices.each_times(y @ psi.T)
+        return batch.matrices.each_times((y @ psi.T).astype(float, copy=False))
 
     @staticmethod
     def _loads(batch: Batch, psi: Array) -> Array:
@@ -171,7 +176,22 @@ class SampledEquations(Equations):
 
     @logged("Sampled")
     def apply(self, y: Array, out: Array) -> None:
-        self._tested(partial(self._images, y), out)
+        out[:] = self._tested(partial(self._images, y))
+
+    @logged("Sampled")
+    def apply_roughly(self, y: Array, out: Array) -> None:
+        """The two dense products are in single precision, and the sparse passes in double."""
+        comm = self.expectations.workspace.comm
+        largest_y, largest_a = (
+            comm.allreduce(float(max(v.max(initial=0), -v.min(initial=0))), MPI.MAX) or 1.0
+            for v in (y, self.expectations.mean().values)
+        )
+        # In this unit y is as far below 1 as T₁·y is above it, so both stay in the narrow range.
+        unit = largest_y * largest_a ** (1 if self.is_least_squares else 0.5)
+        with np.errstate(over="ignore", invalid="ignore"):
+            single_y = np.multiply(y, 1 / unit, out=np.empty(y.shape, np.float32))
+            out[:] = self._tested(partial(self._images, single_y), single=True)
+        out *= unit
 
     def load(self) -> Array:
         return self._tested(self._loads)

@@ -12,6 +12,15 @@ def dense(matrix: Any) -> Array:
     return np.asarray(matrix.toarray() if sparse.issparse(matrix) else matrix)
 
 
+def add_product(total: Array, left: Array, right: Array) -> None:
+    """total += left·right with no temporary array. `total` is C-ordered, and all have one type."""
+    if total.size and len(right):
+        gemm = linalg.get_blas_funcs("gemm", (total,))
+        # BLAS takes Fortran's order, in which each C-ordered array is its own transpose.
+        first, is_transposed = (right, True) if right.flags.f_contiguous else (right.T, False)
+        gemm(1.0, first, left.T, 1.0, total.T, trans_a=is_transposed, overwrite_c=True)
+
+
 def spd_inverse(matrix: Array) -> Array:
     """The inverse of a symmetric matrix, with its eigenvalues made safely positive."""
     scales = 1 / np.sqrt(np.maximum(np.abs(np.diag(matrix)), 1e-300))

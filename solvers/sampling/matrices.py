@@ -1,6 +1,6 @@
 """The values of a matrix at many points: its coefficients there, times fixed sparse maps."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,6 +9,8 @@ from scipy import sparse
 from slspg.solvers.arrays import Array
 from slspg.solvers.chaos.formula import ONE, evaluate
 from slspg.solvers.errors import InputError
+from slspg.solvers.linalg import kernels
+from slspg.solvers.linalg.dense import add_product
 from slspg.solvers.linalg.matrix_stack import MatrixStack
 from slspg.solvers.runtime import parallel
 from slspg.solvers.separation.coefficients import pieces
@@ -19,9 +21,11 @@ from slspg.solvers.workspace import Workspace
 def field_columns(field: Field, points: Array) -> Array:
     """A coefficient with a row for each of this rank's places and a column for each point."""
     if not isinstance(field, FormulaField):
-        return field(points).T
-    parts = [piece(points).T for _, piece in pieces(field, len(points))]
-    return np.concatenate([np.zeros((0, len(points))), *parts])
+        return np.ascontiguousarray(field(points).T)
+    columns = np.empty((field.n_places, len(points)))
+    for first, piece in pieces(field, len(points)):
+        columns[first : first + piece.n_places] = piece(points).T
+    return columns
 
 
 @dataclass(frozen=True)
@@ -33,7 +37,7 @@ class _PlaceMap:
     """
 
     term: FieldTerm[sparse.csr_array]
-    own: sparse.csr_array
+    own: kernels.Stack
     foreign: sparse.csr_array
     owners: Array
     arrivals: Array
@@ -130,28 +134,41 @@ class MatrixSampler:
         foreign = matrix(rows, nonzero & ~is_own, len(foreign_keys))
         owners = parallel.owners(bounds, foreign_keys // self._width)
         (arrived,) = parallel.route(comm, owners, [foreign_keys])
-        return _PlaceMap(term, own, foreign, owners, self._entries(arrived - offset))
+        graph = kernels.Graph(kernels.int32(own.indptr), kernels.int32(own.indices), n_places)
+        record = kernels.Stack(graph, own.data[:, None])
+        return _PlaceMap(term, record, foreign, owners, self._entries(arrived - offset))
 
-    def _values(self, points: Array) -> Array:
-        """A row for each entry, and a column for each point."""
-        comm, parts = self._workspace.comm, []
-        if self._fixed:
-            factors = evaluate([term.factor for term in self._fixed], points)
-            parts.append(self._fixed_values @ factors.T)
+    def _values_of_fields(self, points: Array) -> Iterator[Array]:
+        """Those of each term that has a field."""
+        comm, n_entries = self._workspace.comm, len(self._keys)
         for field, place_maps in self._maps.items():
             columns = field_columns(field, points)
             for place_map in place_maps:
-                values = place_map.own @ columns
+                values, block = (
+                    np.empty((n_entries, len(points))),
+                    kernels.Rows(columns, columns[:0]),
+                )
+                kernels.rows(place_map.own, block, 0, n_entries, values[:, None])
                 (arrived,) = parallel.route(comm, place_map.owners, [place_map.foreign @ columns])
                 np.add.at(values, place_map.arrivals, arrived)
                 if place_map.term.factor != ONE:
                     values *= place_map.term.factor(points)
-                parts = [_sum([*parts, values])]
+                yield values
         for term in self._assembled_anew:
             matrices = (sparse.coo_array(term.assemble(c)) for c in term.field(points))
             values = np.column_stack([self._values_of(matrix, term.key) for matrix in matrices])
-            parts = [_sum([*parts, values * term.factor(points)])]
-        return parts[0]
+            yield values * term.factor(points)
+
+    def _values(self, points: Array) -> Array:
+        """A row for each entry, and a column for each point."""
+        parts = self._values_of_fields(points)
+        if (values := next(parts, None)) is None:
+            values = np.zeros((len(self._keys), len(points)))
+        for part in parts:
+            values += part
+        factors = evaluate([term.factor for term in self._fixed], points)
+        add_product(values, self._fixed_values, factors.T)
+        return values
 
     def __call__(self, points: Array, prescribed: Array | None = None) -> tuple[MatrixStack, Array]:
         """The matrices on the free columns, and their other columns times the `prescribed` values.
@@ -164,10 +181,3 @@ class MatrixSampler:
         if prescribed is not None:
             lifted = self._sum_lifts @ (values[self._n_free :] * prescribed[self._lift_columns])
         return MatrixStack(self.pattern, values[: self._n_free]), lifted
-
-
-def _sum(parts: Sequence[Array]) -> Array:
-    """The sum, in the memory of the first."""
-    for part in parts[1:]:
-        np.add(parts[0], part, out=parts[0])
-    return parts[0]

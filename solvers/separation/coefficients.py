@@ -35,8 +35,7 @@ def at_place(field: FormulaField, comm: MPI.Intracomm, rank: int, place: int) ->
 def pieces(field: FormulaField, count: int) -> Iterator[tuple[int, FormulaField]]:
     """The field on runs of its places, small enough to evaluate at `count` points at once."""
     size = max(100, 100_000 // count)
-    places = len(next(iter(field.arrays.values()))) if field.arrays else 1
-    for first in range(0, places, size):
+    for first in range(0, field.n_places, size):
         arrays = {key: array[first : first + size] for key, array in field.arrays.items()}
         yield first, FormulaField(field.formula, arrays)
 
