@@ -154,29 +154,38 @@ class SampledEquations(Equations):
         batches = self.expectations.sampler.fitting_batches(self.expectations.rules)
         return zip(batches, self._single_psi if single else self._psi, strict=True)
 
-    def _tested(self, columns: Callable[[Batch, Array], Array], *, single: bool = False) -> Array:
-        """[r_k]·Ψ, or [AᵀMᵀM·r_k]·Ψ for least squares, where `columns` gives a batch's r_k."""
+    def _projected(self, columns: Callable[[Batch, Array], Array], single: bool = False) -> Array:
+        """[v_k]·Ψ, where `columns` gives the v_k from a batch and its rows of Ψ."""
         shape = self.expectations.workspace.system.n_local, len(self.basis)
         total = np.zeros(shape, np.float32 if single else float)
         for batch, psi in self._batches(single=single):
-            block = columns(batch, psi)
-            if self.is_least_squares:
-                block = self.expectations.weighted(batch, block, "NT")
-                block = batch.matrices.each_times(block, transposed=True)
-            add_product(total, block.astype(psi.dtype, copy=False), psi)
+            add_product(total, columns(batch, psi).astype(psi.dtype, copy=False), psi)
         return total
 
-    @staticmethod
-    def _images(y: Array, batch: Batch, psi: Array) -> Array:
-        return batch.matrices.each_times((y @ psi.T).astype(float, copy=False))
+    def _tested(self, batch: Batch, residuals: Array) -> Array:
+        """The columns themselves, or AᵀMᵀM times them for least squares."""
+        if not self.is_least_squares:
+            return residuals
+        weighted = self.expectations.weighted(batch, residuals, "NT")
+        return batch.matrices.each_times(weighted, transposed=True)
 
-    @staticmethod
-    def _loads(batch: Batch, psi: Array) -> Array:
-        return np.asarray(batch.loads * np.sqrt(batch.rule.weights))
+    def _images(self, y: Array, batch: Batch, psi: Array) -> Array:
+        """√w_k·K_k·ũ(ξ_k)."""
+        values = (y @ psi.T).astype(float, copy=False)
+        if self.is_least_squares and not self.expectations.weighting:
+            return batch.matrices.each_normal_times(values)
+        return self._tested(batch, batch.matrices.each_times(values))
+
+    def _defects(self, y: Array | None, batch: Batch, psi: Array) -> Array:
+        """√w_k·(c_k − K_k·ũ(ξ_k)). The difference keeps more digits before it is tested."""
+        residuals = batch.loads * np.sqrt(batch.rule.weights)
+        if y is not None:
+            residuals -= batch.matrices.each_times(y @ psi.T)
+        return self._tested(batch, residuals)
 
     @logged("Sampled")
     def apply(self, y: Array, out: Array) -> None:
-        out[:] = self._tested(partial(self._images, y))
+        out[:] = self._projected(partial(self._images, y))
 
     @logged("Sampled")
     def apply_roughly(self, y: Array, out: Array) -> None:
@@ -190,16 +199,15 @@ class SampledEquations(Equations):
         unit = largest_y * largest_a ** (1 if self.is_least_squares else 0.5)
         with np.errstate(over="ignore", invalid="ignore"):
             single_y = np.multiply(y, 1 / unit, out=np.empty(y.shape, np.float32))
-            out[:] = self._tested(partial(self._images, single_y), single=True)
+            out[:] = self._projected(partial(self._images, single_y), single=True)
         out *= unit
 
     def load(self) -> Array:
-        return self._tested(self._loads)
+        return self._projected(partial(self._defects, None))
 
     def right_hand_side(self, load: Array | None = None) -> RightHandSide:
         def defect(y: Array) -> Array:
-            # The difference keeps more digits before it is tested than after.
-            return self._tested(lambda *batch: self._loads(*batch) - self._images(y, *batch))
+            return self._projected(partial(self._defects, y))
 
         side = super().right_hand_side(load)
         return replace(side, defect=defect) if load is None else side

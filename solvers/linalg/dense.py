@@ -24,7 +24,12 @@ def add_product(total: Array, left: Array, right: Array) -> None:
 def spd_inverse(matrix: Array) -> Array:
     """The inverse of a symmetric matrix, with its eigenvalues made safely positive."""
     scales = 1 / np.sqrt(np.maximum(np.abs(np.diag(matrix)), 1e-300))
-    values, vectors = linalg.eigh(matrix * scales * scales[:, None])
+    scaled = matrix * scales * scales[:, None]
+    factor, failed = linalg.lapack.dpotrf(scaled)
+    if not failed and linalg.lapack.dpocon(factor, np.abs(scaled).sum(axis=0).max())[0] > 1e-12:
+        root = scales[:, None] * linalg.lapack.dtrtri(factor)[0]
+        return np.asarray(root @ root.T)
+    values, vectors = linalg.eigh(scaled)
     values = np.maximum(np.abs(values), 1e-14 * values.max())
     root = scales[:, None] * vectors / np.sqrt(values)
     return np.asarray(root @ root.T)

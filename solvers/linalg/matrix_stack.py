@@ -111,6 +111,15 @@ class MatrixStack:
             kernels.pointwise(self.record, rows, first, last, result[first:last])
         return result
 
+    def each_normal_times(self, x: Array) -> Array:
+        """Column k is A_kᵀ·A_k times column k of x, with a matrix for each, in one pass."""
+        pattern, halo, x = self.pattern, self.pattern.halo, np.ascontiguousarray(x)
+        result, ghosts = (np.zeros((n, x.shape[1])) for n in (halo.n_own, halo.n_ghost))
+        for rows, first, last in pattern.sweep(x, max(pattern.n_rows, 1)):
+            kernels.pointwise_normal(self.record, rows, first, last, kernels.Rows(result, ghosts))
+        halo.add_back(ghosts, result)
+        return result
+
     def each_product(self, other: MatrixStack, transposed: bool = False) -> MatrixStack:
         """The A_k·B_k, or the A_kᵀ·B_k, for the other's B_k. A single A serves them all."""
         products = []

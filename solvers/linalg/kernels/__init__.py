@@ -6,6 +6,7 @@ Scratch space is made here too. Each C file opens with its formula and shapes:
 
     product.c           the A_l·X, for dense couplings
     coupled.c           Σ_l A_l·X·G_l, for sparse couplings
+    pointwise.c         another matrix for each column
     exponential.c       exact expectations of a matrix of exponentials of ξ
     analysis.c          the pattern of a sparse factor
     factor.c, panels.h  L·D·Uᵀ, and solves with it
@@ -192,6 +193,15 @@ def pointwise_adjoint(stack: Stack, r: Array, y: Rows) -> None:
     _require(y.width == stack.n_terms, "a block without a column for each matrix")
     _require(y.writeable, "a read-only array to write to")
     _call("pointwise_adjoint", stack, r, len(r), y)
+
+
+def pointwise_normal(stack: Stack, x: Rows, first: int, last: int, y: Rows) -> None:
+    """Column k of Y += A_kᵀ·A_k times column k of X, for the rows of A_k from `first` to `last`."""
+    for block in (x, y):
+        stack.require_block(block, first, last)
+        _require(block.width == stack.n_terms, "a block without a column for each matrix")
+    _require(y.writeable, "a read-only array to write to")
+    _call("pointwise_normal", stack, x, first, last, y, aligned(stack.n_terms))
 
 
 def coupled(stack: Stack, x: Rows, g: Coupling, first: int, last: int, out: Array) -> None:
