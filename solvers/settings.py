@@ -80,8 +80,8 @@ class Route:
     """How a run goes. `study/route.py` picks it.
 
     `weighted_expectations` are those of MA and Mb. `reference` is how the expectations of u itself
-    are taken. With `may_eliminate`, the solver first eliminates modes, if that is exact. `points`
-    has the rules for whatever is a sum over points.
+    are taken. With `may_reduce`, the solver may get other equations than T₁ū = T₂: with modes
+    eliminated, or coarser ones first. `points` has the rules for whatever is a sum over points.
     """
 
     expectations: Choice
@@ -89,5 +89,5 @@ class Route:
     reference: Choice
     algebra: Choice
     preconditioner: Choice
-    may_eliminate: bool
+    may_reduce: bool
     points: PointRules

@@ -33,7 +33,7 @@ class MatrixFreeSolver(KrylovSolver):
     order = "C"
 
     def __init__(self, equations: Equations, route: Route, rtol: float | None) -> None:
-        super().__init__(reduced(equations) if route.may_eliminate else equations, route, rtol)
+        super().__init__(reduced(equations) if route.may_reduce else equations, route, rtol)
 
     def matrix(self) -> PETSc.Mat:
         rows, width = self.vectors.shape

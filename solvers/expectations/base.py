@@ -14,6 +14,7 @@ from functools import partial
 from typing import ClassVar
 
 import numpy as np
+from scipy import sparse
 
 from slspg.solvers.arrays import Array
 from slspg.solvers.chaos.basis import Basis
@@ -150,6 +151,21 @@ class Equations(ABC):
     @abstractmethod
     def scale_moments(self) -> Array | None:
         """E[s·ψψᵀ], with s² for least squares, in the coordinates of Y. None is the identity."""
+
+    def row_features(self) -> Array | None:
+        """Some numbers for each row i, which say how s_i(ξ) = ⟨row i of A, row i of A₀⟩ varies.
+
+        Their distance is about the relative one between two rows' s_i. None if that is not known.
+        """
+        return None
+
+    def row_scale_moments(self, averaging: sparse.csr_array) -> list[Array]:
+        """E[s²·ψψᵀ] for each average s of the s_i. `averaging` has its weights in a row."""
+        raise TypeError(f"{type(self).__name__} have no scales for their rows")
+
+    def coarser(self) -> Equations | None:
+        """Far cheaper equations on a part of the basis, whose solution is a good first guess."""
+        return None
 
     def blocks(self) -> NestBlocks:
         """T₁ as explicit blocks, one for each pair of modes."""

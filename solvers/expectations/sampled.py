@@ -9,15 +9,17 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import cached_property, partial
+from itertools import islice
 
 import numpy as np
 from mpi4py import MPI
+from scipy import sparse
 
 from slspg.solvers.arrays import Array
 from slspg.solvers.chaos.adaptive import Rule
 from slspg.solvers.chaos.basis import Basis
 from slspg.solvers.chaos.formula import evaluate
-from slspg.solvers.chaos.point_rules import PointRules
+from slspg.solvers.chaos.point_rules import PointRules, SampledRules
 from slspg.solvers.expectations.base import MOST_DENSE_MODES, Equations, Expectations, RightHandSide
 from slspg.solvers.expectations.sampled_weighting import SampledWeighting
 from slspg.solvers.linalg.dense import add_product
@@ -32,6 +34,8 @@ from slspg.solvers.workspace import Workspace, shared
 
 # A₀ only preconditions, so a few points will do for it.
 _POINTS_OF_THE_MEAN = 64
+_POINTS_OF_THE_FEATURES = 32
+_COARSE_POINTS_PER_MODE = 4
 
 
 class SampledExpectations(Expectations):
@@ -126,14 +130,21 @@ class SampledExpectations(Expectations):
 class SampledEquations(Equations):
     """T₁ = Σ w_k·ψψᵀ ⊗ K_k and T₂ = Σ w_k·ψ ⊗ c_k at the points ξ_k.
 
-    For Galerkin K = A and c = b. For least squares K = AᵀMᵀMA and c = AᵀMᵀMb.
+    For Galerkin K = A and c = b. For least squares K = AᵀMᵀMA and c = AᵀMᵀMb. With `n_batches`, the
+    sums end after so many batches of the points.
     """
 
     expectations: SampledExpectations
 
     def __init__(
-        self, expectations: SampledExpectations, basis: Basis, *, least_squares: bool
+        self,
+        expectations: SampledExpectations,
+        basis: Basis,
+        *,
+        least_squares: bool,
+        n_batches: int | None = None,
     ) -> None:
+        self._parts = list(expectations.rules.fitting.parts(expectations.sampler.width))[:n_batches]
         self.expectations, self.basis, self.is_least_squares = expectations, basis, least_squares
         self.is_symmetric = least_squares or expectations.plain_mean()[1]
         self.error_share = expectations.rules.error_share
@@ -143,8 +154,7 @@ class SampledEquations(Equations):
     @cached_property
     def _psi(self) -> list[Array]:
         """The rows of Ψ, for each batch."""
-        parts = self.expectations.rules.fitting.parts(self.expectations.sampler.width)
-        return [np.sqrt(part.weights)[:, None] * self.basis(part.points) for part in parts]
+        return [np.sqrt(part.weights)[:, None] * self.basis(part.points) for part in self._parts]
 
     @cached_property
     def _single_psi(self) -> list[Array]:
@@ -152,7 +162,8 @@ class SampledEquations(Equations):
 
     def _batches(self, *, single: bool = False) -> Iterator[tuple[Batch, Array]]:
         batches = self.expectations.sampler.fitting_batches(self.expectations.rules)
-        return zip(batches, self._single_psi if single else self._psi, strict=True)
+        rows = self._single_psi if single else self._psi
+        return zip(islice(batches, len(rows)), rows, strict=True)
 
     def _projected(self, columns: Callable[[Batch, Array], Array], single: bool = False) -> Array:
         """[v_k]·Ψ, where `columns` gives the v_k from a batch and its rows of Ψ."""
@@ -229,6 +240,34 @@ class SampledEquations(Equations):
             scaled = psi * (scales if self.is_least_squares else np.sqrt(scales))[:, None]
             moments += scaled.T @ scaled
         return moments
+
+    @cached_property
+    def _row_projection(self) -> sparse.csr_array:
+        return self.expectations.mean().row_projection()
+
+    def row_features(self) -> Array | None:
+        if self.expectations.weighting:
+            return None
+        batch, _ = next(self._batches())
+        scales = self._row_projection @ batch.matrices.values[:, :_POINTS_OF_THE_FEATURES]
+        return np.asarray(np.log(np.abs(scales) + 1e-2) / np.sqrt(scales.shape[1]))
+
+    def row_scale_moments(self, averaging: sparse.csr_array) -> list[Array]:
+        projection = averaging @ self._row_projection
+        scales = np.hstack([projection @ batch.matrices.values for batch, _ in self._batches()])
+        psi = np.vstack(self._psi)
+        return [(scaled := psi * own[:, None]).T @ scaled for own in scales]
+
+    def coarser(self) -> Equations | None:
+        """Those of one degree less, on the first points. Any first run of Sobol points is even."""
+        expectations, indices = self.expectations, self.basis.indices
+        lower = Basis(self.basis.variables, indices[indices.sum(axis=1) < self.basis.degree])
+        count = -(-_COARSE_POINTS_PER_MODE * len(lower) // expectations.sampler.width)
+        if not isinstance(expectations.rules, SampledRules) or not 0 < count <= len(self._parts) / 2:
+            return None
+        return SampledEquations(
+            expectations, lower, least_squares=self.is_least_squares, n_batches=count
+        )
 
     def blocks(self) -> NestBlocks:
         """Block (i, j) is Σ w_k·ψ_i·ψ_j·K_k."""

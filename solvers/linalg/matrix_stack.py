@@ -151,6 +151,17 @@ class MatrixStack:
         """That of Σ_l |weights[l]·A_l|, for square matrices."""
         return equilibrate(self.pattern, self._sizes(weights)[:, None])
 
+    def row_projection(self) -> sparse.csr_array:
+        """What takes the values of any A on the pattern to the s_i that bring s_i times row i of
+        this square matrix nearest to row i of A, whatever the units.
+        """
+        pattern, values = self.pattern, self.values[:, 0]
+        direction = values * np.square(self.scaling(np.ones(1)).of_entries(pattern))
+        squares = np.bincount(pattern.rows, direction * values, pattern.n_rows)
+        direction /= np.maximum(squares, 1e-300)[pattern.rows]
+        csr = direction, np.arange(len(values)), pattern.pointers
+        return sparse.csr_array(csr, (pattern.n_rows, len(values)))
+
     def gram(self, scaling: Scaling | None) -> Array:
         """The L × L Frobenius products ⟨A_l, A_k⟩ of the scaled matrices."""
         gram = np.zeros((len(self), len(self)))

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import warnings
 from abc import ABC, abstractmethod
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, ClassVar
 
@@ -10,6 +12,7 @@ import numpy as np
 
 from slspg.solvers.arrays import Array
 from slspg.solvers.chaos.basis import Basis
+from slspg.solvers.errors import ConvergenceError
 from slspg.solvers.linalg.dense import spd_inverse
 
 if TYPE_CHECKING:
@@ -77,9 +80,20 @@ class CoupledMethod(Method):
         """T₁ū = T₂."""
 
     def solve(self, basis: Basis, start: Array | None, monitor: Monitor | None) -> Solution:
-        with self.problem.solver(self.equations(basis)) as solver:
+        equations = self.equations(basis)
+        start = self._first_guess(equations) if start is None else start
+        with self.problem.solver(equations) as solver:
             coefficients, iterations = solver.solve(start=start, monitor=monitor)
             return Solution(coefficients, iterations, solver=solver.description)
+
+    def _first_guess(self, equations: Equations) -> Array | None:
+        """A user's PC is made for the equations that they asked for, so it gets no others."""
+        if not self.problem.route.may_reduce or (coarser := equations.coarser()) is None:
+            return None
+        with suppress(ConvergenceError), warnings.catch_warnings(action="ignore"):
+            with self.problem.solver(coarser) as solver:
+                return equations.basis.adopt(solver.solve()[0], coarser.basis)
+        return None
 
     def error_modes(self, coefficients: Array, basis: Basis, modes: Basis) -> Array:
         """A⁻¹ times the residual, with A(ξ) taken as s(ξ)·A₀."""

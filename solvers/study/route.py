@@ -63,15 +63,15 @@ def choose_route(
     algebra = Choice(settings.operator, "T₁ need not be formed" if is_default else _ASKED)
     preconditioner = Choice("none", "the modes decouple")
     if method.is_coupled:
-        preconditioner = _preconditioner(separator, settings, basis, by_points=by_points)
-    may_eliminate = settings.preconditioner == "auto" and _users_pc() is None
+        preconditioner = _preconditioner(separator, settings, method, basis, by_points=by_points)
+    may_reduce = settings.preconditioner == "auto" and _users_pc() is None
     return Route(
         expectations,
         weighted_expectations,
         reference,
         algebra,
         preconditioner,
-        may_eliminate,
+        may_reduce,
         points,
     )
 
@@ -221,7 +221,7 @@ def _users_pc() -> str | None:
 
 
 def _preconditioner(
-    separator: Separator, settings: Settings, basis: Basis, *, by_points: bool
+    separator: Separator, settings: Settings, method: type[Method], basis: Basis, *, by_points: bool
 ) -> Choice:
     name, single = settings.preconditioner, len(basis.variables) == 1 and not by_points
     if name != "auto" and PRECONDITIONERS[name].needs_one_variable and not single:
@@ -231,15 +231,15 @@ def _preconditioner(
         raise InputError(cause, "solve.preconditioner")
     if users := _users_pc():
         return Choice(users, "PETSc's options ask for it")
-    if name in ("auto", "kronecker") and len(basis) > MOST_DENSE_MODES:
-        reason = f"'kronecker' needs a dense matrix, too large above {MOST_DENSE_MODES} modes"
+    if name in ("auto", "kronecker", "rows") and len(basis) > MOST_DENSE_MODES:
+        reason = f"the others need a dense matrix, too large above {MOST_DENSE_MODES} modes"
         if name != "auto":
             warnings.warn(f"the preconditioner is 'mean', since {reason}", stacklevel=2)
         return Choice("mean", reason)
     if name != "auto":
         return Choice(name, _ASKED)
     if not single:
-        return Choice("kronecker", "there are several variables, or sampling")
+        return Choice("rows" if method.highest_moment > 1 else "kronecker", "there are several variables, or sampling")
     capacity = separator.workspace.spatial(separator.at_centre().matrices().stack).capacity
     if 0 < capacity < len(basis):
         # One factor that fits beats a multigrid hierarchy for each mode.
