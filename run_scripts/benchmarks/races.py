@@ -188,11 +188,10 @@ def sampled() -> None:
         )
 
     for name in many_variables.PROBLEMS:
-        results = {method: ours(name, method)() for method in ("galerkin", "residual")}
-        theirs = run(
-            "regression", which=name, count=results["galerkin"]["route"]["points"], degree=4
-        )
-        for method, result in results.items():
+        methods, count = ("galerkin", "residual"), ours(name, "galerkin")()["route"]["points"]
+        regression = partial(run, "regression", which=name, count=count, degree=4)
+        theirs, *results = in_turn(3, regression, *(ours(name, method) for method in methods))
+        for method, result in zip(methods, results, strict=True):
             # Unweighted regression has the variance only roughly.
             report(f"{name}, {method}, against regression", result, theirs, 0.15)
     coarse, fine = (ours("saturating", "galerkin", refinement)() for refinement in (1, 10))

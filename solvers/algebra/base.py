@@ -38,6 +38,10 @@ class CoupledSolver(ABC):
         `load`, the first guess `start` and U are this rank's rows of n_x × n_ψ.
         """
 
+    def guess(self) -> Array | None:
+        """A cheap, unchecked U from which a finer solve may begin, if the solver has one."""
+        return None
+
     @property
     @abstractmethod
     def description(self) -> str:

@@ -1,7 +1,8 @@
 """Solves the coupled equations with a PETSc KSP, which takes its options with no prefix."""
 
 from abc import abstractmethod
-from contextlib import ExitStack
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
 from functools import cached_property, partial
 from typing import ClassVar, Literal
 
@@ -27,6 +28,8 @@ _MOST_ITERATIONS = 2000
 _RESTART_NUMBERS = 3e7
 # A rule that adds this share of the basis's error needs no more digits than a rough product has.
 _ROUGH_SHARE = 1e-3
+# A guess may be so much less accurate than a solution.
+_GUESS_SLACK = 5
 _Reason = PETSc.KSP.ConvergedReason
 _NOT_DEFINITE = (_Reason.DIVERGED_INDEFINITE_MAT, _Reason.DIVERGED_INDEFINITE_PC)
 # By whether the equations are definite, and whether the preconditioner changes as it iterates.
@@ -164,22 +167,44 @@ class KrylovSolver(CoupledSolver):
         side, y = self.equations.right_hand_side(load), np.zeros(self.vectors.shape)
         if parallel.everywhere(self._workspace.comm, not side.values.any()):
             return side.coefficients(y), 0
+        refinement = self._refinement(side)
         # Each pass finds a correction of y, which starts as zero.
-        watcher = Watcher(self.vectors, monitor, lambda step: side.coefficients(y + step))
-        self._watcher = watcher
+        with self._watching(monitor, lambda step: side.coefficients(y + step)) as watcher:
+            y += self._first_pass(watcher, side, start, refinement.relative_tolerance)
+            return refinement(y, partial(self._correction, watcher)), watcher.iterations
+
+    @logged("Solve")
+    def guess(self) -> Array | None:
+        side = self.equations.right_hand_side()
+        refinement = self._refinement(side)
+
+        def tolerance(coefficients: Array) -> float:
+            return _GUESS_SLACK * refinement.relative_tolerance(coefficients)
+
+        with suppress(ConvergenceError), self._watching(None, side.coefficients) as watcher:
+            return side.coefficients(self._first_pass(watcher, side, None, tolerance))
+        return None
+
+    @property
+    def _error_share(self) -> float | None:
+        """That of the equations, if the tolerance follows it since the user has given none."""
+        is_given = self.rtol or self._tolerances[0] != DEFAULT_RTOL
+        return None if is_given else self.equations.error_share
+
+    def _refinement(self, side: RightHandSide) -> Refinement:
+        rtol = self._tolerances[0]
+        return Refinement(self._preconditioner, side, rtol, self.vectors, self._error_share)
+
+    @contextmanager
+    def _watching(
+        self, monitor: Monitor | None, to_coefficients: Callable[[Array], Array]
+    ) -> Iterator[Watcher]:
+        self._watcher = Watcher(self.vectors, monitor, to_coefficients)
         try:
             with refusing_bad_options():
-                rtol = self._tolerances[0]
-                share = None if self.rtol or rtol != DEFAULT_RTOL else self.equations.error_share
-                refinement = Refinement(self._preconditioner, side, rtol, self.vectors, share)
-                if share is not None:
-                    watcher.tolerance = refinement.relative_tolerance
-                    self.is_rough = share > _ROUGH_SHARE and self._has_own_pc
-                y += self._first_pass(watcher, side, start)
-                watcher.tolerance, self.is_rough = None, False
-                return refinement(y, partial(self._correction, watcher)), watcher.iterations
+                yield self._watcher
         finally:
-            self._watcher, self.is_rough = None, False
+            self._watcher = None
 
     def _one_pass(self, watcher: Watcher, load: Array, guess: Array | None = None) -> Array:
         """The KSP's last iterate for T₁·Y = load."""
@@ -201,8 +226,23 @@ class KrylovSolver(CoupledSolver):
         self._ksp.setTolerances(rtol=rtol, atol=0)
         return self._one_pass(watcher, defect), self._ksp.getConvergedReason() > 0
 
-    def _first_pass(self, watcher: Watcher, side: RightHandSide, start: Array | None) -> Array:
-        """Y to the tolerance of the KSP or of the watcher, or an error."""
+    def _first_pass(
+        self,
+        watcher: Watcher,
+        side: RightHandSide,
+        start: Array | None,
+        tolerance: Callable[[Array], float],
+    ) -> Array:
+        """Y, or an error. With a rule of points, the `tolerance` for the iterate ends the pass."""
+        if (share := self._error_share) is None:
+            return self._converge(watcher, side, start)
+        watcher.tolerance, self.is_rough = tolerance, share > _ROUGH_SHARE and self._has_own_pc
+        try:
+            return self._converge(watcher, side, start)
+        finally:
+            watcher.tolerance, self.is_rough = None, False
+
+    def _converge(self, watcher: Watcher, side: RightHandSide, start: Array | None) -> Array:
         ksp = self._ksp
         ksp.setTolerances(*self._tolerances)
         if self._has_own_pc and not self._definite and self.order == "C":
@@ -213,11 +253,11 @@ class KrylovSolver(CoupledSolver):
         if reason in _NOT_DEFINITE and self._definite and "ksp_type" not in PETSc.Options():
             # A(ξ) can be indefinite where its mean is not.
             self._configure(definite=False)
-            return self._first_pass(watcher, side, start)
+            return self._converge(watcher, side, start)
         if reason <= 0 and self.is_rough and "ksp_max_it" not in PETSc.Options():
             self.is_rough = False
             self._configure(definite=self._seems_definite())
-            return self._first_pass(watcher, side, start)
+            return self._converge(watcher, side, start)
         if reason == _Reason.CONVERGED_ITS or (reason > 0 and ksp.getType() == "preonly"):
             # PETSc has applied no test, so the residual has to be looked at.
             norms = self._workspace.norms

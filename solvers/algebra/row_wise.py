@@ -15,7 +15,7 @@ from slspg.solvers.arrays import Array
 from slspg.solvers.expectations.base import Equations
 from slspg.solvers.linalg.dense import spd_inverse
 
-_MOST_CLUSTERS = 32
+_MOST_CLUSTERS = 16
 # A cluster's set-up costs about as much as a product on as many rows as there are modes.
 _PRODUCTS_FOR_THE_SET_UP = 8
 _MOST_NUMBERS = 2e7

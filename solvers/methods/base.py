@@ -2,9 +2,7 @@
 
 from __future__ import annotations
 
-import warnings
 from abc import ABC, abstractmethod
-from contextlib import suppress
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, ClassVar
 
@@ -12,7 +10,6 @@ import numpy as np
 
 from slspg.solvers.arrays import Array
 from slspg.solvers.chaos.basis import Basis
-from slspg.solvers.errors import ConvergenceError
 from slspg.solvers.linalg.dense import spd_inverse
 
 if TYPE_CHECKING:
@@ -90,10 +87,9 @@ class CoupledMethod(Method):
         """A user's PC is made for the equations that they asked for, so it gets no others."""
         if not self.problem.route.may_reduce or (coarser := equations.coarser()) is None:
             return None
-        with suppress(ConvergenceError), warnings.catch_warnings(action="ignore"):
-            with self.problem.solver(coarser) as solver:
-                return equations.basis.adopt(solver.solve()[0], coarser.basis)
-        return None
+        with self.problem.solver(coarser) as solver:
+            guess = solver.guess()
+        return None if guess is None else equations.basis.adopt(guess, coarser.basis)
 
     def error_modes(self, coefficients: Array, basis: Basis, modes: Basis) -> Array:
         """A⁻¹ times the residual, with A(ξ) taken as s(ξ)·A₀."""
