@@ -263,7 +263,10 @@ class SampledEquations(Equations):
         expectations, indices = self.expectations, self.basis.indices
         lower = Basis(self.basis.variables, indices[indices.sum(axis=1) < self.basis.degree])
         count = -(-_COARSE_POINTS_PER_MODE * len(lower) // expectations.sampler.width)
-        if not isinstance(expectations.rules, SampledRules) or not 0 < count <= len(self._parts) / 2:
+        if (
+            not isinstance(expectations.rules, SampledRules)
+            or not 0 < count <= len(self._parts) / 2
+        ):
             return None
         return SampledEquations(
             expectations, lower, least_squares=self.is_least_squares, n_batches=count

@@ -82,7 +82,8 @@ class Sampler:
             points, self.prescribed(points) if system.prescribed else None
         )
         loads = self._vectors(system.load, points, system.n_local) - lifted
-        sums = parallel.total(self.workspace.comm, matrices.values.sum(axis=0) + loads.sum(axis=0))
+        sums = sum(np.ones(len(block)) @ block for block in (matrices.values, loads))
+        sums = parallel.total(self.workspace.comm, sums)
         if not np.isfinite(sums).all():
             where = system.variables.describe(points[np.isfinite(sums).argmin()])
             raise InputError(f"A or b is not finite (it has a NaN or an infinity) at {where}")

@@ -12,6 +12,7 @@ from slspg.solvers.arrays import Array
 from slspg.solvers.chaos.basis import Basis, index_set
 from slspg.solvers.errors import AccuracyWarning, ConvergenceError, InputError
 from slspg.solvers.expansion import Expansion
+from slspg.solvers.expectations import EXPECTATIONS
 from slspg.solvers.linalg.kernels.compiler import library
 from slspg.solvers.methods import METHODS
 from slspg.solvers.methods.base import Method, Solution
@@ -103,7 +104,9 @@ class Study:
             library()
             checks.require_regular(self._separator.at_centre())
         for name in names:
-            self.route(name, basis)
+            # Nor is importing the route's classes.
+            route = choose_route(self._separator, self.settings, METHODS[name], basis)
+            EXPECTATIONS[route.expectations.name]
         self._checked |= dict.fromkeys(names, basis.degrees)
 
     def route(self, method: str, basis: Basis) -> dict[str, Choice]:

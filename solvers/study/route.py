@@ -239,7 +239,10 @@ def _preconditioner(
     if name != "auto":
         return Choice(name, _ASKED)
     if not single:
-        return Choice("rows" if method.highest_moment > 1 else "kronecker", "there are several variables, or sampling")
+        return Choice(
+            "rows" if method.highest_moment > 1 else "kronecker",
+            "there are several variables, or sampling",
+        )
     capacity = separator.workspace.spatial(separator.at_centre().matrices().stack).capacity
     if 0 < capacity < len(basis):
         # One factor that fits beats a multigrid hierarchy for each mode.
