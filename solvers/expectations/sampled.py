@@ -9,16 +9,20 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import cached_property, partial
+from itertools import islice
 
 import numpy as np
+from mpi4py import MPI
+from scipy import sparse
 
 from slspg.solvers.arrays import Array
 from slspg.solvers.chaos.adaptive import Rule
 from slspg.solvers.chaos.basis import Basis
 from slspg.solvers.chaos.formula import evaluate
-from slspg.solvers.chaos.point_rules import PointRules
+from slspg.solvers.chaos.point_rules import PointRules, SampledRules
 from slspg.solvers.expectations.base import MOST_DENSE_MODES, Equations, Expectations, RightHandSide
 from slspg.solvers.expectations.sampled_weighting import SampledWeighting
+from slspg.solvers.linalg.dense import add_product
 from slspg.solvers.linalg.matnest import NestBlocks
 from slspg.solvers.linalg.matrix_stack import MatrixStack
 from slspg.solvers.runtime import parallel
@@ -30,6 +34,8 @@ from slspg.solvers.workspace import Workspace, shared
 
 # A₀ only preconditions, so a few points will do for it.
 _POINTS_OF_THE_MEAN = 64
+_POINTS_OF_THE_FEATURES = 32
+_COARSE_POINTS_PER_MODE = 4
 
 
 class SampledExpectations(Expectations):
@@ -133,14 +139,21 @@ class SampledExpectations(Expectations):
 class SampledEquations(Equations):
     """T₁ = Σ w_k·ψψᵀ ⊗ K_k and T₂ = Σ w_k·ψ ⊗ c_k at the points ξ_k.
 
-    For Galerkin K = A and c = b. For least squares K = AᵀMᵀMA and c = AᵀMᵀMb.
+    For Galerkin K = A and c = b. For least squares K = AᵀMᵀMA and c = AᵀMᵀMb. With `n_batches`, the
+    sums end after so many batches of the points.
     """
 
     expectations: SampledExpectations
 
     def __init__(
-        self, expectations: SampledExpectations, basis: Basis, *, least_squares: bool
+        self,
+        expectations: SampledExpectations,
+        basis: Basis,
+        *,
+        least_squares: bool,
+        n_batches: int | None = None,
     ) -> None:
+        self._parts = list(expectations.rules.fitting.parts(expectations.sampler.width))[:n_batches]
         self.expectations, self.basis, self.is_least_squares = expectations, basis, least_squares
         self.is_symmetric = least_squares or expectations.plain_mean()[1]
         self.error_share = expectations.rules.error_share
@@ -150,45 +163,71 @@ class SampledEquations(Equations):
     @cached_property
     def _psi(self) -> list[Array]:
         """The rows of Ψ, for each batch."""
-        parts = self.expectations.rules.fitting.parts(self.expectations.sampler.width)
-        return [np.sqrt(part.weights)[:, None] * self.basis(part.points) for part in parts]
+        return [np.sqrt(part.weights)[:, None] * self.basis(part.points) for part in self._parts]
 
-    def _batches(self) -> Iterator[tuple[Batch, Array]]:
+    @cached_property
+    def _single_psi(self) -> list[Array]:
+        return [psi.astype(np.float32) for psi in self._psi]
+
+    def _batches(self, *, single: bool = False) -> Iterator[tuple[Batch, Array]]:
         batches = self.expectations.sampler.fitting_batches(self.expectations.rules)
-        return zip(batches, self._psi, strict=True)
+        rows = self._single_psi if single else self._psi
+        return zip(islice(batches, len(rows)), rows, strict=True)
 
-    def _tested(self, columns: Callable[[Batch, Array], Array], out: Array | None = None) -> Array:
-        """[r_k]·Ψ, or [AᵀMᵀM·r_k]·Ψ for least squares, where `columns` gives a batch's r_k."""
-        if out is None:
-            out = np.empty((self.expectations.workspace.system.n_local, len(self.basis)))
-        out[:] = 0
-        for batch, psi in self._batches():
-            block = columns(batch, psi)
-            if self.is_least_squares:
-                block = self.expectations.weighted(batch, block, "NT")
-                block = batch.matrices.each_times(block, transposed=True)
-            out += block @ psi
-        return out
+    def _projected(self, columns: Callable[[Batch, Array], Array], single: bool = False) -> Array:
+        """[v_k]·Ψ, where `columns` gives the v_k from a batch and its rows of Ψ."""
+        shape = self.expectations.workspace.system.n_local, len(self.basis)
+        total = np.zeros(shape, np.float32 if single else float)
+        for batch, psi in self._batches(single=single):
+            add_product(total, columns(batch, psi).astype(psi.dtype, copy=False), psi)
+        return total
 
-    @staticmethod
-    def _images(y: Array, batch: Batch, psi: Array) -> Array:
-        return batch.matrices.each_times(y @ psi.T)
+    def _tested(self, batch: Batch, residuals: Array) -> Array:
+        """The columns themselves, or AᵀMᵀM times them for least squares."""
+        if not self.is_least_squares:
+            return residuals
+        weighted = self.expectations.weighted(batch, residuals, "NT")
+        return batch.matrices.each_times(weighted, transposed=True)
 
-    @staticmethod
-    def _loads(batch: Batch, psi: Array) -> Array:
-        return np.asarray(batch.loads * np.sqrt(batch.rule.weights))
+    def _images(self, y: Array, batch: Batch, psi: Array) -> Array:
+        """√w_k·K_k·ũ(ξ_k)."""
+        values = (y @ psi.T).astype(float, copy=False)
+        if self.is_least_squares and not self.expectations.weighting:
+            return batch.matrices.each_normal_times(values)
+        return self._tested(batch, batch.matrices.each_times(values))
+
+    def _defects(self, y: Array | None, batch: Batch, psi: Array) -> Array:
+        """√w_k·(c_k − K_k·ũ(ξ_k)). The difference keeps more digits before it is tested."""
+        residuals = batch.loads * np.sqrt(batch.rule.weights)
+        if y is not None:
+            residuals -= batch.matrices.each_times(y @ psi.T)
+        return self._tested(batch, residuals)
 
     @logged("Sampled")
     def apply(self, y: Array, out: Array) -> None:
-        self._tested(partial(self._images, y), out)
+        out[:] = self._projected(partial(self._images, y))
+
+    @logged("Sampled")
+    def apply_roughly(self, y: Array, out: Array) -> None:
+        """The two dense products are in single precision, and the sparse passes in double."""
+        comm = self.expectations.workspace.comm
+        largest_y, largest_a = (
+            comm.allreduce(float(max(v.max(initial=0), -v.min(initial=0))), MPI.MAX) or 1.0
+            for v in (y, self.expectations.mean().values)
+        )
+        # In this unit y is as far below 1 as T₁·y is above it, so both stay in the narrow range.
+        unit = largest_y * largest_a ** (1 if self.is_least_squares else 0.5)
+        with np.errstate(over="ignore", invalid="ignore"):
+            single_y = np.multiply(y, 1 / unit, out=np.empty(y.shape, np.float32))
+            out[:] = self._projected(partial(self._images, single_y), single=True)
+        out *= unit
 
     def load(self) -> Array:
-        return self._tested(self._loads)
+        return self._projected(partial(self._defects, None))
 
     def right_hand_side(self, load: Array | None = None) -> RightHandSide:
         def defect(y: Array) -> Array:
-            # The difference keeps more digits before it is tested than after.
-            return self._tested(lambda *batch: self._loads(*batch) - self._images(y, *batch))
+            return self._projected(partial(self._defects, y))
 
         side = super().right_hand_side(load)
         return replace(side, defect=defect) if load is None else side
@@ -210,6 +249,37 @@ class SampledEquations(Equations):
             scaled = psi * (scales if self.is_least_squares else np.sqrt(scales))[:, None]
             moments += scaled.T @ scaled
         return moments
+
+    @cached_property
+    def _row_projection(self) -> sparse.csr_array:
+        return self.expectations.mean().row_projection()
+
+    def row_features(self) -> Array | None:
+        if self.expectations.weighting:
+            return None
+        batch, _ = next(self._batches())
+        scales = self._row_projection @ batch.matrices.values[:, :_POINTS_OF_THE_FEATURES]
+        return np.asarray(np.log(np.abs(scales) + 1e-2) / np.sqrt(scales.shape[1]))
+
+    def row_scale_moments(self, averaging: sparse.csr_array) -> list[Array]:
+        projection = averaging @ self._row_projection
+        scales = np.hstack([projection @ batch.matrices.values for batch, _ in self._batches()])
+        psi = np.vstack(self._psi)
+        return [(scaled := psi * own[:, None]).T @ scaled for own in scales]
+
+    def coarser(self) -> Equations | None:
+        """Those of one degree less, on the first points. Any first run of Sobol points is even."""
+        expectations, indices = self.expectations, self.basis.indices
+        lower = Basis(self.basis.variables, indices[indices.sum(axis=1) < self.basis.degree])
+        count = -(-_COARSE_POINTS_PER_MODE * len(lower) // expectations.sampler.width)
+        if (
+            not isinstance(expectations.rules, SampledRules)
+            or not 0 < count <= len(self._parts) / 2
+        ):
+            return None
+        return SampledEquations(
+            expectations, lower, least_squares=self.is_least_squares, n_batches=count
+        )
 
     def blocks(self) -> NestBlocks:
         """Block (i, j) is Σ w_k·ψ_i·ψ_j·K_k."""

@@ -111,6 +111,15 @@ class MatrixStack:
             kernels.pointwise(self.record, rows, first, last, result[first:last])
         return result
 
+    def each_normal_times(self, x: Array) -> Array:
+        """Column k is A_kᵀ·A_k times column k of x, with a matrix for each, in one pass."""
+        pattern, halo, x = self.pattern, self.pattern.halo, np.ascontiguousarray(x)
+        result, ghosts = (np.zeros((n, x.shape[1])) for n in (halo.n_own, halo.n_ghost))
+        for rows, first, last in pattern.sweep(x, max(pattern.n_rows, 1)):
+            kernels.pointwise_normal(self.record, rows, first, last, kernels.Rows(result, ghosts))
+        halo.add_back(ghosts, result)
+        return result
+
     def each_product(self, other: MatrixStack, transposed: bool = False) -> MatrixStack:
         """The A_k·B_k, or the A_kᵀ·B_k, for the other's B_k. A single A serves them all."""
         products = []
@@ -141,6 +150,17 @@ class MatrixStack:
     def scaling(self, weights: Array) -> Scaling:
         """That of Σ_l |weights[l]·A_l|, for square matrices."""
         return equilibrate(self.pattern, self._sizes(weights)[:, None])
+
+    def row_projection(self) -> sparse.csr_array:
+        """What takes the values of any A on the pattern to the s_i that bring s_i times row i of
+        this square matrix nearest to row i of A, whatever the units.
+        """
+        pattern, values = self.pattern, self.values[:, 0]
+        direction = values * np.square(self.scaling(np.ones(1)).of_entries(pattern))
+        squares = np.bincount(pattern.rows, direction * values, pattern.n_rows)
+        direction /= np.maximum(squares, 1e-300)[pattern.rows]
+        csr = direction, np.arange(len(values)), pattern.pointers
+        return sparse.csr_array(csr, (pattern.n_rows, len(values)))
 
     def gram(self, scaling: Scaling | None) -> Array:
         """The L × L Frobenius products ⟨A_l, A_k⟩ of the scaled matrices."""

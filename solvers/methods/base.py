@@ -77,9 +77,19 @@ class CoupledMethod(Method):
         """T₁ū = T₂."""
 
     def solve(self, basis: Basis, start: Array | None, monitor: Monitor | None) -> Solution:
-        with self.problem.solver(self.equations(basis)) as solver:
+        equations = self.equations(basis)
+        start = self._first_guess(equations) if start is None else start
+        with self.problem.solver(equations) as solver:
             coefficients, iterations = solver.solve(start=start, monitor=monitor)
             return Solution(coefficients, iterations, solver=solver.description)
+
+    def _first_guess(self, equations: Equations) -> Array | None:
+        """A user's PC is made for the equations that they asked for, so it gets no others."""
+        if not self.problem.route.may_reduce or (coarser := equations.coarser()) is None:
+            return None
+        with self.problem.solver(coarser) as solver:
+            guess = solver.guess()
+        return None if guess is None else equations.basis.adopt(guess, coarser.basis)
 
     def error_modes(self, coefficients: Array, basis: Basis, modes: Basis) -> Array:
         """A⁻¹ times the residual, with A(ξ) taken as s(ξ)·A₀."""
