@@ -31,6 +31,12 @@ from slspg.solvers.workspace import Workspace, shared
 
 # E[s·ψψᵀ] is dense, so it is not formed for more modes than this.
 MOST_DENSE_MODES = 2500
+FEATURE_POINTS = 32
+
+
+def features_of(scales: Array) -> Array:
+    """`Equations.row_features`, from each row's s_i at some points."""
+    return np.asarray(np.log(np.abs(scales) + 1e-2) / np.sqrt(scales.shape[1]))
 
 
 class Expectations(ABC):

@@ -13,7 +13,7 @@ from scipy import sparse
 from slspg.solvers.arrays import Array
 from slspg.solvers.chaos.basis import Basis
 from slspg.solvers.chaos.exponential_moments import MomentFactors, can_factor, moment_factors
-from slspg.solvers.chaos.formula import ONE, apply, variable
+from slspg.solvers.chaos.formula import ONE
 from slspg.solvers.chaos.point_rules import PointRules
 from slspg.solvers.chaos.products import ProductMoments
 from slspg.solvers.chaos.projection import chaos_support
@@ -21,7 +21,6 @@ from slspg.solvers.chaos.structure import exponent_of
 from slspg.solvers.expectations.base import MOST_DENSE_MODES, Equations, Expectations
 from slspg.solvers.expectations.row_terms import RowTerms
 from slspg.solvers.linalg import kernels
-from slspg.solvers.linalg.dense import dense
 from slspg.solvers.linalg.matrix_stack import MatrixStack
 from slspg.solvers.runtime import parallel
 from slspg.solvers.runtime.timing import logged
@@ -125,14 +124,15 @@ class ExponentialExpectations(Expectations):
         degrees = tuple(basis.degrees.tolist())
         return _on_basis(basis, self._factors(degrees, of_pairs=least_squares))
 
+    def _log_means(self, exponents: Array) -> Array:
+        """log E[exp(g·ξ)], for each row g."""
+        by_variable = self._factors((0,) * exponents.shape[1], of_pairs=False)
+        pairs = zip(by_variable, exponents.T, strict=True)
+        return np.asarray(np.sum([factors.log_mean(g) for factors, g in pairs], axis=0))
+
     @shared("assemble")
     def mean(self) -> MatrixStack:
-        exponents = self._terms().exponents.T
-        by_variable = self._factors((0,) * len(exponents), of_pairs=False)
-        logarithms = [
-            factors.log_mean(g) for factors, g in zip(by_variable, exponents, strict=True)
-        ]
-        return self._matrix(np.exp(np.sum(logarithms, axis=0)))
+        return self._matrix(np.exp(self._log_means(self._terms().exponents)))
 
     @shared("assemble")
     def is_symmetric(self) -> bool:
@@ -221,21 +221,37 @@ class ExponentialExpectations(Expectations):
         squares = [self.defect(u, basis, basis, least_squares=True)[1] for u in both]
         return parallel.total(self.workspace.comm, np.array(squares))[:, None]
 
+    @shared("assemble")
+    def row_exponents(self) -> tuple[Array, Array]:
+        """The ḡ_i, which average the g_t of row i by the sizes of the k_t, and the rows' sizes."""
+        terms, n_rows = self._terms(), self.workspace.system.n_local
+        sizes, numbers = abs(terms.vectors).sum(axis=1), np.arange(len(terms.rows))
+        by_row = sparse.csr_array((sizes, (terms.rows, numbers)), (n_rows, len(sizes)))
+        totals = by_row.sum(axis=1)
+        return by_row @ terms.exponents / np.maximum(totals, 1e-300)[:, None], totals
+
+    def moments_of_a_scale(
+        self, moments: kernels.ExponentialMoments, exponent: Array, power: int
+    ) -> Array:
+        """E[s^power·ψψᵀ], where s is exp(exponent·ξ) over its mean. It is the product with I."""
+        count, identity = moments.n_modes, np.eye(moments.n_modes)
+        vectors, exponents = sparse.eye_array(count, format="csr"), np.tile(exponent, (count, 1))
+        terms = RowTerms(np.arange(count), power * exponents, vectors).for_kernel(count)
+        source, target = kernels.Rows(identity, identity[:0]), np.empty_like(identity)
+        kernels.exponential(terms, moments, source, kernels.Rows(target, target[:0]), normal=False)
+        return np.asarray(target * np.exp(-power * self._log_means(exponent[None])))
+
     def scale_moments(self, basis: Basis, *, squared: bool = False) -> Array | None:
-        """Here s(ξ) is exp(ḡ·ξ) over its mean, where ḡ averages the g_t by the sizes of the k_t."""
+        """Here s(ξ) is exp(ḡ·ξ) over its mean, where ḡ averages the ḡ_i."""
         if len(basis) > MOST_DENSE_MODES:
             return None
-        terms, comm = self._terms(), self.workspace.comm
-        weights = abs(terms.vectors).sum(axis=1)
-        average = parallel.total(comm, weights @ terms.exponents) / parallel.total(
-            comm, weights.sum()
-        )
-        slopes = (2 if squared else 1) * average
-        scale = apply(
-            "mul", *(apply("exp", g * variable(m)) for m, g in enumerate(slopes.tolist()))
-        )
-        moments = dense(self._moments.galerkin([scale], basis, basis))
-        return np.asarray(moments / moments[0, 0])
+        exponents, sizes = self.row_exponents()
+        sums = parallel.total(self.workspace.comm, np.append(sizes @ exponents, sizes.sum()))
+        # The kernel needs a basis that is downward closed, and one with a margin may not be.
+        wide = basis.joined(basis.indices[:0])
+        moments, own = self.moments_on(wide, least_squares=squared), wide.positions(basis)
+        whole = self.moments_of_a_scale(moments, sums[:-1] / sums[-1], 2 if squared else 1)
+        return whole[np.ix_(own, own)]
 
 
 class ExponentialEquations(Equations):
@@ -258,3 +274,10 @@ class ExponentialEquations(Equations):
 
     def scale_moments(self) -> Array | None:
         return self.expectations.scale_moments(self.basis, squared=self.is_least_squares)
+
+    def row_features(self) -> Array | None:
+        return self.expectations.row_exponents()[0]
+
+    def row_scale_moments(self, averaging: sparse.csr_array) -> list[Array]:
+        exponents = averaging @ self.expectations.row_exponents()[0]
+        return [self.expectations.moments_of_a_scale(self._moments, g, 2) for g in exponents]

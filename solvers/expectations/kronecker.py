@@ -3,21 +3,30 @@
 from abc import abstractmethod
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
-from scipy import linalg
+from scipy import linalg, sparse
 
 from slspg.solvers.arrays import Array
 from slspg.solvers.chaos.adaptive import Rule
 from slspg.solvers.chaos.basis import Basis, index_set
 from slspg.solvers.chaos.formula import ONE, Formula, evaluate
 from slspg.solvers.chaos.moments import Coupling, Moments, RuleMoments
-from slspg.solvers.expectations.base import MOST_DENSE_MODES, Equations, Expectations, RightHandSide
+from slspg.solvers.expectations.base import (
+    FEATURE_POINTS,
+    MOST_DENSE_MODES,
+    Equations,
+    Expectations,
+    RightHandSide,
+    features_of,
+)
 from slspg.solvers.expectations.weighting import nest_cannot_take_it
 from slspg.solvers.linalg import matnest
 from slspg.solvers.linalg.dense import dense
 from slspg.solvers.linalg.kronecker_sum import KroneckerSum, RowBlocks
 from slspg.solvers.linalg.matrix_stack import MatrixStack
+from slspg.solvers.linalg.norms import row_squares
 from slspg.solvers.runtime import parallel
 from slspg.solvers.separation.separated import Matrices, are_alike
 from slspg.solvers.settings import EXACT_RTOL
@@ -26,6 +35,7 @@ from slspg.solvers.workspace import Workspace, shared
 _VANISHING = 1e-290
 # A product with a dense matrix of so many modes costs less than a spatial solve.
 _CHEAP_DENSE_MODES = 100
+_MODES_THAT_DOUBLE_THE_COST = 600
 
 
 @dataclass(eq=False)
@@ -260,6 +270,25 @@ class LeastSquaresEquations(KroneckerEquations):
     def scale_moments(self) -> Array | None:
         coupling = self._scale_coupling()
         return None if coupling is None else dense(coupling @ coupling.T)
+
+    @cached_property
+    def _row_weights(self) -> Array:
+        """The w_il in s_i(ξ) = Σ_l w_il·θ_l(ξ)."""
+        return np.asarray(self.expectations.mean().row_projection() @ self.operator.stack.values)
+
+    def row_features(self) -> Array | None:
+        expectations, variables = self.expectations, self.basis.variables
+        scores = np.random.default_rng(0).standard_normal((FEATURE_POINTS, len(variables)))
+        theta = evaluate(expectations.matrices.factors, variables.at_scores(scores))
+        features = features_of(self._row_weights @ theta.T)
+        widest = np.sqrt(row_squares(features).max(initial=0.0))
+        # Roughly the iterations that the scales save, against what their dense products cost.
+        gain = np.exp(3 * parallel.largest(expectations.workspace.comm, widest))
+        return features if gain > 1.1 + len(self.basis) / _MODES_THAT_DOUBLE_THE_COST else None
+
+    def row_scale_moments(self, averaging: sparse.csr_array) -> list[Array]:
+        couplings = map(self.operator.mixed, averaging @ self._row_weights)
+        return [dense(coupling @ coupling.T) for coupling in couplings]
 
     def load_squares(self) -> tuple[float, float]:
         """E‖·‖² of the part of b that lies outside the frame, and of all of b."""

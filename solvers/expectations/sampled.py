@@ -20,7 +20,14 @@ from slspg.solvers.chaos.adaptive import Rule
 from slspg.solvers.chaos.basis import Basis
 from slspg.solvers.chaos.formula import evaluate
 from slspg.solvers.chaos.point_rules import PointRules, SampledRules
-from slspg.solvers.expectations.base import MOST_DENSE_MODES, Equations, Expectations, RightHandSide
+from slspg.solvers.expectations.base import (
+    FEATURE_POINTS,
+    MOST_DENSE_MODES,
+    Equations,
+    Expectations,
+    RightHandSide,
+    features_of,
+)
 from slspg.solvers.expectations.sampled_weighting import SampledWeighting
 from slspg.solvers.linalg.dense import add_product
 from slspg.solvers.linalg.matnest import NestBlocks
@@ -34,7 +41,6 @@ from slspg.solvers.workspace import Workspace, shared
 
 # A₀ only preconditions, so a few points will do for it.
 _POINTS_OF_THE_MEAN = 64
-_POINTS_OF_THE_FEATURES = 32
 _COARSE_POINTS_PER_MODE = 4
 
 
@@ -258,8 +264,7 @@ class SampledEquations(Equations):
         if self.expectations.weighting:
             return None
         batch, _ = next(self._batches())
-        scales = self._row_projection @ batch.matrices.values[:, :_POINTS_OF_THE_FEATURES]
-        return np.asarray(np.log(np.abs(scales) + 1e-2) / np.sqrt(scales.shape[1]))
+        return features_of(self._row_projection @ batch.matrices.values[:, :FEATURE_POINTS])
 
     def row_scale_moments(self, averaging: sparse.csr_array) -> list[Array]:
         projection = averaging @ self._row_projection
