@@ -20,6 +20,8 @@ from slspg.solvers.runtime import parallel
 from slspg.solvers.system import FormulaField
 
 _PROBED = 256
+_PLACES_AT_A_TIME = 50_000
+_LEAST_RUN = 16
 
 
 def require_finite(values: Array, comm: MPI.Intracomm, key: str | None) -> None:
@@ -46,13 +48,28 @@ class SpatialPoints:
         self.count: int = space.node_set.size if chosen is None else len(chosen)
         self._leaves: dict[Hashable, Array] = {}
         self._fields: dict[Formula, FormulaField] = {}
+        # Where each run of equal values begins, and that value.
+        self._runs: dict[Formula, tuple[Array, Array]] = {}
 
     def values(self, formula: Formula) -> Array:
         """f(x) at each place, for a formula free of ξ. Collective, as leaves are interpolated."""
-        for node in formula.subtrees():
-            if node.op == "spatial" and node.value not in self._leaves:
-                self._interpolate(node.value)
-        return np.broadcast_to(formula(np.empty((1, 0)), self._leaves)[0], self.count)
+        if formula in self._runs:
+            starts, levels = self._runs[formula]
+            return np.repeat(levels, np.diff(starts, append=self.count))
+        used = [node.value for node in formula.subtrees() if node.op == "spatial"]
+        for leaf in used:
+            if leaf not in self._leaves:
+                self._interpolate(leaf)
+        values = np.empty(self.count)
+        for first in range(0, self.count, _PLACES_AT_A_TIME):
+            some = slice(first, first + _PLACES_AT_A_TIME)
+            arrays = {leaf: self._leaves[leaf][some] for leaf in used}
+            values[some] = formula(np.empty((1, 0)), arrays)[0]
+        # What is piecewise constant, as materials are, takes little room to keep.
+        changes = np.append(True, values[1:] != values[:-1])[: self.count]
+        if np.count_nonzero(changes) <= self.count / _LEAST_RUN:
+            self._runs[formula] = np.flatnonzero(changes), values[changes]
+        return values
 
     def probe(self, variables: Variables) -> Probe:
         """A probe at a few of the places, on which `separate` tries its steps."""
@@ -77,6 +94,22 @@ class SpatialPoints:
             arrays = {leaf.value: self.values(part) for part, leaf in leaves.items()}
             self._fields[formula] = FormulaField(shortened, arrays)
         return self._fields[formula]
+
+    def distinct(self, formula: Formula) -> FormulaField:
+        """The same, at only one of each run of places that have the same values. Collective."""
+        leaves: dict[Formula, Formula] = {}
+        shortened = _shortened(formula, leaves, {})
+        for part in (part for part in leaves if part not in self._runs):
+            self.values(part)
+        if not parallel.everywhere(self.space.comm, leaves and leaves.keys() <= self._runs.keys()):
+            return self.field(formula)
+        runs = {leaf.value: self._runs[part] for part, leaf in leaves.items()}
+        places = np.unique(np.concatenate([starts for starts, _ in runs.values()]))
+        arrays = {
+            key: levels[np.searchsorted(starts, places, "right") - 1]
+            for key, (starts, levels) in runs.items()
+        }
+        return FormulaField(shortened, arrays)
 
     def _interpolate(self, leaf: Any) -> None:
         # One kernel gives all the components of a tensor, such as x.

@@ -94,7 +94,7 @@ def build_system(problem: Problem, comm: MPI.Intracomm = MPI.COMM_WORLD) -> Para
             "Look for a body with no Dirichlet condition and no reaction, for a negative reaction "
             "that meets an eigenvalue, or for coefficients that differ by more than 12 decades"
         ),
-        positive={"pde.diffusivity": points.field(diffusivity)},
+        positive={"pde.diffusivity": points.distinct(diffusivity)},
         notes={"variance_share": expression.variance_shares} if problem.fields else {},
     )
     return with_outputs(build, problem.qoi, discretisation, dx, expression)

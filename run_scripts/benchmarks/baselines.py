@@ -20,7 +20,7 @@ from scipy import sparse, special
 Result = dict[str, Any]
 
 
-def _result(start: float, coefficients: Any, **more: Any) -> Result:
+def summary_of(start: float, coefficients: Any, **more: Any) -> Result:
     return {
         "seconds": perf_counter() - start,
         "mean_l2": float(np.linalg.norm(coefficients[:, 0])),
@@ -42,14 +42,14 @@ def _assembler(problem: Diffusion) -> tuple[Callable[[Any], sparse.csr_array], A
     return assemble, fd.assemble(problem.load).dat.data_ro[free]
 
 
-def _petsc(matrix: Any) -> PETSc.Mat:
+def petsc_matrix(matrix: Any) -> PETSc.Mat:
     matrix = sparse.csr_array(matrix)
     made = PETSc.Mat().createAIJ(matrix.shape, csr=(matrix.indptr, matrix.indices, matrix.data))
     made.setOption(PETSc.Mat.Option.SPD, True)
     return made
 
 
-def _cholesky(matrix: PETSc.Mat, package: str) -> PETSc.PC:
+def cholesky(matrix: PETSc.Mat, package: str) -> PETSc.PC:
     pc = PETSc.PC().create()
     pc.setOperators(matrix)
     pc.setType("cholesky")
@@ -73,17 +73,17 @@ def form_and_factorise(method: str, package: str, cells: int, degree: int) -> Re
         matrix.sort_indices()
     products = np.einsum("q,qi,qj->qij", weights, psi, psi)
     blocks = np.tensordot(np.array([matrix.data for matrix in matrices]), products, (0, 0))
-    t1 = _petsc(sparse.bsr_array((blocks, matrices[0].indices, matrices[0].indptr)))
+    t1 = petsc_matrix(sparse.bsr_array((blocks, matrices[0].indices, matrices[0].indptr)))
     del blocks, matrices
     x, t2 = t1.createVecs()
     t2.array[:] = (loads.T @ (weights[:, None] * psi)).ravel()
-    _cholesky(t1, package).apply(t2, x)
-    return _result(start, x.array.reshape(len(b), -1))
+    cholesky(t1, package).apply(t2, x)
+    return summary_of(start, x.array.reshape(len(b), -1))
 
 
 def _total_degree(dimension: int, degree: int) -> list[tuple[int, ...]]:
-    indices = itertools.product(range(degree + 1), repeat=dimension)
-    return sorted((index for index in indices if sum(index) <= degree), key=sum)
+    indices = itertools.combinations_with_replacement(range(dimension + 1), degree)
+    return sorted((tuple(map(index.count, range(1, dimension + 1))) for index in indices), key=sum)
 
 
 class _BlockSolves:
@@ -105,9 +105,9 @@ class _BlockSolves:
 def _affine_nest(assemble: Callable[[Any], Any], indices: list[tuple[int, ...]]) -> PETSc.Mat:
     """Blocks that are equal share one matrix, so the 885 of affine.toml fit in the cache."""
     mean = assemble(np.zeros(8))
-    terms, diagonal = [assemble(step) - mean for step in np.eye(8)], _petsc(mean)
+    terms, diagonal = [assemble(step) - mean for step in np.eye(8)], petsc_matrix(mean)
     scaled = {
-        (m, k): _petsc(term * (k / math.sqrt(4 * k * k - 1)))
+        (m, k): petsc_matrix(term * (k / math.sqrt(4 * k * k - 1)))
         for m, term in enumerate(terms)
         for k in range(1, sum(indices[-1]) + 1)
     }
@@ -139,9 +139,9 @@ def nest(cells: int, degree: int, rtol: float) -> Result:
     ksp.setType("cg")
     ksp.setTolerances(rtol=rtol)
     ksp.pc.setType("python")
-    ksp.pc.setPythonContext(_BlockSolves(_cholesky(diagonal, "cholmod"), len(b)))
+    ksp.pc.setPythonContext(_BlockSolves(cholesky(diagonal, "cholmod"), len(b)))
     ksp.solve(t2, x)
-    return _result(start, x.array.reshape(len(indices), -1).T, iterations=ksp.its)
+    return summary_of(start, x.array.reshape(len(indices), -1).T, iterations=ksp.its)
 
 
 def _sampler(cells: int) -> Callable[[Any], Any]:
@@ -161,10 +161,10 @@ def _sampler(cells: int) -> Callable[[Any], Any]:
     return solve
 
 
-def smolyak(cells: int, degree: int) -> Result:
-    """The Smolyak combination of tensor Gauss projections, with each distinct node solved once."""
-    solve, indices = _sampler(cells), _total_degree(8, degree)
-    start, position = perf_counter(), {index: i for i, index in enumerate(indices)}
+def smolyak_weights(degree: int) -> dict[tuple[float, ...], Any]:
+    """The combination of tensor Gauss projections: each distinct node's weight in each mode."""
+    indices = _total_degree(8, degree)
+    position = {index: i for i, index in enumerate(indices)}
     weights: dict[tuple[float, ...], Any] = {}
     for levels in indices:
         sign = (-1) ** (degree - sum(levels)) * math.comb(7, degree - sum(levels))
@@ -177,8 +177,7 @@ def smolyak(cells: int, degree: int) -> Result:
         nodes = itertools.product(*(np.round(x, 15) + 0.0 for x, _ in rules))
         for node, row in zip(nodes, reduce(np.kron, tables), strict=True):
             weights.setdefault(node, np.zeros(len(indices)))[modes] += sign * row
-    solutions = np.array([solve(node) for node in weights])
-    return _result(start, solutions.T @ np.array(list(weights.values())), solves=len(weights))
+    return weights
 
 
 def chaospy_regression(cells: int, degree: int) -> Result:
@@ -193,7 +192,7 @@ def chaospy_regression(cells: int, degree: int) -> Result:
     solutions = np.array([solve(node) for node in nodes.T])
     # The fitted polynomial itself, with an output for each node, is slow to build and not needed.
     coefficients = np.linalg.lstsq(polynomials(*nodes).T, solutions)[0]
-    return _result(start, coefficients.T, solves=nodes.shape[1])
+    return summary_of(start, coefficients.T, solves=nodes.shape[1])
 
 
 def quasi_monte_carlo(cells: int, count: int) -> Result:
@@ -204,4 +203,4 @@ def quasi_monte_carlo(cells: int, count: int) -> Result:
     start = perf_counter()
     solutions = np.array([solve(2 * point - 1) for point in qmc.Sobol(8, seed=0).random(count)])
     mean = solutions.mean(axis=0)
-    return _result(start, np.column_stack([mean, solutions.std(axis=0)]), solves=count)
+    return summary_of(start, np.column_stack([mean, solutions.std(axis=0)]), solves=count)

@@ -10,11 +10,11 @@ from typing import Any
 import baselines
 import many_variables
 import numpy as np
+import rivals
 from mpi4py import MPI
 from petsc4py import PETSc
 from scipy import sparse
 from scipy.sparse.linalg import splu
-from scipy.stats import qmc  # noqa: F401  (No contender's clock holds an import.)
 
 import slspg
 
@@ -124,7 +124,7 @@ def mechanism(which: str, **arguments: Any) -> dict[str, Any]:
 
 def main() -> None:
     name, arguments = sys.argv[1], json.loads(sys.argv[2])
-    result = (globals().get(name) or getattr(baselines, name))(**arguments)
+    result = (vars(baselines) | vars(rivals) | globals())[name](**arguments)
     comm = MPI.COMM_WORLD
     peaks = comm.allgather(1024 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss)
     if comm.rank == 0:

@@ -41,6 +41,19 @@ LOGNORMAL_SETTINGS = {
 }
 
 
+MANY_TERMS: dict[str, Any] = {
+    "mesh.cells": [64, 64],
+    "variables.xi": {"distribution": "uniform", "lower": -1, "upper": 1, "count": 49},
+    "fields.g.std": 0.25,
+    "fields.g.correlation_length": 1,
+    "pde.diffusivity": "1 + g",
+    "qoi": {"kind": "integral"},
+}
+# The output's mean and std. Those of the cookies are published with the UM-Bridge benchmark, and
+# the others come from Sobol points, with a standard error of 2e-5 of the std.
+MOMENTS = {"cookies": (0.064202367, 0.00511098), "many terms": (0.0356846642, 0.00377192)}
+
+
 @dataclass
 class Diffusion:
     """−∇·(κ∇u) = 1 on the unit square, with u = 0 on the boundary."""

@@ -13,7 +13,7 @@ from pathlib import Path
 from typing import Any
 
 import many_variables
-from problems import AFFINE, LOGNORMAL_SETTINGS, affine_settings
+from problems import AFFINE, LOGNORMAL_SETTINGS, MANY_TERMS, MOMENTS, affine_settings
 
 Result = dict[str, Any]
 disagreements: list[str] = []
@@ -63,6 +63,75 @@ def report(title: str, ours: Result, theirs: Result, tolerance: float) -> None:
         disagreements.append(title)
 
 
+def _error(result: Result, moments: tuple[float, float]) -> float:
+    """The larger of the errors of the output's mean and std, as a share of the std."""
+    found = [result["qoi"][name][0] for name in ("mean", "std")]
+    return float(max(abs(a - b) for a, b in zip(found, moments, strict=True)) / moments[1])
+
+
+def _report_errors(title: str, ours: Result, theirs: Result, moments: tuple[float, float]) -> None:
+    print(f"{title}: {theirs['seconds'] / ours['seconds']:.3g}x")
+    sides = (f"{cost(result)}, error {_error(result, moments):.0e}" for result in (ours, theirs))
+    print("    " + "; against ".join(sides), flush=True)
+
+
+def _to_four_digits(name: str, ours: Callable[[], Result], *rivals: Callable[[], Result]) -> None:
+    result, *others = in_turn(2, ours, *rivals)
+    title = f"{name}, to 1e-4 of the std with {result['n_psi']} modes"
+    _report_errors(title, result, min(others, key=lambda r: r["seconds"]), MOMENTS[name])
+    if not _error(result, MOMENTS[name]) <= 1e-4:
+        disagreements.append(title)
+
+
+def cookies() -> None:
+    """The bundled case cookies, against pyMOR's reduced basis (if installed)."""
+    if not importlib.util.find_spec("pymor"):
+        print("pyMOR is left out. To race it too, set SLSPG_EXTRA=benchmarks")
+        return
+    ours = partial(
+        run, "solve", case="cookies", overrides={}, method="galerkin", qoi_tolerance=1e-4
+    )
+    _to_four_digits("cookies", ours, partial(run, "reduced_basis", snapshots=40, count=2**16))
+
+
+def many_terms() -> None:
+    """49 uniform variables, against 1,024 Sobol points on terms that are assembled once."""
+    problem = {"case": "diffusion-1", "overrides": MANY_TERMS, "method": "galerkin"}
+    rivals = (partial(run, "sobol_on_terms", count=1024, rtol=rtol) for rtol in (None, 1e-6))
+    _to_four_digits("many terms", partial(run, "solve", qoi_tolerance=1e-4, **problem), *rivals)
+
+
+def gauss() -> None:
+    """diffusion-1 at 128² cells and degree 10, against 11 Gauss points around Firedrake."""
+    methods = "galerkin", "residual"
+    rival = partial(run, "gauss_points", cells=128, degree=10)
+    theirs, *results = in_turn(3, rival, *map(diffusion, methods))
+    for method, ours in zip(methods, results, strict=True):
+        report(f"diffusion-1, {method}, against Gauss points", ours, theirs, 1e-3)
+
+
+def least_squares() -> None:
+    """What residual costs beside galerkin, on affine.toml and on ten lognormal variables."""
+    lognormal = partial(run, "solve", case="diffusion-1", overrides=LOGNORMAL_SETTINGS, degree=3)
+    for name, problem in (("affine.toml", affine()), ("ten lognormal variables", lognormal)):
+        pair = in_turn(3, *(partial(problem, method=method) for method in ("galerkin", "residual")))
+        report(f"{name}, galerkin against residual", *pair, 0.1)
+
+
+def sampling_wins() -> None:
+    """20 lognormal variables of std 1 on 32² cells, against Sobol points around Firedrake."""
+    sobol = partial(run, "sobol_on_a_lognormal_field", cells=32, modes=20)
+    exact, theirs = sobol(count=2**15, seed=1)["qoi"], sobol(count=1024)
+    changes = {"mesh.cells": [32, 32], "variables.xi.count": 20, "fields.g.std": 1}
+    overrides = LOGNORMAL_SETTINGS | changes | {"fields.g.correlation_length": 1}
+    for degree in (2, 3):
+        ours = run(
+            "solve", case="diffusion-1", overrides=overrides, method="galerkin", degree=degree
+        )
+        title = f"20 lognormal variables at degree {degree}, against Sobol points"
+        _report_errors(title, ours, theirs, (exact["mean"][0], exact["std"][0]))
+
+
 def paper() -> None:
     """diffusion-1 at 128² cells and degree 10, against forming and factorising T₁."""
     packages = ("mumps", "cholmod")
@@ -100,8 +169,8 @@ def kernels() -> None:
 
 
 def smolyak() -> None:
-    """affine.toml against Smolyak projection around a Firedrake solver."""
-    ours, theirs = in_turn(2, affine(), partial(run, "smolyak", cells=128, degree=3))
+    """affine.toml against Smolyak projection, with terms assembled once and CG on one factor."""
+    ours, theirs = in_turn(3, affine(), partial(run, "smolyak_on_terms", degree=3, rtol=1e-8))
     # The two methods differ by their truncation errors.
     report("affine.toml, against Smolyak projection", ours, theirs, 2e-3)
 
@@ -251,10 +320,15 @@ def mechanisms() -> None:
 RACES: dict[str, Callable[[], None]] = {
     race.__name__: race
     for race in (
+        cookies,
+        many_terms,
+        smolyak,
+        gauss,
+        least_squares,
+        sampling_wins,
         paper,
         nest,
         kernels,
-        smolyak,
         sampling,
         preconditioners,
         scaling,

@@ -113,15 +113,21 @@ def _riskiest_places(system: ParameterizedSystem, field: FormulaField) -> list[F
     return lowest_places(field, system.comm, system.variables.at_scores(scores), merits)
 
 
-def require_positive(system: ParameterizedSystem, basis: Basis, key: str) -> list[Formula]:
+def _failures(system: ParameterizedSystem, key: str) -> list[tuple[Formula, Array]]:
+    """The coefficient at some places where it can be ≤ 0, each with the nearest such scores."""
+    places = _riskiest_places(system, system.positive[key])
+    found = [(formula, _nearest_failure(system.variables, formula)) for formula in places]
+    return [(formula, scores) for formula, scores in found if scores is not None]
+
+
+def require_positive(workspace: Workspace, basis: Basis, key: str) -> list[Formula]:
     """Refuse a coefficient that is not positive, or warn if that is only so in a far tail.
 
     After a warning, it returns functions of ξ that are positive where the coefficient safely is.
     """
-    variables, guards, worst = system.variables, [], 0.0
-    for formula in _riskiest_places(system, system.positive[key]):
-        if (scores := _nearest_failure(variables, formula)) is None:
-            continue
+    variables, guards, worst = workspace.variables, [], 0.0
+    search = partial(_failures, workspace.system, key)
+    for formula, scores in workspace.kept((_failures, key), "check", search):
         if not scores.any():
             raise InputError("must be positive, but is not so everywhere in the domain", key)
         probability = float(np.mean(formula(variables.sample(2**14)) <= 0))

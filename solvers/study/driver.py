@@ -94,7 +94,7 @@ class Study:
         self._workspace.guards[:] = [
             guard
             for key in self.system.positive
-            for guard in checks.require_positive(self.system, basis, key)
+            for guard in checks.require_positive(self._workspace, basis, key)
         ]
         if not self._checked:
             # Compiling is no part of a run's time.
