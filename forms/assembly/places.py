@@ -101,7 +101,8 @@ class SpatialPoints:
         shortened = _shortened(formula, leaves, {})
         for part in (part for part in leaves if part not in self._runs):
             self.values(part)
-        if not parallel.everywhere(self.space.comm, leaves and leaves.keys() <= self._runs.keys()):
+        has_runs = leaves.keys() <= self._runs.keys()
+        if not leaves or not parallel.everywhere(self.space.comm, has_runs):
             return self.field(formula)
         runs = {leaf.value: self._runs[part] for part, leaf in leaves.items()}
         places = np.unique(np.concatenate([starts for starts, _ in runs.values()]))

@@ -251,7 +251,7 @@ class ExponentialExpectations(Expectations):
         wide = basis.joined(basis.indices[:0])
         moments, own = self.moments_on(wide, least_squares=squared), wide.positions(basis)
         whole = self.moments_of_a_scale(moments, sums[:-1] / sums[-1], 2 if squared else 1)
-        return whole[np.ix_(own, own)]
+        return np.asarray(whole[np.ix_(own, own)])
 
 
 class ExponentialEquations(Equations):
