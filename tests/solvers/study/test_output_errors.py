@@ -1,0 +1,76 @@
+"""`qoi_tolerance`, against published values and a loop around Firedrake's own solver."""
+
+from functools import cache
+
+import firedrake as fd
+import numpy as np
+import pytest
+from plain_loop import Plain, uniform
+
+import slspg
+
+
+@cache
+def duct(kind):
+    """Heat in a duct of 2 cm, at room temperature, with the outlet's temperature as the output."""
+    space = fd.FunctionSpace(fd.RectangleMesh(12, 6, 0.04, 0.02), "CG", 1)
+    u, v, (x, y) = fd.TrialFunction(space), fd.TestFunction(space), fd.SpatialCoordinate(space.mesh())
+    a, b, c = (fd.Constant(0) for _ in "abc")
+    conductivity = {
+        "affine": 1 + a * fd.sin(100 * x) + b * y * 30,
+        "convection": 1 + a * fd.sin(100 * x),
+        "exponential": fd.exp(a * fd.sin(100 * x) + b * y * 50),
+        "entangled": 1.2 + fd.tanh(a * fd.sin(100 * x) + b * y * 50 + c),
+    }[kind]
+    form = conductivity * fd.dot(fd.grad(u), fd.grad(v))
+    if kind == "convection":
+        form += 60 * (1 + b) * u.dx(0) * v
+    dx, bcs = fd.dx(degree=3), [fd.DirichletBC(space, 293, [1, 3])]
+    laws = dict.fromkeys((a, b, c), uniform(-0.6, 0.6))
+    return Plain(form * dx, 1e4 * (2 + c) * v * dx, bcs, laws, 50 * v * fd.ds(2), nodes=7)
+
+
+def true_error(plain, run):
+    outputs, (mean, std) = run.expansion.outputs, plain.statistics
+    return max(abs(outputs.mean[0] - mean), abs(outputs.std[0] - std)) / std
+
+
+@pytest.mark.parametrize("method", ["galerkin", "residual", "pseudospectral", "goal"])
+@pytest.mark.parametrize(
+    ("kind", "rank"),
+    [
+        ("affine", "full"),
+        ("affine", "low"),
+        ("convection", "full"),
+        ("convection", "low"),
+        ("exponential", "full"),
+        ("entangled", "full"),
+    ],
+)
+def test_the_tolerance_is_met_and_the_estimate_is_safe(kind, rank, method):
+    run = duct(kind).check(method, 1e-4, qoi_tolerance=1e-4, rank=rank)
+    assert true_error(duct(kind), run) <= 5 * run.summary()["qoi_estimate"] <= 5e-4
+
+
+@pytest.mark.parallel(3)
+@pytest.mark.parametrize("rank", ["full", "low"])
+def test_on_several_ranks(rank):
+    duct("convection").check("galerkin", 1e-4, qoi_tolerance=1e-4, rank=rank)
+
+
+def test_modes_go_only_where_the_output_needs_them():
+    """Two unknowns that have nothing to do with each other, and an output of the first."""
+    laws = {"a": uniform(1, 3), "b": uniform(0.1, 3)}
+    terms = [(np.diag([1.0, 0]), "a"), (np.diag([0, 1.0]), "b")]
+    system = slspg.from_matrices(terms, [np.ones(2)], laws=laws, outputs=np.eye(1, 2))
+    u = slspg.solve(system, qoi_tolerance=1e-7).expansion
+    mean = np.log(3) / 2
+    std = np.sqrt(1 / 3 - mean**2)
+    assert (u.outputs.mean[0], u.outputs.std[0]) == pytest.approx((mean, std), abs=1e-7 * std)
+    assert u.basis.degrees[1] == 0
+
+
+def test_it_needs_an_output():
+    system = slspg.from_matrices([(np.eye(2), "a")], [np.ones(2)], laws={"a": uniform(1, 3)})
+    with pytest.raises(slspg.InputError, match="needs outputs"):
+        slspg.solve(system, qoi_tolerance=1e-3)
