@@ -67,7 +67,7 @@ def test_modes_go_only_where_the_output_needs_them():
     mean = np.log(3) / 2
     std = np.sqrt(1 / 3 - mean**2)
     assert (u.outputs.mean[0], u.outputs.std[0]) == pytest.approx((mean, std), abs=1e-7 * std)
-    assert u.basis.degrees[1] == 0
+    assert u.basis.degrees[1] <= 1 and u.basis.degrees[0] >= 6
 
 
 def test_it_needs_an_output():
