@@ -76,10 +76,10 @@ class Term(Generic[T]):
 
 @dataclass(frozen=True, eq=False)
 class PointEntries:
-    """What each of this rank's places adds to a matrix, for a coefficient that is 1 there.
+    """What each of this rank's places adds to a matrix or load, for a coefficient that is 1 there.
 
     Entry k adds `values[k]` at (`rows[k]`, `columns[k]`), in global numbers, and belongs to the
-    local place `places[k]`. Rows are free nodes, of any rank.
+    local place `places[k]`. Rows are free nodes, of any rank. A load's columns are 0.
     """
 
     places: Array

@@ -20,7 +20,7 @@ Those use:
 - `terms`: sums and linear images of terms;
 - `kernels`: compiled forms, and the one sparsity pattern of all matrices;
 - `places`: formulas evaluated at quadrature points or nodes;
-- `by_point`: the share of each quadrature point in a matrix;
+- `by_point`: the share of each quadrature point in a matrix or a load;
 - `numbering`: from Firedrake's degrees of freedom (dofs) to free and prescribed nodes.
 
 A *point* alone is a value of ξ, and a *place* is a value of x. A `key`, such as "pde.source", names

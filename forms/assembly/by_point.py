@@ -1,4 +1,4 @@
-"""What each quadrature point adds to a matrix."""
+"""What each quadrature point adds to a matrix or a load."""
 
 from functools import cached_property
 from typing import Any
@@ -10,7 +10,7 @@ import ufl
 from scipy import spatial
 
 from slspg.forms import firedrake_internals as internals
-from slspg.forms.assembly.numbering import Numbering
+from slspg.forms.assembly.numbering import Numbering, owned_values
 from slspg.forms.assembly.places import SpatialPoints
 from slspg.forms.mesh.geometry import reference_nodes
 from slspg.solvers.arrays import Array
@@ -18,11 +18,11 @@ from slspg.solvers.system import PointEntries
 
 
 class ByPoint:
-    """The matrices A_q in A = Σ_q c(x_q)·A_q, for a bilinear form with the scalar coefficient c.
+    """The matrices A_q in A = Σ_q c(x_q)·A_q, for a form with the scalar coefficient c.
 
     In the form, c is the function `coefficient`, whose nodes are the quadrature points x_q, the
     `places`. The form is assembled on the broken (discontinuous) space. There cells share no node,
-    so one assembly gives A_q for one quadrature point in every cell.
+    so one assembly gives A_q for one quadrature point in every cell. A linear form gives a column.
     """
 
     def __init__(
@@ -36,7 +36,23 @@ class ByPoint:
         )
 
     def warm_up(self) -> None:
-        self._assembler.assemble().petscmat.destroy()
+        self._assembled(np.zeros((0, 1), dtype=int))
+
+    def _assembled(self, cell_points: Array) -> tuple[Array, Array, list[Array]]:
+        """The broken rows and columns, and the values for each column of `cell_points`."""
+        broken, tensor, values = self._broken[0], self._assembler.allocate(), []
+        is_matrix = len(self._form.arguments()) == 2
+        rows = columns = np.arange(broken.size)
+        for one_in_each_cell in cell_points.T:
+            self._coefficient.dat.data_wo[:] = 0.0
+            self._coefficient.dat.data_wo[one_in_each_cell] = 1.0
+            self._assembler.assemble(tensor)
+            values.append(tensor.petscmat.getValuesCSR()[2] if is_matrix else owned_values(tensor))
+        if is_matrix:
+            starts, columns, _ = tensor.petscmat.getValuesCSR()
+            rows, columns = np.repeat(rows, np.diff(starts)), columns - broken.first
+            tensor.petscmat.destroy()
+        return rows, columns, values
 
     def entries(self, weights: Array) -> PointEntries:
         """The entries of weights[q]·A_q in the rows of free nodes, for this rank's places q."""
@@ -54,24 +70,16 @@ class ByPoint:
         place_of = np.full(space.node_set.size, -1, dtype=np.int32)
         place_of[self._places.chosen] = np.arange(self._places.count)
 
-        tensor, values = self._assembler.allocate(), []
-        for one_in_each_cell in cell_points.T:
-            self._coefficient.dat.data_wo[:] = 0.0
-            self._coefficient.dat.data_wo[one_in_each_cell] = 1.0
-            starts, columns, found = self._assembler.assemble(tensor).petscmat.getValuesCSR()
-            values.append(found)
-        tensor.petscmat.destroy()
-
-        rows = np.repeat(np.arange(broken.size), np.diff(starts))
+        rows, columns, values = self._assembled(cell_points)
         is_free = number_of < numbering.n_x
         in_subdomain = place_of[cell_points[cell_of, 0]] >= 0
         kept = (is_free & in_subdomain)[rows]
-        rows, columns = rows[kept], columns[kept] - broken.first
+        rows, columns = rows[kept], columns[kept]
         places = place_of[cell_points].T[:, cell_of[rows]].ravel()
         return PointEntries(
             places=places,
             rows=np.tile(number_of[rows], len(values)),
-            columns=np.tile(number_of[columns], len(values)),
+            columns=np.tile(number_of[columns] * (len(self._form.arguments()) == 2), len(values)),
             values=np.concatenate([found[kept] for found in values]) * weights[places],
         )
 

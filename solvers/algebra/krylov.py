@@ -254,7 +254,9 @@ class KrylovSolver(CoupledSolver):
             # A(ξ) can be indefinite where its mean is not.
             self._configure(definite=False)
             return self._converge(watcher, side, start)
-        if reason <= 0 and self.is_rough and "ksp_max_it" not in PETSc.Options():
+        # Round-off shows as a breakdown, and a slow solve would only be as slow again.
+        is_slow = watcher.stagnated or reason == _Reason.DIVERGED_MAX_IT
+        if reason <= 0 and self.is_rough and not is_slow:
             self.is_rough = False
             self._configure(definite=self._seems_definite())
             return self._converge(watcher, side, start)

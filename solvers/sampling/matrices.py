@@ -1,46 +1,19 @@
 """The values of a matrix at many points: its coefficients there, times fixed sparse maps."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
 
 import numpy as np
 from scipy import sparse
 
 from slspg.solvers.arrays import Array
-from slspg.solvers.chaos.formula import ONE, evaluate
+from slspg.solvers.chaos.formula import evaluate
 from slspg.solvers.errors import InputError
-from slspg.solvers.linalg import kernels
 from slspg.solvers.linalg.dense import add_product
 from slspg.solvers.linalg.matrix_stack import MatrixStack
 from slspg.solvers.runtime import parallel
-from slspg.solvers.separation.coefficients import pieces
-from slspg.solvers.system import Field, FieldTerm, FormulaField, PointEntries, Term, Terms
+from slspg.solvers.sampling.place_maps import PlaceMap, field_columns
+from slspg.solvers.system import Field, FieldTerm, PointEntries, Term, Terms
 from slspg.solvers.workspace import Workspace
-
-
-def field_columns(field: Field, points: Array) -> Array:
-    """A coefficient with a row for each of this rank's places and a column for each point."""
-    if not isinstance(field, FormulaField):
-        return np.ascontiguousarray(field(points).T)
-    columns = np.empty((field.n_places, len(points)))
-    for first, piece in pieces(field, len(points)):
-        columns[first : first + piece.n_places] = piece(points).T
-    return columns
-
-
-@dataclass(frozen=True)
-class _PlaceMap:
-    """The entries that a term's coefficient at this rank's places gives, by two sparse matrices.
-
-    `own` gives this rank's entries. The rows of `foreign` go to the ranks `owners`, and those that
-    come here are added to the entries `arrivals`.
-    """
-
-    term: FieldTerm[sparse.csr_array]
-    own: kernels.Stack
-    foreign: sparse.csr_array
-    owners: Array
-    arrivals: Array
 
 
 class MatrixSampler:
@@ -82,9 +55,10 @@ class MatrixSampler:
         for k, (matrix, term) in enumerate(zip(fixed, self._fixed, strict=True)):
             self._fixed_values[:, k] = self._values_of(matrix, term.key)
         # Terms that share a field share its values.
-        self._maps: dict[Field, list[_PlaceMap]] = {}
-        for place_map in (self._place_map(*pair) for pair in by_place):
-            self._maps.setdefault(place_map.term.field, []).append(place_map)
+        self._maps: dict[Field, list[PlaceMap]] = {}
+        for pair in by_place:
+            made = PlaceMap(workspace, *pair, self._width, self._entries, len(self._keys))
+            self._maps.setdefault(made.term.field, []).append(made)
 
     def _probe(self, term: FieldTerm[sparse.csr_array]) -> sparse.csr_array:
         """The term for a coefficient with which no entry vanishes by chance."""
@@ -114,46 +88,11 @@ class MatrixSampler:
             raise InputError("its pattern of nonzeros must not change with ξ", name)
         return np.bincount(self._position[places], matrix.data[nonzero], len(self._keys))
 
-    def _place_map(self, term: FieldTerm[sparse.csr_array], entries: PointEntries) -> _PlaceMap:
-        bounds, comm = self._workspace.bounds, self._workspace.comm
-        n_places, offset = (
-            term.field(self._workspace.centre).shape[1],
-            bounds[comm.rank] * self._width,
-        )
-        keys = self._key(entries.rows, entries.columns)
-        nonzero, is_own = entries.values != 0, parallel.owners(bounds, entries.rows) == comm.rank
-
-        def matrix(rows: Array, some: Array, height: int) -> sparse.csr_array:
-            where = rows, entries.places[some]
-            return sparse.csr_array((entries.values[some], where), (height, n_places))
-
-        own = matrix(
-            self._entries(keys[nonzero & is_own] - offset), nonzero & is_own, len(self._keys)
-        )
-        foreign_keys, rows = np.unique(keys[nonzero & ~is_own], return_inverse=True)
-        foreign = matrix(rows, nonzero & ~is_own, len(foreign_keys))
-        owners = parallel.owners(bounds, foreign_keys // self._width)
-        (arrived,) = parallel.route(comm, owners, [foreign_keys])
-        graph = kernels.Graph(kernels.int32(own.indptr), kernels.int32(own.indices), n_places)
-        record = kernels.Stack(graph, own.data[:, None])
-        return _PlaceMap(term, record, foreign, owners, self._entries(arrived - offset))
-
     def _values_of_fields(self, points: Array) -> Iterator[Array]:
         """Those of each term that has a field."""
-        comm, n_entries = self._workspace.comm, len(self._keys)
         for field, place_maps in self._maps.items():
             columns = field_columns(field, points)
-            for place_map in place_maps:
-                values, block = (
-                    np.empty((n_entries, len(points))),
-                    kernels.Rows(columns, columns[:0]),
-                )
-                kernels.rows(place_map.own, block, 0, n_entries, values[:, None])
-                (arrived,) = parallel.route(comm, place_map.owners, [place_map.foreign @ columns])
-                np.add.at(values, place_map.arrivals, arrived)
-                if place_map.term.factor != ONE:
-                    values *= place_map.term.factor(points)
-                yield values
+            yield from (place_map(columns, points) for place_map in place_maps)
         for term in self._assembled_anew:
             matrices = (sparse.coo_array(term.assemble(c)) for c in term.field(points))
             values = np.column_stack([self._values_of(matrix, term.key) for matrix in matrices])

@@ -15,7 +15,8 @@ from slspg.solvers.runtime import parallel
 from slspg.solvers.runtime.memory import memory_per_rank
 from slspg.solvers.runtime.timing import Store, logged
 from slspg.solvers.sampling.matrices import MatrixSampler
-from slspg.solvers.system import MOST_BATCH_NUMBERS, MOST_BATCH_POINTS, Term, Terms
+from slspg.solvers.sampling.place_maps import PlaceMap, field_columns
+from slspg.solvers.system import MOST_BATCH_NUMBERS, MOST_BATCH_POINTS, FieldTerm, Term, Terms
 from slspg.solvers.workspace import Workspace
 
 # Of a rank's memory. Batches beyond it are made again for each product.
@@ -40,6 +41,11 @@ class Sampler:
         numbers = parallel.longest(comm, len(self._matrix.pattern.columns) + self._system.n_local)
         self.width = int(np.clip(MOST_BATCH_NUMBERS // numbers // 16 * 16, 16, MOST_BATCH_POINTS))
         self._room = int(KEPT_SHARE * memory_per_rank(comm) / (8 * numbers * self.width))
+        self._load_maps = {
+            term: PlaceMap(workspace, term, term.by_point(), 1, np.asarray, self._system.n_local)
+            for term in self._system.load
+            if isinstance(term, FieldTerm) and term.by_point
+        }
         self._kept_rules: Hashable = None
         self._kept: Store = {}
 
@@ -53,6 +59,8 @@ class Sampler:
         for term in terms:
             if isinstance(term, Term):
                 found += np.outer(self.workspace.assembled(term), term.factor(points))
+            elif term in self._load_maps:
+                found += self._load_maps[term](field_columns(term.field, points), points)
             else:
                 columns = np.column_stack([term.assemble(c) for c in term.field(points)])
                 found += columns * term.factor(points)

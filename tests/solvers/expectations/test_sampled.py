@@ -8,6 +8,7 @@ import pytest
 from dense_oracle import Oracle, normal_rule, piecewise_rule, stiffness, tensor
 from mpi4py import MPI
 from plain_loop import Plain, uniform
+from scipy import sparse
 
 import slspg
 from slspg.solvers.chaos.basis import index_set
@@ -184,3 +185,46 @@ def test_fields_in_a_mixed_form_its_boundary_values_and_its_output(method):
 def test_too_few_points_are_refused():
     with pytest.raises(slspg.InputError, match=r"solve\.samples: 10 modes need at least 20"):
         solve("galerkin", samples=12)
+
+
+def chain(contrast, unit):
+    """Springs in a row, of which the middle third is `contrast` times as stiff."""
+    x = np.linspace(0, 1, 300)
+    sizes = unit * np.where(abs(x - 0.5) < 1 / 6, contrast, 1)
+
+    def assemble(t):
+        k = sizes * (1.5 + np.tanh(0.4 * t[0] * x + 0.3 * t[1] * np.cos(3 * x) + 0.2 * t[2]))
+        return sparse.csr_array(stiffness(k)), np.ones(len(x) - 1)
+
+    return slspg.from_function(assemble, laws={"t": [slspg.law("normal")] * 3})
+
+
+@pytest.mark.parametrize(
+    ("method", "contrast", "unit"),
+    [("galerkin", 1e7, 1), ("galerkin", 1, 1e-100), ("residual", 1, 1e60), ("residual", 1e2, 1)],
+)
+def test_the_default_solve_is_within_a_thousandth_whatever_single_precision_does(
+    method, contrast, unit
+):
+    system = chain(contrast, unit)
+    quick, exact = (
+        slspg.solve(system, method, degree=3, rtol=rtol, check=0).expansion.coefficients
+        for rtol in (None, 1e-9)
+    )
+    assert np.linalg.norm(quick - exact) < 3e-3 * np.linalg.norm(exact[:, 1:])
+
+
+@pytest.mark.parallel([1, 2])
+def test_a_scale_for_each_row_gives_the_same_answer_in_fewer_iterations():
+    changes = {
+        "variables.xi.count": 4,
+        "pde.diffusivity": "1.1 + tanh(g)",
+        "qoi": {"kind": "integral"},
+    }
+    system = slspg.from_file("diffusion-1", changes | {"fields.g.correlation_length": 1})
+    whole, by_rows = (
+        slspg.solve(system, "residual", degree=2, rtol=1e-9, preconditioner=name, check=0)
+        for name in ("kronecker", "rows")
+    )
+    assert by_rows.expansion.coefficients == pytest.approx(whole.expansion.coefficients, abs=1e-7)
+    assert by_rows.iterations < 0.7 * whole.iterations

@@ -1,0 +1,72 @@
+"""From a coefficient at many points to the entries of a matrix or a vector, with no assembly."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from slspg.solvers.arrays import Array
+from slspg.solvers.chaos.formula import ONE
+from slspg.solvers.linalg import kernels
+from slspg.solvers.runtime import parallel
+from slspg.solvers.separation.coefficients import pieces
+from slspg.solvers.system import Field, FieldTerm, FormulaField, PointEntries
+from slspg.solvers.workspace import Workspace
+
+
+def field_columns(field: Field, points: Array) -> Array:
+    """A coefficient with a row for each of this rank's places and a column for each point."""
+    if not isinstance(field, FormulaField):
+        return np.ascontiguousarray(field(points).T)
+    columns = np.empty((field.n_places, len(points)))
+    for first, piece in pieces(field, len(points)):
+        columns[first : first + piece.n_places] = piece(points).T
+    return columns
+
+
+class PlaceMap:
+    """A term's `entries`, as sparse matrices from this rank's places to the values of all ranks.
+
+    An entry's key is row·`width` + column, with this rank's rows counted from 0. `position` takes
+    keys to their places among this rank's `count` values. Every method is collective.
+    """
+
+    def __init__(
+        self,
+        workspace: Workspace,
+        term: FieldTerm[Any],
+        entries: PointEntries,
+        width: int,
+        position: Callable[[Array], Array],
+        count: int,
+    ) -> None:
+        self.term, self._comm, self._count = term, workspace.comm, count
+        bounds, rank = workspace.bounds, workspace.comm.rank
+        n_places, offset = term.field(workspace.centre).shape[1], bounds[rank] * width
+        keys = entries.rows.astype(np.int64) * width + entries.columns
+        nonzero, is_own = entries.values != 0, parallel.owners(bounds, entries.rows) == rank
+
+        def matrix(rows: Array, some: Array, height: int) -> sparse.csr_array:
+            where = rows, entries.places[some]
+            return sparse.csr_array((entries.values[some], where), (height, n_places))
+
+        own = matrix(position(keys[nonzero & is_own] - offset), nonzero & is_own, count)
+        graph = kernels.Graph(kernels.int32(own.indptr), kernels.int32(own.indices), n_places)
+        self._own = kernels.Stack(graph, own.data[:, None])
+        # The rows of `_foreign` go to their `_owners`, and those that come here are `_arrivals`.
+        foreign_keys, rows = np.unique(keys[nonzero & ~is_own], return_inverse=True)
+        self._foreign = matrix(rows, nonzero & ~is_own, len(foreign_keys))
+        self._owners = parallel.owners(bounds, foreign_keys // width)
+        (arrived,) = parallel.route(self._comm, self._owners, [foreign_keys])
+        self._arrivals = position(arrived - offset)
+
+    def __call__(self, columns: Array, points: Array) -> Array:
+        """The term's values, with a column for each point, from its `field_columns` there."""
+        values = np.empty((self._count, len(points)))
+        kernels.rows(self._own, kernels.Rows(columns, columns[:0]), 0, self._count, values[:, None])
+        (arrived,) = parallel.route(self._comm, self._owners, [self._foreign @ columns])
+        np.add.at(values, self._arrivals, arrived)
+        if self.term.factor != ONE:
+            values *= self.term.factor(points)
+        return values
