@@ -20,26 +20,40 @@ _NUMBER = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)([ed][-+]?\d+)?", re.IGNORECASE
 _GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}([., '’])\d{3}(?:\1\d{3})*(?:(?!\1)[.,]\d*)?")
 # A decimal in one country and a thousand in another.
 _AMBIGUOUS = re.compile(r"[-+]?[1-9]\d{0,2}([.,])\d{3}")
+_SUMMARY = re.compile(
+    r"((grand |sub-?)?totals?|sum|mean|average|avg|median|std|st\.? ?dev|min(imum)?|max(imum)?)\W*",
+    re.IGNORECASE,
+)
 
 Row = tuple[int, list[str]]
 
 
 def read_columns(
-    path: Path, names: Sequence[str] | None, advice: str, skip_blank: bool = False
+    path: Path, names: Sequence[str] | None, advice: str, is_sample: bool = False
 ) -> tuple[Array, list[int]]:
     """The numbers under the headings `names`, of shape (rows, names), and the line of each row.
 
     With None, the file must have a single column. `advice` follows the news that one is missing.
-    `skip_blank` passes over the rows that have nothing in these columns.
+    If the rows are a sample of measurements, blank ones are passed over, and a total is refused.
     """
     text = decode(read_bytes(path), str(path)).translate(PLAIN_CHARACTERS)
     try:
         names = names or [_lone_heading(text)]
         delimiter, rows = _columns(text, names, advice)
-        rows = [row for row in rows if any(row[1]) or not skip_blank]
+        if is_sample:
+            rows = [row for row in rows if any(row[1])]
+            _refuse_summaries(_rows(text, delimiter), {line for line, _ in rows})
         return _numbers(rows, names, delimiter), [line for line, _ in rows]
     except (InputError, csv.Error) as error:
         raise InputError(str(error), str(path)) from None
+
+
+def _refuse_summaries(rows: Sequence[Row], lines: set[int]) -> None:
+    for line, cells in rows:
+        if line in lines and _SUMMARY.fullmatch(label := next(filter(None, cells))):
+            raise InputError(
+                f"line {line} is labelled '{label}', so it is no measurement: delete it"
+            )
 
 
 def _lone_heading(text: str) -> str:

@@ -25,7 +25,7 @@ def law(distribution: str, /, **parameters: Any) -> laws.Law:
         raise InputError(f"expected the heading of a column, got {column!r}", "column")
     advice = "`column` must be one of the file's headings"
     try:
-        table, _ = read_columns(Path(file), [column] if column else None, advice, skip_blank=True)
+        table, _ = read_columns(Path(file), [column] if column else None, advice, is_sample=True)
     except InputError as error:
         raise InputError(str(error), "file") from None
     try:

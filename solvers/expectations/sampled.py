@@ -75,13 +75,17 @@ class SampledExpectations(Expectations):
     def least_squares_equations(self, basis: Basis) -> Equations:
         return SampledEquations(self, basis, least_squares=True)
 
+    def typical_batches(self, count: int) -> Iterator[Batch]:
+        """Those of a few Sobol points of the law itself."""
+        points = self.workspace.variables.sample(count)
+        points = points[(evaluate(self.workspace.guards, points) > 0).all(axis=1)]
+        return self.sampler.batches(Rule(points, np.full(len(points), 1 / len(points))))
+
     @shared("assemble")
     def plain_mean(self) -> tuple[MatrixStack, bool]:
         """A₀ with no weighting, and whether A is symmetric at a few points."""
-        points = self.workspace.variables.sample(_POINTS_OF_THE_MEAN)
-        points = points[(evaluate(self.workspace.guards, points) > 0).all(axis=1)]
         sums = []
-        for batch in self.sampler.batches(Rule(points, np.full(len(points), 1 / len(points)))):
+        for batch in self.typical_batches(_POINTS_OF_THE_MEAN):
             pattern, values = batch.matrices.pattern, batch.matrices.values
             sums.append(values @ batch.rule.weights)
         is_symmetric = MatrixStack(
@@ -248,8 +252,8 @@ class SampledEquations(Equations):
     def row_features(self) -> Array | None:
         if self.expectations.weighting:
             return None
-        batch, _ = next(self._batches())
-        scales = self._row_projection @ batch.matrices.values[:, :_POINTS_OF_THE_FEATURES]
+        batches = self.expectations.typical_batches(_POINTS_OF_THE_FEATURES)
+        scales = np.hstack([self._row_projection @ batch.matrices.values for batch in batches])
         return np.asarray(np.log(np.abs(scales) + 1e-2) / np.sqrt(scales.shape[1]))
 
     def row_scale_moments(self, averaging: sparse.csr_array) -> list[Array]:

@@ -106,6 +106,7 @@ def test_a_lone_column_needs_no_name(tmp_path, text):
         ("a,b\n1,2\n3,4\n", "c", "no column for c"),
         ("a\n1\nn/a\n", "a", "line 3, column 'a': expected a finite number"),
         ("a\n", "a", "at least two"),
+        ("site,a\nA,1\nB,2\nTotal:,3\n", "a", "line 4 is labelled"),
     ],
 )
 def test_a_file_that_gives_no_values_is_refused(tmp_path, text, column, message):
