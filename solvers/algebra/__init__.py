@@ -1,9 +1,10 @@
 """The third choice: how the coupled equations T₁ū = T₂ are solved.
 
 `base` has the interface: a solver is set up once for some `Equations`, and takes right-hand sides.
-`krylov` solves with a PETSc KSP, on either of the `operators`, with one of the `preconditioners`
-or the `row_wise` one. `vectors` passes blocks to and from PETSc, `watcher` follows the iterations,
-and `refinement` tests the true residual. `schur` first eliminates most modes, where that is exact.
+`krylov` solves with a PETSc KSP, on either of the `operators`, with one of the `preconditioners`,
+or for least squares the `row_wise` or the `direct` one. `vectors` passes blocks to and from PETSc,
+`watcher` follows the iterations, and `refinement` tests the true residual. `schur` first eliminates
+most of the modes, where that is exact.
 """
 
 from typing import TYPE_CHECKING
@@ -24,4 +25,5 @@ PRECONDITIONERS: "Registry[Preconditioner]" = Registry(
     kronecker="preconditioners.Kronecker",
     collocation="preconditioners.Collocation",
     rows="row_wise.RowWise",
+    direct="direct.Direct",
 )

@@ -3,7 +3,8 @@
 from abc import abstractmethod
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
-from functools import cached_property, partial
+from dataclasses import replace
+from functools import cache, cached_property, partial
 from typing import ClassVar, Literal
 
 import numpy as np
@@ -11,6 +12,7 @@ from petsc4py import PETSc
 
 from slspg.solvers.algebra import PRECONDITIONERS
 from slspg.solvers.algebra.base import CoupledSolver, Monitor
+from slspg.solvers.algebra.direct import can_factorise
 from slspg.solvers.algebra.preconditioners import Preconditioner
 from slspg.solvers.algebra.refinement import Refinement, field_units, ill_conditioned
 from slspg.solvers.algebra.vectors import BlockVectors
@@ -20,7 +22,7 @@ from slspg.solvers.errors import ConvergenceError, InputError
 from slspg.solvers.expectations.base import Equations, RightHandSide
 from slspg.solvers.runtime import parallel
 from slspg.solvers.runtime.timing import logged
-from slspg.solvers.settings import DEFAULT_RTOL, Route
+from slspg.solvers.settings import DEFAULT_RTOL, Choice, Route
 from slspg.solvers.spatial.petsc_solves import reason_name, refusing_bad_options
 
 _MOST_ITERATIONS = 2000
@@ -39,6 +41,10 @@ _KSP_TYPES = {
     (False, False): "gmres",
     (False, True): "fgmres",
 }
+
+
+def _has_ksp_options() -> bool:
+    return any(name in PETSc.Options() for name in ("ksp_type", "ksp_max_it"))
 
 
 class _PreconditionerContext:
@@ -167,11 +173,33 @@ class KrylovSolver(CoupledSolver):
         side, y = self.equations.right_hand_side(load), np.zeros(self.vectors.shape)
         if parallel.everywhere(self._workspace.comm, not side.values.any()):
             return side.coefficients(y), 0
-        refinement = self._refinement(side)
         # Each pass finds a correction of y, which starts as zero.
         with self._watching(monitor, lambda step: side.coefficients(y + step)) as watcher:
-            y += self._first_pass(watcher, side, start, refinement.relative_tolerance)
-            return refinement(y, partial(self._correction, watcher)), watcher.iterations
+
+            def passes() -> tuple[Array, int]:
+                refinement, y[:] = self._refinement(side), 0
+                y[:] = self._first_pass(watcher, side, start, refinement.relative_tolerance)
+                return refinement(y, partial(self._correction, watcher)), watcher.iterations
+
+            try:
+                return passes()
+            except ConvergenceError:
+                if not self._has_fallback():
+                    raise
+            self._fall_back()
+            return passes()
+
+    def _has_fallback(self) -> bool:
+        """Whether `auto` may still turn to the preconditioner `direct`."""
+        is_open = self.route.may_reduce and self.route.preconditioner.name != "direct"
+        return is_open and not _has_ksp_options() and can_factorise(self.equations)
+
+    def _fall_back(self) -> None:
+        choice = Choice("direct", "the solve was too slow without it")
+        self.route = replace(self.route, preconditioner=choice)
+        del self._preconditioner
+        self._set_preconditioner(self._ksp.pc, self._ksp.getOperators()[0])
+        self._configure(definite=True)
 
     @logged("Solve")
     def guess(self) -> Array | None:
@@ -234,13 +262,14 @@ class KrylovSolver(CoupledSolver):
         tolerance: Callable[[Array], float],
     ) -> Array:
         """Y, or an error. With a rule of points, the `tolerance` for the iterate ends the pass."""
-        if (share := self._error_share) is None:
-            return self._converge(watcher, side, start)
-        watcher.tolerance, self.is_rough = tolerance, share > _ROUGH_SHARE and self._has_own_pc
+        watcher.has_fallback = cache(self._has_fallback)
+        if (share := self._error_share) is not None:
+            watcher.tolerance = tolerance
+            self.is_rough = share > _ROUGH_SHARE and self._has_own_pc
         try:
             return self._converge(watcher, side, start)
         finally:
-            watcher.tolerance, self.is_rough = None, False
+            watcher.tolerance, watcher.has_fallback, self.is_rough = None, None, False
 
     def _converge(self, watcher: Watcher, side: RightHandSide, start: Array | None) -> Array:
         ksp = self._ksp
@@ -276,7 +305,6 @@ class KrylovSolver(CoupledSolver):
             f"the coupled solve did not converge ({cause} after {watcher.iterations} iterations of "
             f"{self._ksp.getType()})"
         )
-        has_options = any(name in PETSc.Options() for name in ("ksp_type", "ksp_max_it"))
-        if has_options or not self._has_own_pc:
+        if _has_ksp_options() or not self._has_own_pc:
             return ConvergenceError(f"{finding}. Try other PETSc options, or none")
         return ConvergenceError(ill_conditioned(self.equations, finding))

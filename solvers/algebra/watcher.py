@@ -11,6 +11,8 @@ from slspg.solvers.arrays import Array
 
 # From here on, the second half of the iterations must at least halve the residual.
 _PATIENCE = 400
+# And from here on they must gain two digits, if there is a stronger preconditioner to turn to.
+_SHORT_PATIENCE = 200
 # An iterate says too little about the solution until the residual has fallen to this share.
 _FIRST_LOOK = 1e-2
 
@@ -20,6 +22,7 @@ class Watcher:
 
     `to_coefficients` takes the iterate of the pass to U. `iterations` counts the earlier passes.
     If `tolerance` is set, it takes that U to a relative residual at which the pass has converged.
+    If `has_fallback` is set, a slow pass ends as soon as that gives True.
     """
 
     def __init__(
@@ -33,13 +36,22 @@ class Watcher:
         self.iterations = 0
         self.stagnated = False
         self.tolerance: Callable[[Array], float] | None = None
+        self.has_fallback: Callable[[], bool] | None = None
         self._next_look = np.inf
 
     def _stagnates(self, iteration: int, norm: float) -> bool:
         least = self._least_norms
         del least[iteration:]
         least.append(min([norm, *least[-1:]]))
-        if iteration < _PATIENCE or least[-1] <= 0.5 * least[len(least) // 2]:
+        left = least[-1] / max(least[len(least) // 2], 1e-300)
+        if (
+            iteration >= _SHORT_PATIENCE
+            and left > 1e-2
+            and self.has_fallback
+            and self.has_fallback()
+        ):
+            return True
+        if iteration < _PATIENCE or left <= 0.5:
             return False
         # A user who sets the limit wants that many iterations.
         return "ksp_max_it" not in PETSc.Options()

@@ -144,6 +144,8 @@ class Equations(ABC):
     inverse_weight: MatrixStack | None = None
     # A user's weighting may have a null space.
     may_be_singular = False
+    # Whether `blocks` can form T₁.
+    has_blocks = False
     # The share of the basis's error that a rule adds, if it is one of points. Solving far more
     # accurately than that gains nothing.
     error_share: float | None = None

@@ -134,6 +134,7 @@ class KroneckerEquations(Equations):
     expectations: KroneckerExpectations
     operator: KroneckerSum
     load_modes: Array
+    has_blocks = True
 
     def __init__(self, expectations: KroneckerExpectations, basis: Basis) -> None:
         self.expectations, self.basis = expectations, basis

@@ -154,6 +154,7 @@ class SampledEquations(Equations):
     """
 
     expectations: SampledExpectations
+    has_blocks = True
 
     def __init__(
         self,

@@ -14,7 +14,11 @@ import slspg
 def duct(kind):
     """Heat in a duct of 2 cm, at room temperature, with the outlet's temperature as the output."""
     space = fd.FunctionSpace(fd.RectangleMesh(12, 6, 0.04, 0.02), "CG", 1)
-    u, v, (x, y) = fd.TrialFunction(space), fd.TestFunction(space), fd.SpatialCoordinate(space.mesh())
+    u, v, (x, y) = (
+        fd.TrialFunction(space),
+        fd.TestFunction(space),
+        fd.SpatialCoordinate(space.mesh()),
+    )
     a, b, c = (fd.Constant(0) for _ in "abc")
     conductivity = {
         "affine": 1 + a * fd.sin(100 * x) + b * y * 30,

@@ -1,0 +1,90 @@
+"""The last resort for least squares: a Cholesky factor of T₁ itself.
+
+The other preconditioners take ‖A(ξ)v‖ to be near ‖A₀v‖. For a slender solid or a saddle point it
+can be thousands of times that, and CG then stalls. Forming T₁ loses digits, but as a preconditioner
+for the matrix-free product that only costs a few iterations.
+"""
+
+from contextlib import ExitStack
+
+from petsc4py import PETSc
+
+from slspg.solvers.algebra.preconditioners import Preconditioner
+from slspg.solvers.algebra.vectors import BlockVectors
+from slspg.solvers.arrays import Array
+from slspg.solvers.errors import InputError
+from slspg.solvers.expectations.base import Equations
+from slspg.solvers.runtime.memory import memory_per_rank
+
+# AᵀA has about so many times the fill of A.
+_FILL_OF_THE_NORMAL_MATRIX = 4
+# With the blocks and the formed matrix.
+_BYTES_PER_FACTOR_ENTRY = 20
+_MOST_FACTOR_ENTRIES = 6e8
+# This share of the diagonal keeps round-off from making a pivot negative.
+_SHIFT = 2e-15
+
+
+def can_factorise(equations: Equations) -> bool:
+    """Whether T₁ is of least squares, can be formed, and has a factor that fits. Collective."""
+    if not (
+        equations.is_least_squares
+        and equations.has_blocks
+        and PETSc.Sys.hasExternalPackage("mumps")
+    ):
+        return False
+    workspace, mean = equations.expectations.workspace, equations.expectations.mean()
+    if equations.inverse_weight is not None or not mean.pattern.is_square:
+        return False
+    entries = (
+        _FILL_OF_THE_NORMAL_MATRIX * workspace.spatial(mean).factor_entries * equations.width**2
+    )
+    room = workspace.comm.size * memory_per_rank(workspace.comm) / _BYTES_PER_FACTOR_ENTRY
+    return 0 < entries <= min(room, _MOST_FACTOR_ENTRIES)
+
+
+class Direct(Preconditioner):
+    def __init__(self, equations: Equations) -> None:
+        if not can_factorise(equations):
+            cause = "'direct' needs a least-squares method, and a problem small enough to form T₁"
+            raise InputError(f"{cause}. Use 'auto'", "solve.preconditioner")
+        super().__init__(equations)
+        workspace = self._workspace
+        self._vectors = BlockVectors(
+            workspace.comm, (workspace.system.n_local, equations.width), "F"
+        )
+        self._factor = workspace.ledger.timed("factorise", self._cholesky)
+
+    def _cholesky(self) -> PETSc.PC:
+        comm, blocks = self._workspace.comm, self.equations.blocks()
+        with ExitStack() as owned:
+            nest = PETSc.Mat().createNest(blocks, comm=comm)
+            matrix = nest.convert("aij", PETSc.Mat())
+            diagonal = matrix.getDiagonal()
+            for made in (
+                nest,
+                matrix,
+                diagonal,
+                *(b for row in blocks for b in row if b is not None),
+            ):
+                owned.callback(made.destroy)
+            diagonal.scale(1 + _SHIFT)
+            matrix.setDiagonal(diagonal)
+            matrix.setOption(PETSc.Mat.Option.SPD, True)
+            factor = PETSc.PC().create(comm)
+            factor.setOperators(matrix)
+            factor.setType("cholesky")
+            factor.setFactorSolverType("mumps")
+            factor.setUp()
+        return factor
+
+    def apply(self, r: Array, out: Array) -> None:
+        source, target = self._vectors.vector(r), self._vectors.vector(out.copy("F"))
+        self._factor.apply(source, target)
+        out[:] = self._vectors.unknown(target)
+        source.destroy()
+        target.destroy()
+
+    def destroy(self) -> None:
+        super().destroy()
+        self._factor.destroy()
