@@ -4,8 +4,9 @@ The expectation of a product is the product of one-dimensional tables, so the co
 exponential in the number of variables, and polynomial factors give exact, sparse matrices.
 """
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
+from functools import cache, lru_cache
 
 import numpy as np
 from scipy import linalg, sparse
@@ -23,6 +24,7 @@ from slspg.solvers.errors import require_accuracy
 
 _MOST_ENTRIES = 2_000_000
 _DENSE_SHARE = 0.25
+_RECENT = 8
 Tables = dict[int, dict[Formula, Array]]
 
 
@@ -100,8 +102,15 @@ class ProductMoments:
     def __init__(self, variables: Variables) -> None:
         self.variables, self._probe = variables, Probe(variables)
         self._expansions: dict[Formula, Formula] = {}
+        # The steps of an adaptive basis ask for the same things again and again.
+        self._products_of = cache(self._find_products)
+        self._axis_tables = lru_cache(4 * len(variables))(self._find_axis_tables)
+        self._recent: dict[Hashable, sparse.csr_array] = {}
 
     def _products(self, factors: Sequence[Formula]) -> list[_Product]:
+        return self._products_of(tuple(factors))
+
+    def _find_products(self, factors: tuple[Formula, ...]) -> list[_Product]:
         products = []
         for owner, factor in enumerate(factors):
             for scale, parts, rest in univariate_products(factor, self._probe):
@@ -129,14 +138,23 @@ class ProductMoments:
             for m, counts in rows.items():
                 counts[ONE] = max(int(degrees[m]) + 1 for _, degrees in needs)
         return {
-            m: axis_tables(self.variables, m, counts, None if columns is None else columns[m] + 1)
-            for m, counts in rows.items()
+            m: self._axis_tables(m, tuple(own.items()), None if columns is None else columns[m] + 1)
+            for m, own in rows.items()
         }
 
+    def _find_axis_tables(
+        self, index: int, rows: tuple[tuple[Formula, int], ...], columns: int | None
+    ) -> dict[Formula, Array]:
+        return axis_tables(self.variables, index, dict(rows), columns)
+
     def _sparse(self, factors: Sequence[Formula], rows: Basis, columns: Basis) -> sparse.csr_array:
-        products = self._products(factors)
-        tables = self._tables([(products, rows.degrees)], columns.degrees)
-        return _between(products, len(factors), tables, rows.indices, columns.indices)
+        key = tuple(factors), rows.keys.tobytes(), columns.keys.tobytes()
+        if key not in self._recent:
+            products = self._products(factors)
+            tables = self._tables([(products, rows.degrees)], columns.degrees)
+            found = _between(products, len(factors), tables, rows.indices, columns.indices)
+            self._recent = dict([*self._recent.items(), (key, found)][-_RECENT:])
+        return self._recent[key]
 
     def galerkin(
         self,

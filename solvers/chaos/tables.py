@@ -1,17 +1,26 @@
 """One variable's share of the moments of a product: the tables E[f·π_i·χ_k]."""
 
 from collections.abc import Mapping
+from functools import lru_cache
 
 import numpy as np
 from scipy import linalg
 
 from slspg.solvers.arrays import Array
 from slspg.solvers.chaos.adaptive import Rule
+from slspg.solvers.chaos.base import Law
 from slspg.solvers.chaos.formula import Formula, evaluate
 from slspg.solvers.chaos.laws import Normal, Variables
 from slspg.solvers.chaos.polynomials import hermite_triple_products
 from slspg.solvers.chaos.rules import axis_breaks, axis_rule
 from slspg.solvers.chaos.structure import polynomial_degree
+
+
+@lru_cache(256)
+def _on_gauss_rule(law: Law, count: int, degree: int) -> tuple[Array, Array, Array]:
+    """Its nodes, its weights, and the polynomials there. Many variables often share one law."""
+    t, weights = law.gauss(count)
+    return t, weights, law.polynomials(t, degree)
 
 
 def _polynomial_table(
@@ -22,8 +31,7 @@ def _polynomial_table(
     if factor.op == "orthonormal" and isinstance(law, Normal):
         return hermite_triple_products(degree, rows, columns)
     reached = min(columns, rows + degree)
-    t, weights = law.gauss((rows + reached + degree) // 2)
-    psi = law.polynomials(t, max(rows, reached) - 1)
+    t, weights, psi = _on_gauss_rule(law, (rows + reached + degree) // 2, max(rows, reached) - 1)
     left = psi[:, :rows].T * (weights * factor(variables.along(index, t)))
     table = np.zeros((rows, columns))
     table[:, :reached] = _without_round_off(left, psi[:, :reached])

@@ -2,17 +2,19 @@
 
 import warnings
 from collections.abc import Sequence
-from functools import partial
+from functools import lru_cache, partial
 
 import numpy as np
 from scipy import special
 
 from slspg.solvers.arrays import Array
 from slspg.solvers.chaos.adaptive import NotIntegrableError
+from slspg.solvers.chaos.base import Law
 from slspg.solvers.chaos.basis import Basis
 from slspg.solvers.chaos.formula import Formula, evaluate
 from slspg.solvers.chaos.laws import Variables
 from slspg.solvers.chaos.rules import axis_window
+from slspg.solvers.chaos.structure import polynomial_degree
 from slspg.solvers.errors import AccuracyWarning, InputError
 from slspg.solvers.expectations.weighting import scale_formula
 from slspg.solvers.runtime import parallel
@@ -42,7 +44,10 @@ def _require_integrable(
         evaluate([f for f in formulas if not f.variables], variables.centre[None])
     ).all():
         raise InputError("is not finite (it gives NaN or infinity)", key)
+    are_polynomials = all(polynomial_degree(formula) is not None for formula in formulas)
     for m in sorted(frozenset().union(*(formula.variables for formula in formulas))):
+        if are_polynomials and variables.laws[m].has_all_moments:
+            continue
         try:
             axis_window(variables, m, int(basis.degrees[m]), integrands)
         except NotIntegrableError as error:
@@ -85,19 +90,29 @@ def _nearest_failure(variables: Variables, formula: Formula) -> Array | None:
     rays = np.vstack([axes, -axes, downhill])
     rays /= np.maximum(np.linalg.norm(rays, axis=1, keepdims=True), 1e-300)
     reach = _FARTHEST_SCORE * np.linspace(0, 1, 601)
-    scores = (reach[:, None, None] * rays).reshape(-1, len(variables))
-    failed = np.flatnonzero(formula(variables.at_scores(scores)) <= 0)
-    return scores[failed[0]] if len(failed) else None
+    # Most rays move along a single axis, and quantiles are slow.
+    points = np.empty((len(variables), len(reach), len(rays)))
+    for m, law in enumerate(variables.laws):
+        steps, step_of_ray = np.unique(rays[:, m], return_inverse=True)
+        points[m] = law.at_score(np.outer(reach, steps).ravel())[0].reshape(len(reach), -1)[
+            :, step_of_ray
+        ]
+    failed = np.flatnonzero(formula(points.reshape(len(variables), -1).T) <= 0)
+    return reach[failed[0] // len(rays)] * rays[failed[0] % len(rays)] if len(failed) else None
+
+
+@lru_cache(256)
+def _reach(law: Law, degree: int, upper: bool) -> float:
+    """The size of the score of the last Gauss node on one side."""
+    grid = np.linspace(-_FARTHEST_SCORE, _FARTHEST_SCORE, 481)
+    node = law.gauss(degree + 1)[0][-1 if upper else 0]
+    return max(abs(float(np.interp(node, law.at_score(grid)[0], grid))), 1e-9)
 
 
 def _is_reached(basis: Basis, scores: Array) -> bool:
     """Whether the scores lie inside the ellipsoid through each variable's last Gauss node."""
-    grid = np.linspace(-_FARTHEST_SCORE, _FARTHEST_SCORE, 481)
-    reaches = [
-        np.interp(law.gauss(int(degree) + 1)[0][-1 if z > 0 else 0], law.at_score(grid)[0], grid)
-        for law, degree, z in zip(basis.variables.laws, basis.degrees, scores, strict=True)
-    ]
-    return bool(np.sum(np.square(scores / np.maximum(np.abs(reaches), 1e-9))) <= 1)
+    reaches = list(map(_reach, basis.variables.laws, basis.degrees.tolist(), scores > 0))
+    return bool(np.sum(np.square(scores / reaches)) <= 1)
 
 
 def _riskiest_places(system: ParameterizedSystem, field: FormulaField) -> list[Formula]:
@@ -113,11 +128,22 @@ def _riskiest_places(system: ParameterizedSystem, field: FormulaField) -> list[F
     return lowest_places(field, system.comm, system.variables.at_scores(scores), merits)
 
 
-def _failures(system: ParameterizedSystem, key: str) -> list[tuple[Formula, Array]]:
-    """The coefficient at some places where it can be ≤ 0, each with the nearest such scores."""
-    places = _riskiest_places(system, system.positive[key])
-    found = [(formula, _nearest_failure(system.variables, formula)) for formula in places]
-    return [(formula, scores) for formula, scores in found if scores is not None]
+def _failures(system: ParameterizedSystem, key: str) -> list[tuple[Formula, Array, float]]:
+    """The coefficient at some places where it can be ≤ 0, with the scores and the chance."""
+    variables, failures = system.variables, []
+    for formula in _riskiest_places(system, system.positive[key]):
+        if (scores := _nearest_failure(variables, formula)) is None:
+            continue
+        if not scores.any():
+            raise InputError("must be positive, but is not so everywhere in the domain", key)
+        distance, probability = np.linalg.norm(scores), 0.0
+        # Sampling can only find something if all that lies beyond this distance is likely enough.
+        if special.chdtrc(len(formula.variables), distance**2) >= _FAR_TAIL:
+            probability = float(np.mean(formula(variables.sample(2**14)) <= 0))
+        if probability < _FAR_TAIL:
+            probability = float(special.ndtr(-distance))
+        failures.append((formula, scores, probability))
+    return failures
 
 
 def require_positive(workspace: Workspace, basis: Basis, key: str) -> list[Formula]:
@@ -127,12 +153,7 @@ def require_positive(workspace: Workspace, basis: Basis, key: str) -> list[Formu
     """
     variables, guards, worst = workspace.variables, [], 0.0
     search = partial(_failures, workspace.system, key)
-    for formula, scores in workspace.kept((_failures, key), "check", search):
-        if not scores.any():
-            raise InputError("must be positive, but is not so everywhere in the domain", key)
-        probability = float(np.mean(formula(variables.sample(2**14)) <= 0))
-        if probability < _FAR_TAIL:
-            probability = float(special.ndtr(-np.linalg.norm(scores)))
+    for formula, scores, probability in workspace.kept((_failures, key), "check", search):
         if probability >= _FAR_TAIL or _is_reached(basis, scores):
             values = variables.physical(variables.at_scores(scores[None]))[0]
             where = ", ".join(

@@ -1,6 +1,7 @@
 """Which nodes and outputs of an expansion vary, and how much of their spread it still misses."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -24,7 +25,13 @@ _SAFETY = 2.0
 
 def _factor_samples(problem: SpectralProblem) -> Array:
     """The outputs' factors φ_k, with a row for each of some points."""
-    return evaluate(problem.output_terms()[0], problem.workspace.variables.sample(_SAMPLES))
+    workspace, factors = problem.workspace, tuple(problem.output_terms()[0])
+    if not any(factor.variables for factor in factors):
+        return evaluate(factors, workspace.centre)
+    points = workspace.kept(
+        _factor_samples, "report", partial(workspace.variables.sample, _SAMPLES)
+    )
+    return evaluate(factors, points)
 
 
 def output_noise(problem: SpectralProblem, nodes: Array) -> Array:
