@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from functools import reduce
+from functools import lru_cache, reduce
 from typing import Any, TypeVar
 
 import numpy as np
@@ -158,8 +158,8 @@ class Formula:
             return evaluate([self], points)[:, 0]
         width = len(next(iter(arrays.values()))) if arrays else 1
         seen: dict[Formula, Any] = {}
-        for node in self.subtrees():
-            if node.op == "add" and sum(map(_is_outer_product, node.args)) > 1:
+        with np.errstate(all="ignore"):
+            for node in _sums_of_outer_products(self):
                 seen[node] = _sum_of_outer_products(node, points, arrays, seen)
         return np.broadcast_to(_values(self, points, arrays, seen), (len(points), width))
 
@@ -273,6 +273,13 @@ def _is_outer_product(formula: Formula) -> bool:
     return formula.op == "mul" and is_mixed[0] and not any(is_mixed[1:])
 
 
+@lru_cache(64)
+def _sums_of_outer_products(formula: Formula) -> list[Formula]:
+    """The subtrees that add up several such products, each after those within it."""
+    sums = (node for node in formula.subtrees() if node.op == "add")
+    return [node for node in sums if sum(map(_is_outer_product, node.args)) > 1]
+
+
 def _sum_of_outer_products(
     total: Formula, points: Array, arrays: Mapping[Hashable, Array], seen: dict[Formula, Any]
 ) -> Array:
@@ -285,12 +292,12 @@ def _sum_of_outer_products(
             others.append(_values(term, points, arrays, seen))
             continue
         for side, is_spatial in ((of_x, True), (of_xi, False)):
-            factor = apply("mul", *(part for part in term.args if part.is_spatial == is_spatial))
-            side.append(_values(factor, points, arrays, seen).ravel())
-    with np.errstate(all="ignore"):
-        values = (np.array(of_x).T @ np.array(of_xi)).T
-        for other in others:
-            values += other
+            parts = (part for part in term.args if part.is_spatial == is_spatial)
+            factors = [_values(part, points, arrays, seen) for part in parts]
+            side.append(np.ravel(reduce(np.multiply, factors)))
+    values = (np.array(of_x).T @ np.array(of_xi)).T
+    for other in others:
+        values += other
     return np.asarray(values)
 
 

@@ -7,7 +7,7 @@ error of the basis, and no coefficient need be expanded.
 import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from functools import cached_property, reduce
+from functools import cached_property, lru_cache, reduce
 
 import numpy as np
 from scipy import linalg
@@ -23,16 +23,22 @@ _POINTS_IN_A_SCRAMBLE = 64
 _SCORE_STEP = 0.01
 
 
-def _induced_quantiles(law: Law, degrees: Array, probabilities: Array) -> Array:
-    """Entry k is that quantile of the density π²·ρ, where π has the degree `degrees[k]`."""
-    limit = min(law.score_limit, 9 + 2 * np.sqrt(degrees.max()))
+@lru_cache(64)
+def _induced_distributions(law: Law, most: int) -> tuple[Array, Array]:
+    """Some scores, and in row k the probability below each under π_k²·ρ, for k up to `most`."""
+    limit = min(law.score_limit, 9 + 2 * np.sqrt(most))
     edges = np.arange(-limit, limit, _SCORE_STEP)
     t, density = law.at_score(edges[:-1] + _SCORE_STEP / 2)
-    masses = np.square(np.sqrt(density)[:, None] * law.polynomials(t, int(degrees.max())))
-    scores = np.empty(len(degrees))
+    masses = np.square(np.sqrt(density)[:, None] * law.polynomials(t, most)).T
+    return edges, np.pad(np.cumsum(masses, axis=1), ((0, 0), (1, 0)))
+
+
+def _induced_quantiles(law: Law, degrees: Array, probabilities: Array) -> Array:
+    """Entry k is that quantile of the density π²·ρ, where π has the degree `degrees[k]`."""
+    (edges, below), scores = _induced_distributions(law, int(degrees.max())), np.empty(len(degrees))
     for degree in np.unique(degrees):
-        below, own = np.append(0, np.cumsum(masses[:, degree])), degrees == degree
-        scores[own] = np.interp(probabilities[own] * below[-1], below, edges)
+        own = degrees == degree
+        scores[own] = np.interp(probabilities[own] * below[degree, -1], below[degree], edges)
     return law.at_score(scores)[0]
 
 

@@ -45,14 +45,32 @@ def _matching(left: Array, right: Array) -> tuple[Array, Array]:
     return rows, order[np.arange(len(rows)) + (last - np.cumsum(last - first))[rows]]
 
 
+def _along_one_axis(
+    products: Sequence[_Product], tables: Tables, rows: Array, column_keys: Array
+) -> tuple[Array, Array, Array]:
+    """The entries of `_between` for products of a single variable, by one search for them all."""
+    multipliers, keys = index_keys(np.eye(rows.shape[1], dtype=int)), index_keys(rows)
+    found = [(np.zeros(0), np.zeros(0, dtype=int), keys[:0])]
+    for product in products:
+        ((m, part),) = product.parts.items()
+        moments = tables[m][part][rows[:, m]]
+        i, level = np.nonzero(moments)
+        reached = keys[i] + (level - rows[i, m]).astype(np.uint64) * multipliers[m]
+        found.append((product.scale * moments[i, level], product.owner * len(rows) + i, reached))
+    values, i, reached = map(np.concatenate, zip(*found, strict=True))
+    kept, j = _matching(reached, column_keys)
+    return values[kept], i[kept], j
+
+
 def _between(
     products: Sequence[_Product], count: int, tables: Tables, rows: Array, columns: Array
 ) -> sparse.csr_array:
     """The stacked moments between two lists of multi-indices."""
     multipliers = index_keys(np.eye(rows.shape[1], dtype=int))
     sides = [(side, index_keys(side)) for side in (rows, columns)]
-    found = [(np.zeros(0), np.zeros(0, dtype=int), np.zeros(0, dtype=int))]
-    for product in products:
+    single = [product for product in products if len(product.parts) == 1]
+    found = [_along_one_axis(single, tables, rows, sides[1][1])]
+    for product in (product for product in products if len(product.parts) != 1):
         active = list(product.parts)
         i, j = _matching(
             *(

@@ -108,11 +108,13 @@ class Subspace:
 
         matrices = np.empty((len(self.matrices), self.rank, self.rank))
         matrices[:, :old, :old] = self.matrices
-        matrices[:, old:] = self.terms.between(tests, self.vectors)
+        matrices[:, :, old:] = self.terms.between(
+            self.vectors if self.is_definite else self._tests, new
+        )
         if self.is_definite:
-            matrices = np.tril(matrices) + np.tril(matrices, -1).mT
+            matrices = np.triu(matrices) + np.triu(matrices, 1).mT
         else:
-            matrices[:, :, old:] = self.terms.between(self._tests, new)
+            matrices[:, old:] = self.terms.between(self.vectors, tests, transposed=True).mT
         self.matrices = matrices
         loads = parallel.total(self.comm, tests.T @ expectations.loads)
         self.loads = np.vstack([self.loads, loads])

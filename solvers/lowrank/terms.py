@@ -6,6 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from slspg.solvers.arrays import Array
+from slspg.solvers.linalg.local_matrix import LocalMatrix
 from slspg.solvers.linalg.matrix_stack import MatrixStack
 from slspg.solvers.runtime import parallel
 
@@ -16,7 +17,7 @@ class _Term:
 
     rows: Array | slice
     columns: Array | slice
-    inner: sparse.csr_array
+    inner: LocalMatrix
     outer: sparse.csr_array
 
 
@@ -31,8 +32,11 @@ def _compact(stack: MatrixStack, values: Array) -> _Term:
     matrix = sparse.csr_array(csr, (pattern.n_rows, pattern.graph.n_columns))
     rows = _selection(np.diff(matrix.indptr) > 0)
     columns = _selection(np.bincount(matrix.indices, minlength=n_own)[:n_own] > 0)
-    matrix = matrix[rows]
-    return _Term(rows, columns, matrix[:, :n_own][:, columns], matrix[:, n_own:])
+    # SciPy would copy the matrix even to take all of it.
+    matrix = matrix if isinstance(rows, slice) else matrix[rows]
+    if not stack.pattern.halo.n_ghost and isinstance(columns, slice):
+        return _Term(rows, columns, LocalMatrix(matrix), sparse.csr_array((matrix.shape[0], 0)))
+    return _Term(rows, columns, LocalMatrix(matrix[:, :n_own][:, columns]), matrix[:, n_own:])
 
 
 class CompactTerms:
@@ -60,16 +64,18 @@ class CompactTerms:
             result[term.rows] += image
         return result
 
-    def between(self, left: Array, right: Array) -> Array:
-        """All the leftᵀ·A_l·right, on every rank. The sparse products take the thinner block."""
-        ghosts = self.pattern.halo.fetch(right)
+    def between(self, left: Array, right: Array, transposed: bool = False) -> Array:
+        """All the leftᵀ·A_l·right, or leftᵀ·A_lᵀ·right, on every rank. `right` should be thin."""
+        ghosts = self.pattern.halo.fetch(left if transposed else right)
         products = np.empty((len(self._terms), left.shape[1], right.shape[1]))
         for term, product in zip(self._terms, products, strict=True):
-            tests, trials = left[term.rows], right[term.columns]
-            if left.shape[1] < right.shape[1]:
-                product[:] = (term.inner.T @ tests).T @ trials
+            if transposed:
+                tests = right[term.rows]
+                product[:] = left[term.columns].T @ (term.inner.T @ tests)
             else:
-                product[:] = tests.T @ (term.inner @ trials)
+                tests = left[term.rows]
+                product[:] = tests.T @ (term.inner @ right[term.columns])
             if term.outer.nnz:
-                product += (term.outer.T @ tests).T @ ghosts
+                part = (term.outer.T @ tests).T @ ghosts
+                product += part.T if transposed else part
         return parallel.total(self.pattern.comm, products)

@@ -8,7 +8,7 @@ from scipy import sparse
 
 from slspg.solvers.arrays import Array
 from slspg.solvers.chaos.formula import ONE
-from slspg.solvers.linalg import kernels
+from slspg.solvers.linalg.local_matrix import LocalMatrix
 from slspg.solvers.runtime import parallel
 from slspg.solvers.separation.coefficients import pieces
 from slspg.solvers.system import Field, FieldTerm, FormulaField, PointEntries
@@ -41,7 +41,7 @@ class PlaceMap:
         position: Callable[[Array], Array],
         count: int,
     ) -> None:
-        self.term, self._comm, self._count = term, workspace.comm, count
+        self.term, self._comm = term, workspace.comm
         bounds, rank = workspace.bounds, workspace.comm.rank
         n_places, offset = term.field(workspace.centre).shape[1], bounds[rank] * width
         keys = entries.rows.astype(np.int64) * width + entries.columns
@@ -51,9 +51,8 @@ class PlaceMap:
             where = rows, entries.places[some]
             return sparse.csr_array((entries.values[some], where), (height, n_places))
 
-        own = matrix(position(keys[nonzero & is_own] - offset), nonzero & is_own, count)
-        graph = kernels.Graph(kernels.int32(own.indptr), kernels.int32(own.indices), n_places)
-        self._own = kernels.Stack(graph, own.data[:, None])
+        own = nonzero & is_own
+        self._own = LocalMatrix(matrix(position(keys[own] - offset), own, count))
         # The rows of `_foreign` go to their `_owners`, and those that come here are `_arrivals`.
         foreign_keys, rows = np.unique(keys[nonzero & ~is_own], return_inverse=True)
         self._foreign = matrix(rows, nonzero & ~is_own, len(foreign_keys))
@@ -63,8 +62,7 @@ class PlaceMap:
 
     def __call__(self, columns: Array, points: Array) -> Array:
         """The term's values, with a column for each point, from its `field_columns` there."""
-        values = np.empty((self._count, len(points)))
-        kernels.rows(self._own, kernels.Rows(columns, columns[:0]), 0, self._count, values[:, None])
+        values = self._own @ columns
         (arrived,) = parallel.route(self._comm, self._owners, [self._foreign @ columns])
         np.add.at(values, self._arrivals, arrived)
         if self.term.factor != ONE:

@@ -27,6 +27,7 @@ from slspg.solvers.workspace import Workspace
 
 _FAR_TAIL = 1e-3
 _FARTHEST_SCORE = 12.0
+_FEW_RAYS = 20
 # Reference solves keep away from the pole where a coefficient crosses zero.
 _LEAST_SHARE = 0.02
 
@@ -89,16 +90,15 @@ def _nearest_failure(variables: Variables, formula: Formula) -> Array | None:
     )
     rays = np.vstack([axes, -axes, downhill])
     rays /= np.maximum(np.linalg.norm(rays, axis=1, keepdims=True), 1e-300)
-    reach = _FARTHEST_SCORE * np.linspace(0, 1, 601)
-    # Most rays move along a single axis, and quantiles are slow.
-    points = np.empty((len(variables), len(reach), len(rays)))
-    for m, law in enumerate(variables.laws):
-        steps, step_of_ray = np.unique(rays[:, m], return_inverse=True)
-        points[m] = law.at_score(np.outer(reach, steps).ravel())[0].reshape(len(reach), -1)[
-            :, step_of_ray
-        ]
-    failed = np.flatnonzero(formula(points.reshape(len(variables), -1).T) <= 0)
-    return reach[failed[0] // len(rays)] * rays[failed[0] % len(rays)] if len(failed) else None
+    # Many rays are searched in long steps, and the first that fails then in short ones.
+    for steps in (600 if len(rays) <= _FEW_RAYS else 60, 600):
+        reach = _FARTHEST_SCORE * np.linspace(0, 1, steps + 1)
+        scores = (reach[:, None, None] * rays).reshape(-1, len(variables))
+        failed = np.flatnonzero(formula(np.asfortranarray(variables.at_scores(scores))) <= 0)
+        if not len(failed):
+            return None
+        rays = rays[[failed[0] % len(rays)]]
+    return np.asarray(scores[failed[0]])
 
 
 @lru_cache(256)

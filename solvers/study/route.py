@@ -120,7 +120,9 @@ def choose_rank(
 
     # A user's own operator or preconditioner is meant for the whole system.
     is_plain = settings.operator == Settings.operator and _users_pc() is None
-    is_large = workspace.system.n_x >= _LOW_RANK_NODES and len(workspace.variables) > 2
+    # With many terms a product costs more, so that it pays on a smaller mesh.
+    nodes = workspace.system.n_x * min(max(len(workspace.system.matrix) / 10, 1), 4)
+    is_large = nodes >= _LOW_RANK_NODES and len(workspace.variables) > 2
     is_loose = (settings.rtol or 0.0) >= _LOW_RANK_RTOL and len(basis) >= _LOW_RANK_MODES
     if is_plain and is_large and (is_adaptive or is_loose):
         return Choice("low", "the mesh is large, and the tolerance leaves room to truncate"), True
