@@ -6,8 +6,6 @@ The Schur complement on the smaller of the two sets takes half the iterations, o
 
 from __future__ import annotations
 
-from functools import partial
-
 import numpy as np
 from scipy import sparse
 
@@ -45,6 +43,8 @@ class ReducedEquations(Equations):
         self._solver = self.expectations.mean_solver(None)
         shape = self.expectations.workspace.system.n_local, len(eliminated)
         self._inner = kernels.aligned(shape[0] * shape[1]).reshape(shape)
+        # The right-hand side and the Y whose U_e is in `_inner`, if it has one.
+        self._held: tuple[Array, Array] | None = None
 
     @property
     def width(self) -> int:
@@ -56,6 +56,7 @@ class ReducedEquations(Equations):
         self._across.adjoint([(slice(0, len(inner)), inner)], out, add=True)
 
     def apply(self, y: Array, out: Array) -> None:
+        self._held = None
         self._within.apply(y, out)
         self._eliminate(self._minus_across.apply(y, self._inner), out)
 
@@ -77,13 +78,25 @@ class ReducedEquations(Equations):
         if len(loaded):
             self._eliminate(-columns(self._eliminated), values)
 
-        def coefficients(y: Array) -> Array:
-            """U_k = Y, and U_e = T_ee⁻¹·(b_e − T_ek·Y)."""
-            inner = self._minus_across.apply(y, self._inner)
-            inner[:, loaded] += columns(self._eliminated[loaded])
-            return self._interleaved(y, self._solver.solve(inner, inner))
+        def eliminated(y: Array) -> Array:
+            """U_e = T_ee⁻¹·(b_e − T_ek·Y). The defect and U of one Y share it."""
+            if (
+                self._held is None
+                or self._held[0] is not values
+                or not np.array_equal(self._held[1], y)
+            ):
+                inner = self._minus_across.apply(y, self._inner)
+                inner[:, loaded] += columns(self._eliminated[loaded])
+                self._solver.solve(inner, inner)
+                self._held = values, y.copy()
+            return self._inner
 
-        return RightHandSide(values, partial(self._defect, values), coefficients)
+        def defect(y: Array) -> Array:
+            """b_k − T_kk·Y − T_ke·U_e."""
+            found = columns(self._kept) - self._within.apply(y)
+            return self._minus_across.adjoint([(slice(0, len(y)), eliminated(y))], found, add=True)
+
+        return RightHandSide(values, defect, lambda y: self._interleaved(y, eliminated(y)))
 
     def to_unknown(self, coefficients: Array) -> Array:
         return np.take(coefficients, self._kept, axis=1)

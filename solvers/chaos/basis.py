@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property
 
 import numpy as np
 
@@ -17,10 +17,14 @@ MOST_MODES = 200_000
 MOST_DEGREE = 100
 
 
+@cache
+def _multipliers(count: int) -> Array:
+    return np.random.default_rng(0).integers(2**64, size=count, dtype=np.uint64)
+
+
 def index_keys(indices: Array) -> Array:
     """A 64-bit hash of each multi-index. It is linear, so parts of an index can be taken out."""
-    multipliers = np.random.default_rng(0).integers(2**64, size=indices.shape[1], dtype=np.uint64)
-    return np.asarray(indices.astype(np.uint64) @ multipliers)
+    return np.asarray(indices.astype(np.uint64) @ _multipliers(indices.shape[1]))
 
 
 def graded(indices: Array) -> Array:
@@ -154,6 +158,8 @@ def index_set(
     if degree != int(degree) or not 0 <= degree <= MOST_DEGREE * min(scales.min(), 1):
         cause = f"expected a whole number, with no variable above degree {MOST_DEGREE}"
         raise InputError(f"{cause}, got {degree}", "basis.degree")
+    if not degree:
+        return Basis(variables, np.zeros((1, len(variables)), dtype=int))
     # Variable by variable, extend each multi-index by every degree that its budget still allows.
     indices, spent = np.zeros((1, 0), dtype=int), np.zeros(1)
     budget = degree ** powers[kind] * (1 + 1e-12)

@@ -51,10 +51,15 @@ def induced_rule(basis: Basis, count: int, seed: int) -> Rule:
     """
     from scipy.stats import qmc  # It is slow to import.
 
-    laws = basis.variables.laws
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "The balance properties")
-        unit = qmc.Sobol(len(laws) + 1, seed=seed, bits=52).random(count)
+        unit = qmc.Sobol(len(basis.variables) + 1, seed=seed, bits=52).random(count)
+    return induced_by(basis, unit)
+
+
+def induced_by(basis: Basis, unit: Array) -> Rule:
+    """The same from any uniform numbers: a column for the mode, and one for each variable."""
+    laws, count = basis.variables.laws, len(unit)
     modes = basis.indices[(unit[:, 0] * len(basis)).astype(int)]
     columns = [_induced_quantiles(law, modes[:, m], unit[:, m + 1]) for m, law in enumerate(laws)]
     points = np.column_stack(columns)

@@ -77,8 +77,7 @@ class KroneckerExpectations(Expectations):
 
     @shared("assemble")
     def mean(self) -> MatrixStack:
-        stack = self.matrices.stack
-        return MatrixStack(stack.pattern, (stack.values @ self.mean_weights())[:, None])
+        return self.matrices.stack.mixed(self.mean_weights()[:, None])
 
     def scale_weights(self) -> Array:
         """The w_l in s(ξ) = ⟨A(ξ), A₀⟩ / ⟨A₀, A₀⟩ = Σ w_l·θ_l(ξ)."""
@@ -167,8 +166,7 @@ class KroneckerEquations(Equations):
         weights = evaluate(matrices.factors, points) / matrices.norm(points)[:, None]
         if are_alike(weights):
             weights = weights[:1]
-        stack = matrices.stack
-        self.collocation = lambda: MatrixStack(stack.pattern, stack.values @ weights.T)
+        self.collocation = lambda: matrices.stack.mixed(weights.T)
 
     def _scale_coupling(self) -> Coupling | None:
         """The coupling of s(ξ), as the operator has those of the θ_l."""

@@ -71,6 +71,13 @@ class MatrixStack:
     def __len__(self) -> int:
         return int(self.values.shape[1])
 
+    def mixed(self, weights: Array) -> MatrixStack:
+        """The Σ_l weights[l, k]·A_l. They are known to be symmetric if these are."""
+        stack = MatrixStack(self.pattern, self.values @ weights)
+        if self.is_symmetric:
+            stack.is_symmetric = True
+        return stack
+
     def block(self, width: int) -> int:
         """How many rows to take at a time, when each gives `width` numbers."""
         return max(32, _BLOCK_NUMBERS // max(width, 1))

@@ -68,18 +68,30 @@ class Pattern:
         x, halo, count = np.ascontiguousarray(x), self.halo, values.shape[1]
         if not transposed:
             x = np.vstack([x, halo.fetch(x)])
-        shape = self.n_rows, self.graph.n_columns
-        matrix = sparse.csr_array((values[:, 0], halo.columns, self.pointers), shape)
-        if transposed:
-            matrix = matrix.T
-        product = np.empty((matrix.shape[0], count))
-        for k in range(count):
-            matrix.data = np.ascontiguousarray(values[:, k])
-            product[:, k] = matrix @ x[:, k % x.shape[1]]
+        if x.shape[1] == 1 < count:
+            product: Array = self._shared_by_all(x[:, 0], transposed) @ values
+        else:
+            shape = self.n_rows, self.graph.n_columns
+            matrix = sparse.csr_array((values[:, 0], halo.columns, self.pointers), shape)
+            matrix = matrix.T if transposed else matrix
+            product = np.empty((matrix.shape[0], count))
+            for k in range(count):
+                matrix.data = np.ascontiguousarray(values[:, k])
+                product[:, k] = matrix @ x[:, k]
         if not transposed:
             return product
         halo.add_back(product[halo.n_own :], product[: halo.n_own])
         return product[: halo.n_own]
+
+    def _shared_by_all(self, x: Array, transposed: bool) -> sparse.sparray:
+        """The matrix that takes the values of any A to A·x, or to Aᵀ·x."""
+        columns, entries = self.halo.columns, np.arange(len(self.columns) + 1, dtype=np.int32)
+        if transposed:
+            shape = self.graph.n_columns, len(columns)
+            return sparse.csc_array((x[self.rows], columns, entries), shape)
+        return sparse.csr_array(
+            (x[columns], entries[:-1], self.pointers), (self.n_rows, len(columns))
+        )
 
     def pieces(self, linked: Array) -> Array:
         """A label for each own and ghost row, shared by all that the `linked` entries connect.

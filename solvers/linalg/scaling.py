@@ -14,7 +14,7 @@ _BALANCED = 4.0
 _ASYMMETRY = 1e-12
 # An equilibrated entry below this can hide in the round-off of its row.
 _WEAK = 1e-10
-_ENTRIES_AT_A_TIME = 4e6
+_ENTRIES_AT_A_TIME = 1.5e7
 
 
 @dataclass(frozen=True)
@@ -97,7 +97,7 @@ def is_symmetric(pattern: Pattern, values: Array, sizes: Array) -> bool:
     has_joints = not parallel.everywhere(pattern.comm, len(joints) == 0)
     width = max(1, int(_ENTRIES_AT_A_TIME / parallel.longest(pattern.comm, len(values))))
     for first in range(0, values.shape[1], width):
-        terms = np.asfortranarray(values[:, first : first + width])
+        terms = np.ascontiguousarray(values[:, first : first + width])
         if not _agree(pattern, terms, x):
             return False
         if has_joints:

@@ -13,7 +13,8 @@ from slspg.solvers.algebra.preconditioners import Preconditioner
 from slspg.solvers.arrays import Array
 from slspg.solvers.chaos.basis import Basis
 from slspg.solvers.chaos.formula import evaluate
-from slspg.solvers.chaos.point_rules import induced_rule
+from slspg.solvers.chaos.point_rules import induced_by
+from slspg.solvers.chaos.probe import latin_hypercube
 from slspg.solvers.errors import ConvergenceError
 from slspg.solvers.expectations.kronecker import KroneckerEquations, KroneckerExpectations
 from slspg.solvers.linalg.dense import dense, spd_inverse
@@ -70,6 +71,11 @@ def residual_sketch(
     mixed = (operator.coupling @ omega).reshape(len(operator.stack), operator.n_in, -1)
     loads = expectations.loads @ (equations.load_modes @ omega)
     return expectations.weigh(loads - terms.combined(vectors, y @ mixed), "N")
+
+
+def _term_weights(theta: Array, y: Array, omega: Array) -> Array:
+    """The W_l in [A(ξ_k)·Q·y_k]·Ω = Σ_l A_l·Q·W_l, from the θ_l(ξ_k)."""
+    return np.asarray(y @ (theta.T[:, :, None] * omega))
 
 
 def _padded(rows: Array, count: int) -> Array:
@@ -166,12 +172,10 @@ class PointProbe:
                 found[:, some] = solved[:, :, 0].T
         return parallel.total(subspace.comm, found)
 
-    def _images(self, terms: CompactTerms, theta: Array, y: Array, omega: Array) -> Array:
-        """[A(ξ_k)·Q·y_k]·Ω."""
-        return terms.combined(self._subspace.vectors, y @ (theta.T[:, :, None] * omega))
-
-    def _dual_sketch(self, theta: Array, outputs: Array, omega: Array, seed: int) -> Array:
-        """The same sketch for A·z = Fᵀ·g, with a random g at each point, in any units of F."""
+    def _dual_problem(
+        self, theta: Array, outputs: Array, omega: Array, seed: int
+    ) -> tuple[Array, Array]:
+        """The loads times Ω, and the y_k, of A·z = Fᵀ·g, with a random g_k in any units of F."""
         rows = outputs.reshape(-1, outputs.shape[2])
         sizes = np.linalg.norm(rows, axis=1, keepdims=True)
         mixtures = np.random.default_rng(seed).standard_normal((len(rows), len(theta)))
@@ -179,12 +183,12 @@ class PointProbe:
         by_term = (mixtures @ omega).reshape(*outputs.shape[:2], -1)
         pairs = zip(self._problem.output_terms()[1], by_term, strict=True)
         loads = sum(dense(matrix.T @ weights) for matrix, weights in pairs)
-        duals = self._solve(theta, rows.T @ mixtures)
-        return loads - self._images(self._subspace.terms, theta, duals, omega)
+        return np.asarray(loads), self._solve(theta, rows.T @ mixtures)
 
     def __call__(self, seed: int) -> Finding:
         subspace, workspace = self._subspace, self._problem.workspace
-        expectations, rule = subspace.expectations, induced_rule(self._basis, _POINTS, seed)
+        unit = latin_hypercube(_POINTS, len(workspace.variables) + 1, seed)
+        expectations, rule = subspace.expectations, induced_by(self._basis, unit)
         admitted = (evaluate(workspace.guards, rule.points) > 0).all(axis=1)
         points, weights = rule.points[admitted], rule.weights[admitted]
         roots = np.sqrt(weights / weights.sum())
@@ -200,14 +204,15 @@ class PointProbe:
         with_duals = self._duals and subspace.rank > 0
         width = SKETCH_WIDTH // 2 if with_duals else SKETCH_WIDTH
         omega = random_columns(len(points), width, seed)
-        residuals = expectations.loads @ (beta @ omega)
-        residuals -= self._images(subspace.terms, theta, now, omega)
-        sketch = residuals
+        sketch, weights = expectations.loads @ (beta @ omega), _term_weights(theta, now, omega)
         if with_duals:
             other = roots[:, None] * random_columns(len(points), width, seed + 1000)
-            sketch = np.hstack([residuals, self._dual_sketch(theta, on_q, other, seed)])
+            dual_loads, duals = self._dual_problem(theta, on_q, other, seed)
+            sketch = np.hstack([sketch, dual_loads])
+            weights = np.dstack([weights, _term_weights(theta, duals, other)])
+        sketch -= subspace.terms.combined(subspace.vectors, weights)
         directions = expectations.mean_solver(subspace.rtol).solve(sketch)
-        errors = directions[:, : omega.shape[1]]
+        residuals, errors = (block[:, : omega.shape[1]] for block in (sketch, directions))
 
         def deviations(values: Array) -> Array:
             return np.asarray(values - np.outer(values @ roots, roots))
@@ -216,7 +221,9 @@ class PointProbe:
             return np.array([np.linalg.norm(values)])
 
         def root_of_sum(left: Array, right: Array) -> Array:
-            return np.sqrt(np.abs(parallel.total(subspace.comm, np.array([np.vdot(left, right)]))))
+            return np.sqrt(
+                np.abs(parallel.total(subspace.comm, np.array([np.einsum("ik,ik->", left, right)])))
+            )
 
         fields = Measure(
             workspace.norms(errors), subspace.sizes(change), subspace.sizes(deviations(now))
@@ -234,7 +241,8 @@ class PointProbe:
         if self._least_squares:
             weighted, terms = self._least_squares
             sides = weighted.loads @ (evaluate(weighted.load_factors, points).T * roots @ omega)
-            images = self._images(terms, evaluate(weighted.matrices.factors, points), now, omega)
+            weights = _term_weights(evaluate(weighted.matrices.factors, points), now, omega)
+            images = terms.combined(subspace.vectors, weights)
             left, whole = (weighted.weigh(block, "N") for block in (sides - images, sides))
             own = Measure(root_of_sum(left, left), np.zeros(1), root_of_sum(whole, whole))
         elif self._method.measure == "eta_A" and subspace.is_definite:

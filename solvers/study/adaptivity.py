@@ -36,12 +36,12 @@ class Target:
         self._estimates: list[float] = []
 
     def grown(
-        self, basis: Basis, margin: Margin, indicators: Array, estimate: float
+        self, basis: Basis, margin: Margin, indicators: Array, estimate: float, most: int
     ) -> Basis | None:
         """The basis with as many of the largest modes as should meet the tolerance.
 
-        It at most doubles, unless the bulk of the error takes more. So all the steps together cost
-        a few times the last one. It is None if the tolerance is met or out of reach.
+        It gains `most` modes at most, unless the bulk of the error takes more. It is None if the
+        tolerance is met or out of reach.
         """
         if estimate <= self.tolerance:
             return None
@@ -55,7 +55,7 @@ class Target:
         needed, bulk = 1 + np.searchsorted(
             held, [1 - 0.5 * (self.tolerance / estimate) ** self._power, _MARKED_SHARE]
         )
-        wanted = np.clip(needed, int(_LEAST_GROWTH * len(basis)), max(bulk, len(basis)))
+        wanted = np.clip(needed, int(_LEAST_GROWTH * len(basis)), max(bulk, most))
         useful = max(int(np.count_nonzero(sizes > np.log(1e-10))), 1)
         added = margin.indices[order[: min(wanted, useful, max(_MOST_MODES - len(basis), 0))]]
         indices = downward_closure(np.concatenate([basis.indices, added]))
@@ -121,9 +121,12 @@ class Adaptation:
         importance = importance_of(method.problem, coefficients)
         margin = self.explorer.margin(basis, candidates, importance)
 
+        # Doubling keeps the cost of all the steps to a few times that of the last one.
+        most = max(len(basis), unknowns.cheap_modes)
+
         def is_open(name: str, target: Target, estimate: float, indicators: Array) -> bool:
             verdict.estimates[name] = estimate
-            verdict.larger = target.grown(basis, margin, indicators, estimate)
+            verdict.larger = target.grown(basis, margin, indicators, estimate, most)
             if (
                 verdict.larger is None
                 and estimate > target.tolerance

@@ -72,6 +72,8 @@ class LowRank(Unknowns):
     After `covering` it serves any basis. Otherwise `minimise` grows it for its own.
     """
 
+    cheap_modes = 200
+
     def __init__(self, whole: Method, allowed: Truncation, start: Expansion | None) -> None:
         super().__init__(whole)
         self._allowed, self._is_covered = allowed, False

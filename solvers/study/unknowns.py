@@ -25,6 +25,8 @@ class Unknowns:
     """
 
     truncation = Truncation(0.0, 0.0, 0.0)
+    # So many more modes cost less than the set-up of another adaptive step.
+    cheap_modes = 0
 
     def __init__(self, whole: Method) -> None:
         self.whole = self.method = whole
