@@ -1,5 +1,6 @@
 """The `slspg` command."""
 
+import gc
 import os
 import sys
 from collections.abc import Sequence
@@ -12,6 +13,9 @@ def main(words: Sequence[str] | None = None) -> int:
     # BLAS reads these as NumPy loads, so the imports come after.
     for name in _THREAD_VARIABLES:
         os.environ.setdefault(name, os.environ.get("OMP_NUM_THREADS", "1"))
+    if words is None:
+        # Imports make a million objects that stay, and each collection would go through them all.
+        gc.set_threshold(100_000)
     from slspg.cli.arguments import parse_arguments
     from slspg.cli.failure import exit_status
 

@@ -24,7 +24,7 @@ from slspg.solvers.expansion import Expansion, Outputs
 from slspg.solvers.system import Geometry
 from slspg.text import reason
 
-_SLAB_BYTES = 2**26
+_SLAB_BYTES = 2**24
 
 
 @contextmanager

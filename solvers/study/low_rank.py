@@ -51,7 +51,7 @@ _MOST_RANK = 2000
 _COPIES_OF_THE_SUBSPACE = 6
 # Finding Q then takes about as long as a full solve for a few hundred modes.
 _WORTHWHILE_FLOPS_PER_NODE = 2e6
-_MOST_FLOPS_FOR_A_RESIDUAL = 2e10
+_MOST_FLOPS_FOR_A_RESIDUAL = 1e9
 _RESIDUAL_SKETCHES = 8
 _MOST_DUAL_LOADS = 4
 
