@@ -21,6 +21,7 @@ _MARKED_SHARE = 0.6
 _LEAST_GROWTH = 0.15
 _MOST_MODES = 20_000
 _PATIENCE = 10
+_MODES_FOR_A_LOW_RANK = 200
 # The share of a tolerance that a low rank may use up.
 _TRUNCATED_SHARE = 0.3
 
@@ -95,7 +96,7 @@ class Adaptation:
         self.explorer, self._output_errors = Explorer(workspace), OutputErrors()
         self.tolerance, self.qoi_tolerance = tolerance or math.inf, qoi_tolerance or math.inf
         self._own, self._spread = Target(self.tolerance, 2), Target(self.tolerance**0.5, 2)
-        self._qoi = Target(self.qoi_tolerance, 1)
+        self._qoi, self._has_tried = Target(self.qoi_tolerance, 1), False
 
     @property
     def tightest(self) -> float:
@@ -107,6 +108,16 @@ class Adaptation:
         outputs = min(self.tolerance**0.5, self.qoi_tolerance)
         shares = np.array([self.tightest**0.5, outputs, self.tolerance])
         return Truncation(*(_TRUNCATED_SHARE * shares).tolist())
+
+    def tries_low_rank(self, basis: Basis) -> bool:
+        """Whether this step should turn to a low rank. Only one step is told so.
+
+        Outputs alone need a far lower rank than fields do, so for them it pays from the start.
+        """
+        is_early = self.tolerance < math.inf and len(basis) < _MODES_FOR_A_LOW_RANK
+        tries = not (is_early or self._has_tried)
+        self._has_tried |= tries
+        return tries
 
     def judge(
         self,

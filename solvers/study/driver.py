@@ -208,11 +208,13 @@ class Study:
         unknowns, route = Unknowns(method), method.problem.route
         if isinstance(last, LowRank):
             unknowns = last.following(method)
-        elif route.rank.name == "low" and (last is None or not route.may_be_full):
+        elif route.rank.name == "low" and (
+            not route.may_be_full or adaptation.tries_low_rank(basis)
+        ):
+            if isinstance(guess, np.ndarray):
+                guess = Expansion(basis, guess, prescribed=guess[:0])
             with suppress(RankTooHighError):
-                start = guess if isinstance(guess, Expansion) else None
-                unknowns = LowRank(method, adaptation.truncation, start).covering(None)
-                guess = start
+                unknowns = LowRank(method, adaptation.truncation, guess).covering(None)
         if isinstance(guess, Expansion):
             guess = unknowns.guess(guess, basis)
 

@@ -125,7 +125,9 @@ def choose_rank(
     is_large = nodes >= _LOW_RANK_NODES and len(workspace.variables) > 2
     is_loose = (settings.rtol or 0.0) >= _LOW_RANK_RTOL and len(basis) >= _LOW_RANK_MODES
     if is_plain and is_large and (is_adaptive or is_loose):
-        return Choice("low", "the mesh is large, and the tolerance leaves room to truncate"), True
+        return Choice(
+            "low", "the tolerance leaves room to truncate, once the problem is large"
+        ), True
     return Choice("full", "a low rank would not be cheaper"), True
 
 
