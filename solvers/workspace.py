@@ -58,6 +58,14 @@ class Workspace:
     def assembled(self, term: Term[T]) -> T:
         return self.kept(term, "assemble", lambda: self.finite(term.assemble(), term.key))
 
+    def compact(self, term: Term[Any] | FieldTerm[Any]) -> None:
+        """Keep only the nonzeros of an assembled matrix, if they are few."""
+        matrix, cost = self._store[term]
+        if np.count_nonzero(matrix.data) < matrix.nnz / 4:
+            kept = np.flatnonzero(matrix.data)
+            csr = matrix.data[kept], matrix.indices[kept], np.searchsorted(kept, matrix.indptr)
+            self._store[term] = sparse.csr_array(csr, matrix.shape), cost
+
     def at_centre(self, term: Term[T] | FieldTerm[T]) -> T:
         """The term's value, with a field taken at `centre`."""
         if isinstance(term, Term):

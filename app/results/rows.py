@@ -15,6 +15,8 @@ from slspg.solvers.system import ParameterizedSystem
 if TYPE_CHECKING:
     from mpi4py import MPI
 
+_COLUMNS_AT_A_TIME = 32
+
 
 class StoredOrder:
     """Each rank reads or writes one block of the file's rows, and one exchange sorts them."""
@@ -47,8 +49,13 @@ class StoredOrder:
 
     def to_block(self, own: Array) -> Array:
         """This rank's block of the file, from the rows that it owns. This is collective."""
-        arrived = self._exchange(own[self._sorting], self._own_counts, self._block_counts)
-        return arrived[np.argsort(self._places)].astype("<f8", copy=False)
+        block = np.empty((len(self._places), own.shape[1]), "<f8")
+        # A few columns at a time, since the exchange takes two more copies of them.
+        for first in range(0, own.shape[1], _COLUMNS_AT_A_TIME):
+            some = slice(first, first + _COLUMNS_AT_A_TIME)
+            sent = own[self._sorting, some]
+            block[self._places, some] = self._exchange(sent, self._own_counts, self._block_counts)
+        return block
 
     def from_block(self, block: Array) -> Array:
         """The inverse of `to_block`."""

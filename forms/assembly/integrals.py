@@ -69,6 +69,8 @@ class Integrals:
             kernel.entries()
         for by_point in self._likely_by_point:
             by_point.warm_up()
+        for places, _ in self._quadrature.values():
+            places.forget_leaves()
 
     def quadrature(self, measure: Any) -> tuple[SpatialPoints, Any]:
         """The quadrature points of a cell integral or measure, and a function that lives there."""

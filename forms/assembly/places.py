@@ -67,9 +67,15 @@ class SpatialPoints:
             values[some] = formula(np.empty((1, 0)), arrays)[0]
         # What is piecewise constant, as materials are, takes little room to keep.
         changes = np.append(True, values[1:] != values[:-1])[: self.count]
-        if np.count_nonzero(changes) <= self.count / _LEAST_RUN:
+        if parallel.everywhere(
+            self.space.comm, np.count_nonzero(changes) <= self.count / _LEAST_RUN
+        ):
             self._runs[formula] = np.flatnonzero(changes), values[changes]
         return values
+
+    def forget_leaves(self) -> None:
+        """Free the values of x and the like, which are interpolated again if they are needed."""
+        self._leaves.clear()
 
     def probe(self, variables: Variables) -> Probe:
         """A probe at a few of the places, on which `separate` tries its steps."""
@@ -101,8 +107,7 @@ class SpatialPoints:
         shortened = _shortened(formula, leaves, {})
         for part in (part for part in leaves if part not in self._runs):
             self.values(part)
-        has_runs = leaves.keys() <= self._runs.keys()
-        if not leaves or not parallel.everywhere(self.space.comm, has_runs):
+        if not leaves or not leaves.keys() <= self._runs.keys():
             return self.field(formula)
         runs = {leaf.value: self._runs[part] for part, leaf in leaves.items()}
         places = np.unique(np.concatenate([starts for starts, _ in runs.values()]))

@@ -15,6 +15,7 @@ from slspg.solvers.chaos.moments import Moments
 from slspg.solvers.chaos.point_rules import PointRules
 from slspg.solvers.expectations.base import Expectations
 from slspg.solvers.expectations.kronecker import KroneckerExpectations
+from slspg.solvers.linalg.dense import dense
 from slspg.solvers.lowrank.subspace import Subspace
 from slspg.solvers.lowrank.triangle import residual_triangle
 from slspg.solvers.methods.problem import SpectralProblem
@@ -34,7 +35,14 @@ def _with_every_entry(rows: Array) -> sparse.csr_array:
 
 def projected_outputs(whole: SpectralProblem, subspace: Subspace) -> Array:
     """The F_k·Q, on every rank."""
-    products = [matrix @ subspace.vectors for matrix in whole.output_terms()[1]]
+    products = []
+    for matrix in whole.output_terms()[1]:
+        # SciPy would copy all of Q, which is in Fortran's order.
+        if sparse.issparse(matrix) and matrix.nnz < subspace.vectors.shape[0] / 2:
+            used = np.unique(matrix.nonzero()[1])
+            products.append(matrix[:, used] @ subspace.vectors[used])
+        else:
+            products.append(dense(matrix) @ subspace.vectors)
     return parallel.total(subspace.comm, np.array(products))
 
 

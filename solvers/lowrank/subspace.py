@@ -14,6 +14,7 @@ from slspg.solvers.workspace import Workspace
 _BAND = 1e4
 # A unit vector adds nothing if less than this lies outside Q, in the first and the second pass.
 _LEAST_NEW = (1e-11, 0.1)
+_LEAST_ROOM = 100
 
 
 def _unit_groups(workspace: Workspace) -> list[Array]:
@@ -24,6 +25,21 @@ def _unit_groups(workspace: Workspace) -> list[Array]:
     scales = np.log(weights[-1]) / (2 * np.log(_BAND))
     bands = np.floor(parallel.largest(comm, scales.max(initial=-np.inf)) - scales + 1e-9)
     return [bands == band for band in np.unique(np.concatenate(comm.allgather(np.unique(bands))))]
+
+
+class _Columns:
+    """An `array` in Fortran's order, with room for more columns that costs nothing until used."""
+
+    def __init__(self, height: int) -> None:
+        self.array = self._room = np.zeros((height, 0), order="F")
+
+    def append(self, new: Array) -> None:
+        height, old, count = *self.array.shape, self.array.shape[1] + new.shape[1]
+        if count > self._room.shape[1]:
+            self._room = np.empty((height, max(2 * count, _LEAST_ROOM)), order="F")
+            self._room[:, :old] = self.array
+        self._room[:, old:count] = new
+        self.array = self._room[:, :count]
 
 
 class Subspace:
@@ -41,10 +57,14 @@ class Subspace:
         workspace, stack = expectations.workspace, expectations.matrices.stack
         self.comm, self.terms = workspace.comm, CompactTerms(stack)
         self._groups = _unit_groups(workspace)
-        self.vectors = self._tests = np.zeros((workspace.system.n_local, 0))
+        self._vectors, self._tests = (_Columns(workspace.system.n_local) for _ in range(2))
         self.matrices = np.zeros((len(stack), 0, 0))
         self.loads = np.zeros((0, expectations.loads.shape[1]))
         self._norm_weights = np.zeros((len(workspace.norms.weights), 0))
+
+    @property
+    def vectors(self) -> Array:
+        return self._vectors.array
 
     @property
     def rank(self) -> int:
@@ -103,13 +123,13 @@ class Subspace:
         tests = new
         if not self.is_definite:
             tests = expectations.mean_solver(self.rtol).solve(new, steps="T")
-            self._tests = np.hstack([self._tests, tests])
-        self.vectors = np.hstack([self.vectors, new])
+            self._tests.append(tests)
+        self._vectors.append(new)
 
         matrices = np.empty((len(self.matrices), self.rank, self.rank))
         matrices[:, :old, :old] = self.matrices
         matrices[:, :, old:] = self.terms.between(
-            self.vectors if self.is_definite else self._tests, new
+            self.vectors if self.is_definite else self._tests.array, new
         )
         if self.is_definite:
             matrices = np.triu(matrices) + np.triu(matrices, 1).mT

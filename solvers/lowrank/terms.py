@@ -26,6 +26,11 @@ def _selection(used: Array) -> Array | slice:
     return slice(None) if used.sum() > len(used) / 2 else np.flatnonzero(used)
 
 
+def _rows(block: Array, some: Array | slice) -> Array:
+    """These rows of a block whose columns are contiguous."""
+    return block[some] if isinstance(some, slice) else np.take(block.T, some, axis=1).T
+
+
 def _compact(stack: MatrixStack, values: Array) -> _Term:
     pattern, n_own, entries = stack.pattern, stack.pattern.halo.n_own, np.flatnonzero(values)
     csr = values[entries], pattern.halo.columns[entries], np.searchsorted(entries, pattern.pointers)
@@ -58,7 +63,7 @@ class CompactTerms:
         ghosts = self.pattern.halo.fetch(block)
         result = np.zeros((self.pattern.n_rows, weights.shape[2]))
         for term, mixture in zip(self._terms, weights, strict=True):
-            image = term.inner @ (block[term.columns] @ mixture)
+            image = term.inner @ (_rows(block, term.columns) @ mixture)
             if term.outer.nnz:
                 image += term.outer @ (ghosts @ mixture)
             result[term.rows] += image
@@ -71,9 +76,9 @@ class CompactTerms:
         for term, product in zip(self._terms, products, strict=True):
             if transposed:
                 tests = right[term.rows]
-                product[:] = left[term.columns].T @ (term.inner.T @ tests)
+                product[:] = _rows(left, term.columns).T @ (term.inner.T @ tests)
             else:
-                tests = left[term.rows]
+                tests = _rows(left, term.rows)
                 product[:] = tests.T @ (term.inner @ right[term.columns])
             if term.outer.nnz:
                 part = (term.outer.T @ tests).T @ ghosts

@@ -118,6 +118,10 @@ class Separated:
         parts = parts or [SeparatedTerm(ONE, ONE, sparse.csr_array((system.n_local, system.n_x)))]
         stack = self.workspace.stack([part.value for part in parts])
         lifts = [part.value[:, system.n_x :] for part in parts] if self._lifted() else []
+        if not self.workspace.has_fields:
+            # The workspace keeps each term, and one for a small part of the mesh is mostly zeros.
+            for term in system.matrix:
+                self.workspace.compact(term)
         return Matrices(system.variables, [part.factor for part in parts], stack), lifts
 
     def matrices(self) -> Matrices:

@@ -30,7 +30,7 @@ from slspg.solvers.study.run import Run
 from slspg.solvers.study.unknowns import Monitor, Unknowns
 from slspg.solvers.study.variation import answered_for, with_variation
 from slspg.solvers.system import ParameterizedSystem
-from slspg.solvers.verification.spot_check import SpotCheck
+from slspg.solvers.verification.spot_check import Comparison, SpotCheck
 from slspg.solvers.workspace import Workspace
 
 # The spot check warns of an error above this share of the spread.
@@ -219,13 +219,17 @@ class Study:
             guess = unknowns.guess(guess, basis)
 
         solution = unknowns.minimise(basis, guess, monitor)
+
+        def compare() -> Comparison | None:
+            return self._spot.compare(unknowns.expansion(basis, solution.coefficients))
+
         judge = partial(
             adaptation.judge,
             unknowns,
             basis,
             solution.coefficients,
             candidates,
-            lambda: self._spot.compare(unknowns.expansion(basis, solution.coefficients)),
+            partial(self._workspace.ledger.timed, "check", compare),
         )
         return unknowns, solution, self._workspace.ledger.timed("estimate", judge)
 
@@ -245,11 +249,7 @@ class Study:
         )
 
         expansion = unknowns.expansion(basis, solution.coefficients)
-        seen = self._spot.compare(expansion) if self.settings.check else None
-        constant_outputs = seen.constant[seen.n_fields :] if seen else False
-        expansion = with_variation(problem, expansion, constant_outputs)
         errors, standard_errors = errors_of(unknowns, solution.coefficients, expansion)
-
         figures = figures_of(unknowns, solution.coefficients, expansion)
         if solution.quadrature_error > 1e-10:
             figures["quadrature_error"] = float(solution.quadrature_error)
@@ -263,6 +263,12 @@ class Study:
             figures["route"]["points"] = len(problem.route.points.fitting)
         if solution.solver:
             figures["route"]["solver"] = solution.solver
+        if verdict is None or verdict.larger is None:
+            unknowns.release()
+
+        seen = self._spot.compare(expansion) if self.settings.check else None
+        constant_outputs = seen.constant[seen.n_fields :] if seen else False
+        expansion = with_variation(problem, expansion, constant_outputs)
         return Run(
             name,
             expansion,

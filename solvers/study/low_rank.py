@@ -1,5 +1,6 @@
 """A run whose unknowns are the small Y in U = Q·Y, and what it takes to find Q."""
 
+import gc
 import warnings
 from collections.abc import Callable
 from contextlib import ExitStack
@@ -54,6 +55,7 @@ _WORTHWHILE_FLOPS_PER_NODE = 2e6
 _MOST_FLOPS_FOR_A_RESIDUAL = 1e9
 _RESIDUAL_SKETCHES = 8
 _MOST_DUAL_LOADS = 4
+_MODES_FOR_POINTS_FIRST = 2000
 
 
 class RankTooHighError(Exception):
@@ -138,11 +140,16 @@ class LowRank(Unknowns):
             most = min(most, np.sqrt(_WORTHWHILE_FLOPS_PER_NODE / (2 * (3 + overlap + passes))))
         return int(most)
 
-    def _enrich(self, probe: Callable[[int], Finding]) -> None:
+    def _grow(self, probe: Callable[[int], Finding]) -> None:
         problem, subspace = self.whole.problem, self._subspace
         noise = partial(output_noise, problem)
         work = partial(enrich, subspace, probe, self._allowed, self._most_rank(), noise)
         self.truncation = problem.workspace.ledger.timed("subspace", work)
+
+    def _enrich(self, probe: Callable[[int], Finding]) -> None:
+        """Grow the subspace and project on it, and say so if it leaves too large an error."""
+        problem, subspace = self.whole.problem, self._subspace
+        self._grow(probe)
         if not subspace.rank:
             # There is no load, and any column will do.
             subspace.extend(np.ones((problem.system.n_local, 1)))
@@ -176,6 +183,10 @@ class LowRank(Unknowns):
         self._is_covered = True
         return self
 
+    def release(self) -> None:
+        del self._subspace, self._projected, self.method
+        gc.collect()  # The projected problem's caches refer to each other.
+
     def guess(self, start: Expansion, basis: Basis) -> Array:
         y = start.in_modes(self._subspace.coordinates(start.columns))
         return basis.adopt(y[self._subspace.share_of(len(y))], start.basis)
@@ -188,6 +199,10 @@ class LowRank(Unknowns):
             self.covering(basis)
             return solve(basis, None, monitor)
 
+        first = np.zeros((0, len(basis))) if guess is None else subspace.gathered(guess)
+        if len(basis) > _MODES_FOR_POINTS_FIRST:
+            # A round at points costs far less than a solve for Y, and finds most of Q.
+            self._grow(PointProbe(subspace, whole, basis, duals=False))
         rounds: list[Solution] = []
 
         def in_subspace(y: Array) -> Array:
@@ -200,7 +215,6 @@ class LowRank(Unknowns):
 
         equations = whole.equations(basis)
         assert isinstance(equations, KroneckerEquations)
-        first = np.zeros((0, len(basis))) if guess is None else subspace.gathered(guess)
         with ExitStack() as owned:
             probe = DefectProbe(subspace, equations, in_subspace, first)
             owned.callback(probe.destroy)

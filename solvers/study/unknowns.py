@@ -31,6 +31,9 @@ class Unknowns:
     def __init__(self, whole: Method) -> None:
         self.whole = self.method = whole
 
+    def release(self) -> None:
+        """Free what only further solves and their errors would need. Nothing else may follow."""
+
     def guess(self, start: Expansion, basis: Basis) -> Array:
         """The unknowns that are nearest to an expansion."""
         return basis.adopt(start.coefficients, start.basis)
