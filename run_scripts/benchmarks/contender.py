@@ -30,6 +30,19 @@ def solve(case: str, overrides: dict[str, Any], method: str, **settings: Any) ->
     return summary | {"seconds": summary["seconds"]["total"], "parts": summary["seconds"]}
 
 
+def adaptive(case: str, overrides: dict[str, Any], tolerance: float) -> dict[str, Any]:
+    """`final` is the time of one solve from nothing on the last basis, with the default settings."""
+    from slspg.solvers.settings import Settings
+    from slspg.solvers.study.driver import Study
+
+    system = slspg.from_file(case, overrides)
+    slspg.solve(system, degree=1, errors="none")  # This compiles the spot check.
+    run = slspg.solve(system, tolerance=tolerance, errors="none")
+    basis = run.expansion.basis
+    final = Study(system, Settings(errors="none", check=0), basis).solve("galerkin", basis)
+    return {"seconds": run.seconds["total"], "final": final.seconds["total"], "n_psi": len(basis)}
+
+
 def _fastest_in_turn(works: dict[str, Callable[[], Any]], rounds: int = 40) -> dict[str, float]:
     """Taking turns gives each work the same share of the machine's quiet moments."""
     seconds = dict.fromkeys(works, np.inf)

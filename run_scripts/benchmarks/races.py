@@ -94,6 +94,23 @@ def cookies() -> None:
     _to_four_digits("cookies", ours, partial(run, "reduced_basis", snapshots=40, count=2**16))
 
 
+def million() -> None:
+    """Cookies on 1000² cells with 12,870 modes, which in full would be 100 GB. It needs 8 GB."""
+    overrides = {"mesh.cells": [1000, 1000]}
+    ours = run("solve", case="cookies", overrides=overrides, method="galerkin", degree=8, rtol=1e-4)
+    print(f"cookies with {ours['n_x']} unknowns, at rank {ours['rank']}: {cost(ours)}")
+
+
+def adaptive() -> None:
+    """A whole adaptive run in 50 variables, against one solve on its final basis."""
+    for cells in (64, 128):
+        found = run(
+            "adaptive", case=AFFINE, overrides=affine_settings(50, [cells] * 2), tolerance=3e-4
+        )
+        title = f"{cells}^2 cells, {found['n_psi']} modes"
+        print(f"{title}: {found['seconds'] / found['final']:.3g} solves; {cost(found)}")
+
+
 def many_terms() -> None:
     """49 uniform variables, against 1,024 Sobol points on terms that are assembled once."""
     problem = {"case": "diffusion-1", "overrides": MANY_TERMS, "method": "galerkin"}
@@ -322,6 +339,8 @@ RACES: dict[str, Callable[[], None]] = {
     for race in (
         cookies,
         many_terms,
+        million,
+        adaptive,
         smolyak,
         gauss,
         least_squares,

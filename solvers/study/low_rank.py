@@ -140,16 +140,16 @@ class LowRank(Unknowns):
             most = min(most, np.sqrt(_WORTHWHILE_FLOPS_PER_NODE / (2 * (3 + overlap + passes))))
         return int(most)
 
-    def _grow(self, probe: Callable[[int], Finding]) -> None:
+    def _grow(self, probe: Callable[[int], Finding], allowed: Truncation) -> None:
         problem, subspace = self.whole.problem, self._subspace
         noise = partial(output_noise, problem)
-        work = partial(enrich, subspace, probe, self._allowed, self._most_rank(), noise)
+        work = partial(enrich, subspace, probe, allowed, self._most_rank(), noise)
         self.truncation = problem.workspace.ledger.timed("subspace", work)
 
     def _enrich(self, probe: Callable[[int], Finding]) -> None:
         """Grow the subspace and project on it, and say so if it leaves too large an error."""
         problem, subspace = self.whole.problem, self._subspace
-        self._grow(probe)
+        self._grow(probe, self._allowed)
         if not subspace.rank:
             # There is no load, and any column will do.
             subspace.extend(np.ones((problem.system.n_local, 1)))
@@ -202,7 +202,8 @@ class LowRank(Unknowns):
         first = np.zeros((0, len(basis))) if guess is None else subspace.gathered(guess)
         if len(basis) > _MODES_FOR_POINTS_FIRST:
             # A round at points costs far less than a solve for Y, and finds most of Q.
-            self._grow(PointProbe(subspace, whole, basis, duals=False))
+            at_points = PointProbe(subspace, whole, basis, duals=False)
+            self._grow(at_points, Truncation(10 * self._allowed.fields))
         rounds: list[Solution] = []
 
         def in_subspace(y: Array) -> Array:
