@@ -31,7 +31,7 @@ def solve(case: str, overrides: dict[str, Any], method: str, **settings: Any) ->
 
 
 def adaptive(case: str, overrides: dict[str, Any], tolerance: float) -> dict[str, Any]:
-    """`final` is the time of one solve from nothing on the last basis, with the default settings."""
+    """`final` is the time of one solve from nothing on the last basis."""
     from slspg.solvers.settings import Settings
     from slspg.solvers.study.driver import Study
 

@@ -10,6 +10,7 @@ from slspg.solvers.arrays import Array
 from slspg.solvers.chaos.basis import MOST_DEGREE, Basis, Margin, downward_closure
 from slspg.solvers.errors import ConvergenceError, InputError
 from slspg.solvers.lowrank.enrichment import Truncation
+from slspg.solvers.methods.base import Method
 from slspg.solvers.study.margins import Explorer
 from slspg.solvers.study.output_errors import OutputErrors
 from slspg.solvers.study.unknowns import Unknowns
@@ -102,12 +103,15 @@ class Adaptation:
     def tightest(self) -> float:
         return min(self.tolerance, self.qoi_tolerance)
 
-    @property
-    def truncation(self) -> Truncation:
-        """What a low rank may leave. Moments converge as the square of the error at points."""
-        outputs = min(self.tolerance**0.5, self.qoi_tolerance)
-        shares = np.array([self.tightest**0.5, outputs, self.tolerance])
-        return Truncation(*(_TRUNCATED_SHARE * shares).tolist())
+    def truncation(self, method: Method) -> Truncation:
+        """What a low rank may leave. Moments converge as the square of the error at points.
+
+        Those of least squares do not, since its residual is not orthogonal to the subspace.
+        """
+        fields, outputs = self.tightest**0.5, min(self.tolerance**0.5, self.qoi_tolerance)
+        if method.highest_moment > 1:
+            fields = min(fields, self.qoi_tolerance / 10)
+        return Truncation(*(_TRUNCATED_SHARE * x for x in (fields, outputs, self.tolerance)))
 
     def tries_low_rank(self, basis: Basis) -> bool:
         """Whether this step should turn to a low rank. Only one step is told so.

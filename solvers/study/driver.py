@@ -214,7 +214,7 @@ class Study:
             if isinstance(guess, np.ndarray):
                 guess = Expansion(basis, guess, prescribed=guess[:0])
             with suppress(RankTooHighError):
-                unknowns = LowRank(method, adaptation.truncation, guess).covering(None)
+                unknowns = LowRank(method, adaptation.truncation(method), guess).covering(None)
         if isinstance(guess, Expansion):
             guess = unknowns.guess(guess, basis)
 

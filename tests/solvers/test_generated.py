@@ -2,6 +2,7 @@
 
 import tempfile
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -208,7 +209,14 @@ def test_a_generated_problem_has_the_oracles_minimiser(problem, method, data):
     weighting = slspg.Weighting(weights) if method == "weighted" else None
     sampled = operator == "kronecker" and data.draw(st.booleans())
     settings = {"expectations": "sampled", "samples": 4096} if sampled else {"operator": operator}
-    run = slspg.solve(problem.system(), method, **basis, **settings, weighting=weighting, check=0)
+    if method in ("residual", "weighted"):
+        settings["preconditioner"] = data.draw(st.sampled_from(["auto", "kronecker", "rows"]))
+    solve = partial(slspg.solve, problem.system(), method, weighting=weighting, check=0, **basis)
+    try:
+        run = solve(**settings, rank=data.draw(st.sampled_from(["full", "low"])))
+    except slspg.InputError as error:
+        assert "'low' needs a system that is a sum of separated terms" in str(error)
+        run = solve(**settings)
     expected = oracle.solve(method, weighting and (lambda _: weights))
 
     def size(values):

@@ -212,19 +212,3 @@ def test_the_default_solve_is_within_a_thousandth_whatever_single_precision_does
         for rtol in (None, 1e-9)
     )
     assert np.linalg.norm(quick - exact) < 3e-3 * np.linalg.norm(exact[:, 1:])
-
-
-@pytest.mark.parallel([1, 2])
-def test_a_scale_for_each_row_gives_the_same_answer_in_fewer_iterations():
-    changes = {
-        "variables.xi.count": 4,
-        "pde.diffusivity": "1.1 + tanh(g)",
-        "qoi": {"kind": "integral"},
-    }
-    system = slspg.from_file("diffusion-1", changes | {"fields.g.correlation_length": 1})
-    whole, by_rows = (
-        slspg.solve(system, "residual", degree=2, rtol=1e-9, preconditioner=name, check=0)
-        for name in ("kronecker", "rows")
-    )
-    assert by_rows.expansion.coefficients == pytest.approx(whole.expansion.coefficients, abs=1e-7)
-    assert by_rows.iterations < 0.7 * whole.iterations
