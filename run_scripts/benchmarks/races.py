@@ -76,9 +76,10 @@ def _report_errors(title: str, ours: Result, theirs: Result, moments: tuple[floa
 
 
 def _to_four_digits(name: str, ours: Callable[[], Result], *rivals: Callable[[], Result]) -> None:
-    result, *others = in_turn(2, ours, *rivals)
+    result, *others = in_turn(3, ours, *rivals)
     title = f"{name}, to 1e-4 of the std with {result['n_psi']} modes"
-    _report_errors(title, result, min(others, key=lambda r: r["seconds"]), MOMENTS[name])
+    for theirs in others:
+        _report_errors(title, result, theirs, MOMENTS[name])
     if not _error(result, MOMENTS[name]) <= 1e-4:
         disagreements.append(title)
 
@@ -112,9 +113,10 @@ def adaptive() -> None:
 
 
 def many_terms() -> None:
-    """49 uniform variables, against 1,024 Sobol points on terms that are assembled once."""
+    """49 uniform variables, against Sobol points: a factor for each, or CG on the mean's."""
     problem = {"case": "diffusion-1", "overrides": MANY_TERMS, "method": "galerkin"}
-    rivals = (partial(run, "sobol_on_terms", count=1024, rtol=rtol) for rtol in (None, 1e-6))
+    ways = (1024, None), (1024, 1e-6), (4096, 1e-6)
+    rivals = (partial(run, "sobol_on_terms", count=count, rtol=rtol) for count, rtol in ways)
     _to_four_digits("many terms", partial(run, "solve", qoi_tolerance=1e-4, **problem), *rivals)
 
 

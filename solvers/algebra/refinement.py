@@ -114,6 +114,9 @@ class Refinement:
             errors, seen = self._errors(y)
             coefficients = self._side.coefficients(y)
             spread, allowed = self._spread_and_allowed(coefficients)
+            if self._share and self._side.is_unsolved():
+                # The basis is far better than its highest degrees suggest, as for a polynomial u.
+                allowed = np.maximum(np.minimum(allowed, errors / 100), _FINEST * spread)
             if (errors <= allowed).all():
                 return coefficients
             noise = self._norms(equations.expectations.round_off(coefficients))

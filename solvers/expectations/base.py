@@ -122,6 +122,9 @@ class RightHandSide:
     defect: Callable[[Array], Array]
     # U.
     coefficients: Callable[[Array], Array]
+    # For a rule of points: whether the last defect was much of the whole residual there. The error
+    # is then the solver's, and not that of the basis.
+    is_unsolved: Callable[[], bool] = bool
 
 
 class Equations(ABC):

@@ -42,6 +42,7 @@ from slspg.solvers.workspace import Workspace, shared
 # A₀ only preconditions, so a few points will do for it.
 _POINTS_OF_THE_MEAN = 64
 _COARSE_POINTS_PER_MODE = 4
+_UNSOLVED_SHARE = 0.2
 
 
 class SampledExpectations(Expectations):
@@ -237,11 +238,25 @@ class SampledEquations(Equations):
         return self._projected(partial(self._defects, None))
 
     def right_hand_side(self, load: Array | None = None) -> RightHandSide:
+        comm, squares = self.expectations.workspace.comm, np.zeros(2)
+
+        def columns(y: Array, batch: Batch, psi: Array) -> Array:
+            defects = self._defects(y, batch, psi)
+            squares[0] += np.vdot(defects, defects)
+            return defects
+
         def defect(y: Array) -> Array:
-            return self._projected(partial(self._defects, y))
+            squares[0] = 0
+            projected = self._projected(partial(columns, y))
+            squares[1] = np.vdot(projected, projected)
+            return projected
+
+        def is_unsolved() -> bool:
+            whole, projected = parallel.total(comm, squares)
+            return bool(projected > _UNSOLVED_SHARE * whole)
 
         side = super().right_hand_side(load)
-        return replace(side, defect=defect) if load is None else side
+        return replace(side, defect=defect, is_unsolved=is_unsolved) if load is None else side
 
     def scale_moments(self) -> Array | None:
         """It is summed over the same points as T₁, so it makes up for their uneven spread too."""
