@@ -3,6 +3,7 @@
 import json
 import resource
 import sys
+import warnings
 from collections.abc import Callable
 from time import perf_counter
 from typing import Any
@@ -36,7 +37,8 @@ def adaptive(case: str, overrides: dict[str, Any], tolerance: float) -> dict[str
     from slspg.solvers.study.driver import Study
 
     system = slspg.from_file(case, overrides)
-    slspg.solve(system, degree=1, errors="none")  # This compiles the spot check.
+    with warnings.catch_warnings(action="ignore"):
+        slspg.solve(system, degree=1, errors="none")  # This compiles the spot check.
     run = slspg.solve(system, tolerance=tolerance, errors="none")
     basis = run.expansion.basis
     final = Study(system, Settings(errors="none", check=0), basis).solve("galerkin", basis)

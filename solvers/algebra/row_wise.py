@@ -15,7 +15,9 @@ from slspg.solvers.arrays import Array
 from slspg.solvers.expectations.base import Equations
 from slspg.solvers.linalg.dense import spd_inverse
 
-_MOST_CLUSTERS = 16
+# Moments that are sums over points cost far more for each cluster than exact ones.
+_MOST_CLUSTERS = 48
+_MOST_SAMPLED_CLUSTERS = 16
 # A cluster's set-up costs about as much as a product on as many rows as there are modes.
 _PRODUCTS_FOR_THE_SET_UP = 8
 _MOST_NUMBERS = 2e7
@@ -52,7 +54,8 @@ class RowWise(Kronecker):
             return super().coupling()
         n_rows = len(features)
         most = min(_PRODUCTS_FOR_THE_SET_UP * n_rows / width, _MOST_NUMBERS / width**2)
-        labels = clusters(features, int(np.clip(most, 1, _MOST_CLUSTERS)))
+        limit = _MOST_SAMPLED_CLUSTERS if equations.expectations.uses_points else _MOST_CLUSTERS
+        labels = clusters(features, int(np.clip(most, 1, limit)))
         counts = np.bincount(labels)
         where, shape = (labels, np.arange(n_rows)), (len(counts), n_rows)
         averaging = sparse.csr_array((1 / counts[labels], where), shape)
