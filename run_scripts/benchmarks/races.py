@@ -124,7 +124,8 @@ def gauss() -> None:
     """diffusion-1 at 128² cells and degree 10, against 11 Gauss points around Firedrake."""
     methods = "galerkin", "residual"
     rival = partial(run, "gauss_points", cells=128, degree=10)
-    theirs, *results = in_turn(3, rival, *map(diffusion, methods))
+    # At this tolerance the solver's error is below that of the rival's rule.
+    theirs, *results = in_turn(5, rival, *(diffusion(method, rtol=1e-5) for method in methods))
     for method, ours in zip(methods, results, strict=True):
         report(f"diffusion-1, {method}, against Gauss points", ours, theirs, 1e-3)
 
@@ -189,8 +190,10 @@ def kernels() -> None:
 
 def smolyak() -> None:
     """affine.toml against Smolyak projection, with terms assembled once and CG on one factor."""
-    ours, theirs = in_turn(3, affine(), partial(run, "smolyak_on_terms", degree=3, rtol=1e-8))
-    # The two methods differ by their truncation errors.
+    # They differ by truncation errors. Each has the loosest tolerance that adds under a tenth.
+    ours, theirs = in_turn(
+        3, affine(rtol=1e-4), partial(run, "smolyak_on_terms", degree=3, rtol=1e-5)
+    )
     report("affine.toml, against Smolyak projection", ours, theirs, 2e-3)
 
 

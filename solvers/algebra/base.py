@@ -38,8 +38,8 @@ class CoupledSolver(ABC):
         `load`, the first guess `start` and U are this rank's rows of n_x × n_ψ.
         """
 
-    def guess(self) -> Array | None:
-        """A cheap, unchecked U from which a finer solve may begin, if the solver has one."""
+    def guess(self, load: Array | None = None) -> Array | None:
+        """A cheap U whose true residual is not checked, if the solver has one."""
         return None
 
     @property

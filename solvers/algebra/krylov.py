@@ -202,8 +202,8 @@ class KrylovSolver(CoupledSolver):
         self._configure(definite=True)
 
     @logged("Solve")
-    def guess(self) -> Array | None:
-        side = self.equations.right_hand_side()
+    def guess(self, load: Array | None = None) -> Array | None:
+        side = self.equations.right_hand_side(load)
         refinement = self._refinement(side)
 
         def tolerance(coefficients: Array) -> float:

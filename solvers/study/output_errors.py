@@ -13,12 +13,15 @@ lacks Var[Fe] / 2σ. Each term of the sum says how much its mode matters to the 
 """
 
 import math
+import warnings
 from collections.abc import Iterator
 
 import numpy as np
 
+from slspg.solvers.algebra.base import CoupledSolver
 from slspg.solvers.arrays import Array
 from slspg.solvers.chaos.basis import Basis, Margin
+from slspg.solvers.errors import AccuracyWarning, ConvergenceError
 from slspg.solvers.expansion import Outputs
 from slspg.solvers.linalg.dense import dense
 from slspg.solvers.methods.base import Method
@@ -62,6 +65,17 @@ def _loads(
             yield np.asarray(sum(dense(f.T @ (mixture[:, None] * weights)) for f, weights in pairs))
 
 
+def _dual(solver: CoupledSolver, load: Array, start: Array | None) -> Array:
+    """A field of the dual can be all round-off, which no test against its spread would pass."""
+    try:
+        with warnings.catch_warnings(action="ignore", category=AccuracyWarning):
+            return solver.solve(load, start)[0]
+    except ConvergenceError:
+        if (guess := solver.guess(load)) is None:
+            raise
+        return guess
+
+
 class OutputErrors:
     """It keeps the duals of one step, from which those of the next begin."""
 
@@ -91,7 +105,7 @@ class OutputErrors:
             for number, load in enumerate(loads):
                 earlier, start = self._duals.get(number, (basis, None))
                 start = None if start is None else basis.adopt(start, earlier)
-                dual, _ = solver.solve(np.ascontiguousarray(load[:, inside]), start)
+                dual = _dual(solver, np.ascontiguousarray(load[:, inside]), start)
                 self._duals[number] = basis, dual
                 left = load[:, len(basis) :] - adjoint.expectations().product_modes(
                     dual, basis, margin

@@ -67,6 +67,27 @@ def test_on_several_ranks(rank):
     duct("convection").check("galerkin", 1e-4, qoi_tolerance=1e-4, rank=rank)
 
 
+def test_a_saddle_point_whose_dual_has_fields_in_other_units():
+    mesh = fd.RectangleMesh(6, 6, 100.0, 100.0)
+    space = fd.FunctionSpace(mesh, "RT", 1) * fd.FunctionSpace(mesh, "DG", 0)
+    (s, p), (t, q), n = fd.TrialFunctions(space), fd.TestFunctions(space), fd.FacetNormal(mesh)
+    (x, y), k = fd.SpatialCoordinate(mesh), [fd.Constant(1) for _ in range(3)]
+    permeability = fd.conditional(x + y < 70, k[0], fd.conditional(x > y, k[1], k[2]))
+    a = (1e-3 / permeability * fd.dot(s, t) - p * fd.div(t) - q * fd.div(s)) * fd.dx
+    load = -2e6 * fd.dot(t, n) * fd.ds(1) - 1e5 * fd.dot(t, n) * fd.ds(2)
+    laws = [uniform(1e-13, 3e-13), uniform(2e-14, 5e-14), uniform(5e-13, 1e-12)]
+    system = slspg.from_forms(
+        a,
+        load,
+        [fd.DirichletBC(space.sub(0), 0, [3, 4])],
+        laws=dict(zip(k, laws, strict=True)),
+        outputs=[fd.dot(t, n) * fd.ds(2), q * fd.dx],
+    )
+    exact = slspg.solve(system, degree=6).expansion.outputs
+    found = slspg.solve(system, qoi_tolerance=1e-3, rank="low").expansion.outputs
+    assert abs(np.array([found.mean - exact.mean, found.std - exact.std]) / exact.std).max() < 1e-3
+
+
 def test_modes_go_only_where_the_output_needs_them():
     """Two unknowns that have nothing to do with each other, and an output of the first."""
     laws = {"a": uniform(1, 3), "b": uniform(0.1, 3)}
