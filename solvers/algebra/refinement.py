@@ -41,8 +41,12 @@ def field_units(preconditioner: Preconditioner, load: Array) -> Array | None:
     if len(norms.weights) == 1:
         return None
     preconditioner.apply(load, guess)
-    # A field that vanishes gets a unit in which its round-off is as small as the others' errors.
-    sizes = norms(guess) + norms(expectations.round_off(guess)) / 1e-12
+    # A field that the mean of A leaves at zero may still be driven by its variation.
+    image, second = np.empty_like(load), np.empty_like(load)
+    preconditioner.equations.apply(guess, image)
+    preconditioner.apply(image, second)
+    # One that does vanish gets a unit in which its round-off is as small as the others' errors.
+    sizes = np.maximum(norms(guess), norms(second)) + norms(expectations.round_off(guess)) / 1e-12
     sizes = np.where(sizes > 0, sizes, sizes.max())
     return np.asarray((sizes**-2.0 @ norms.weights)[:, None] ** -0.5)
 
