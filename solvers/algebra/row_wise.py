@@ -50,6 +50,8 @@ class RowWise(Kronecker):
     def coupling(self) -> Array | None:
         equations, width = self.equations, self.equations.width
         applies = self._steps == "TN" and equations.inverse_weight is None
+        # With fewer rows than modes, the clusters would cost more to set up than they save.
+        applies &= self._workspace.system.n_x >= width
         if not applies or (features := equations.row_features()) is None:
             return super().coupling()
         n_rows = len(features)

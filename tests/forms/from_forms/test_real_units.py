@@ -157,9 +157,10 @@ def test_least_squares_on_a_slender_beam_is_right_or_says_why_not():
     a = (2 * shear * inner(sym(grad(u)), sym(grad(v))) + lame * div(u) * div(v)) * dx
     laws = {lame: uniform(9e10, 1.4e11), shear: uniform(7e10, 9e10)}
     beam = Plain(a, -1e6 * v[1] * ds(2), [fd.DirichletBC(space, 0, 1)], laws, v[1] * ds(2), 5)
-    beam.check("galerkin", degree=3)
+    galerkin, residual = (beam.check(method, degree=4) for method in ("galerkin", "residual"))
+    assert residual.errors["eta_r"] < galerkin.errors["eta_r"]
     with pytest.raises(slspg.ConvergenceError, match=r"ill-conditioned.*use 'galerkin'"):
-        beam.check("residual", degree=3)
+        beam.check("residual", degree=3, preconditioner="kronecker")
 
 
 @pytest.mark.parallel([1, 2])
