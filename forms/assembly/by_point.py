@@ -34,6 +34,7 @@ class ByPoint:
             places,
             numbering,
         )
+        self._is_matrix = len(form.arguments()) == 2
 
     def warm_up(self) -> None:
         self._assembled(np.zeros((0, 1), dtype=int))
@@ -41,14 +42,15 @@ class ByPoint:
     def _assembled(self, cell_points: Array) -> tuple[Array, Array, list[Array]]:
         """The broken rows and columns, and the values for each column of `cell_points`."""
         broken, tensor, values = self._broken[0], self._assembler.allocate(), []
-        is_matrix = len(self._form.arguments()) == 2
         rows = columns = np.arange(broken.size)
         for one_in_each_cell in cell_points.T:
             self._coefficient.dat.data_wo[:] = 0.0
             self._coefficient.dat.data_wo[one_in_each_cell] = 1.0
             self._assembler.assemble(tensor)
-            values.append(tensor.petscmat.getValuesCSR()[2] if is_matrix else owned_values(tensor))
-        if is_matrix:
+            values.append(
+                tensor.petscmat.getValuesCSR()[2] if self._is_matrix else owned_values(tensor)
+            )
+        if self._is_matrix:
             starts, columns, _ = tensor.petscmat.getValuesCSR()
             rows, columns = np.repeat(rows, np.diff(starts)), columns - broken.first
             tensor.petscmat.destroy()
@@ -79,7 +81,7 @@ class ByPoint:
         return PointEntries(
             places=places,
             rows=np.tile(number_of[rows], len(values)),
-            columns=np.tile(number_of[columns] * (len(self._form.arguments()) == 2), len(values)),
+            columns=np.tile(number_of[columns] * self._is_matrix, len(values)),
             values=np.concatenate([found[kept] for found in values]) * weights[places],
         )
 

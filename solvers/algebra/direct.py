@@ -15,6 +15,7 @@ from slspg.solvers.arrays import Array
 from slspg.solvers.errors import InputError
 from slspg.solvers.expectations.base import Equations
 from slspg.solvers.runtime.memory import memory_per_rank
+from slspg.solvers.spatial.petsc_solves import HAS_MUMPS
 
 # AᵀA has about so many times the fill of A.
 _FILL_OF_THE_NORMAL_MATRIX = 4
@@ -27,11 +28,7 @@ _SHIFT = 2e-15
 
 def can_factorise(equations: Equations) -> bool:
     """Whether T₁ is of least squares, can be formed, and has a factor that fits. Collective."""
-    if not (
-        equations.is_least_squares
-        and equations.has_blocks
-        and PETSc.Sys.hasExternalPackage("mumps")
-    ):
+    if not (equations.is_least_squares and equations.has_blocks and HAS_MUMPS):
         return False
     workspace, mean = equations.expectations.workspace, equations.expectations.mean()
     if equations.inverse_weight is not None or not mean.pattern.is_square:
@@ -79,7 +76,8 @@ class Direct(Preconditioner):
         return factor
 
     def apply(self, r: Array, out: Array) -> None:
-        source, target = self._vectors.vector(r), self._vectors.vector(out.copy("F"))
+        source = self._vectors.vector(r)
+        target = source.duplicate()
         self._factor.apply(source, target)
         out[:] = self._vectors.unknown(target)
         source.destroy()

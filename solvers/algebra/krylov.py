@@ -177,7 +177,8 @@ class KrylovSolver(CoupledSolver):
         with self._watching(monitor, lambda step: side.coefficients(y + step)) as watcher:
 
             def passes() -> tuple[Array, int]:
-                refinement, y[:] = self._refinement(side), 0
+                y[:] = 0  # The monitor adds it to the iterate, and a failed try may have set it.
+                refinement = self._refinement(side)
                 y[:] = self._first_pass(watcher, side, start, refinement.relative_tolerance)
                 return refinement(y, partial(self._correction, watcher)), watcher.iterations
 

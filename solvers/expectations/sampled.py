@@ -12,7 +12,6 @@ from functools import cached_property, partial
 from itertools import islice
 
 import numpy as np
-from mpi4py import MPI
 from scipy import sparse
 
 from slspg.solvers.arrays import Array
@@ -224,7 +223,7 @@ class SampledEquations(Equations):
         """The two dense products are in single precision, and the sparse passes in double."""
         comm = self.expectations.workspace.comm
         largest_y, largest_a = (
-            comm.allreduce(float(max(v.max(initial=0), -v.min(initial=0))), MPI.MAX) or 1.0
+            float(parallel.largest(comm, max(v.max(initial=0), -v.min(initial=0)))) or 1.0
             for v in (y, self.expectations.mean().values)
         )
         # In this unit y is as far below 1 as T₁·y is above it, so both stay in the narrow range.

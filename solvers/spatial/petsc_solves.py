@@ -21,7 +21,7 @@ _DIRECT = ("lu", "cholesky", "redundant", "svd", "qr")
 _PIVOT_THRESHOLD = 0.1
 # From this tolerance up, a solve is only a preconditioner, and may stop short.
 _INEXACT_TOLERANCE = 1e-9
-_HAS_MUMPS = PETSc.Sys.hasExternalPackage("mumps")
+HAS_MUMPS = PETSc.Sys.hasExternalPackage("mumps")
 # MUMPS's numbers for its controls (CNTL, then ICNTL), and for its findings (INFOG, RINFOG).
 _RELATIVE_PIVOT = 1
 _ROOM_FOR_PIVOTING, _FIND_DETERMINANT = 14, 33
@@ -54,7 +54,7 @@ class PetscSolve:
     ) -> None:
         self.symmetric, self.matrix = symmetric, pattern.to_petsc(values)
         self._vectors = self.matrix.createVecs()
-        factorisation = "cholesky" if symmetric and _HAS_MUMPS else "lu"
+        factorisation = "cholesky" if symmetric and HAS_MUMPS else "lu"
         kind = PETSc.Options(PREFIX).getString("pc_type", factorisation if direct else "gamg")
         self.is_exact = kind in _DIRECT
         self._row_scales = self._column_scales = np.ones(pattern.n_rows)
@@ -96,7 +96,7 @@ class PetscSolve:
     def _set_up(self, kind: str) -> None:
         pc, factorises = self.ksp.pc, kind in ("lu", "cholesky")
         pc.setType(kind)
-        if factorises and _HAS_MUMPS:
+        if factorises and HAS_MUMPS:
             pc.setFactorSolverType("mumps")
         self.ksp.setFromOptions()
         if not (factorises and pc.getFactorSolverType() == "mumps"):
