@@ -1,6 +1,7 @@
 """A parameterized system from a user's own matrices."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from functools import partial
 from typing import Any
 
@@ -43,19 +44,28 @@ def rows_of(matrix: Any, rows: Array, comm: MPI.Intracomm) -> sparse.csr_array:
     """Some rows of a matrix that is either whole on every rank or distributed by PETSc."""
     if not isinstance(matrix, PETSc.Mat):
         return sparse.csr_array(sparse.csr_array(matrix, dtype=float)[rows])
-    aij = (
-        matrix
-        if matrix.getType().endswith(("seqaij", "mpiaij"))
-        else matrix.convert("aij", PETSc.Mat())
-    )
-    if aij.comm.size == 1:
-        return sparse.csr_array(local_rows(aij)[rows])
-    order = np.argsort(rows)
-    wanted = PETSc.IS().createGeneral(rows[order].astype(PETSc.IntType), comm=comm)
-    part = aij.createSubMatrix(wanted)
+    with _as_aij(matrix) as aij:
+        if aij.comm.size == 1:
+            return sparse.csr_array(local_rows(aij)[rows])
+        order = np.argsort(rows)
+        wanted = PETSc.IS().createGeneral(rows[order].astype(PETSc.IntType), comm=comm)
+        part = aij.createSubMatrix(wanted)
     found = local_rows(part)[np.argsort(order)]
     part.destroy()
+    wanted.destroy()
     return sparse.csr_array(found)
+
+
+@contextmanager
+def _as_aij(matrix: PETSc.Mat) -> Iterator[PETSc.Mat]:
+    if matrix.getType().endswith(("seqaij", "mpiaij")):
+        yield matrix
+        return
+    converted = matrix.convert("aij", PETSc.Mat())
+    try:
+        yield converted
+    finally:
+        converted.destroy()
 
 
 def vector_of(given: Any, key: str) -> Array:
@@ -69,13 +79,10 @@ def vector_of(given: Any, key: str) -> Array:
 
 def _whole(given: Any, key: str) -> Any:
     if isinstance(given, PETSc.Mat):
-        return (
-            rows_of(given, np.arange(given.getSize()[0]), MPI.COMM_SELF)
-            if given.comm.size == 1
-            else sparse.vstack(
-                given.comm.tompi4py().allgather(local_rows(given.convert("aij", PETSc.Mat())))
-            )
-        )
+        if given.comm.size == 1:
+            return rows_of(given, np.arange(given.getSize()[0]), MPI.COMM_SELF)
+        with _as_aij(given) as aij:
+            return sparse.vstack(given.comm.tompi4py().allgather(local_rows(aij)))
     return vector_of(given, key) if isinstance(given, PETSc.Vec) else _real(given, key)
 
 

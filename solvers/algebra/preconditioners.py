@@ -81,9 +81,10 @@ class Preconditioner:
             matrix = matrices.pattern.to_petsc(values)
             normal = matrix.transposeMatMult(matrix)
             rows, first = local_rows(normal), normal.getOwnershipRange()[0]
-            size = shift * normal.getDiagonal().max()[1]
+            diagonal = normal.getDiagonal()
+            size = shift * diagonal.max()[1]
             products.append(rows + size * sparse.eye_array(*rows.shape, k=first, format="csr"))
-            for owned in (matrix, normal):
+            for owned in (matrix, normal, diagonal):
                 owned.destroy()
         return self._workspace.stack(products)
 
