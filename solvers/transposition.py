@@ -47,4 +47,5 @@ def transposed(workspace: Workspace) -> Workspace:
     adjoint = ParameterizedSystem(system.comm, system.variables, system.n_local, terms, load=())
     made = Workspace(adjoint, workspace.ledger, workspace.takes_options)
     made.guards, made.norms = workspace.guards, workspace.norms
+    made.checkpoint = workspace.checkpoint
     return made

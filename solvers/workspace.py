@@ -10,6 +10,7 @@ from scipy import sparse
 from slspg.solvers.chaos.formula import Formula
 from slspg.solvers.chaos.probe import typical_points
 from slspg.solvers.chaos.products import ProductMoments
+from slspg.solvers.checkpoint import Checkpoint
 from slspg.solvers.errors import InputError
 from slspg.solvers.linalg.matrix_stack import MatrixStack
 from slspg.solvers.linalg.norms import FieldNorms
@@ -34,6 +35,7 @@ class Workspace:
         self.system, self.comm, self.variables = system, system.comm, system.variables
         self.bounds = parallel.ranges(system.comm, system.n_local)
         self.ledger, self.takes_options = ledger or Ledger(), takes_options
+        self.checkpoint = Checkpoint()
         self._store: Store = {}
         self._patterns: list[Pattern] = []
         # A point near the medians, at which no symmetry hides anything.
