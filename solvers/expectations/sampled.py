@@ -19,6 +19,7 @@ from slspg.solvers.chaos.adaptive import Rule
 from slspg.solvers.chaos.basis import Basis
 from slspg.solvers.chaos.formula import evaluate
 from slspg.solvers.chaos.point_rules import PointRules, SampledRules
+from slspg.solvers.checkpoint import ROWS, Piece, digest, digest_of_rows
 from slspg.solvers.expectations.base import (
     FEATURE_POINTS,
     MOST_DENSE_MODES,
@@ -117,33 +118,41 @@ class SampledExpectations(Expectations):
         values = coefficients @ basis(batch.rule.points).T
         return self.weighted(batch, batch.loads - batch.matrices.each_times(values), "N")
 
-    def _on_modes(self, columns: Callable[[Batch], Array], modes: Basis) -> Array:
-        moments = (
-            columns(batch) @ (batch.rule.weights[:, None] * modes(batch.rule.points))
-            for batch in self.sampler.batches(self.rules.exploring(modes))
-        )
-        return np.asarray(sum(moments))
+    def _named(self, what: str, coefficients: Array, basis: Basis) -> str:
+        """The name of sums that depend on an expansion, and on whether they are weighted."""
+        expansion = digest_of_rows(self.workspace.comm, coefficients), digest(basis.indices)
+        return " ".join(["weighted" if self.weighting else "plain", what, *expansion])
+
+    def _on_modes(self, name: str, columns: Callable[[Batch], Array], modes: Basis) -> Array:
+        def moments(batch: Batch) -> Piece:
+            return {ROWS: columns(batch) @ (batch.rule.weights[:, None] * modes(batch.rule.points))}
+
+        name, rule = f"{name} on {digest(modes.indices)}", self.rules.exploring(modes)
+        return np.asarray(self.sampler.total(name, rule, moments)[ROWS])
 
     def residual_modes(self, coefficients: Array, basis: Basis, modes: Basis) -> Array:
-        return self._on_modes(lambda batch: self._residuals(batch, coefficients, basis), modes)
+        residuals = partial(self._residuals, coefficients=coefficients, basis=basis)
+        return self._on_modes(self._named("residual", coefficients, basis), residuals, modes)
 
     def product_modes(self, coefficients: Array, basis: Basis, modes: Basis) -> Array:
         def images(batch: Batch) -> Array:
             values = coefficients @ basis(batch.rule.points).T
             return self.weighted(batch, batch.matrices.each_times(values), "N")
 
-        return self._on_modes(images, modes)
+        return self._on_modes(self._named("product", coefficients, basis), images, modes)
 
     def residual_squares(self, coefficients: Array, basis: Basis) -> Array:
-        sums = np.zeros((2, len(self.rules.measuring)))
-        for k, rule in enumerate(self.rules.measuring):
-            for batch in self.sampler.batches(rule):
-                both = (
-                    self._residuals(batch, coefficients, basis),
-                    self.weighted(batch, batch.loads, "N"),
-                )
-                sums[:, k] += [np.einsum("ik,ik->k", v, v) @ batch.rule.weights for v in both]
-        return parallel.total(self.workspace.comm, sums)
+        def squares(batch: Batch) -> Piece:
+            both = (
+                self._residuals(batch, coefficients, basis),
+                self.weighted(batch, batch.loads, "N"),
+            )
+            own = np.array([np.einsum("ik,ik->k", v, v) @ batch.rule.weights for v in both])
+            return {"squares": parallel.total(self.workspace.comm, own)}
+
+        name = self._named("squares", coefficients, basis)
+        sums = [self.sampler.total(name, rule, squares) for rule in self.rules.measuring]
+        return np.column_stack([found["squares"] for found in sums])
 
 
 class SampledEquations(Equations):

@@ -1,6 +1,6 @@
 """A system at the points of a rule, a batch at a time."""
 
-from collections.abc import Hashable, Iterator
+from collections.abc import Callable, Hashable, Iterator
 from dataclasses import dataclass
 from functools import partial
 
@@ -9,6 +9,7 @@ import numpy as np
 from slspg.solvers.arrays import Array
 from slspg.solvers.chaos.adaptive import Rule
 from slspg.solvers.chaos.point_rules import PointRules
+from slspg.solvers.checkpoint import Piece
 from slspg.solvers.errors import InputError
 from slspg.solvers.linalg.matrix_stack import MatrixStack
 from slspg.solvers.runtime import parallel
@@ -71,6 +72,7 @@ class Sampler:
 
     def outputs(self, points: Array, free: Array, prescribed: Array | None = None) -> Array:
         """F(ξ_k) times column k, on every rank. By default the prescribed values do not count."""
+        self.workspace.checkpoint.poll()
         if prescribed is None:
             prescribed = np.zeros((self._system.n_prescribed, len(points)))
         values, products = np.vstack([free, prescribed]), []
@@ -85,6 +87,7 @@ class Sampler:
 
     @logged("Sample")
     def batch(self, rule: Rule) -> Batch:
+        self.workspace.checkpoint.poll()
         system, points = self._system, rule.points
         matrices, lifted = self._matrix(
             points, self.prescribed(points) if system.prescribed else None
@@ -102,6 +105,12 @@ class Sampler:
         ledger = self.workspace.ledger
         for part in rule.parts(self.width):
             yield ledger.timed("assemble", partial(self.batch, part))
+
+    def total(self, name: str, rule: Rule, work: Callable[[Batch], Piece]) -> Piece:
+        """The sums of `work` over the batches of a rule, as in `Checkpoint.total`."""
+        return self.workspace.checkpoint.total(
+            name, rule, self.width, lambda part: work(next(self.batches(part)))
+        )
 
     def fitting_batches(self, rules: PointRules) -> Iterator[Batch]:
         """Those of the fitting rule. As many as fit are kept, until other rules are asked for."""

@@ -104,9 +104,11 @@ class Separated:
         for term in terms:
             if isinstance(term, FieldTerm):
                 for factor, values in self._expand(term.field, term.key):
+                    self.workspace.checkpoint.poll()
                     value = self.workspace.finite(term.assemble(values), term.key)
                     parts.append(SeparatedTerm(term.factor, factor, value))
             else:
+                self.workspace.checkpoint.poll()
                 parts.append(SeparatedTerm(term.factor, ONE, self.workspace.assembled(term)))
         return parts
 
