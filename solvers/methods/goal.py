@@ -12,6 +12,7 @@ from scipy.sparse.linalg import LinearOperator, lsqr
 from slspg.solvers.arrays import Array
 from slspg.solvers.chaos.basis import Basis
 from slspg.solvers.chaos.formula import evaluate
+from slspg.solvers.checkpoint import digest_of_rows
 from slspg.solvers.errors import AccuracyWarning, ConvergenceError
 from slspg.solvers.methods.base import Solution
 from slspg.solvers.methods.pseudospectral import Pseudospectral
@@ -62,7 +63,8 @@ class Goal(Pseudospectral):
         if rank:
             # Adjoint solves give Qᵀu at once, on rank 0.
             coordinates = system.comm.bcast if by_adjoints else space.coordinates
-            coupling, targets = reference.in_frame(coordinates, factors, basis)
+            name = digest_of_rows(system.comm, space.vectors)
+            coupling, targets = reference.in_frame(coordinates, name, factors, basis)
             defects = targets - space.coordinates(coefficients) @ coupling
             coefficients += space.vectors @ _least_correction(space.output_rows, coupling, defects)
         return Solution(coefficients, quadrature_error=reference.error)

@@ -12,6 +12,7 @@ from slspg.solvers.algebra.base import CoupledSolver
 from slspg.solvers.arrays import Array
 from slspg.solvers.chaos.basis import Basis, index_set
 from slspg.solvers.chaos.formula import Formula
+from slspg.solvers.checkpoint import ROWS, digest_of_rows
 from slspg.solvers.expectations import EXPECTATIONS
 from slspg.solvers.expectations.base import Equations, Expectations
 from slspg.solvers.linalg.row_space import RowSpace
@@ -32,6 +33,8 @@ _SPARSE_GRID_TOLERANCE = 1e-7
 # Of the solves of an adaptive run.
 _LOOSEST_RTOL = 1e-6
 _IDENTITY = Weighting()
+_ROW_SPACE = "row space "
+_SAME_SPACE = 1e-12
 
 
 @dataclass(eq=False)
@@ -148,8 +151,20 @@ class SpectralProblem:
 
     @shared("solve")
     def row_space(self) -> RowSpace:
-        """That of the terms of F(ξ)."""
-        return RowSpace.of(self.workspace.comm, self.output_terms()[1])
+        """That of the terms of F(ξ), in the coordinates of an earlier job if there was one."""
+        comm, checkpoint = self.workspace.comm, self.workspace.checkpoint
+        space = RowSpace.of(comm, self.output_terms()[1])
+        # The partition turns the vectors, and saved solves are of use only with their own.
+        for name in checkpoint.listed(_ROW_SPACE):
+            vectors = (checkpoint.get(name) or {})[ROWS]
+            turn = space.coordinates(vectors)
+            outside = parallel.total(comm, np.square(vectors - space.vectors @ turn).sum())
+            if turn.shape[0] == turn.shape[1] and outside < _SAME_SPACE**2:
+                return RowSpace(comm, vectors, space.output_rows @ turn)
+        if space.vectors.shape[1]:
+            name = _ROW_SPACE + digest_of_rows(comm, space.vectors)
+            checkpoint.put(name, {ROWS: space.vectors}, lasting=True, is_progress=False)
+        return space
 
     @shared("expectations")
     def _is_symmetric(self) -> bool:

@@ -11,6 +11,7 @@ from slspg.solvers.chaos.adaptive import Rule
 from slspg.solvers.chaos.basis import Basis
 from slspg.solvers.chaos.formula import ONE, Formula, evaluate
 from slspg.solvers.chaos.moments import RuleMoments
+from slspg.solvers.checkpoint import Piece
 from slspg.solvers.linalg.dense import ratio
 from slspg.solvers.reference.points import PointSolver
 from slspg.solvers.runtime import parallel
@@ -38,16 +39,19 @@ class Reference(ABC):
 
     @abstractmethod
     def in_frame(
-        self, coordinates: Coordinates, factors: Sequence[Formula], basis: Basis
+        self, coordinates: Coordinates, name: str, factors: Sequence[Formula], basis: Basis
     ) -> tuple[Array, Array]:
         """The φ_k·ψ_i and the φ_k·z, for z the coordinates of u, in a frame that spans the first.
 
-        Their shapes are (K, n_ψ, n) and (K, r, n).
+        Their shapes are (K, n_ψ, n) and (K, r, n). `name` tells these coordinates from others.
         """
 
     @abstractmethod
     def errors(self, approximate: Approximation, definite: bool) -> tuple[Errors, Errors]:
-        """The relative errors of an expansion, and their standard errors if they are sampled."""
+        """The relative errors of an expansion, and their standard errors if they are sampled.
+
+        A run, or an adaptive step, asks this of its own solution alone.
+        """
 
 
 class SolverReference(Reference):
@@ -75,6 +79,23 @@ class SolverReference(Reference):
             )
         outputs = partial(outputs_of, separated, points)
         return error_squares(self.workspace, error, exact, images, outputs)
+
+    def summed_squares(
+        self,
+        rule: Rule,
+        width: int,
+        solution: Callable[[Array], Array],
+        approximate: Approximation,
+        definite: bool,
+    ) -> Piece:
+        """The sums of `squares` over a rule, `width` points at a time."""
+
+        def sums(part: Rule) -> Piece:
+            points = part.points
+            squares = self.squares(points, solution(points), approximate(points), definite)
+            return {name: rows @ part.weights for name, rows in squares.items()}
+
+        return self.workspace.checkpoint.total(f"errors {definite}", rule, width, sums)
 
 
 def error_squares(
@@ -115,6 +136,11 @@ def relative_errors(sums: Mapping[str, Array]) -> tuple[Errors, Errors]:
             scatter = np.std(above - value * below, ddof=1) / np.sqrt(len(above))
             standard_errors[name] = float(scatter / max(below.mean(), 1e-300))
     return errors, standard_errors
+
+
+def errors_of_rules(sums: Sequence[Piece]) -> tuple[Errors, Errors]:
+    """`relative_errors`, from the sums of `error_squares` over each of some rules."""
+    return relative_errors({name: np.column_stack([own[name] for own in sums]) for name in sums[0]})
 
 
 def in_frame_of_rule(

@@ -1,6 +1,6 @@
 """Solutions of the system at points ξ, which reuse factorisations and solves where they can."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 
 import numpy as np
 
@@ -8,6 +8,7 @@ from slspg.solvers.arrays import Array
 from slspg.solvers.chaos.formula import ONE, Formula, evaluate
 from slspg.solvers.chaos.rules import FEW_VARIABLES
 from slspg.solvers.chaos.structure import polynomial_degree
+from slspg.solvers.checkpoint import PointTable, digest_of_rows
 from slspg.solvers.linalg.kernels import LANES
 from slspg.solvers.linalg.norms import FieldNorms, round_off
 from slspg.solvers.runtime import parallel
@@ -26,7 +27,7 @@ class PointSolver:
     by solves with Aᵀ, and rank 0 holds it.
 
     `centre` is a point near the medians. `noise` is the round-off of the w_g there, in each of the
-    `norms`, with a row for each g.
+    `norms`, with a row for each g. `name` says what it finds, for the workspace's checkpoint.
     """
 
     def __init__(
@@ -41,10 +42,13 @@ class PointSolver:
         self.central = separated_at(self.centre)
         self.factors = list(dict.fromkeys(self._split(p)[0] for p in self.central.loads().parts))
         self.length, self.norms = workspace.system.n_local, workspace.norms
+        self.name = "u"
         if functionals is not None:
+            self.name = f"u in {digest_of_rows(workspace.comm, functionals)}"
             self.length = functionals.shape[1] * (workspace.comm.rank == 0)
             self.norms = FieldNorms(workspace.comm, np.ones((1, self.length)))
         self._known: dict[bytes, Array] = {}
+        self._table = PointTable(workspace.checkpoint, self.name, has_rows=functionals is None)
         stack = self.central.matrices().stack
         entries = parallel.total(workspace.comm, len(stack.values))
         lanes = LANES * workspace.comm.size
@@ -79,7 +83,8 @@ class PointSolver:
 
     def _solve_at_centre(self) -> Array:
         """Refuse a singular A, keep the solutions, and give their round-off."""
-        sizes, theta, inner, (key,) = self._weights(self.central, self.centre)
+        sizes, (key,) = self._identify(self.centre)
+        theta, inner = self._weights(self.central, self.centre, sizes)
         stack = self.central.matrices().stack
         values = stack.values @ theta.T
         solver = self.workspace.spatial(stack).solver(values, EXACT_RTOL)
@@ -93,7 +98,10 @@ class PointSolver:
         self._known[key] = parts.T
         return np.sqrt(self.norms.squares(noise)).T
 
-    def _solve(self, separated: Separated, theta: Array, inner: Array) -> Array:
+    def _solve(self, points: Array, sizes: Array) -> Array:
+        """The scaled w_g at a batch of points. Every rank has their coordinates."""
+        separated = self.separated_at(points)
+        theta, inner = self._weights(separated, points, sizes)
         stack, sides = separated.matrices().stack, self._sides(separated, inner)
         values = stack.values @ (theta[:1] if are_alike(theta) else theta).T
         solver = self.workspace.spatial(stack).unchecked_solver(values, EXACT_RTOL)
@@ -103,39 +111,52 @@ class PointSolver:
             columns = (np.repeat(q[:, None], len(theta), axis=1) for q in self._functionals.T)
             adjoints = [solver.solve(column, steps="T") for column in columns]
             found = np.einsum("rik,gik->grk", adjoints, sides)
-            found = parallel.total(self.workspace.comm, found)[:, : self.length]
+            found = parallel.total(self.workspace.comm, found)
         solver.destroy()
         return np.asarray(np.moveaxis(found, 2, 0))
 
-    def _weights(
-        self, separated: Separated, points: Array
-    ) -> tuple[Array, Array, Array, list[bytes]]:
-        """‖A‖, the θ_l/‖A‖, the loads' smooth factors, and a key that equal solves share."""
-        matrices, parts = separated.matrices(), separated.loads().parts
-        sizes = np.ones(len(points)) if self._many else matrices.norm(points)
-        theta = evaluate(matrices.factors, points) / sizes[:, None]
-        inner = evaluate([self._split(part)[1] for part in parts], points)
+    def _weights(self, separated: Separated, points: Array, sizes: Array) -> tuple[Array, Array]:
+        """The θ_l/‖A‖, and the loads' smooth factors."""
+        theta = evaluate(separated.matrices().factors, points) / sizes[:, None]
+        return theta, evaluate([self._split(part)[1] for part in separated.loads().parts], points)
+
+    def _identify(self, points: Array) -> tuple[Array, list[bytes]]:
+        """‖A‖, and a key that equal solves share."""
+        if self._many:
+            return np.ones(len(points)), [point.tobytes() for point in points]
+        sizes = self.central.matrices().norm(points)
+        theta, inner = self._weights(self.central, points, sizes)
         # Each weight is rounded by its own size: the least may be all that a field depends on.
         mantissas, exponents = np.frexp(theta)
         rounded = np.ldexp(np.round(mantissas, 14), exponents)
-        rows = points if self._many else np.hstack([rounded, inner])
-        return sizes, theta, inner, [row.tobytes() for row in rows]
+        return sizes, [row.tobytes() for row in np.hstack([rounded, inner])]
 
     def scaled_parts(self, points: Array, keep: bool = True) -> tuple[Array, Array]:
-        """‖A(ξ)‖·w_g(ξ), of shape (n, groups, length), and ‖A(ξ)‖, or 1 for many variables."""
+        """‖A(ξ)‖·w_g(ξ), of shape (n, groups, length), and ‖A(ξ)‖, or 1 for many variables.
+
+        Unless they are to `keep`, the caller holds them.
+        """
+        sizes, keys = self._identify(points)
+        unknown = [k for k, key in enumerate(keys) if key not in self._known]
+        fresh = {
+            keys[unknown[k]]: parts[:, : self.length] * sizes[unknown[k]]
+            for k, parts in self._table.recall(points[unknown]).items()
+        }
+        new = list({keys[k]: k for k in unknown if keys[k] not in fresh}.values())
+        has_room = len(self._known) + len(fresh) + len(new) <= self._room
+        for first in range(0, len(new), self.batch):
+            self.workspace.checkpoint.poll()
+            rows = new[first : first + self.batch]
+            solved = self._solve(points[rows], sizes[rows])
+            fresh.update(zip((keys[k] for k in rows), solved[:, :, : self.length], strict=True))
+            # What memory cannot hold would fill the disk too, so callers keep sums of that.
+            if has_room or not keep:
+                self._table.record(points[rows], solved / sizes[rows, None, None])
+        if keep and has_room:
+            self._known.update(fresh)
         found = np.empty((len(points), len(self.factors), self.length))
-        sizes = np.empty(len(points))
-        for run in _runs(len(points), self.batch if self._many else len(points)):
-            separated = self.separated_at(points[run])
-            sizes[run], theta, inner, keys = self._weights(separated, points[run])
-            new = list({key: k for k, key in enumerate(keys) if key not in self._known}.values())
-            fresh: dict[bytes, Array] = {}
-            for rows in (new[batch] for batch in _runs(len(new), self.batch)):
-                solved = self._solve(separated, theta[rows], inner[rows])
-                fresh.update(zip((keys[k] for k in rows), solved, strict=True))
-            found[run] = [fresh[key] if key in fresh else self._known[key] for key in keys]
-            if keep and len(self._known) + len(fresh) <= self._room:
-                self._known.update(fresh)
+        for k, key in enumerate(keys):
+            found[k] = fresh[key] if key in fresh else self._known[key]
         return found, sizes
 
     def part_norms(self, parts: Array) -> Array:
@@ -151,7 +172,3 @@ class PointSolver:
                 "kgi,kg->ik", parts, evaluate(self.factors, points) / sizes[:, None], order="C"
             )
         )
-
-
-def _runs(count: int, size: int) -> Iterator[slice]:
-    return (slice(first, first + size) for first in range(0, count, max(size, 1)))

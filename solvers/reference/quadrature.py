@@ -9,14 +9,15 @@ from slspg.solvers.chaos.adaptive import Rule, Window
 from slspg.solvers.chaos.basis import Basis
 from slspg.solvers.chaos.formula import Formula, evaluate
 from slspg.solvers.chaos.rules import axis_breaks, axis_rule, tensor_rule, with_polynomials
+from slspg.solvers.checkpoint import ROWS, Piece, PointTable, digest
 from slspg.solvers.errors import InputError
 from slspg.solvers.reference.base import (
     Approximation,
     Coordinates,
     Errors,
     SolverReference,
+    errors_of_rules,
     in_frame_of_rule,
-    relative_errors,
 )
 from slspg.solvers.reference.chebyshev import PiecewiseSolution
 from slspg.solvers.reference.points import PointSolver
@@ -45,6 +46,7 @@ class QuadratureReference(SolverReference):
         formulas = [*smooth, *solver.factors, *self._scales]
         self._solution: Callable[[Array], Array] = solver
         self._central = solver(solver.centre)
+        self._squares = PointTable(self.workspace.checkpoint, f"deviations of {solver.name}")
         if len(variables) > 1 or variables.laws[0].atoms:
             self._floor = self._least_squares()
             rule = tensor_rule(variables, degrees, self._integrands, formulas, tolerance=_TOLERANCE)
@@ -81,14 +83,15 @@ class QuadratureReference(SolverReference):
         resolved = np.minimum(solver.norms(self._central), 10 * spread) ** 2
         return np.asarray(resolved + 10 * noise * (spread + noise) / _TOLERANCE)
 
+    def _squared_deviations(self, points: Array) -> Array:
+        return self.solver.norms.squares(self._deviations(points)).T
+
     def _integrands(self, points: Array) -> Array:
         squares = np.zeros((len(points), len(self._floor)))
         inside = np.flatnonzero(self.admissible(points))
         for first in range(0, len(inside), self.chunk):
             rows = inside[first : first + self.chunk]
-            squares[rows] = (
-                self.solver.norms.squares(self._deviations(points[rows])).T + self._floor
-            )
+            squares[rows] = self._squares(points[rows], self._squared_deviations) + self._floor
         size = self.solver.central.matrices().norm(points)[:, None]
         scales, factors = evaluate(self._scales, points), evaluate(self.solver.factors, points)
         output = np.square(scales).sum(axis=1, keepdims=True)
@@ -110,24 +113,25 @@ class QuadratureReference(SolverReference):
             )
 
     def project(self, basis: Basis) -> Array:
+        def moments(part: Rule) -> Piece:
+            weighted = part.weights[:, None] * basis(part.points)
+            return {ROWS: self._deviations(part.points) @ weighted}
+
+        name = f"projection on {digest(basis.indices)}"
+        sums = self.workspace.checkpoint.total(name, self._rule, self.chunk, moments)
         # The rule's error then scales with the spread, and not with the mean.
-        found = self._central * ~basis.indices.any(axis=1)
-        for part in self._rule.parts(self.chunk):
-            found += self._deviations(part.points) @ (part.weights[:, None] * basis(part.points))
-        return found
+        return np.asarray(self._central * ~basis.indices.any(axis=1) + sums[ROWS])
 
     def in_frame(
-        self, coordinates: Coordinates, factors: Sequence[Formula], basis: Basis
+        self, coordinates: Coordinates, name: str, factors: Sequence[Formula], basis: Basis
     ) -> tuple[Array, Array]:
-        parts = self._rule.parts(self.chunk)
-        z = np.hstack([coordinates(self._solution(part.points)) for part in parts])
-        return in_frame_of_rule(self._rule, z, factors, basis)
+        def at(points: Array) -> Array:
+            return coordinates(self._solution(points)).T
+
+        table = PointTable(self.workspace.checkpoint, f"coordinates in {name}")
+        z = np.vstack([table(part.points, at) for part in self._rule.parts(self.chunk)])
+        return in_frame_of_rule(self._rule, z.T, factors, basis)
 
     def errors(self, approximate: Approximation, definite: bool) -> tuple[Errors, Errors]:
-        sums: dict[str, Array] = {}
-        for part in self._rule.parts(self.chunk):
-            points = part.points
-            squares = self.squares(points, self._solution(points), approximate(points), definite)
-            for name, rows in squares.items():
-                sums[name] = sums.get(name, 0.0) + rows @ part.weights[:, None]
-        return relative_errors(sums)
+        sums = self.summed_squares(self._rule, self.chunk, self._solution, approximate, definite)
+        return errors_of_rules([sums])

@@ -1,6 +1,6 @@
 """The exact solution's expectations by weighted regression on solves at the points of a rule."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from functools import partial
 
 import numpy as np
@@ -10,6 +10,7 @@ from slspg.solvers.chaos.adaptive import Rule
 from slspg.solvers.chaos.basis import Basis
 from slspg.solvers.chaos.formula import Formula
 from slspg.solvers.chaos.point_rules import PointRules
+from slspg.solvers.checkpoint import ROWS, Piece, digest, of_step
 from slspg.solvers.linalg.matrix_stack import MatrixStack
 from slspg.solvers.reference.base import (
     Approximation,
@@ -17,8 +18,8 @@ from slspg.solvers.reference.base import (
     Errors,
     Reference,
     error_squares,
+    errors_of_rules,
     in_frame_of_rule,
-    relative_errors,
 )
 from slspg.solvers.sampling.sampler import Batch, Sampler
 from slspg.solvers.settings import EXACT_RTOL
@@ -43,6 +44,7 @@ class SampledReference(Reference):
         width = max(1, min(spatial.capacity, _MOST_FACTORS_AT_ONCE * self.workspace.comm.size))
         solutions = np.empty_like(batch.loads)
         for first in range(0, values.shape[1], width):
+            self.workspace.checkpoint.poll()
             some = slice(first, first + width)
             # A solve in a far tail need have no digits, so only the first ones are checked.
             factorise = spatial.unchecked_solver if self._is_regular else spatial.solver
@@ -51,13 +53,21 @@ class SampledReference(Reference):
             solver.destroy()
         return solutions
 
-    def _solved(self, rule: Rule) -> Iterator[tuple[Batch, Array]]:
-        return ((batch, self._solve(batch)) for batch in self._sampler.batches(rule))
-
     @shared("solve")
     def _solutions(self) -> Array:
         """u at the fitting points."""
-        return np.hstack([solutions for _, solutions in self._solved(self._rules.fitting)])
+        checkpoint, rule = self.workspace.checkpoint, self._rules.fitting
+        name, done = of_step(f"u at {digest(rule.points)}"), 0
+        found = np.empty((self.workspace.system.n_local, len(rule)))
+        if kept := checkpoint.get(name):
+            done = kept[ROWS].shape[1]
+            found[:, :done] = kept[ROWS]
+            checkpoint.put(name, {ROWS: found[:, :done]}, is_progress=False)
+        for batch in self._sampler.batches(Rule(rule.points[done:], rule.weights[done:])):
+            found[:, done : done + len(batch.rule)] = self._solve(batch)
+            done += len(batch.rule)
+            checkpoint.put(name, {ROWS: found[:, :done]})
+        return found
 
     def project(self, basis: Basis) -> Array:
         own, rule = self._rules.basis, self._rules.fitting
@@ -66,27 +76,29 @@ class SampledReference(Reference):
         if beyond.any():
             # These modes come from the error of the fit, whose noise is far less than that of u.
             modes = Basis(basis.variables, basis.indices[beyond])
-            for batch, exact in self._solved(self._rules.exploring(modes)):
+
+            def moments(batch: Batch) -> Piece:
                 points, weights = batch.rule.points, batch.rule.weights
-                projection[:, beyond] += (exact - fitted @ own(points).T) * weights @ modes(points)
+                error = self._solve(batch) - fitted @ own(points).T
+                return {ROWS: error * weights @ modes(points)}
+
+            name, exploring = f"error on {digest(modes.indices)}", self._rules.exploring(modes)
+            projection[:, beyond] += self._sampler.total(name, exploring, moments)[ROWS]
         return projection
 
     def in_frame(
-        self, coordinates: Coordinates, factors: Sequence[Formula], basis: Basis
+        self, coordinates: Coordinates, name: str, factors: Sequence[Formula], basis: Basis
     ) -> tuple[Array, Array]:
         return in_frame_of_rule(self._rules.fitting, coordinates(self._solutions()), factors, basis)
 
     def errors(self, approximate: Approximation, definite: bool) -> tuple[Errors, Errors]:
-        sums: dict[str, Array] = {}
-        for k, rule in enumerate(self._rules.measuring):
-            for batch, exact in self._solved(rule):
-                points = batch.rule.points
-                error = exact - approximate(points)
-                images = (batch.matrices.each_times(error), batch.loads) if definite else None
-                outputs = partial(self._sampler.outputs, points)
-                for name, rows in error_squares(
-                    self.workspace, error, exact, images, outputs
-                ).items():
-                    sums.setdefault(name, np.zeros((2, len(self._rules.measuring))))
-                    sums[name][:, k] += rows @ batch.rule.weights
-        return relative_errors(sums)
+        def sums(batch: Batch) -> Piece:
+            points, exact = batch.rule.points, self._solve(batch)
+            error = exact - approximate(points)
+            images = (batch.matrices.each_times(error), batch.loads) if definite else None
+            outputs = partial(self._sampler.outputs, points)
+            squares = error_squares(self.workspace, error, exact, images, outputs)
+            return {name: rows @ batch.rule.weights for name, rows in squares.items()}
+
+        name, rules = f"errors {definite}", self._rules.measuring
+        return errors_of_rules([self._sampler.total(name, rule, sums) for rule in rules])

@@ -6,6 +6,7 @@ from itertools import pairwise
 import numpy as np
 
 from slspg.solvers.arrays import Array
+from slspg.solvers.chaos.adaptive import Rule
 from slspg.solvers.chaos.basis import Basis
 from slspg.solvers.chaos.formula import Formula
 from slspg.solvers.chaos.leja import SparseGrid
@@ -17,7 +18,7 @@ from slspg.solvers.reference.base import (
     Coordinates,
     Errors,
     SolverReference,
-    relative_errors,
+    errors_of_rules,
 )
 from slspg.solvers.reference.points import PointSolver
 from slspg.solvers.runtime import parallel
@@ -68,7 +69,7 @@ class SparseReference(SolverReference):
         return np.ascontiguousarray(projection)
 
     def in_frame(
-        self, coordinates: Coordinates, factors: Sequence[Formula], basis: Basis
+        self, coordinates: Coordinates, name: str, factors: Sequence[Formula], basis: Basis
     ) -> tuple[Array, Array]:
         grid, parts = self._expansion()
         # φ_k·z is a combination of the φ_k·β_g·ψ_α, over the groups g and the grid's modes α.
@@ -80,12 +81,10 @@ class SparseReference(SolverReference):
         return dense(frame.coupling).reshape(len(factors), len(basis), -1), np.array(targets)
 
     def errors(self, approximate: Approximation, definite: bool) -> tuple[Errors, Errors]:
-        sums: dict[str, Array] = {}
+        solver, sums = self.solver, []
         for seed in range(_SCRAMBLES):
             samples = self.workspace.variables.sample(_SAMPLES, seed)
             samples = samples[self.admissible(samples)]
-            for points in np.array_split(samples, -(-len(samples) // self.solver.batch)):
-                squares = self.squares(points, self.solver(points), approximate(points), definite)
-                for name, rows in squares.items():
-                    sums.setdefault(name, np.zeros((2, _SCRAMBLES)))[:, seed] += rows.sum(axis=1)
-        return relative_errors(sums)
+            rule = Rule(samples, np.ones(len(samples)))
+            sums.append(self.summed_squares(rule, solver.batch, solver, approximate, definite))
+        return errors_of_rules(sums)

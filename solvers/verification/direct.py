@@ -1,12 +1,13 @@
 """The deterministic problem at one point, assembled as the user stated it, and solved."""
 
-from dataclasses import dataclass, replace
+from dataclasses import asdict, dataclass, replace
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from slspg.solvers.arrays import Array
+from slspg.solvers.checkpoint import ROWS, Piece, digest
 from slspg.solvers.errors import ConvergenceError
 from slspg.solvers.linalg.norms import round_off
 from slspg.solvers.runtime import parallel
@@ -66,6 +67,19 @@ def _snapshot(workspace: Workspace, point: Array) -> Snapshot:
 
 def solve_directly(workspace: Workspace, point: Array) -> DirectSolve:
     """Raises `ConvergenceError` if the problem has no digits at this point. Collective."""
+    checkpoint, name = workspace.checkpoint, f"direct solve at {digest(point)}"
+    if (found := checkpoint.get(name)) is None:
+        checkpoint.poll()
+        found = _solve(workspace, point)
+        checkpoint.put(name, found, lasting=True)
+    inertia = None
+    if "negative" in found:
+        inertia = Inertia(int(found["negative"]), bool(found["is_exact"]))
+    (solution, noise), (outputs, output_noise, sizes) = found[ROWS].T, found["outputs"]
+    return DirectSolve(point, solution, noise, outputs, output_noise, sizes, inertia)
+
+
+def _solve(workspace: Workspace, point: Array) -> Piece:
     system, comm = workspace.system, workspace.comm
     snapshot = _snapshot(workspace, point)
     load = snapshot.load - snapshot.matrix[:, system.n_x :] @ snapshot.prescribed
@@ -87,7 +101,8 @@ def solve_directly(workspace: Workspace, point: Array) -> DirectSolve:
     values = np.append(solution, snapshot.prescribed)
     errors = np.append(noise, np.spacing(np.abs(snapshot.prescribed)))
     products = functionals @ values, abs(functionals) @ errors, abs(functionals) @ np.abs(values)
-    outputs, output_noise, sizes = parallel.total(comm, np.array(products))
-    return DirectSolve(
-        point, solution[:, 0], noise[:, 0], outputs, output_noise, sizes, solver.inertia
-    )
+    found = {
+        ROWS: np.hstack([solution, noise]),
+        "outputs": parallel.total(comm, np.array(products)),
+    }
+    return found | (asdict(solver.inertia) if solver.inertia else {})
