@@ -1,4 +1,4 @@
-"""When a long solve saves its iterate: at intervals, and when a scheduler asks it to stop."""
+"""When a sweep saves its unfinished work: at intervals, and when a scheduler asks it to stop."""
 
 from __future__ import annotations
 
@@ -14,32 +14,48 @@ if TYPE_CHECKING:
     from mpi4py import MPI
 
 SAVE_INTERVAL = 600.0
-# Assembly and sampling have no iterate. SIGTERM must still end the job, if later.
+# A factorisation never polls. SIGTERM must still end the job, if later.
 _GRACE_SECONDS = 20.0
+_SIGNALS = (signal.SIGTERM, signal.SIGUSR1)
 
 
 class Stopped(RuntimeError):
     """A signal stopped the run, and what it had done is saved. It is raised on every rank."""
 
 
-class Interruption:
-    """Catches SIGTERM and SIGUSR1 while it is entered. A signal to any one rank is enough."""
+def hold_signals() -> None:
+    """Make both signals wait for an `Interruption`. A process calls this before it has threads.
 
-    def __init__(self, comm: MPI.Intracomm, interval: float) -> None:
-        self._comm = comm
+    SIGUSR1 stays blocked for good. A launcher sends it to a rank's compilers too, which inherit the
+    block and so live on.
+    """
+    signal.pthread_sigmask(signal.SIG_BLOCK, _SIGNALS)
+
+
+class Interruption:
+    """Catches SIGTERM and SIGUSR1 while it is entered. A signal to any one rank is enough.
+
+    `has_saved` tells whether this job has saved any work.
+    """
+
+    def __init__(self, comm: MPI.Intracomm, interval: float, has_saved: Callable[[], bool]) -> None:
+        self._comm, self._has_saved = comm, has_saved
         self._interval = interval
         self._last_saved = time.monotonic()
         self._signal = 0
         self._deadline: threading.Timer | None = None
         self._handlers: dict[int, Any] = {}
+        self._blocked: set[int | signal.Signals] = set()
 
     def __enter__(self) -> Self:
         if threading.current_thread() is threading.main_thread():
-            for number in (signal.SIGTERM, signal.SIGUSR1):
+            for number in _SIGNALS:
                 self._handlers[number] = signal.signal(number, self._receive)
+            self._blocked = signal.pthread_sigmask(signal.SIG_UNBLOCK, [signal.SIGTERM])
         return self
 
     def __exit__(self, *_: object) -> None:
+        signal.pthread_sigmask(signal.SIG_BLOCK, self._blocked)
         self._cancel_deadline()
         for number, handler in self._handlers.items():
             signal.signal(number, signal.SIG_DFL if handler is None else handler)
@@ -56,7 +72,8 @@ class Interruption:
 
     def _give_up(self) -> None:
         if self._comm.rank == 0:
-            print(f"slspg: error: {_stopped_by(signal.SIGTERM)}", file=sys.stderr, flush=True)
+            message = self._stopped_by(signal.SIGTERM, " in work that cannot be saved")
+            print(f"slspg: error: {message}", file=sys.stderr, flush=True)
         os._exit(1)
 
     def poll(self, save: Callable[[], None] | None = None) -> None:
@@ -64,18 +81,21 @@ class Interruption:
         from mpi4py import MPI
 
         due = time.monotonic() - self._last_saved >= self._interval
+        held = signal.SIGUSR1 in signal.sigpending()
+        own = self._signal or int(signal.SIGUSR1 if held else due)
         # Both signals have numbers above 1, so one reduction carries both findings.
-        finding = self._comm.allreduce(self._signal or int(due), MPI.MAX)
+        finding = self._comm.allreduce(own, MPI.MAX)
         if finding > 1:
             self._cancel_deadline()
         if finding and save is not None:
             save()
-        if finding or save is None:
+        if finding:
             self._last_saved = time.monotonic()
         if finding > 1:
-            raise Stopped(_stopped_by(finding))
+            raise Stopped(self._stopped_by(finding))
 
-
-def _stopped_by(number: int) -> str:
-    name = signal.Signals(number).name
-    return f"stopped by {name}. What was finished is saved: run again with --resume to go on"
+    def _stopped_by(self, number: int, where: str = "") -> str:
+        stopped = f"stopped by {signal.Signals(number).name}{where}"
+        if self._has_saved():
+            return f"{stopped}. What was finished is saved: run again with --resume to go on"
+        return f"{stopped}, with nothing new saved. Run again with --resume, and allow more time"

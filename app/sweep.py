@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -19,6 +19,7 @@ from slspg.progress import Progress
 from slspg.results.formats import format_of
 from slspg.results.lock import claim
 from slspg.results.store import Store
+from slspg.saved_work import SavedWork
 from slspg.solvers.errors import AccuracyWarning, ConvergenceError, InputError
 from slspg.solvers.expansion import Expansion
 from slspg.stack import start_petsc
@@ -26,7 +27,7 @@ from slspg.stack import start_petsc
 if TYPE_CHECKING:
     from mpi4py import MPI
 
-Monitor = Callable[[int, float, Callable[[], Expansion]], None]
+    from slspg.solvers.study.unknowns import Monitor
 
 
 def run(
@@ -53,6 +54,9 @@ def run_sweep(
     if resume and force:
         raise InputError("--resume keeps earlier results and --force replaces them: choose one")
     with naming(source), _recorded_warnings() as messages, ExitStack() as held:
+        store: Store | None = None
+        interruption = Interruption(comm, save_interval, lambda: bool(store and store.has_saved))
+        held.enter_context(interruption)
         problem = read_problem(source, overrides, comm)
         folder = on_root(comm, lambda: held.enter_context(claim(output, Path(source).stem, resume)))
         store = Store(folder, problem.parameters, messages, comm)
@@ -60,7 +64,8 @@ def run_sweep(
         if store.runs:
             progress(f"resuming {store.folder}: {len(store.runs)} finished run(s) kept")
             store.write_summary()
-        _Sweep(problem, store, progress, Interruption(comm, save_interval)).solve_the_rest()
+        _Sweep(problem, store, progress, interruption).solve_the_rest()
+        # Nothing polls from here on: a job that is so near its end does better to finish.
         progress.status("writing the results")
         store.finish()
         on_root(comm, lambda: _write_report(store.folder))
@@ -133,31 +138,34 @@ class _Sweep:
         pending = [entry for entry in self.plan if not self._finished(*entry)]
         if not pending:
             return
+        self.interruption.poll()
         self.progress.status("building the problem")
         self._keep_stored_coordinates()
         job = Job(self.problem, self.store.comm)
         self.store.system = job.system
-        with self.interruption:
-            self.progress(f"{job.describe()}, on {self.store.comm.size} rank(s)")
-            for method, degree in pending:
-                title = method if job.adaptive else f"{method}, degree {degree}"
-                self.interruption.poll()
-                self.progress.status(title, self.plan.index((method, degree)), len(self.plan))
-                basis = job.largest if job.adaptive else self.problem.basis(degree)
-                if rank := job.study.route(method, basis, job.adaptive).get("rank"):
-                    self.progress(f"{title}: the rank is {rank.name}, since {rank.reason}")
-                try:
-                    if job.adaptive:
-                        self._adapt(job, method)
-                    else:
-                        self._solve(job, method, degree, title)
-                except ConvergenceError as error:
-                    raise ConvergenceError(f"{title}: {error}") from None
+        work = SavedWork(self.store, self.interruption)
+        job.study.keep_work_in(work)
+        self.progress(f"{job.describe()}, on {self.store.comm.size} rank(s)")
+        for method, degree in pending:
+            title = method if job.adaptive else f"{method}, degree {degree}"
+            if work.begin(title):
+                self.progress(f"{title}: going on from the saved work")
+            work.poll()
+            self.progress.status(title, self.plan.index((method, degree)), len(self.plan))
+            basis = job.largest if job.adaptive else self.problem.basis(degree)
+            if rank := job.study.route(method, basis, job.adaptive).get("rank"):
+                self.progress(f"{title}: the rank is {rank.name}, since {rank.reason}")
+            try:
+                if job.adaptive:
+                    self._adapt(job, method)
+                else:
+                    self._solve(job, method, degree, title)
+            except ConvergenceError as error:
+                raise ConvergenceError(f"{title}: {error}") from None
 
-    def _monitor(self, method: str, degree: int, title: str) -> Monitor:
-        def monitor(iteration: int, residual: float, iterate: Callable[[], Expansion]) -> None:
+    def _monitor(self, title: str) -> Monitor:
+        def monitor(iteration: int, residual: float) -> None:
             self.progress.status(f"{title}: iteration {iteration}, residual {residual:.1e}")
-            self.interruption.poll(lambda: self.store.save_iterate(iterate(), method, degree))
 
         return monitor
 
@@ -167,11 +175,8 @@ class _Sweep:
         return start
 
     def _solve(self, job: Job, method: str, degree: int, title: str) -> None:
-        start, monitor = (
-            self._saved_iterate(method, degree, title),
-            self._monitor(method, degree, title),
-        )
-        solved = job.study.solve(method, self.problem.basis(degree), start, monitor)
+        start = self._saved_iterate(method, degree, title)
+        solved = job.study.solve(method, self.problem.basis(degree), start, self._monitor(title))
         self._save(solved.expansion, {**solved.summary(), "degree": degree})
 
     def _adapt(self, job: Job, method: str) -> None:
@@ -184,18 +189,16 @@ class _Sweep:
             method,
             self.basis.tolerance,
             start,
-            self._monitor(method, -1, method),
+            self._monitor(method),
             qoi_tolerance=self.basis.qoi_tolerance,
         ):
             summary = step.summary()
             for part, seconds in last["seconds"].items():
                 summary["seconds"][part] = summary["seconds"].get(part, 0.0) + seconds
             is_final = self._meets_the_tolerances(summary)
-            # A resumed run begins by doing its last step again.
+            # A resumed run may begin with steps that are listed already.
             if is_final or summary["n_psi"] > last["n_psi"]:
                 self._save(step.expansion, summary)
-            if not is_final:
-                self.interruption.poll()
 
     def _save(self, expansion: Expansion, summary: dict[str, Any]) -> None:
         self.store.save_run(expansion, summary)

@@ -83,7 +83,7 @@ def _parser() -> tuple[argparse.ArgumentParser, dict[str, argparse.ArgumentParse
         type=float,
         default=SAVE_INTERVAL,
         metavar="SECONDS",
-        help="how often a long solve saves its iterate (%(default)g)",
+        help="how often a long run saves its work (%(default)g)",
     )
     _add_case(command(commands.check))
     command(commands.cases).add_argument("name", nargs="?", metavar="NAME", help="a case to print")

@@ -18,6 +18,10 @@ REPORT = "index.html"
 LOCK = ".slspg.lock"
 # Until a sweep ends, each finished run has a file of its own.
 PIECE = "unmerged-{}.h5"
+# Unfinished work: the index of a volume, and one rank's rows of it.
+PARTIAL = "partial-{}.npz"
+PARTIAL_ROWS = "partial-rows-{}.npz"
+# Earlier versions saved only an iterate, which is still read.
 ITERATE = "iterate.h5"
 FIELDS = "{}.vtu"
 # A file has this name until it is complete.
@@ -29,6 +33,11 @@ def array_names(is_factored: bool) -> tuple[str, str]:
     return ("columns", "prescribed_columns") if is_factored else ("coefficients", "prescribed")
 
 
+def unmerged_files() -> list[str]:
+    """Patterns for what a folder holds only until its sweep ends."""
+    return [ITERATE, *(name.format("[0-9]*") for name in (PARTIAL, PARTIAL_ROWS, PIECE))]
+
+
 def own_files() -> list[str]:
     """Patterns for all that a run may replace or delete.
 
@@ -36,4 +45,4 @@ def own_files() -> list[str]:
     problem is unknown.
     """
     fields = map(FIELDS.format, METHODS.names)
-    return [SUMMARY, RUNS_TABLE, REPORT, *fields, ITERATE, PIECE.format("[0-9]*"), RESOLVED, RESULT]
+    return [SUMMARY, RUNS_TABLE, REPORT, *fields, *unmerged_files(), RESOLVED, RESULT]

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import warnings
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
@@ -10,12 +11,13 @@ from typing import TYPE_CHECKING, Any
 
 from slspg.collective import on_each, on_root
 from slspg.parameters.schema import Parameters
-from slspg.results import exports, writer
+from slspg.results import exports, partial, writer
 from slspg.results.files import publish
 from slspg.results.identity import changes, identify
-from slspg.results.layout import ITERATE, PIECE, RESULT, own_files
+from slspg.results.layout import ITERATE, PIECE, RESULT, own_files, unmerged_files
 from slspg.results.reader import Results, StoredRun, runs_in
 from slspg.results.rows import StoredOrder
+from slspg.solvers.checkpoint import Piece
 from slspg.solvers.errors import InputError
 from slspg.solvers.expansion import Expansion
 from slspg.solvers.system import ParameterizedSystem
@@ -28,7 +30,8 @@ if TYPE_CHECKING:
 class Store:
     """The folder, which the caller has locked. `system` is set before anything is saved or read.
 
-    Nothing that was there is touched until the first new run, or iterate, is safely on disk.
+    Nothing that was there is touched until the first new work is safely on disk. `has_saved`
+    says whether there is any.
     """
 
     system: ParameterizedSystem
@@ -44,7 +47,8 @@ class Store:
         self._problem = on_root(comm, lambda: identify(parameters))
         self._provenance = {"ranks": comm.size, "petsc_options": petsc_options(), **versions()}
         self._notes: dict[str, Any] = {}
-        self._begun = False
+        self._begun = self.has_saved = False
+        self._last_volume = 0
 
     def open(self, resume: bool, force: bool) -> None:
         """Take up the earlier runs of the same problem, or make sure that none is at risk."""
@@ -83,19 +87,49 @@ class Store:
     def save_run(self, expansion: Expansion, summary: dict[str, Any]) -> None:
         name = f"{int(self.runs[-1].name) + 1 if self.runs else 0:04d}"
         path = self.folder / PIECE.format(name)
-        self._save(path, name, expansion, summary)
+        writer.write_run(path, name, expansion, summary, self._warnings, self._order)
+        self._make_room()
+        on_root(self.comm, lambda: publish(path))
+        self.has_saved = True
         self.runs.append(StoredRun(path, name, writer.strict(summary), list(self._warnings)))
         on_root(self.comm, lambda: (self.folder / ITERATE).unlink(missing_ok=True))
         self.write_summary()
 
-    def save_iterate(self, expansion: Expansion, method: str, degree: int) -> None:
-        self._save(self.folder / ITERATE, "0", expansion, {"method": method, "degree": degree})
+    def save_partial(self, run: str | None, pieces: Mapping[str, Piece]) -> partial.Volume:
+        """A new volume of the pieces of a run, or with None of those that last."""
+        self._last_volume += 1
+        volume = partial.write_volume(
+            self.folder,
+            self._last_volume,
+            run,
+            pieces,
+            self._warnings,
+            self._order,
+            self._make_room,
+        )
+        self.has_saved = True
+        return volume
 
-    def _save(self, path: Path, name: str, expansion: Expansion, summary: dict[str, Any]) -> None:
-        writer.write_run(path, name, expansion, summary, self._warnings, self._order)
+    def open_partial(self) -> list[partial.Volume]:
+        """The volumes that earlier jobs left, in the order in which they were written."""
+        numbers = on_root(self.comm, lambda: partial.numbers_in(self.folder) if self._begun else [])
+        self._last_volume = max(numbers, default=0)
+        volumes = [partial.open_volume(self.folder, number, self.comm) for number in numbers]
+        if None in volumes:
+            warnings.warn(
+                f"some unfinished work in '{self.folder}' is damaged, or was saved by another "
+                "version of slspg, and is done again",
+                RuntimeWarning,
+                stacklevel=2,
+            )
+        return [volume for volume in volumes if volume is not None]
+
+    def read_partial(self, volume: partial.Volume) -> dict[str, Piece]:
+        return volume.read(self._order)
+
+    def _make_room(self) -> None:
         if not self._begun:
             self._begin()
-        on_root(self.comm, lambda: publish(path))
 
     def _begin(self) -> None:
         geometry = self.system.space.geometry() if self.system.space else None
@@ -112,7 +146,7 @@ class Store:
         self._notes, self._begun = writer.strict(self.system.notes), True
 
     def iterate(self, method: str, degree: int) -> Expansion | None:
-        """Where an interrupted solve of this run had got to."""
+        """Where an earlier version's interrupted solve of this run had got to."""
         path = self.folder / ITERATE
         saved = on_root(self.comm, lambda: runs_in(path) if self._begun and path.exists() else [])
         if saved and saved[0].summary == {"method": method, "degree": degree}:
@@ -150,7 +184,9 @@ class Store:
             if any(run.path != results.path for run in results.runs):
                 writer.write_merged(results)
                 publish(results.path)
-            for path in [*self.folder.glob(PIECE.format("[0-9]*")), self.folder / ITERATE]:
+            for path in [
+                path for pattern in unmerged_files() for path in self.folder.glob(pattern)
+            ]:
                 path.unlink(missing_ok=True)
             exports.write_resolved(self.folder, self._problem["parameters"], results.provenance)
             exports.write_fields(Results(self.folder))

@@ -38,7 +38,7 @@ class CoupledSolver(ABC):
         `load`, the first guess `start` and U are this rank's rows of n_x × n_ψ.
         """
 
-    def guess(self, load: Array | None = None) -> Array | None:
+    def guess(self, load: Array | None = None, monitor: Monitor | None = None) -> Array | None:
         """A cheap U whose true residual is not checked, if the solver has one."""
         return None
 

@@ -203,14 +203,14 @@ class KrylovSolver(CoupledSolver):
         self._configure(definite=True)
 
     @logged("Solve")
-    def guess(self, load: Array | None = None) -> Array | None:
+    def guess(self, load: Array | None = None, monitor: Monitor | None = None) -> Array | None:
         side = self.equations.right_hand_side(load)
         refinement = self._refinement(side)
 
         def tolerance(coefficients: Array) -> float:
             return _GUESS_SLACK * refinement.relative_tolerance(coefficients)
 
-        with suppress(ConvergenceError), self._watching(None, side.coefficients) as watcher:
+        with suppress(ConvergenceError), self._watching(monitor, side.coefficients) as watcher:
             return side.coefficients(self._first_pass(watcher, side, None, tolerance))
         return None
 
@@ -230,7 +230,7 @@ class KrylovSolver(CoupledSolver):
     ) -> Iterator[Watcher]:
         self._watcher = Watcher(self.vectors, monitor, to_coefficients)
         try:
-            with refusing_bad_options():
+            with refusing_bad_options(), self._workspace.checkpoint.iteration():
                 yield self._watcher
         finally:
             self._watcher = None

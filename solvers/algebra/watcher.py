@@ -78,7 +78,7 @@ class Watcher:
 
     def __call__(self, ksp: PETSc.KSP, iteration: int, norm: float) -> int:
         try:
-            if self._monitor:
+            if self._monitor and not self._vectors.raised:
                 self._monitor(self.iterations + iteration, norm, lambda: self._iterate(ksp)[0])
         except BaseException as error:
             self._vectors.raised = error

@@ -7,8 +7,9 @@ from itertools import count
 import numpy as np
 
 from slspg.solvers.arrays import Array
+from slspg.solvers.checkpoint import ROWS
 from slspg.solvers.linalg.norms import row_squares, shares
-from slspg.solvers.lowrank.probes import Finding, Measure
+from slspg.solvers.lowrank.probes import Measure, Probe
 from slspg.solvers.lowrank.subspace import Subspace
 
 # So many rounds must lower the error by a tenth.
@@ -44,7 +45,7 @@ def _share(measure: Measure | None, rate: float, noise: Array | float = 0.0) -> 
 
 def enrich(
     subspace: Subspace,
-    probe: Callable[[int], Finding],
+    probe: Probe,
     allowed: Truncation,
     most_rank: int,
     output_noise: Callable[[Array], Array],
@@ -53,15 +54,36 @@ def enrich(
 
     `output_noise` takes the round-off of the nodes to that of the outputs.
     """
+    checkpoint, name = subspace.expectations.workspace.checkpoint, type(probe).__name__
+    if (kept := checkpoint.get(name)) and "left" in kept:
+        return Truncation(*kept["left"].tolist())
+    left = _rounds(subspace, probe, allowed, most_rank, output_noise)
+    checkpoint.put(name, {"left": np.array(astuple(left))})
+    return left
+
+
+def _rounds(
+    subspace: Subspace,
+    probe: Probe,
+    allowed: Truncation,
+    most_rank: int,
+    output_noise: Callable[[Array], Array],
+) -> Truncation:
     expectations, excesses = subspace.expectations, []
+    checkpoint, name = expectations.workspace.checkpoint, type(probe).__name__
     before, nodes = np.array(np.inf), None
-    floors: tuple[Array | float, Array | float] = 0.0, 0.0
-    for seed in count():
+    if kept := checkpoint.get(name):
+        excesses, before, probe.last = kept["excesses"].tolist(), kept["before"], kept["last"]
+        nodes = kept[ROWS][:, 0] if ROWS in kept else None
+    for seed in count(len(excesses)):
+        checkpoint.poll()
         found = probe(seed)
         if subspace.rank and (nodes is None or seed == 2):
             # A few columns with the norms of ũ, since a node's size need not be exact.
             sizes = np.sqrt(row_squares(found.solution))
             nodes = expectations.round_off(subspace.vectors * sizes)[:, 0]
+        floors: tuple[Array | float, Array | float] = 0.0, 0.0
+        if nodes is not None:
             floors = expectations.workspace.norms(nodes[:, None]), output_noise(nodes)
         errors = np.maximum(found.fields.error - floors[0], 0.0)
         rate = min(float(shares(errors, before).max()), _SLOWEST_RATE) if seed else _SLOWEST_RATE
@@ -79,4 +101,6 @@ def enrich(
             # The solution will not change again, so the sketch has all of the error.
             fields = _share(found.fields, 0.0, floors[0])
             return Truncation(fields, min(left.outputs, fields), _share(found.own, 0.0))
+        piece = {"excesses": np.array(excesses), "before": before, "last": probe.last}
+        checkpoint.put(name, piece if nodes is None else piece | {ROWS: nodes[:, None]})
     return left

@@ -6,6 +6,7 @@ the norm of R on average, and its columns lie along the largest singular vectors
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Protocol
 
 import numpy as np
 
@@ -56,6 +57,14 @@ class Finding:
     own: Measure | None = None
 
 
+class Probe(Protocol):
+    """Looks at the subspace as it is now. `last` is all that it remembers of the round before."""
+
+    last: Array
+
+    def __call__(self, seed: int) -> Finding: ...
+
+
 def random_columns(height: int, width: int, seed: int) -> Array:
     """Ω, which is the same on every rank. The identity is exact where it is as thin."""
     if height <= width:
@@ -95,7 +104,7 @@ class DefectProbe:
         solve: Callable[[Array], Array],
         start: Array,
     ) -> None:
-        self._subspace, self._equations, self._solve, self._last = subspace, equations, solve, start
+        self._subspace, self._equations, self._solve, self.last = subspace, equations, solve, start
         self._spatial = Preconditioner(equations, subspace.rtol)
         scales = equations.scale_moments()
         self._inverse_scales = None if scales is None else spd_inverse(scales)
@@ -118,8 +127,8 @@ class DefectProbe:
 
     def __call__(self, seed: int) -> Finding:
         subspace, equations = self._subspace, self._equations
-        before = _padded(self._last, subspace.rank)
-        self._last = now = self._solve(before) if subspace.rank else before
+        before = _padded(self.last, subspace.rank)
+        self.last = now = self._solve(before) if subspace.rank else before
         omega = random_columns(len(equations.basis), SKETCH_WIDTH, seed)
         if equations.transform is not None:
             omega = equations.transform.T @ omega
@@ -145,7 +154,8 @@ class PointProbe:
 
     def __init__(self, subspace: Subspace, method: Method, basis: Basis, *, duals: bool) -> None:
         self._subspace, self._method, self._basis, self._duals = subspace, method, basis, duals
-        self._problem, self._rank_before = method.problem, 0
+        # The rank in the last round.
+        self._problem, self.last = method.problem, np.array(0)
         self._least_squares: tuple[KroneckerExpectations, CompactTerms] | None = None
         if isinstance(method, Residual):
             own = method.expectations()
@@ -197,8 +207,8 @@ class PointProbe:
         beta = evaluate(expectations.load_factors, points).T * roots
         loads = subspace.loads @ beta
         now = self._solve(theta, loads)
-        change = now - _padded(self._solve(theta, loads[: self._rank_before]), subspace.rank)
-        self._rank_before = subspace.rank
+        change = now - _padded(self._solve(theta, loads[: int(self.last)]), subspace.rank)
+        self.last = np.array(subspace.rank)
 
         on_q = projected_outputs(self._problem, subspace)
         with_duals = self._duals and subspace.rank > 0

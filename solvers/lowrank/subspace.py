@@ -4,6 +4,7 @@ import numpy as np
 from scipy import linalg
 
 from slspg.solvers.arrays import Array
+from slspg.solvers.checkpoint import ROWS
 from slspg.solvers.expectations.kronecker import KroneckerExpectations
 from slspg.solvers.linalg.norms import FieldNorms, row_squares
 from slspg.solvers.lowrank.terms import CompactTerms
@@ -15,6 +16,8 @@ _BAND = 1e4
 # A unit vector adds nothing if less than this lies outside Q, in the first and the second pass.
 _LEAST_NEW = (1e-11, 0.1)
 _LEAST_ROOM = 100
+# The name of Q in a checkpoint.
+SUBSPACE = "subspace"
 
 
 def _unit_groups(workspace: Workspace) -> list[Array]:
@@ -140,3 +143,4 @@ class Subspace:
         self.loads = np.vstack([self.loads, loads])
         weights = expectations.workspace.norms.squares(new)
         self._norm_weights = np.hstack([self._norm_weights, weights])
+        expectations.workspace.checkpoint.put(SUBSPACE, {ROWS: self.vectors}, is_progress=False)

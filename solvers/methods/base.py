@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, ClassVar
 
@@ -78,17 +79,22 @@ class CoupledMethod(Method):
 
     def solve(self, basis: Basis, start: Array | None, monitor: Monitor | None) -> Solution:
         equations = self.equations(basis)
-        start = self._first_guess(equations) if start is None else start
+        start = self._first_guess(equations, monitor) if start is None else start
         with self.problem.solver(equations) as solver:
             coefficients, iterations = solver.solve(start=start, monitor=monitor)
             return Solution(coefficients, iterations, solver=solver.description)
 
-    def _first_guess(self, equations: Equations) -> Array | None:
+    def _first_guess(self, equations: Equations, monitor: Monitor | None) -> Array | None:
         """A user's PC is made for the equations that they asked for, so it gets no others."""
         if not self.problem.route.may_reduce or (coarser := equations.coarser()) is None:
             return None
+
+        def watch(iteration: int, norm: float, iterate: Callable[[], Array]) -> None:
+            if monitor:
+                monitor(iteration, norm, lambda: equations.basis.adopt(iterate(), coarser.basis))
+
         with self.problem.solver(coarser) as solver:
-            guess = solver.guess()
+            guess = solver.guess(monitor=watch)
         return None if guess is None else equations.basis.adopt(guess, coarser.basis)
 
     def error_modes(self, coefficients: Array, basis: Basis, modes: Basis) -> Array:

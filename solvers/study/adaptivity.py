@@ -8,6 +8,7 @@ import numpy as np
 
 from slspg.solvers.arrays import Array
 from slspg.solvers.chaos.basis import MOST_DEGREE, Basis, Margin, downward_closure
+from slspg.solvers.checkpoint import Piece
 from slspg.solvers.errors import ConvergenceError, InputError
 from slspg.solvers.lowrank.enrichment import Truncation
 from slspg.solvers.methods.base import Method
@@ -35,7 +36,7 @@ class Target:
 
     def __init__(self, tolerance: float, power: int) -> None:
         self.tolerance, self._power = tolerance, power
-        self._estimates: list[float] = []
+        self.estimates: list[float] = []
 
     def grown(
         self, basis: Basis, margin: Margin, indicators: Array, estimate: float, most: int
@@ -47,8 +48,8 @@ class Target:
         """
         if estimate <= self.tolerance:
             return None
-        self._estimates.append(estimate)
-        recent, earlier = self._estimates[-_PATIENCE:], self._estimates[:-_PATIENCE]
+        self.estimates.append(estimate)
+        recent, earlier = self.estimates[-_PATIENCE:], self.estimates[:-_PATIENCE]
         stalled = min(recent) > 0.95 * min(earlier, default=np.inf)
         # Rounding gives equal modes the same order on any number of ranks.
         sizes = np.round(np.log(indicators / max(indicators.max(initial=0.0), 1e-300) + 1e-12), 3)
@@ -98,6 +99,19 @@ class Adaptation:
         self.tolerance, self.qoi_tolerance = tolerance or math.inf, qoi_tolerance or math.inf
         self._own, self._spread = Target(self.tolerance, 2), Target(self.tolerance**0.5, 2)
         self._qoi, self._has_tried = Target(self.qoi_tolerance, 1), False
+
+    def _targets(self) -> dict[str, Target]:
+        return {"own": self._own, "spread": self._spread, "qoi": self._qoi}
+
+    def history(self) -> Piece:
+        """What the steps so far mean for the next."""
+        estimates = {name: np.array(target.estimates) for name, target in self._targets().items()}
+        return {**estimates, "has_tried": self._has_tried}
+
+    def take_up(self, history: Piece) -> None:
+        self._has_tried = bool(history["has_tried"])
+        for name, target in self._targets().items():
+            target.estimates = history[name].tolist()
 
     @property
     def tightest(self) -> float:

@@ -10,10 +10,12 @@ import numpy as np
 
 from slspg.solvers.arrays import Array
 from slspg.solvers.chaos.basis import Basis, index_set
+from slspg.solvers.checkpoint import Checkpoint
 from slspg.solvers.errors import AccuracyWarning, InputError
 from slspg.solvers.expansion import Expansion
 from slspg.solvers.expectations import EXPECTATIONS
 from slspg.solvers.linalg.kernels.compiler import library
+from slspg.solvers.lowrank.subspace import SUBSPACE
 from slspg.solvers.methods import METHODS
 from slspg.solvers.methods.base import Method, Solution
 from slspg.solvers.methods.problem import SpectralProblem
@@ -23,6 +25,7 @@ from slspg.solvers.settings import CHECK_POINTS, Choice, Settings
 from slspg.solvers.study import checks
 from slspg.solvers.study.adaptivity import Adaptation, Verdict
 from slspg.solvers.study.error_measures import errors_of, figures_of
+from slspg.solvers.study.kept_solves import SOLUTION, last_kept
 from slspg.solvers.study.low_rank import LowRank, RankTooHighError, truncation_at_a_degree
 from slspg.solvers.study.memory_estimate import expected_bytes
 from slspg.solvers.study.route import choose_rank, choose_route, points_needed, steps_taken
@@ -37,6 +40,7 @@ from slspg.solvers.workspace import Workspace
 _MOST_MISSED = 0.2
 # An adaptive run prepares for this many more degrees, so that it seldom has to prepare again.
 _SPARE_DEGREES = 3
+_STEP = "adaptive step"
 
 
 class Study:
@@ -65,14 +69,20 @@ class Study:
             self._workspace, self.settings.check or CHECK_POINTS, self._workspace.guards
         )
 
+    def keep_work_in(self, checkpoint: Checkpoint) -> None:
+        """It may stop the runs that follow, and holds their work. The caller tells it of each."""
+        self._workspace.checkpoint = checkpoint
+
+    def _prepare_for(self, indices: Array) -> None:
+        largest = Basis(self.system.variables, indices)
+        self._separator = Separator(self._workspace, largest, self.settings.solver_rtol)
+        self._store = {}
+
     def _cover(self, basis: Basis, spare_degrees: int = 0) -> None:
         """Start on new rules and separations if this basis is beyond the present ones."""
         if (basis.degrees > self._separator.largest.degrees).any():
             degrees = np.maximum(basis.degrees + spare_degrees, self._largest.degrees)
-            indices = np.vstack([np.diag(degrees), basis.indices, self._largest.indices])
-            largest = Basis(basis.variables, indices)
-            self._separator = Separator(self._workspace, largest, self.settings.solver_rtol)
-            self._store = {}
+            self._prepare_for(np.vstack([np.diag(degrees), basis.indices, self._largest.indices]))
 
     def _method(self, name: str, basis: Basis, tolerance: float | None = None) -> Method:
         """The method, on its route for this basis."""
@@ -169,9 +179,17 @@ class Study:
             Adaptation(self._workspace, tolerance, qoi_tolerance),
         )
         basis = start.basis if start else index_set(self.system.variables, 0)
+        checkpoint = self._workspace.checkpoint
+        guess: Array | Expansion | None = start
+        if kept := checkpoint.get(_STEP):
+            basis = Basis(basis.variables, kept["indices"])
+            self._prepare_for(kept["largest"])
+            adaptation.take_up(kept)
+            guess = last_kept(checkpoint, SOLUTION, basis)
+        else:
+            self._keep_step(basis, adaptation, is_progress=False)
         self.check([name], basis)
         unknowns: Unknowns | None = None
-        guess: Array | Expansion | None = start
         so_far = Cost("solve")
         while True:
             step = partial(self._step, name, adaptation, basis, unknowns, guess, monitor)
@@ -189,6 +207,16 @@ class Study:
             if verdict.larger is None:
                 return
             basis, guess = verdict.larger, verdict.larger.adopt(solution.coefficients, basis)
+            checkpoint.end_step()
+            if isinstance(unknowns, LowRank):
+                checkpoint.drop(lambda name: name == SOLUTION)  # That of the last full step.
+            self._keep_step(basis, adaptation, is_progress=True)
+            checkpoint.poll()
+
+    def _keep_step(self, basis: Basis, adaptation: Adaptation, *, is_progress: bool) -> None:
+        """Note what a step begins with. Its guess is the solution that the last one kept."""
+        piece = {"indices": basis.indices, "largest": self._separator.largest.indices}
+        self._workspace.checkpoint.put(_STEP, piece | adaptation.history(), is_progress=is_progress)
 
     def _step(
         self,
@@ -208,9 +236,9 @@ class Study:
         unknowns, route = Unknowns(method), method.problem.route
         if isinstance(last, LowRank):
             unknowns = last.following(method)
-        elif route.rank.name == "low" and (
-            not route.may_be_full or adaptation.tries_low_rank(basis)
-        ):
+        elif (
+            route.rank.name == "low" and (not route.may_be_full or adaptation.tries_low_rank(basis))
+        ) or self._workspace.checkpoint.get(SUBSPACE):
             if isinstance(guess, np.ndarray):
                 guess = Expansion(basis, guess, prescribed=guess[:0])
             with suppress(RankTooHighError):

@@ -2,7 +2,6 @@
 
 import gc
 import warnings
-from collections.abc import Callable
 from contextlib import ExitStack
 from dataclasses import replace
 from functools import partial
@@ -13,6 +12,7 @@ from scipy import linalg
 
 from slspg.solvers.arrays import Array
 from slspg.solvers.chaos.basis import Basis, index_set
+from slspg.solvers.checkpoint import ROWS, Projected
 from slspg.solvers.errors import AccuracyWarning, ConvergenceError
 from slspg.solvers.expansion import Expansion
 from slspg.solvers.expectations.kronecker import (
@@ -24,8 +24,8 @@ from slspg.solvers.lowrank.enrichment import Truncation, enrich
 from slspg.solvers.lowrank.probes import (
     SKETCH_WIDTH,
     DefectProbe,
-    Finding,
     PointProbe,
+    Probe,
     random_columns,
     residual_sketch,
 )
@@ -34,7 +34,7 @@ from slspg.solvers.lowrank.projection import (
     ProjectedSeparator,
     projected_workspace,
 )
-from slspg.solvers.lowrank.subspace import Subspace
+from slspg.solvers.lowrank.subspace import SUBSPACE, Subspace
 from slspg.solvers.lowrank.terms import CompactTerms
 from slspg.solvers.methods.base import CoupledMethod, Method, Solution
 from slspg.solvers.runtime import parallel
@@ -56,6 +56,7 @@ _MOST_FLOPS_FOR_A_RESIDUAL = 1e9
 _RESIDUAL_SKETCHES = 8
 _MOST_DUAL_LOADS = 4
 _MODES_FOR_POINTS_FIRST = 2000
+_TOO_HIGH = "rank too high"
 
 
 class RankTooHighError(Exception):
@@ -79,7 +80,14 @@ class LowRank(Unknowns):
     def __init__(self, whole: Method, allowed: Truncation, start: Expansion | None) -> None:
         super().__init__(whole)
         self._allowed, self._is_covered = allowed, False
+        self._checkpoint = whole.problem.workspace.checkpoint
+        if self._checkpoint.get(_TOO_HIGH) is not None:
+            raise RankTooHighError
         self._subspace = self._new_subspace()
+        self._projected: ProjectedProblem | None = None
+        if kept := self._checkpoint.get(SUBSPACE):
+            self._subspace.append(kept[ROWS])
+            return
         if whole.needs_outputs:
             # The minimiser differs from the projection of u by a combination of the rows of F.
             for _ in range(2):
@@ -87,7 +95,6 @@ class LowRank(Unknowns):
         if start is not None:
             is_factored = start.mixing is not None
             self._subspace.extend(start.columns[:, : None if is_factored else SKETCH_WIDTH])
-        self._projected: ProjectedProblem | None = None
 
     @property
     def rank(self) -> int:
@@ -119,6 +126,7 @@ class LowRank(Unknowns):
             workspace = last.workspace
         else:
             workspace, last = projected_workspace(whole, subspace, subspace.matrices), None
+            workspace.checkpoint = Projected(self._checkpoint, subspace.rank)
         store: Store = last.store if last and last.whole.separator is whole.separator else {}
         settings = whole.settings
         if whole.tolerance is None:
@@ -140,13 +148,13 @@ class LowRank(Unknowns):
             most = min(most, np.sqrt(_WORTHWHILE_FLOPS_PER_NODE / (2 * (3 + overlap + passes))))
         return int(most)
 
-    def _grow(self, probe: Callable[[int], Finding], allowed: Truncation) -> None:
+    def _grow(self, probe: Probe, allowed: Truncation) -> None:
         problem, subspace = self.whole.problem, self._subspace
         noise = partial(output_noise, problem)
         work = partial(enrich, subspace, probe, allowed, self._most_rank(), noise)
         self.truncation = problem.workspace.ledger.timed("subspace", work)
 
-    def _enrich(self, probe: Callable[[int], Finding]) -> None:
+    def _enrich(self, probe: Probe) -> None:
         """Grow the subspace and project on it, and say so if it leaves too large an error."""
         problem, subspace = self.whole.problem, self._subspace
         self._grow(probe, self._allowed)
@@ -157,6 +165,8 @@ class LowRank(Unknowns):
         if self.truncation.excess(self._allowed) <= 1:
             return
         if problem.route.may_be_full:
+            self._checkpoint.drop(lambda name: name == SUBSPACE)
+            self._checkpoint.put(_TOO_HIGH, {})
             raise RankTooHighError
         share = max(self.truncation.fields, self.truncation.outputs)
         finding = (
@@ -263,6 +273,7 @@ class LowRank(Unknowns):
         outside, whole = equations.load_squares()
         sums = np.full((2, _RESIDUAL_SKETCHES), whole)
         for seed in range(_RESIDUAL_SKETCHES):
+            self._checkpoint.poll()
             omega = random_columns(equations.operator.n_out, SKETCH_WIDTH // 2, seed)
             sketch = residual_sketch(equations, terms, subspace.vectors, y, omega)
             sums[0, seed] = outside + parallel.total(subspace.comm, np.square(sketch).sum())

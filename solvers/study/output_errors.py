@@ -15,18 +15,20 @@ lacks Var[Fe] / 2σ. Each term of the sum says how much its mode matters to the 
 import math
 import warnings
 from collections.abc import Iterator
+from functools import partial
 
 import numpy as np
 
-from slspg.solvers.algebra.base import CoupledSolver
+from slspg.solvers.algebra.base import CoupledSolver, Monitor
 from slspg.solvers.arrays import Array
 from slspg.solvers.chaos.basis import Basis, Margin
 from slspg.solvers.errors import AccuracyWarning, ConvergenceError
 from slspg.solvers.expansion import Outputs
 from slspg.solvers.linalg.dense import dense
-from slspg.solvers.methods.base import Method
+from slspg.solvers.methods.base import Method, Solution
 from slspg.solvers.methods.problem import SpectralProblem
 from slspg.solvers.study.expansions import expansion_of, storable
+from slspg.solvers.study.kept_solves import kept_solve
 from slspg.solvers.study.variation import noise_of, output_squares
 from slspg.solvers.workspace import Workspace
 
@@ -65,15 +67,15 @@ def _loads(
             yield np.asarray(sum(dense(f.T @ (mixture[:, None] * weights)) for f, weights in pairs))
 
 
-def _dual(solver: CoupledSolver, load: Array, start: Array | None) -> Array:
+def _dual(solver: CoupledSolver, load: Array, start: Array | None, monitor: Monitor) -> Solution:
     """A field of the dual can be all round-off, which no test against its spread would pass."""
     try:
         with warnings.catch_warnings(action="ignore", category=AccuracyWarning):
-            return solver.solve(load, start)[0]
+            return Solution(solver.solve(load, start, monitor)[0])
     except ConvergenceError:
-        if (guess := solver.guess(load)) is None:
+        if (guess := solver.guess(load, monitor)) is None:
             raise
-        return guess
+        return Solution(guess)
 
 
 class OutputErrors:
@@ -105,7 +107,9 @@ class OutputErrors:
             for number, load in enumerate(loads):
                 earlier, start = self._duals.get(number, (basis, None))
                 start = None if start is None else basis.adopt(start, earlier)
-                dual = _dual(solver, np.ascontiguousarray(load[:, inside]), start)
+                solve = partial(_dual, solver, np.ascontiguousarray(load[:, inside]))
+                checkpoint, name = problem.workspace.checkpoint, f"dual {number}"
+                dual = kept_solve(checkpoint, name, basis, start, solve).coefficients
                 self._duals[number] = basis, dual
                 left = load[:, len(basis) :] - adjoint.expectations().product_modes(
                     dual, basis, margin

@@ -4,6 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from slspg.solvers.algebra import base as algebra
 from slspg.solvers.arrays import Array
 from slspg.solvers.chaos.basis import Basis
 from slspg.solvers.errors import ConvergenceError
@@ -12,9 +13,10 @@ from slspg.solvers.lowrank.enrichment import Truncation
 from slspg.solvers.methods.base import Method, Solution
 from slspg.solvers.runtime import parallel
 from slspg.solvers.study.expansions import expansion_of
+from slspg.solvers.study.kept_solves import SOLUTION, kept_solve
 
-# Takes the iteration, the residual's norm, and a collective function that gives the iterate.
-Monitor = Callable[[int, float, Callable[[], Expansion]], None]
+# Takes the iteration and the residual's norm.
+Monitor = Callable[[int, float], None]
 
 
 class Unknowns:
@@ -39,15 +41,20 @@ class Unknowns:
         return basis.adopt(start.coefficients, start.basis)
 
     def minimise(self, basis: Basis, guess: Array | None, monitor: Monitor | None) -> Solution:
-        def watch(iteration: int, norm: float, iterate: Callable[[], Array]) -> None:
-            assert monitor is not None
-            monitor(iteration, norm, lambda: self.expansion(basis, iterate()))
+        workspace = self.method.problem.workspace
 
-        solution = self.method.solve(basis, guess, watch if monitor else None)
-        comm = self.whole.problem.workspace.comm
-        if not parallel.everywhere(comm, np.isfinite(solution.coefficients.sum())):
-            raise ConvergenceError("the method gave coefficients that are not finite")
-        return solution
+        def solve(start: Array | None, keep: algebra.Monitor) -> Solution:
+            def watch(iteration: int, norm: float, iterate: Callable[[], Array]) -> None:
+                if monitor:
+                    monitor(iteration, norm)
+                keep(iteration, norm, iterate)
+
+            solution = self.method.solve(basis, start, watch)
+            if not parallel.everywhere(workspace.comm, np.isfinite(solution.coefficients.sum())):
+                raise ConvergenceError("the method gave coefficients that are not finite")
+            return solution
+
+        return kept_solve(workspace.checkpoint, SOLUTION, basis, guess, solve)
 
     def expansion(self, basis: Basis, coefficients: Array) -> Expansion:
         return expansion_of(self.whole.problem, basis, coefficients)

@@ -17,7 +17,7 @@ from mpi4py import MPI
 
 import slspg
 from slspg import sweep
-from slspg.interruption import Interruption
+from slspg.progress import Progress
 from slspg.results.lock import claim
 from slspg.results.reader import Results
 from slspg.results.store import Store
@@ -55,15 +55,14 @@ def start(*words, ranks=1, **options):
     )
 
 
-def signal_at_poll(monkeypatch, number, count):
-    polls, poll = iter(range(10**6)), Interruption.poll
-
-    def signalling(self, save=None):
-        if next(polls) == count:
+def signal_at_iteration(monkeypatch, number, count):
+    def signalling(self, text, *_):
+        if f"iteration {count}," in text:
+            monkeypatch.setattr(Progress, "status", status)
             os.kill(os.getpid(), number)
-        poll(self, save)
 
-    monkeypatch.setattr(Interruption, "poll", signalling)
+    status = Progress.status
+    monkeypatch.setattr(Progress, "status", signalling)
 
 
 def test_kills_at_random_moments(springs, tmp_path, summary_of):
@@ -118,12 +117,26 @@ def test_a_signal_saves_the_iterate(command, springs, monkeypatch, summary_of, n
     words = ["run", springs.case, "--set=basis.degree=14", "--set=solve.methods=residual"]
     assert command(*words, "--output=reference").status == 0
     iterations = summary_of(Path("reference"))["runs"][0]["iterations"]
-    signal_at_poll(monkeypatch, number, iterations - 2)
+    signal_at_iteration(monkeypatch, number, iterations - 3)
     stopped = command(*words, "--output=out")
     assert stopped.status == 1 and number.name in stopped.err and "--resume" in stopped.err
     assert signal.getsignal(number) == signal.SIG_DFL
-    assert "from the saved iterate" in command(*words, "--output=out", "--resume").out
+    assert "from the saved work" in command(*words, "--output=out", "--resume").out
     assert summary_of(Path("out"))["runs"][0]["iterations"] < iterations
+    assert_same_runs("out", "reference")
+
+
+def test_the_iterate_of_an_earlier_version_resumes(command, springs, monkeypatch, summary_of):
+    words = ["run", springs.case, "--set=basis.degree=14", "--set=solve.methods=residual"]
+    assert command(*words, "--output=reference").status == 0
+    signal_at_iteration(monkeypatch, signal.SIGUSR1, 1)
+    assert command(*words, "--output=out").status == 1
+    for path in Path("out").glob("partial-*"):
+        path.unlink()
+    shutil.copy(Path(__file__).parent / "data/iterate.h5", "out")
+    assert "from the saved iterate" in command(*words, "--output=out", "--resume").out
+    counts = [summary_of(Path(name))["runs"][0]["iterations"] for name in ("out", "reference")]
+    assert counts[0] < counts[1] and not Path("out/iterate.h5").exists()
     assert_same_runs("out", "reference")
 
 
@@ -131,21 +144,21 @@ def test_sigterm_ends_work_that_never_polls():
     code = (
         "import signal, time; from mpi4py import MPI; from slspg import interruption\n"
         "interruption._GRACE_SECONDS = 0.1\n"
-        "with interruption.Interruption(MPI.COMM_WORLD, 600):\n"
+        "with interruption.Interruption(MPI.COMM_WORLD, 600, lambda: False):\n"
         "    signal.raise_signal(signal.SIGTERM); time.sleep(60)"
     )
     done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, timeout=100)
-    assert done.returncode == 1 and "stopped by SIGTERM" in done.stderr
+    assert done.returncode == 1 and "SIGTERM in work that cannot be saved" in done.stderr
 
 
 def test_an_iterate_on_a_mesh_resumes_on_other_ranks(command, strip, monkeypatch):
     settings = ["pde.diffusivity=1 + b * (x + y)", "basis.degree=4", "solve.preconditioner=mean"]
     words = [strip, *(f"--set={setting}" for setting in settings)]
     assert command("run", *words, "--output=reference").status == 0
-    signal_at_poll(monkeypatch, signal.SIGUSR1, 4)
+    signal_at_iteration(monkeypatch, signal.SIGUSR1, 3)
     assert command("run", *words, "--output=out").status == 1
     with start(*words, "--output=out", "--resume", ranks=3) as job:
-        assert "from the saved iterate" in job.communicate(timeout=300)[0]
+        assert "from the saved work" in job.communicate(timeout=300)[0]
     assert_same_runs("out", "reference")
 
 
