@@ -48,6 +48,11 @@ class Job:
         return min(_LONGEST_WARNING, self.seconds // 4)
 
     @property
+    def patience(self) -> int:
+        """How long they then have, so that there is still time to end them and to requeue."""
+        return self.warning * 4 // 5
+
+    @property
     def walltime(self) -> str:
         return f"{self.seconds // 3600:02}:{self.seconds // 60 % 60:02}:{self.seconds % 60:02}"
 
@@ -193,6 +198,9 @@ def _slurm_head(job: Job) -> list[str]:
         "",
         'cd "${SLURM_SUBMIT_DIR:-.}" || exit',
         f"ranks=${{SLURM_NTASKS:-{job.ranks}}}",
+        "# In an array, one task's SLURM_JOB_ID stands for all the tasks.",
+        "this=$SLURM_JOB_ID",
+        "[[ $SLURM_ARRAY_JOB_ID ]] && this=${SLURM_ARRAY_JOB_ID}_$SLURM_ARRAY_TASK_ID",
     ]
 
 
@@ -218,49 +226,51 @@ def _pbs_head(job: Job) -> list[str]:
 
 
 _START = """
-# The ranks save their iterate and stop on SIGUSR1, which the launcher passes on to them.
-job='' warned=''
-stop_ranks() { interrupted=yes; [[ $job ]] && kill -USR1 "$job" 2>/dev/null; }
-trap 'warned=yes; stop_ranks' USR1
-trap stop_ranks TERM
+# Each save of new work makes a file of a new name.
+saved() { printf '%s\\n' "$output"/unmerged-*.h5 "$output"/partial-[0-9]*.npz; }
+before=$(saved)
+
+# The ranks save their work and stop on SIGUSR1, which the launcher passes on to them.
 "${launcher[@]}" -n "$ranks" "${command[@]}" --output="$output" --resume &
 job=$!
-"""
+deadline='' ended=''
+while kill -0 "$job" 2>/dev/null; do"""
+
+_PBS_CLOCK = """\
+    # PBS gives no warning before the time limit, so the script keeps its own clock.
+    ((SECONDS < warn_after)) || warned=yes"""
 
 _WAIT = """\
-# A signal ends the wait before the ranks have ended.
-interrupted=yes
-while [[ $interrupted ]]; do
-    interrupted=''
-    wait "$job"
-    status=$?
+    if [[ $warned$cancelled && ! $deadline ]]; then
+        deadline=$((SECONDS + patience))
+        kill -USR1 "$job"
+    elif [[ $deadline && ! $ended ]] && ((SECONDS > deadline)); then
+        echo "The ranks are in work that cannot be saved, such as a factorisation. Ending them."
+        ended=yes
+        kill -TERM "$job"
+    fi
+    sleep 0.1
 done
+wait "$job"
+status=$?
+# A launcher that a signal ends has a status of its own.
+if [[ $ended ]] || { [[ $deadline ]] && ((status > 2)); }; then status=1; fi
+
+if [[ $warned && ! $cancelled ]] && ((status == 1)); then
+    if [[ $(saved) == "$before" ]]; then
+        echo "Out of time, with nothing new saved. Submit the job again with more time or ranks."\
 """
 
-_SLURM_END = f"""\
-{_WAIT}
-if [[ $warned ]] && ((status != 0 && status != 2)); then
-    if ((${{SLURM_RESTART_COUNT:-0}} < {_MOST_REQUEUES})) && scontrol requeue "$SLURM_JOB_ID"; then
-        echo "Out of time. The job is back in the queue, and will resume."
+# Only an operator may requeue a PBS job.
+_REQUEUE = f"""\
+    elif ((${{SLURM_RESTART_COUNT:-0}} < {_MOST_REQUEUES})) && scontrol requeue "$this"; then
+        echo "Out of time. The job is back in the queue, and will resume."\
+"""
+
+_END = """\
     else
         echo "Out of time. Submit this script again to resume."
     fi
-fi
-exit "$status"
-"""
-
-_PBS_END = f"""\
-# PBS gives no warning before the time limit, so the script keeps its own clock.
-(
-    while ((SECONDS < warn_after)); do sleep 1; kill -0 $$ || exit; done
-    kill -USR1 $$
-) >/dev/null 2>&1 &
-clock=$!
-{_WAIT}kill "$clock" 2>/dev/null
-
-# Only an operator may requeue a PBS job.
-if [[ $warned ]] && ((status != 0 && status != 2)); then
-    echo "Out of time. Submit this script again to resume."
 fi
 exit "$status"
 """
@@ -271,10 +281,14 @@ def render(job: Job) -> str:
     lines = [
         "#!/bin/bash",
         *(_slurm_head(job) if slurm else _pbs_head(job)),
+        "warned='' cancelled=''",
+        "trap 'warned=yes' USR1",
+        "trap 'cancelled=yes' TERM",
         "export OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 MKL_NUM_THREADS=1",
         _array("launcher", job.launcher),
         _array("command", job.command),
         f"output={_quote(job.output)}",
+        f"patience={job.patience}",
     ]
     if not slurm:
         lines.append(f"warn_after={job.seconds - job.warning}")
@@ -289,4 +303,5 @@ def render(job: Job) -> str:
             'command+=(--set="${settings[task]}")',
             "output+=/${folders[task]}",
         ]
-    return "\n".join([*lines, _START]) + (_SLURM_END if slurm else _PBS_END)
+    ending = [_WAIT, _REQUEUE] if slurm else [_PBS_CLOCK, _WAIT]
+    return "\n".join([*lines, _START, *ending, _END])

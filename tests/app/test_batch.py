@@ -12,13 +12,15 @@ from pathlib import Path
 import pytest
 
 from slspg import batch
+from slspg.results.layout import PARTIAL, PIECE
 from slspg.solvers.errors import InputError
 
 ROOT = Path(__file__).parents[2]
 SCHEDULERS = ["slurm", "pbs"]
 AWKWARD = "a b'c\"d $(touch made) `touch made`; é\\ *\r\n#SBATCH --nodes=9\n#PBS -q x"
 
-# Records how it was called. With WAIT set, it stops only on SIGUSR1, as an unfinished run does.
+# Records how it was called. With WAIT set, it stops only on SIGUSR1, as an unfinished run does,
+# and then makes the file that SAVE names. With STUCK set, it does not stop.
 FAKE_RUN = f"""#!{sys.executable}
 import json, os, signal, sys, time
 rank = os.environ.get("OMPI_COMM_WORLD_RANK", "0")
@@ -27,7 +29,10 @@ with open(f"rank-{{rank}}.json", "w") as file:
     json.dump({{"arguments": sys.argv[1:], "threads": os.environ["OMP_NUM_THREADS"]}}, file)
 if "WAIT" in os.environ and signal.sigtimedwait([signal.SIGUSR1], 60):
     open(f"saved-{{rank}}", "w").close()
-    time.sleep(0.5)
+    if name := os.environ.get("SAVE"):
+        os.makedirs("results/diffusion-1", exist_ok=True)
+        open(f"results/diffusion-1/{{name}}", "w").close()
+    time.sleep(60 if "STUCK" in os.environ else 0.2)
 sys.exit(int(os.environ.get("STATUS", 0)))
 """
 
@@ -165,23 +170,43 @@ def test_ways_to_list_a_sweep(listed, values):
     assert seen == [f"k={value}" for value in values]
 
 
+def requeued():
+    log = Path("scontrol.log")
+    return log.read_text().removeprefix("requeue ").strip() if log.exists() else None
+
+
 @pytest.mark.parametrize(
-    ("sent", "variables", "requeued"),
+    ("sent", "variables", "expected"),
     [
-        (signal.SIGUSR1, {"STATUS": "1"}, True),
-        (signal.SIGUSR1, {"STATUS": "0"}, False),
-        (signal.SIGUSR1, {"STATUS": "1", "SLURM_RESTART_COUNT": "20"}, False),
-        (signal.SIGTERM, {"STATUS": "1"}, False),
+        (signal.SIGUSR1, {}, "77"),
+        (signal.SIGUSR1, {"SAVE": PIECE.format("0000")}, "77"),
+        (signal.SIGUSR1, {"SLURM_ARRAY_JOB_ID": "77", "SLURM_ARRAY_TASK_ID": "2"}, "77_2"),
+        (signal.SIGUSR1, {"SAVE": ""}, None),
+        (signal.SIGUSR1, {"STATUS": "0"}, None),
+        (signal.SIGUSR1, {"SLURM_RESTART_COUNT": "20"}, None),
+        (signal.SIGTERM, {}, None),
     ],
 )
-def test_slurm_requeues_only_a_warned_and_unfinished_job(sent, variables, requeued):
+def test_slurm_requeues_only_a_warned_job_that_has_saved_more(sent, variables, expected):
+    Path("results/diffusion-1").mkdir(parents=True)
+    Path("results/diffusion-1", PARTIAL.format("0001")).touch()
+    variables = {"STATUS": "1", "SAVE": PARTIAL.format("0002")} | variables
     job = start(script("slurm"), WAIT="1", **variables)
     wait_for_ranks()
     job.send_signal(sent)
-    assert finish(job)[0] == int(variables["STATUS"])
+    status, output = finish(job)
+    assert status == int(variables["STATUS"]) and requeued() == expected
     assert Path("saved-0").exists() and Path("saved-1").exists()
-    log = Path("scontrol.log")
-    assert (log.read_text() if log.exists() else None) == ("requeue 77\n" if requeued else None)
+    assert ("nothing new saved" in output) == (not variables["SAVE"])
+
+
+def test_ranks_that_cannot_stop_are_ended_in_time():
+    job = start(script("slurm", "--time", "00:00:04"), WAIT="1", STUCK="1")
+    wait_for_ranks()
+    job.send_signal(signal.SIGUSR1)
+    status, output = finish(job)
+    assert status == 1 and "cannot be saved" in output and "nothing new saved" in output
+    assert requeued() is None
 
 
 def test_a_failed_run_is_not_requeued():
@@ -190,7 +215,9 @@ def test_a_failed_run_is_not_requeued():
 
 
 def test_a_pbs_job_warns_its_ranks_by_its_own_clock():
-    status, output = finish(start(script("pbs", "--time", "00:00:06"), WAIT="1", STATUS="1"))
+    status, output = finish(
+        start(script("pbs", "--time", "00:00:08"), WAIT="1", STATUS="1", SAVE=PIECE.format("0000"))
+    )
     assert status == 1 and "Submit this script again" in output
     assert Path("saved-0").exists() and Path("saved-1").exists()
 
