@@ -33,7 +33,9 @@ class Job:
         least = least_memory(given, len(self.largest))
         require_memory(sum(least.values()), comm, max(least, key=lambda key: least[key]))
         self.system = problem.system(comm)
-        self.study = Study(self.system, problem.settings, None if self.adaptive else self.largest)
+        self.study = Study(
+            self.system, problem.settings(comm), None if self.adaptive else self.largest
+        )
         needs = [
             self.study.expected_memory(name, self.largest, self.adaptive) for name in self.methods
         ]

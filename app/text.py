@@ -2,8 +2,9 @@
 
 import codecs
 import difflib
+import itertools
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 
 from slspg.solvers.errors import InputError
@@ -47,17 +48,28 @@ def _encoding(data: bytes) -> str:
 
 def decode(data: bytes, key: str | None = None) -> str:
     """UTF-8, UTF-16, UTF-32 or Windows-1252 as text, with no mark and with plain line ends."""
-    try:
-        text = data.decode(_encoding(data), "surrogateescape")
-    except UnicodeDecodeError:
-        raise InputError(
-            "this is not a text file, or it is cut off within a character", key
-        ) from None
-    if "\0" in text:
-        raise InputError("this is not a text file", key)
-    if not text.isascii():
-        text = text.translate(_STRAY_BYTES).replace("\ufeff", "")
-    return re.sub(r"\r+\n|\r", "\n", text.rstrip("\x1a"))
+    return "".join(decoded_lines([data], key))
+
+
+def decoded_lines(chunks: Iterable[bytes], key: str | None = None) -> Iterator[str]:
+    """The same for a file that comes in chunks. Each piece of text holds whole lines."""
+    decoder, rest = None, ""
+    for chunk in itertools.chain(filter(None, chunks), [b""]):
+        decoder = decoder or codecs.getincrementaldecoder(_encoding(chunk))("surrogateescape")
+        try:
+            text = rest + decoder.decode(chunk, final=not chunk)
+        except UnicodeError:
+            cause = "this is not a text file, or it is cut off within a character"
+            raise InputError(cause, key) from None
+        if "\0" in text:
+            raise InputError("this is not a text file", key)
+        if chunk:
+            # The next chunk may go on with the last line, or with its end.
+            cut = 1 + max(map(text.rstrip("\r\n").rfind, "\r\n"))
+            text, rest = text[:cut], text[cut:]
+        if not text.isascii():
+            text = text.translate(_STRAY_BYTES).replace("\ufeff", "")
+        yield re.sub(r"\r+\n|\r", "\n", text.rstrip("\x1a"))
 
 
 def suggestion(word: str, known: Iterable[str]) -> str:

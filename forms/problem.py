@@ -93,7 +93,8 @@ class Qoi:
     """The quantities of interest F(ξ)u. F has the factor `scale`, a function of ξ alone.
 
     `random` reads `count` and `seed`, `integral` reads `weight`, and `points` reads `at`.
-    `matrix` is a SciPy or NumPy matrix with a column for each free node, sorted by z, y, then x.
+    `matrix` is a SciPy, NumPy or `Scattered` one, with a column for each free node,
+    sorted by z, y, then x.
     """
 
     kind: Literal["random", "load-mass", "integral", "points", "matrix"]

@@ -156,7 +156,7 @@ class Outputs:
 
 @dataclass(frozen=True, eq=False)
 class Expansion:
-    """U is `columns` at this rank's free nodes, and `prescribed` at all the Dirichlet nodes.
+    """U is `columns` at this rank's free nodes, and `prescribed` at its Dirichlet nodes.
 
     In a low-rank expansion, both are to be multiplied by `mixing`, of r × n_ψ. Its rows are
     orthonormal and the first picks the constant, so means, variances and norms do not need it.
@@ -194,15 +194,12 @@ class Expansion:
     def _field(self, free: Array, prescribed: Array, name: str) -> Any:
         return free if self.space is None else self.space.to_field(free, prescribed, name)
 
-    def mean_and_variance(self, prescribed: bool = False) -> tuple[Array, Array]:
-        """Plain arrays, at the free nodes or at the prescribed ones."""
-        columns = self.prescribed if prescribed else self.columns
-        return columns[:, 0].copy(), _variance(columns)
+    def mean_and_variance(self) -> tuple[Array, Array]:
+        """Plain arrays, at the free nodes."""
+        return self.columns[:, 0].copy(), _variance(self.columns)
 
-    def sobol_indices(self, total: bool = False, prescribed: bool = False) -> Array:
-        """A plain array with a column for each variable, at the free or the prescribed nodes."""
-        if prescribed:
-            return _sobol(self.prescribed, self.basis.indices, total, None, self.mixing)
+    def sobol_indices(self, total: bool = False) -> Array:
+        """A plain array with a column for each variable, at the free nodes."""
         return _sobol(self.columns, self.basis.indices, total, self.varies, self.mixing)
 
     @property
@@ -220,7 +217,10 @@ class Expansion:
 
     def sobol(self, total: bool = False) -> list[Any]:
         """A field of first-order or total Sobol indices for each variable."""
-        free, prescribed = self.sobol_indices(total), self.sobol_indices(total, prescribed=True)
+        free, prescribed = (
+            self.sobol_indices(total),
+            _sobol(self.prescribed, self.basis.indices, total, None, self.mixing),
+        )
         return [
             self._field(free[:, m], prescribed[:, m], f"sobol_{name}")
             for m, name in enumerate(self.basis.variables.names)

@@ -13,8 +13,17 @@ from slspg.solvers.chaos.formula import ONE
 from slspg.solvers.chaos.laws import Variables
 from slspg.solvers.chaos.probe import typical_points
 from slspg.solvers.errors import InputError
-from slspg.solvers.from_matrices import Given, output_terms, own_rows, rows_of, shape_of, vector_of
+from slspg.solvers.from_matrices import (
+    Given,
+    column_of,
+    entries_of,
+    output_terms,
+    own_rows,
+    rows_of,
+    shape_of,
+)
 from slspg.solvers.runtime import parallel
+from slspg.solvers.runtime.exchange import route
 from slspg.solvers.system import (
     MOST_BATCH_NUMBERS,
     MOST_BATCH_POINTS,
@@ -58,14 +67,14 @@ class _Function:
             raise InputError(
                 f"is {shape[0]} by {shape[1]}, and not square of size {self.size}", "A"
             )
-        if len(vector := vector_of(load, "b")) != self.size:
-            raise InputError(f"has {len(vector)} entries, but A has {self.size} rows", "b")
-        rows = rows_of(matrix, self.rows, self._comm)
+        if (column := column_of(load, "b")).shape[0] != self.size:
+            raise InputError(f"has {column.shape[0]} entries, but A has {self.size} rows", "b")
+        rows, vector = rows_of(matrix, self.rows, "A"), entries_of(column, self.rows, "b")
         rows.sum_duplicates()
         for name, values in {"A": rows.data, "b": vector}.items():
             if not np.isfinite(values).all():
                 raise InputError("has an entry that is not finite", name)
-        return rows, vector[self.rows]
+        return rows, vector
 
     def __call__(self, point: Array) -> tuple[sparse.csr_array, Array]:
         with parallel.shared_errors(self._comm):
@@ -92,7 +101,7 @@ class _Entries:
             parallel.ranges(comm, len(function.rows)),
             np.divmod(keys, function.size),
         )
-        mirrored = parallel.route(
+        mirrored = route(
             comm, parallel.owners(bounds, columns), [columns, rows + bounds[comm.rank]]
         )
         self._keys = np.union1d(

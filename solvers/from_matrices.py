@@ -14,6 +14,7 @@ from slspg.solvers.chaos.formula import Formula
 from slspg.solvers.chaos.laws import Variables
 from slspg.solvers.errors import InputError
 from slspg.solvers.linalg.pattern import local_rows
+from slspg.solvers.linalg.scattered import Scattered
 from slspg.solvers.runtime import parallel
 from slspg.solvers.system import ParameterizedSystem, Term
 
@@ -30,53 +31,61 @@ def _real(array: Any, key: str) -> Any:
     return array
 
 
+def _as_array(given: Any, key: str) -> Any:
+    """A NumPy or SciPy array if every rank has all of it, and otherwise `Scattered`."""
+    if isinstance(given, Scattered):
+        return given
+    if not isinstance(given, PETSc.Mat | PETSc.Vec):
+        return _real(given, key)
+    if isinstance(given, PETSc.Vec):
+        own = given.array_r[:, None].copy()
+    elif given.getType().endswith(("seqaij", "mpiaij")):
+        own = local_rows(given)
+    else:
+        converted = given.convert("aij", PETSc.Mat())
+        own = local_rows(converted)
+        converted.destroy()
+    return own if given.comm.size == 1 else Scattered.of_rows(given.comm.tompi4py(), own)
+
+
 def shape_of(matrix: Any, key: str) -> tuple[int, int]:
-    if isinstance(matrix, PETSc.Mat):
-        height, width = matrix.getSize()
-        return height, width
-    if len(shape := _real(matrix, key).shape) != 2:
+    shape = matrix.getSize() if isinstance(matrix, PETSc.Mat) else _as_array(matrix, key).shape
+    if len(shape) != 2:
         raise InputError(f"expected a matrix, got an array of shape {shape}", key)
     return shape[0], shape[1]
 
 
-def rows_of(matrix: Any, rows: Array, comm: MPI.Intracomm) -> sparse.csr_array:
-    """Some rows of a matrix that is either whole on every rank or distributed by PETSc."""
-    if not isinstance(matrix, PETSc.Mat):
-        return sparse.csr_array(sparse.csr_array(matrix, dtype=float)[rows])
-    aij = (
-        matrix
-        if matrix.getType().endswith(("seqaij", "mpiaij"))
-        else matrix.convert("aij", PETSc.Mat())
-    )
-    if aij.comm.size == 1:
-        return sparse.csr_array(local_rows(aij)[rows])
-    order = np.argsort(rows)
-    wanted = PETSc.IS().createGeneral(rows[order].astype(PETSc.IntType), comm=comm)
-    part = aij.createSubMatrix(wanted)
-    found = local_rows(part)[np.argsort(order)]
-    part.destroy()
-    return sparse.csr_array(found)
+def rows_of(matrix: Any, rows: Array, key: str) -> sparse.csr_array:
+    """This rank's rows of a user's matrix. Each row goes to just one rank. Collective."""
+    if isinstance(array := _as_array(matrix, key), Scattered):
+        return array.rows(rows)
+    return sparse.csr_array(sparse.csr_array(array, dtype=float)[rows])
 
 
-def vector_of(given: Any, key: str) -> Array:
-    if isinstance(given, PETSc.Vec):
-        return np.concatenate(given.comm.tompi4py().allgather(given.array_r.copy()))
-    array = _real(_whole(given, key), key)
-    if array.ndim > 2 or (array.ndim == 2 and 1 not in array.shape):
+def columns_of(matrix: Any, columns: Array, size: int, key: str) -> sparse.csc_array:
+    """The same for the columns of a matrix that acts on `size` unknowns. A vector is one row."""
+    array = _as_array(matrix, key)
+    if len(array.shape) == 1 or array.shape == (size, 1):
+        array = column_of(array, key).T
+    if (width := shape_of(array, key)[1]) != size:
+        raise InputError(f"has {width} columns, but there are {size} unknowns", key)
+    return rows_of(array.T, columns, key).T
+
+
+def column_of(vector: Any, key: str) -> Any:
+    """A user's vector as a matrix of one column."""
+    array = _as_array(vector, key)
+    if len(array.shape) < 2:
+        return array.reshape(-1, 1)
+    if len(array.shape) > 2 or 1 not in array.shape:
         raise InputError(f"expected a vector, got an array of shape {array.shape}", key)
-    return np.ravel(array.toarray() if sparse.issparse(array) else array).astype(float)
+    return array if array.shape[1] == 1 else array.T
 
 
-def _whole(given: Any, key: str) -> Any:
-    if isinstance(given, PETSc.Mat):
-        return (
-            rows_of(given, np.arange(given.getSize()[0]), MPI.COMM_SELF)
-            if given.comm.size == 1
-            else sparse.vstack(
-                given.comm.tompi4py().allgather(local_rows(given.convert("aij", PETSc.Mat())))
-            )
-        )
-    return vector_of(given, key) if isinstance(given, PETSc.Vec) else _real(given, key)
+def entries_of(column: Any, rows: Array, key: str) -> Array:
+    """As `rows_of`, for the result of `column_of`."""
+    found = column[rows] if isinstance(column, np.ndarray) else rows_of(column, rows, key).toarray()
+    return np.asarray(found[:, 0], dtype=float)
 
 
 def _fixed(value: Any) -> Any:
@@ -101,13 +110,10 @@ def output_terms(outputs: Given, size: int, own: Array, comm: MPI.Intracomm) -> 
     """F(ξ) on the columns `own`, of `size`."""
     terms: list[Term[Any]] = []
     for given, scale, key in outputs:
-        whole = _whole(given, key)
-        whole = sparse.csc_array(whole.reshape(1, -1) if whole.ndim == 1 else whole, dtype=float)
-        if whole.shape[1] != size:
-            raise InputError(f"has {whole.shape[1]} columns, but A has {size} rows", key)
-        if terms and whole.shape[0] != terms[0].assemble().shape[0]:
-            raise InputError(f"has {whole.shape[0]} rows, unlike {outputs[0][2]}", key)
-        terms.append(_term(whole[:, own], scale, key, comm))
+        columns = columns_of(given, own, size, key)
+        if terms and columns.shape[0] != terms[0].assemble().shape[0]:
+            raise InputError(f"has {columns.shape[0]} rows, unlike {outputs[0][2]}", key)
+        terms.append(_term(columns, scale, key, comm))
     return terms
 
 
@@ -140,12 +146,12 @@ def system_from_matrices(
     for given, scale, key in matrix:
         shape = shape_of(given, key)
         require(shape == (size, size), f"is {shape[0]} by {shape[1]}", key)
-        rows = rows_of(given, own, comm)
+        rows = rows_of(given, own, key)
         rows.sum_duplicates()
         matrices.append(_term(rows, scale, key, comm))
     for given, scale, key in rhs:
-        vector = vector_of(given, key)
-        require(len(vector) == size, f"has {len(vector)} entries", key)
-        loads.append(_term(vector[own], scale, key, comm))
+        column = column_of(given, key)
+        require(column.shape[0] == size, f"has {column.shape[0]} entries", key)
+        loads.append(_term(entries_of(column, own, key), scale, key, comm))
     functionals = output_terms(outputs, size, own, comm)
     return ParameterizedSystem(comm, variables, len(own), matrices, loads, outputs=functionals)

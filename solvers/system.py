@@ -1,7 +1,7 @@
 """The parameterized system A(ξ)u = b(ξ), as its maker hands it to the solvers.
 
 Unknowns are the free nodes, numbered rank by rank. Prescribed (Dirichlet) nodes are numbered
-after them, and every rank knows their values. Formulas take the laws' standard coordinates (see
+after them, likewise rank by rank. Formulas take the laws' standard coordinates (see
 `Variables`). Nothing is assembled until a solver asks, and all ranks ask together.
 """
 
@@ -133,29 +133,30 @@ class Space(Protocol):
         """For each of this rank's free nodes, its part of a mixed space, counted from 0."""
 
     def to_field(self, free: Array, prescribed: Array, name: str) -> Any:
-        """A Firedrake function from this rank's free values and all the prescribed ones."""
+        """A Firedrake function from this rank's free and prescribed values."""
 
     def ordering(self) -> tuple[Array, Array]:
-        """Numbers that no partition changes, for this rank's free nodes and all prescribed ones.
+        """Numbers that no partition changes, for this rank's free and prescribed nodes.
 
         Each of the two kinds counts from 0, sorted by z, then y, then x.
         """
 
-    def geometry(self) -> Geometry | None:
-        """The whole mesh on rank 0, and None on the others."""
+    def geometry(self) -> Geometry:
+        """This rank's rows of the mesh's points and cells. Those of all ranks in turn make it."""
 
 
 @dataclass(eq=False)
 class ParameterizedSystem:
     """A(ξ), b(ξ) and the outputs F(ξ), each a sum of terms.
 
-    With n_p prescribed nodes, and this rank's `n_local` of the n_x free ones, a term assembles to:
+    This rank has `n_local` of the n_x free nodes, and `n_prescribed` of the others. With `n_nodes`
+    for all of both kinds, a term assembles to:
 
-    - `matrix`: a CSR array of shape (n_local, n_x + n_p), with global column numbers;
+    - `matrix`: a CSR array of shape (n_local, n_nodes), with global column numbers;
     - `load`: n_local values. b(ξ) is the load less A(ξ) times the prescribed values;
-    - `prescribed`: n_p values, the same on every rank;
-    - `outputs`: a dense or sparse array of shape (n_o, n_local + n_p). The ranks' products with
-      their free values and the prescribed ones add up to the outputs.
+    - `prescribed`: n_prescribed values;
+    - `outputs`: a dense or sparse array of shape (n_o, n_local + n_prescribed). The ranks' products
+      with their free and prescribed values add up to the outputs.
 
     `positive` maps a key to a coefficient that must be positive. `warm_up` compiles what assembly
     needs. `notes` are facts for people, such as the share of a field's variance that was kept.
@@ -184,3 +185,4 @@ class ParameterizedSystem:
 
     def __post_init__(self) -> None:
         self.n_x: int = self.comm.allreduce(self.n_local)
+        self.n_nodes: int = self.n_x + self.comm.allreduce(self.n_prescribed)

@@ -6,6 +6,7 @@ from functools import partial
 from scipy import sparse
 
 from slspg.solvers.runtime import parallel
+from slspg.solvers.runtime.exchange import route
 from slspg.solvers.system import FieldTerm, ParameterizedSystem, PointEntries, Term
 from slspg.solvers.workspace import Workspace
 
@@ -14,7 +15,7 @@ def _of_matrix(workspace: Workspace, matrix: sparse.csr_array) -> sparse.csr_arr
     """This rank's rows of the transpose of the free columns."""
     system, bounds, comm = workspace.system, workspace.bounds, workspace.comm
     entries, first = sparse.coo_array(matrix[:, : system.n_x]), bounds[comm.rank]
-    rows, columns, values = parallel.route(
+    rows, columns, values = route(
         comm, parallel.owners(bounds, entries.col), [entries.col, first + entries.row, entries.data]
     )
     return sparse.csr_array((values, (rows - first, columns)), (system.n_local, system.n_x))

@@ -89,7 +89,7 @@ def evaluate(arguments: Namespace) -> None:
         return
     if len(results.runs) > 1 and None in (arguments.method, arguments.degree):
         say("note", f"using {stored.summary['method']} at degree {stored.summary['degree']}")
-    expansion = stored.expansion(results.variables, slice(0))
+    expansion = stored.expansion(results.variables, with_nodes=False)
     table = csv.writer(sys.stdout, lineterminator="\n")
     if (outputs := expansion.outputs) is not None:
         table.writerow(f"q[{k}]" for k in range(outputs.coefficients.shape[1]))

@@ -52,7 +52,7 @@ class _Sweep:
         problem = Problem(read_parameters(case, {**_AS_IN_THE_PAPER, **changes}))
         system, given = problem.system(MPI.COMM_WORLD), problem.parameters
         bases = [index_set(system.variables, p) for p in sorted(given.basis.degree or ())]
-        return cls(system, problem.settings, given.solve.methods, bases)
+        return cls(system, problem.settings(system.comm), given.solve.methods, bases)
 
 
 def run_experiments(progress: Progress, overrides: Mapping[str, Any]) -> Data:

@@ -3,17 +3,16 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from slspg.collective import on_each
 from slspg.forms import problem as typed
 from slspg.laws import law
 from slspg.parameters import schema
 from slspg.parameters.expression import Scope, parse_expression
-from slspg.parameters.matrix_files import read_matrix, read_vector
 from slspg.solvers.arrays import Array
 from slspg.solvers.chaos.basis import Basis, index_set
 from slspg.solvers.chaos.copula import correlation_matrix
@@ -49,7 +48,9 @@ class Problem:
             for name in ("matrix", "rhs")
         }
         self._qoi_scale = self._scalar(parameters.qoi.scale, "qoi.scale") if parameters.qoi else ONE
-        self.settings = self._settings()
+        self._weighting_scale = self._scalar(
+            (parameters.weighting or schema.Weighting()).scale, "weighting.scale"
+        )
 
     def basis(self, degree: int) -> Basis:
         table = self.parameters.basis
@@ -57,25 +58,48 @@ class Problem:
 
     def system(self, comm: MPI.Intracomm) -> ParameterizedSystem:
         """Build the mesh, or read the matrices. This is collective."""
-        if self.pde is not None:
+        from slspg.parameters.matrix_files import read_matrix, read_vector
+        from slspg.solvers.from_matrices import system_from_matrices
+
+        qoi = self.parameters.qoi
+        given = read_matrix(qoi.file, "qoi.file", comm) if qoi and qoi.file else None
+        if (pde := self.pde) is not None:
             require_firedrake()
             from slspg.forms.pde.weak_form import build_system
 
-            return build_system(self.pde, comm)
-        from slspg.solvers.from_matrices import system_from_matrices
-
-        def read() -> list[Any]:
-            matrix, rhs = (
-                [
-                    (reader(file, f"{key}.file"), scale, key)
-                    for file, scale, key in self._terms[name]
-                ]
-                for name, reader in (("matrix", read_matrix), ("rhs", read_vector))
-            )
-            return [matrix, rhs, self._matrix_outputs(len(rhs[0][0]))]
-
-        matrix, rhs, outputs = on_each(comm, read)
+            return build_system(replace(pde, qoi=pde.qoi and replace(pde.qoi, matrix=given)), comm)
+        matrix, rhs = (
+            [
+                (read(file, f"{key}.file", comm), scale, key)
+                for file, scale, key in self._terms[name]
+            ]
+            for name, read in (("matrix", read_matrix), ("rhs", read_vector))
+        )
+        outputs = (
+            [
+                (
+                    given or _random(qoi, rhs[0][0].shape[0], comm),
+                    self._qoi_scale,
+                    "qoi.file" if given else "qoi",
+                )
+            ]
+            if qoi
+            else []
+        )
         return system_from_matrices(self.variables, matrix, rhs, outputs, comm)
+
+    def settings(self, comm: MPI.Intracomm) -> Settings:
+        """This reads the weighting's matrix, if it is a file, and is collective."""
+        from slspg.parameters.matrix_files import read_matrix
+
+        given, weighting = self.parameters, None
+        if given.weighting or any(METHODS[name].needs_weighting for name in given.solve.methods):
+            matrix: Any = (given.weighting or schema.Weighting()).matrix
+            if matrix not in NAMED_WEIGHTINGS:
+                matrix = read_matrix(matrix, "weighting.matrix", comm)
+                matrix = matrix.T if matrix.shape[1] == 1 else matrix  # A vector is one row.
+            weighting = Weighting(matrix, self._weighting_scale)
+        return Settings(weighting=weighting, **given.solve.model_dump(exclude={"methods"}))
 
     def _scalar(self, text: str | float, key: str) -> Formula:
         return parse_expression(text, self._scalar_scope, key)
@@ -156,34 +180,14 @@ class Problem:
         keys = qoi.model_dump(include={"kind", "count", "seed", "at"}, exclude_none=True)
         if qoi.weight is not None:
             keys["weight"] = self._spatial(qoi.weight, "qoi.weight")
-        if qoi.file:
-            keys["matrix"] = _rows(qoi.file, "qoi.file")
         return typed.Qoi(scale=self._scalar(qoi.scale, "qoi.scale"), **keys)
 
-    def _matrix_outputs(self, n_x: int) -> list[tuple[Any, Formula, str]]:
-        if (qoi := self.parameters.qoi) is None:
-            return []
-        if qoi.file:
-            matrix = _rows(qoi.file, "qoi.file")
-            return [(matrix.T if matrix.shape == (n_x, 1) else matrix, self._qoi_scale, "qoi.file")]
-        assert qoi.count is not None
-        return [(np.random.default_rng(qoi.seed).random((qoi.count, n_x)), self._qoi_scale, "qoi")]
 
-    def _settings(self) -> Settings:
-        given = self.parameters
-        weighting = None
-        if given.weighting or any(METHODS[name].needs_weighting for name in given.solve.methods):
-            table = given.weighting or schema.Weighting()
-            named = table.matrix in NAMED_WEIGHTINGS
-            matrix = table.matrix if named else _rows(table.matrix, "weighting.matrix")
-            weighting = Weighting(matrix, self._scalar(table.scale, "weighting.scale"))
-        return Settings(weighting=weighting, **given.solve.model_dump(exclude={"methods"}))
+def _random(qoi: schema.Qoi, n_x: int, comm: MPI.Intracomm) -> Any:
+    from slspg.solvers.linalg.scattered import Scattered, random_columns
 
-
-def _rows(path: str, key: str) -> Any:
-    """A matrix that acts on the solution. A vector is its one row."""
-    matrix = read_matrix(path, key)
-    return matrix[None, :] if matrix.ndim == 1 else matrix
+    assert qoi.count is not None and qoi.seed is not None
+    return Scattered.of_rows(comm, random_columns(comm, qoi.seed, qoi.count, n_x).T).T
 
 
 def _variables(parameters: schema.Parameters) -> tuple[Variables, dict[str, range]]:

@@ -15,8 +15,8 @@ _PIXELS = 320
 _MOST_CURVE_POINTS = 4000
 
 
-def field_figure(geometry: Geometry | None, mean: Array, std: Array, method: str) -> Figure:
-    values = np.column_stack([mean, std])
+def field_figure(geometry: Geometry | None, values: Array, method: str) -> Figure:
+    """`values` has the mean and the std of each node."""
     if geometry is None:
         return _curves(np.arange(len(values)), values, "index of the unknown", method)
     if dimension(geometry) == 1:

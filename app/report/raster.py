@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from slspg.results.files import slabs
 from slspg.solvers.arrays import Array
 from slspg.solvers.system import Geometry
 
@@ -26,9 +27,19 @@ def sample(geometry: Geometry, values: Array, axes: Sequence[Array]) -> Array:
 
     An axis with one entry gives a slice. The result has the grid's shape, then the columns.
     """
-    points = geometry.points[:, : len(axes)]
-    cells = geometry.cells[_boxes(points, geometry.cells, axes)[1].all(axis=0)]
-    simplices = cells[:, _SIMPLICES[geometry.cell_type]].reshape(-1, len(axes) + 1)
+    points, pieces = geometry.points[:, : len(axes)], _SIMPLICES[geometry.cell_type]
+    grid = np.full((*map(len, axes), values.shape[1]), np.nan)
+    for rows in slabs((*geometry.cells.shape, len(axes))):
+        cells = geometry.cells[rows]
+        cells = cells[_boxes(points, cells, axes)[1].all(axis=0)]
+        _paint(grid, axes, points, cells[:, pieces].reshape(-1, len(axes) + 1), values)
+    return grid
+
+
+def _paint(
+    grid: Array, axes: Sequence[Array], points: Array, simplices: Array, values: Array
+) -> None:
+    """Fill in those of the grid's points that lie in the simplices."""
     edges = points[simplices[:, 1:]] - points[simplices[:, :1]]
     solid = np.linalg.det(edges) != 0
     simplices, to_weights = simplices[solid], np.linalg.inv(edges[solid])
@@ -47,17 +58,16 @@ def sample(geometry: Geometry, values: Array, axes: Sequence[Array]) -> Array:
     weights = np.einsum("pi,pij->pj", at - points[simplices[owner, 0]], to_weights[owner])
     weights = np.column_stack([1 - weights.sum(axis=1), weights])
     inside = (weights > -1e-9).all(axis=1)
-    grid = np.full((*map(len, axes), values.shape[1]), np.nan)
     grid[tuple(index[inside] for index in indices)] = np.einsum(
         "pc,pcv->pv", weights[inside], values[simplices[owner[inside]]]
     )
-    return grid
 
 
 def _boxes(points: Array, cells: Array, axes: Sequence[Array]) -> tuple[Array, Array]:
     """Along each axis, the first grid line within each cell's extent, and how many there are."""
     firsts, ends = [], []
     for axis, coordinates in zip(axes, points.T, strict=True):
-        firsts.append(np.searchsorted(axis, coordinates, "left")[cells.T].min(axis=0))
-        ends.append(np.searchsorted(axis, coordinates, "right")[cells.T].max(axis=0))
+        corners = coordinates[cells.T]
+        firsts.append(np.searchsorted(axis, corners.min(axis=0), "left"))
+        ends.append(np.searchsorted(axis, corners.max(axis=0), "right"))
     return np.array(firsts), np.subtract(ends, firsts)

@@ -3,6 +3,7 @@
 import base64
 import io
 import json
+import tempfile
 from pathlib import Path
 
 import numpy as np
@@ -27,11 +28,11 @@ def write_run_report(folder: Path) -> None:
     runs = summary["runs"]
     largest = {method: results.find(method) for method in dict.fromkeys(r["method"] for r in runs)}
     method, shown = next(iter(largest.items()))
-    fields, qoi = results.nodal_statistics(shown, with_sobol=False), shown.summary.get("qoi", {})
+    qoi = shown.summary.get("qoi", {})
     spectra = {method: _spectrum(results, run) for method, run in largest.items()}
 
     figures = {
-        "fields": field_figure(results.geometry, fields["mean"], fields["std"], method),
+        "fields": field_figure(results.geometry, _mean_and_std(results, shown), method),
         "convergence": convergence_figure(runs, spectra),
     }
     if len(results.variables) > 1 and qoi.get("sobol_total"):
@@ -57,10 +58,20 @@ def write_run_report(folder: Path) -> None:
     write_text(folder / REPORT, page)
 
 
+def _mean_and_std(results: Results, run: StoredRun) -> Array:
+    """A row for each node. They are kept in a file with no name, as they need not fit in memory."""
+    with tempfile.TemporaryFile(dir=results.path.parent) as file:
+        for slab in run.slabs(results.variables):
+            mean, variance = slab.mean_and_variance()
+            file.write(np.column_stack([mean, np.sqrt(variance)]).tobytes())
+        file.flush()
+        return np.asarray(np.memmap(file, float, "r")).reshape(-1, 2)
+
+
 def _spectrum(results: Results, run: StoredRun) -> Array:
     """The Frobenius norm of the coefficients of each total degree."""
     squares = np.zeros(run.summary["n_psi"])
-    for slab in run.slabs(results.variables):
+    for slab in run.slabs(results.variables, with_prescribed=False):
         if slab.mixing is None:
             squares += np.einsum("ij,ij->j", slab.columns, slab.columns)
         else:

@@ -11,9 +11,12 @@ from typing import Any
 import numpy as np
 import tomli_w
 
-from slspg.results.files import publish, write_text, writing
+from slspg.results.files import write_text
 from slspg.results.layout import FIELDS, FORMAT, RESOLVED, RUNS_TABLE, SUMMARY
 from slspg.results.reader import Results
+from slspg.results.vtu import write_vtu
+from slspg.solvers.arrays import Array
+from slspg.solvers.expansion import Expansion
 
 
 def check_figures(run: dict[str, Any]) -> dict[str, float]:
@@ -56,17 +59,14 @@ def write_fields(results: Results) -> None:
     """A VTK file for each method, of its largest basis."""
     if (geometry := results.geometry) is None:
         return
-    import meshio
+    variables = results.variables
+    sobol = [f"sobol_{kind}_{name}" for kind in ("first", "total") for name in variables.names]
 
-    points = geometry.points.reshape(len(geometry.points), -1)
-    points = np.pad(points, ((0, 0), (0, 3 - points.shape[1])))
+    def statistics(slab: Expansion) -> list[Array]:
+        mean, variance = slab.mean_and_variance()
+        return [mean, np.sqrt(variance), *slab.sobol_indices().T, *slab.sobol_indices(True).T]
+
     for method in dict.fromkeys(run.summary["method"] for run in results.runs):
-        fields = results.nodal_statistics(results.find(method))
-        for kind in ("sobol_first", "sobol_total"):
-            for name, values in zip(results.variables.names, fields.pop(kind).T, strict=True):
-                fields[f"{kind}_{name}"] = values
-        mesh = meshio.Mesh(points, [(geometry.cell_type, geometry.cells)], point_data=fields)
+        values = map(statistics, results.find(method).slabs(variables))
         path = results.path.with_name(FIELDS.format(method))
-        with writing(path) as temporary:
-            mesh.write(temporary, file_format="vtu")
-            publish(path)
+        write_vtu(path, geometry, ["mean", "std", *sobol], values)

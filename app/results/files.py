@@ -1,6 +1,7 @@
 """Writing files so that a crash or a full disk leaves the old one as it was."""
 
 import io
+import math
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -10,6 +11,14 @@ from typing import Any
 import h5py
 
 from slspg.results.layout import STAGED
+
+_SLAB_NUMBERS = 2**18
+
+
+def slabs(shape: tuple[int, ...]) -> Iterator[slice]:
+    """The rows of an array of this shape, in runs that take little memory."""
+    step = max(_SLAB_NUMBERS // max(math.prod(shape[1:]), 1), 1)
+    return (slice(first, min(first + step, shape[0])) for first in range(0, shape[0], step))
 
 
 def staged(path: Path) -> Path:
@@ -81,7 +90,8 @@ def new_hdf5(path: Path) -> Iterator[h5py.File]:
     """Create the staged HDF5 file for `path`, on one rank."""
     with writing(path) as temporary, _DeferringFile(temporary, "w+") as raw:
         try:
-            with h5py.File(raw, "w") as file:
+            # From this version on, HDF5 keeps checksums of its own records.
+            with h5py.File(raw, "w", libver="v108") as file:
                 yield file
         finally:
             if raw.failure:

@@ -1,10 +1,9 @@
 """Reading results, finished or not, with neither MPI, PETSc nor Firedrake."""
 
 import json
-import math
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from os import PathLike
 from pathlib import Path
@@ -13,6 +12,8 @@ from typing import Any
 import h5py
 import numpy as np
 
+from slspg.results.checksums import verify
+from slspg.results.files import slabs
 from slspg.results.formats import stored_law
 from slspg.results.layout import LOW_RANK_FORMAT, PIECE, RESULT, array_names
 from slspg.solvers.arrays import Array
@@ -24,7 +25,7 @@ from slspg.solvers.expansion import Expansion, Outputs
 from slspg.solvers.system import Geometry
 from slspg.text import reason
 
-_SLAB_BYTES = 2**24
+_ALL, _NONE = slice(None), slice(0)
 
 
 @contextmanager
@@ -38,7 +39,7 @@ def _reading(path: Path) -> Iterator[h5py.File]:
         raise InputError(f"cannot read '{path}' as a result of slspg: {reason(error)}") from None
 
 
-def _varies(group: h5py.Group, rows: slice = slice(None)) -> Array | None:
+def _varies(group: h5py.Group, rows: slice = _ALL) -> Array | None:
     return group["varies"][rows].astype(bool) if "varies" in group else None
 
 
@@ -51,8 +52,18 @@ class StoredRun:
     summary: dict[str, Any]
     warnings: list[str]
 
-    def expansion(self, variables: Variables, rows: slice = slice(None)) -> Expansion:
-        """The solution at these rows of the free nodes, at the prescribed ones, and its outputs."""
+    def verify(self) -> None:
+        """Refuse a damaged run. This reads all of it, a slab at a time."""
+        with _reading(self.path) as file:
+            verify(file[f"runs/{self.name}"])
+
+    def expansion(self, variables: Variables, *, with_nodes: bool = True) -> Expansion:
+        """The verified solution with its outputs, or only those."""
+        self.verify()
+        return self.rows(variables, *[_ALL if with_nodes else _NONE] * 2)
+
+    def rows(self, variables: Variables, free: slice, prescribed: slice) -> Expansion:
+        """The solution at these rows of each kind of node, and its outputs."""
         with _reading(self.path) as file:
             run = file[f"runs/{self.name}"]
             basis, outputs = Basis(variables, run["indices"][()].astype(int)), None
@@ -62,23 +73,39 @@ class StoredRun:
                 outputs = Outputs(basis, list(factors), coefficients, _varies(run["outputs"]))
             mixing = run["mixing"][()] if "mixing" in run else None
             names = array_names(is_factored=mixing is not None)
-            free, prescribed = run[names[0]][rows], run[names[1]][()]
-            return Expansion(basis, free, prescribed, outputs, None, _varies(run, rows), mixing)
+            values = run[names[0]][free], run[names[1]][prescribed]
+            return Expansion(basis, *values, outputs, None, _varies(run, free), mixing)
 
-    def slabs(self, variables: Variables) -> Iterator[Expansion]:
-        """The expansion, some free nodes at a time, so that it need not fit on one rank."""
-        width = min(self.summary["n_psi"], self.summary.get("rank", math.inf) + 1)
-        step = max(_SLAB_BYTES // (8 * width), 1)
-        for start in range(0, max(self.summary["n_x"], 1), step):
-            yield self.expansion(variables, slice(start, start + step))
+    def slabs(self, variables: Variables, with_prescribed: bool = True) -> Iterator[Expansion]:
+        """The expansion, some nodes at a time, so that it need not fit on one rank.
+
+        The free nodes come first. A slab's `columns` are those of its nodes, of either kind.
+        """
+        empty = self.expansion(variables, with_nodes=False)
+        with _reading(self.path) as file:
+            run = file[f"runs/{self.name}"]
+            free, prescribed = (run[name] for name in array_names(empty.mixing is not None))
+            for rows in slabs(free.shape):
+                yield replace(empty, columns=free[rows], varies=_varies(run, rows))
+            for rows in slabs(prescribed.shape) if with_prescribed else ():
+                yield replace(empty, columns=prescribed[rows], varies=None)
 
 
 def runs_in(path: Path) -> list[StoredRun]:
     with _reading(path) as file:
-        return [
-            StoredRun(path, name, json.loads(run["summary"][()]), json.loads(run["warnings"][()]))
-            for name, run in file["runs"].items()
-        ]
+        found = []
+        for name, run in file["runs"].items():
+            verify(run, only=("summary", "warnings"))
+            texts = (json.loads(run[key][()]) for key in ("summary", "warnings"))
+            found.append(StoredRun(path, name, *texts))
+        return found
+
+
+def _mapped(path: Path, dataset: h5py.Dataset) -> Array:
+    """The dataset as an array that stays in the file, if it is stored in one piece."""
+    if (offset := dataset.id.get_offset()) is None:
+        return np.asarray(dataset[()])
+    return np.asarray(np.memmap(path, dataset.dtype, "r", offset, dataset.shape))
 
 
 class Results:
@@ -93,6 +120,7 @@ class Results:
         if not self.path.is_file():
             raise InputError(f"'{folder}' holds no results: there is no {RESULT} in it")
         with _reading(self.path) as file:
+            verify(file)
             self.format = int(file.attrs.get("variables_format", file.attrs["format"]))
             self.problem: dict[str, Any] = json.loads(file["problem"][()])
             self.provenance: dict[str, Any] = json.loads(file["provenance"][()])
@@ -124,7 +152,8 @@ class Results:
             if (mesh := file.get("mesh")) is None:
                 return None
             kind, degree = mesh.attrs["cell_type"], int(mesh.attrs["degree"])
-            return Geometry(mesh["points"][()], mesh["cells"][()], kind, degree)
+            points, cells = (_mapped(self.path, mesh[name]) for name in ("points", "cells"))
+            return Geometry(points, cells, kind, degree)
 
     def find(self, method: str | None = None, degree: int | None = None) -> StoredRun:
         """Of the runs that match, the one with the largest basis; of several such, the last."""
@@ -141,21 +170,6 @@ class Results:
             listing = ", ".join(f"{name} at degrees {found}" for name, found in stored.items())
             raise InputError(f"'{self.path}' has no such run; it has {listing or 'no runs yet'}")
         return max(reversed(matches), key=lambda run: run.summary["n_psi"])
-
-    def nodal_statistics(self, run: StoredRun, with_sobol: bool = True) -> dict[str, Array]:
-        """`mean`, `std`, `sobol_first` and `sobol_total` at the free, then the prescribed nodes."""
-
-        def statistics(part: Expansion, prescribed: bool) -> dict[str, Array]:
-            mean, variance = part.mean_and_variance(prescribed)
-            found = {"mean": mean, "std": np.sqrt(variance)}
-            if with_sobol:
-                found["sobol_first"] = part.sobol_indices(False, prescribed)
-                found["sobol_total"] = part.sobol_indices(True, prescribed)
-            return found
-
-        parts = [statistics(slab, False) for slab in run.slabs(self.variables)]
-        parts.append(statistics(run.expansion(self.variables, slice(0)), True))
-        return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
 
 
 def load(

@@ -98,11 +98,10 @@ class Store:
         on_root(self.comm, lambda: publish(path))
 
     def _begin(self) -> None:
-        geometry = self.system.space.geometry() if self.system.space else None
+        path = self.folder / RESULT
+        writer.write_header(path, self.system, self._problem, self._provenance)
 
         def replace_what_was_there() -> None:
-            path = self.folder / RESULT
-            writer.write_header(path, self.system, geometry, self._problem, self._provenance)
             for old in self._own_files():
                 old.unlink()
             publish(path)
@@ -122,8 +121,13 @@ class Store:
     def distributed(self, run: StoredRun) -> Expansion:
         """A stored expansion on the system's partition, whatever the one that wrote it."""
         order = self._order
-        stored = on_each(self.comm, lambda: run.expansion(self.system.variables, order.block))
-        own, prescribed = order.from_block(stored.columns), stored.prescribed[order.prescribed]
+        on_root(self.comm, run.verify)
+        blocks = order.block, order.prescribed.block
+        stored = on_each(self.comm, lambda: run.rows(self.system.variables, *blocks))
+        own, prescribed = (
+            order.from_block(stored.columns),
+            order.prescribed.from_block(stored.prescribed),
+        )
         return replace(
             stored, columns=own, prescribed=prescribed, space=self.system.space, varies=None
         )

@@ -52,7 +52,7 @@ def prescribed_dofs(conditions: Sequence[Condition]) -> Array:
 def prescribed_terms(
     conditions: Sequence[Condition], numbering: Numbering, symbols: Symbols, centres: SpatialPoints
 ) -> list[AnyTerm]:
-    """g(ξ) as a sum of terms, each of which assembles to the values at all prescribed nodes.
+    """g(ξ) as a sum of terms, each of which assembles to this rank's prescribed nodes.
 
     Where conditions meet, the later one holds.
     """

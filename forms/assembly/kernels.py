@@ -69,7 +69,7 @@ class Assembly:
         starts, columns, _ = self.tensor.petscmat.getValuesCSR()
         positions = np.arange(len(columns), dtype=columns.dtype)
         renumbered = numbering.numbers(columns).astype(columns.dtype)
-        shape = numbering.size, numbering.n_x + numbering.n_prescribed
+        shape = numbering.size, numbering.n_nodes
         all_rows = sparse.csr_array((positions, renumbered, starts), shape=shape)
         pattern = all_rows[numbering.free.astype(columns.dtype)]
         pattern.sort_indices()

@@ -1,5 +1,6 @@
 """From Firedrake's degrees of freedom to the solvers' numbers: free nodes, then prescribed ones."""
 
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -10,6 +11,8 @@ from scipy import sparse
 from slspg.forms.mesh.geometry import is_nodal, linear_cells, node_positions, sorted_numbers
 from slspg.solvers.arrays import Array
 from slspg.solvers.errors import InputError
+from slspg.solvers.runtime import parallel
+from slspg.solvers.runtime.exchange import fetch, route
 from slspg.solvers.system import Geometry
 
 
@@ -34,20 +37,23 @@ class Numbering:
         self.first: int = self.comm.exscan(self.size) or 0
         self.prescribed_dofs = np.unique(prescribed_dofs)
         self.free = np.setdiff1d(np.arange(self.size), self.prescribed_dofs, assume_unique=True)
-        self._all_prescribed = np.concatenate(
-            self.comm.allgather(self.first + self.prescribed_dofs)
-        )
-        start = int(np.searchsorted(self._all_prescribed, self.first))
-        # Where this rank's prescribed dofs are among those of all ranks.
-        self._share = slice(start, start + len(self.prescribed_dofs))
-        self.n_prescribed = len(self._all_prescribed)
+        self.n_prescribed = len(self.prescribed_dofs)
         self.n_x: int = self.comm.allreduce(len(self.free))
+        self.n_nodes: int = self.comm.allreduce(self.size)
+
+    def _by_dof(self, free: Array, prescribed: Array) -> Array:
+        values = np.empty(self.size, np.result_type(free, prescribed))
+        values[self.free], values[self.prescribed_dofs] = free, prescribed
+        return values
 
     def numbers(self, global_dofs: Array) -> Array:
-        """The solvers' number of each global dof."""
-        before = np.searchsorted(self._all_prescribed, global_dofs)  # Prescribed ones before it.
-        is_prescribed = np.append(self._all_prescribed, -1)[before] == global_dofs
-        return np.where(is_prescribed, self.n_x + before, global_dofs - before)
+        """The solvers' number of each global dof. Collective."""
+        first_free = self.comm.exscan(len(self.free)) or 0
+        own = self._by_dof(
+            first_free + np.arange(len(self.free)),
+            self.n_x + self.first - first_free + np.arange(self.n_prescribed),
+        )
+        return fetch(self.comm, own, global_dofs.ravel()).reshape(global_dofs.shape)
 
     def cell_dofs(self) -> Array:
         """A row of global dofs for each of this rank's cells, in a space that is not mixed."""
@@ -60,34 +66,24 @@ class Numbering:
         return np.asarray(values[self.free])
 
     def prescribed_part(self, values: Array) -> Array:
-        """All ranks' values at the prescribed dofs."""
-        return np.concatenate(self.comm.allgather(values[self.prescribed_dofs]))
+        return np.asarray(values[self.prescribed_dofs])
 
     def output_columns(self, rows: Any) -> sparse.csr_array:
-        """Rows over this rank's dofs as a term of F: its free nodes, then all prescribed ones.
-
-        Each node counts on its owner.
-        """
-        column = np.empty(self.size, dtype=int)
-        column[self.free] = np.arange(len(self.free))
-        column[self.prescribed_dofs] = len(self.free) + np.arange(
-            self._share.start, self._share.stop
-        )
+        """Rows over this rank's dofs as a term of F: its free nodes, then its prescribed ones."""
+        column = self._by_dof(*np.split(np.arange(self.size), [len(self.free)]))
         entries = sparse.coo_array(rows)
-        shape = entries.shape[0], len(self.free) + self.n_prescribed
-        return sparse.csr_array((entries.data, (entries.row, column[entries.col])), shape=shape)
+        return sparse.csr_array(
+            (entries.data, (entries.row, column[entries.col])), shape=entries.shape
+        )
 
     def field_numbers(self) -> Array:
         sizes = [part.dof_dset.size * part.block_size for part in self.function_space]
         return np.asarray(np.repeat(np.arange(len(sizes)), sizes)[self.free])
 
     def to_field(self, free: Array, prescribed: Array, name: str) -> Any:
-        values = np.empty(self.size)
-        values[self.free] = free
-        values[self.prescribed_dofs] = prescribed[self._share]
         function = fd.Function(self.function_space, name=name)
         with function.dat.vec_wo as vector:
-            vector.array[:] = values
+            vector.array[:] = self._by_dof(free, prescribed)
         return function
 
     def ordering(self) -> tuple[Array, Array]:
@@ -98,19 +94,23 @@ class Numbering:
         positions = np.concatenate([node_positions(part) for part in self.function_space])
         free = sorted_numbers(positions[self.free], self.comm)
         prescribed = sorted_numbers(positions[self.prescribed_dofs], self.comm)
-        return free, np.concatenate(self.comm.allgather(prescribed))
+        return free, prescribed
 
-    def geometry(self) -> Geometry | None:
+    def geometry(self) -> Geometry:
         space = self.function_space
         if space.value_shape or not is_nodal(space) or space.mesh().extruded:
             raise InputError("only a scalar Lagrange space has a mesh through its nodes")
         free, prescribed = self.ordering()
-        own = np.empty(self.size, dtype=int)
-        own[self.free] = free
-        own[self.prescribed_dofs] = self.n_x + prescribed[self._share]
+        numbers = self._by_dof(free, self.n_x + prescribed)
         places = node_positions(space)[:, : space.mesh().geometric_dimension]
-        shares = self.comm.gather((own, places, self.cell_dofs()))
-        if shares is None:
-            return None
-        numbers, places, cells = map(np.concatenate, zip(*shares, strict=True))
-        return linear_cells(space, places[np.argsort(numbers)], numbers[cells])
+        dofs = self.cell_dofs()
+        used, cells = np.unique(dofs, return_inverse=True)
+        local = linear_cells(space, fetch(self.comm, places, used), cells.reshape(dofs.shape))
+        cells = fetch(self.comm, numbers, used)[local.cells]
+
+        # Cells go with their lowest node, and are sorted, so that no partition changes their order.
+        bounds = parallel.even_ranges(self.n_nodes, self.comm.size)
+        (cells,) = route(self.comm, parallel.owners(bounds, cells.min(axis=1)), [cells])
+        numbers, places = route(self.comm, parallel.owners(bounds, numbers), [numbers, places])
+        cells = cells[np.lexsort(np.sort(cells, axis=1).T[::-1])]
+        return replace(local, points=places[np.argsort(numbers)], cells=cells)

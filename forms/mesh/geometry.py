@@ -11,6 +11,8 @@ from scipy import optimize, spatial
 
 from slspg.forms import firedrake_internals as internals
 from slspg.solvers.arrays import Array
+from slspg.solvers.runtime import parallel
+from slspg.solvers.runtime.exchange import levels
 from slspg.solvers.system import Geometry
 
 _VTK_NAMES = {
@@ -71,22 +73,25 @@ def sorted_numbers(positions: Array, comm: MPI.Intracomm) -> Array:
 
     They are sorted by z, then y, then x, and ties by the field and then the cells' centre.
     """
-    shares, numbers = comm.gather(positions), None
-    if shares is not None:
-        columns, width = np.concatenate(shares).T, positions.shape[1] // 2
-        places, ties = columns[:width], columns[width:]
-        order = np.lexsort([_levels(column) for column in (*ties[::-1], *places)])
-        numbers = np.split(np.argsort(order), np.cumsum([len(share) for share in shares[:-1]]))
-    return np.asarray(comm.scatter(numbers))
+    width, count = positions.shape[1] // 2, len(positions)
+    bounds = parallel.ranges(comm, count)
+    places, ties = positions.T[:width], positions.T[width:]
+    numbers, n_distinct = np.zeros(count, dtype=np.int64), 1
+    for column in (*places[::-1], *ties):
+        if n_distinct >= bounds[-1]:
+            return numbers
+        finer, n_finer = levels(comm, column, _round_off(column, comm))
+        if n_finer > 1:
+            numbers, n_distinct = levels(comm, numbers * n_finer + finer)
+    # The components at a node keep their order.
+    return levels(comm, numbers * bounds[-1] + bounds[comm.rank] + np.arange(count))[0]
 
 
-def _levels(values: Array) -> Array:
-    """Integers in the order of the values, and equal where those differ only by round-off."""
-    distinct, inverse = np.unique(values, return_inverse=True)
-    if not len(distinct):
-        return inverse
-    gap = _SAME_PLACE * np.ptp(distinct) + 1e-14 * np.abs(distinct).max()
-    return np.asarray(np.append(0, np.cumsum(np.diff(distinct) > gap))[inverse])
+def _round_off(values: Array, comm: MPI.Intracomm) -> float:
+    """By how much coordinates that are meant to be equal may differ."""
+    ends = np.array([values.max(initial=-np.inf), -values.min(initial=np.inf)])
+    ends = parallel.largest(comm, ends)
+    return float(_SAME_PLACE * ends.sum() + 1e-14 * np.abs(ends).max())
 
 
 def reference_nodes(space: Any) -> Array:
@@ -119,7 +124,6 @@ def linear_cells(space: Any, points: Array, cells: Array) -> Geometry:
         inverted = np.linalg.det(points[cut[:, neighbours]] - points[cut[:, :1]]) < 0
         mirror = ([1, 0, 2, 3] if simplex else [1, 0, 3, 2, 5, 4, 7, 6])[: cut.shape[1]]
         cut[inverted] = cut[inverted][:, mirror]
-    cut = cut[np.lexsort(np.sort(cut, axis=1).T[::-1])]
     return Geometry(points, cut, _VTK_NAMES[cell.cellname], degree)
 
 

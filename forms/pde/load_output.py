@@ -13,6 +13,7 @@ from slspg.solvers.arrays import Array
 from slspg.solvers.chaos.formula import Formula
 from slspg.solvers.linalg.matrix_stack import MatrixStack
 from slspg.solvers.runtime import parallel
+from slspg.solvers.runtime.exchange import times
 from slspg.solvers.system import FieldTerm, ParameterizedSystem, SampledField, Snapshot, Term
 
 
@@ -32,7 +33,7 @@ def with_load_output(
 
     def snapshot_with_output(point: Array) -> Snapshot:
         found = snapshot(point)
-        load = found.load + _lifted(system.n_x, found.matrix, found.prescribed)
+        load = found.load + _lifted(system, found.matrix, found.prescribed)
         return replace(found, outputs=scale(point[None]) * as_row(load))
 
     loads = merged([*system.load, *_lifted_terms(system)])
@@ -40,16 +41,18 @@ def with_load_output(
     return replace(system, outputs=outputs, snapshot=snapshot_with_output)
 
 
-def _lifted(n_x: int, matrix: sparse.csr_array, prescribed: Array) -> Array:
+def _lifted(system: ParameterizedSystem, matrix: sparse.csr_array, prescribed: Array) -> Array:
     """What prescribed values add to b."""
-    return np.asarray(-(matrix[:, n_x:] @ prescribed))
+    return -times(system.comm, matrix[:, system.n_x :], prescribed)
 
 
 def _lifted_terms(system: ParameterizedSystem) -> Iterator[AnyTerm]:
     """That share of b(ξ), with a term for each pair of a term of A and a prescribed one."""
     for data in system.prescribed:
-        if isinstance(data, FieldTerm) or data.assemble().any():
-            yield from (_product(a, data, partial(_lifted, system.n_x)) for a in system.matrix)
+        if isinstance(data, FieldTerm) or not parallel.everywhere(
+            system.comm, not data.assemble().any()
+        ):
+            yield from (_product(a, data, partial(_lifted, system)) for a in system.matrix)
 
 
 def _product(left: AnyTerm, right: AnyTerm, bilinear: Callable[[Any, Any], Array]) -> AnyTerm:

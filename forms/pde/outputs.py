@@ -18,6 +18,9 @@ from slspg.forms.problem import Qoi
 from slspg.solvers.arrays import Array
 from slspg.solvers.chaos.formula import Formula
 from slspg.solvers.errors import InputError
+from slspg.solvers.from_matrices import columns_of
+from slspg.solvers.linalg.scattered import random_columns
+from slspg.solvers.runtime.exchange import fetch
 from slspg.solvers.system import ParameterizedSystem, Term
 
 # How far outside a cell, in reference coordinates, a point still counts as inside.
@@ -58,23 +61,13 @@ def with_outputs(
 
 
 def _random(count: int, seed: int, numbering: Numbering) -> Array:
-    generator, (order, _) = np.random.default_rng(seed), numbering.ordering()
-    rows = np.zeros((count, len(order) + numbering.n_prescribed))
-    for row in rows:
-        row[: len(order)] = generator.random(numbering.n_x)[order]
-    return rows
+    comm, (order, _) = numbering.comm, numbering.ordering()
+    columns = fetch(comm, random_columns(comm, seed, count, numbering.n_x).T, order)
+    return np.pad(columns.T, ((0, 0), (0, numbering.n_prescribed)))
 
 
 def _given(matrix: Any, numbering: Numbering) -> sparse.csr_array:
-    rows = sparse.csr_array(
-        matrix if sparse.issparse(matrix) else np.atleast_2d(matrix), dtype=float
-    )
-    if rows.shape[1] != numbering.n_x:
-        cause = f"has {rows.shape[1]} columns, but the mesh has {numbering.n_x} free nodes"
-        raise InputError(cause, "qoi.file")
-    if not np.isfinite(rows.data).all():
-        raise InputError("has entries that are not finite", "qoi.file")
-    own = rows[:, numbering.ordering()[0]]
+    own = sparse.csr_array(columns_of(matrix, numbering.ordering()[0], numbering.n_x, "qoi.file"))
     own.resize(own.shape[0], own.shape[1] + numbering.n_prescribed)
     return own
 

@@ -23,6 +23,7 @@ from slspg.solvers.expectations.row_terms import RowTerms
 from slspg.solvers.linalg import kernels
 from slspg.solvers.linalg.matrix_stack import MatrixStack
 from slspg.solvers.runtime import parallel
+from slspg.solvers.runtime.exchange import times
 from slspg.solvers.runtime.timing import logged
 from slspg.solvers.separation.separated import Separated
 from slspg.solvers.separation.separator import Separator
@@ -152,13 +153,13 @@ class ExponentialExpectations(Expectations):
             return RowTerms(terms.rows, terms.exponents, free).for_kernel(system.n_local)
 
         prescribed = self._separated.prescribed().columns
-        lifted = sparse.csr_array(terms.vectors[:, system.n_x :] @ prescribed)
+        lifts = sparse.csr_array(times(system.comm, terms.vectors[:, system.n_x :], prescribed))
         sources = sparse.csr_array(-self._separated.sources().columns)
         # The sources of each row make one more term, whose exponent is zero.
         return RowTerms(
             np.append(terms.rows, np.arange(system.n_local)),
             np.pad(terms.exponents, ((0, system.n_local), (0, 0))),
-            sparse.block_array([[free, lifted, None], [None, None, sources]], format="csr"),
+            sparse.block_array([[free, lifts, None], [None, None, sources]], format="csr"),
         ).for_kernel(system.n_local)
 
     @logged("Exponential")

@@ -14,6 +14,7 @@ from scipy import sparse
 from slspg.solvers.arrays import Array
 from slspg.solvers.linalg import kernels
 from slspg.solvers.runtime import parallel
+from slspg.solvers.runtime.exchange import route
 from slspg.solvers.separation.chaos_series import exponential_parts
 from slspg.solvers.system import FieldTerm, FormulaField, PointEntries, Term
 from slspg.solvers.workspace import Workspace
@@ -82,13 +83,13 @@ def _of_term(
 
     # The terms and their entries go to the ranks that own their rows.
     owners = parallel.owners(workspace.bounds, rows)
-    number_of_entry, columns, values = parallel.route(
+    number_of_entry, columns, values = route(
         comm, owners[term_of_entry], [numbers[term_of_entry], entries.columns, values]
     )
-    numbers, rows, exponents = parallel.route(comm, owners, [numbers, rows, exponents[places]])
+    numbers, rows, exponents = route(comm, owners, [numbers, rows, exponents[places]])
 
     where = np.searchsorted(numbers, number_of_entry), columns
-    vectors = sparse.csr_array((values, where), (len(numbers), system.n_x + system.n_prescribed))
+    vectors = sparse.csr_array((values, where), (len(numbers), system.n_nodes))
     return RowTerms(
         rows - workspace.bounds[comm.rank], workspace.finite(exponents, term.key), vectors
     )

@@ -14,6 +14,7 @@ from slspg.solvers.expectations.base import Expectations
 from slspg.solvers.from_matrices import rows_of, shape_of
 from slspg.solvers.linalg.matrix_stack import MatrixStack
 from slspg.solvers.runtime import parallel
+from slspg.solvers.runtime.exchange import fetch, inverse
 from slspg.solvers.separation.separated import Matrices, Separated
 from slspg.solvers.settings import Weighting
 from slspg.solvers.system import FieldTerm, SampledField, Term, Terms
@@ -34,15 +35,16 @@ def _reader(workspace: Workspace) -> Callable[[Any], sparse.csr_array]:
     system, comm = workspace.system, workspace.comm
     own = np.arange(*workspace.bounds[comm.rank : comm.rank + 2])
     own = own if system.space is None else system.space.ordering()[0]
-    solver_number = np.argsort(np.concatenate(comm.allgather(own)))
+    solver_numbers = inverse(comm, own)
 
     def read(matrix: Any) -> sparse.csr_array:
         height, width = shape_of(matrix, _KEY)
         if width != system.n_x:
             raise InputError(f"has {width} columns, but there are {system.n_x} unknowns", _KEY)
         even = np.arange(*parallel.even_ranges(height, comm.size)[comm.rank : comm.rank + 2])
-        rows = rows_of(matrix, own if height == width else even, comm)
-        rows = sparse.csr_array((rows.data, solver_number[rows.indices], rows.indptr), rows.shape)
+        rows = rows_of(matrix, own if height == width else even, _KEY)
+        columns = fetch(comm, solver_numbers, rows.indices)
+        rows = sparse.csr_array((rows.data, columns, rows.indptr), rows.shape)
         rows.sum_duplicates()
         return workspace.finite(rows, _KEY)
 

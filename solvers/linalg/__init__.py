@@ -19,5 +19,5 @@ Each of these builds on those before it:
 Beside them, `norms` measures a block field by field, and `row_space` spans the rows of the outputs
 F(ξ). Solves with A are in `solvers/spatial`.
 
-`dense` has a few helpers for small arrays.
+`dense` has a few helpers for small arrays, and `scattered` shares out a user's large ones.
 """

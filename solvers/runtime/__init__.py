@@ -1,6 +1,7 @@
 """What a run needs to know of the machine. Nothing here knows of PDEs or of probability.
 
     parallel  reductions, errors that every rank raises, and the halo exchange
+    exchange  rows sent to any rank, look-ups and sorting
     memory    how much memory a rank may have
     timing    lines in PETSc's `-log_view`, and the ledger that charges shared work to each run
 

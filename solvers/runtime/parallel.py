@@ -1,6 +1,6 @@
 """Small collective helpers for arrays whose rows are shared out among the ranks."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import cache
 
@@ -50,15 +50,6 @@ def even_ranges(count: int, parts: int) -> Array:
 def owners(bounds: Array, rows: Array) -> Array:
     """For each row, the r with bounds[r] ≤ row < bounds[r + 1]."""
     return np.asarray(np.searchsorted(bounds, rows, side="right") - 1)
-
-
-def route(comm: MPI.Intracomm, ranks: Array, arrays: Sequence[Array]) -> list[Array]:
-    """Send row k of each array to `ranks[k]`, and return the rows that arrive."""
-    if comm.size == 1:
-        return list(arrays)
-    outgoing = [[array[ranks == rank] for array in arrays] for rank in range(comm.size)]
-    arrived = comm.alltoall(outgoing)
-    return [np.concatenate(parts) for parts in zip(*arrived, strict=True)]
 
 
 @contextmanager

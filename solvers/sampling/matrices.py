@@ -11,6 +11,7 @@ from slspg.solvers.errors import InputError
 from slspg.solvers.linalg.dense import add_product
 from slspg.solvers.linalg.matrix_stack import MatrixStack
 from slspg.solvers.runtime import parallel
+from slspg.solvers.runtime.exchange import fetch, route
 from slspg.solvers.sampling.place_maps import PlaceMap, field_columns
 from slspg.solvers.system import Field, FieldTerm, PointEntries, Term, Terms
 from slspg.solvers.workspace import Workspace
@@ -25,7 +26,7 @@ class MatrixSampler:
 
     def __init__(self, workspace: Workspace, terms: Terms[sparse.csr_array]) -> None:
         self._workspace, system = workspace, workspace.system
-        self._width = system.n_x + system.n_prescribed
+        self._width = system.n_nodes
         self._fixed = [term for term in terms if isinstance(term, Term)]
         fields = [term for term in terms if isinstance(term, FieldTerm)]
         self._assembled_anew = [term for term in fields if term.by_point is None]
@@ -72,7 +73,7 @@ class MatrixSampler:
         """The keys of what the places of all the ranks add to this rank's rows."""
         bounds, comm = self._workspace.bounds, self._workspace.comm
         keys = np.unique(self._key(entries.rows, entries.columns))
-        (arrived,) = parallel.route(comm, parallel.owners(bounds, keys // self._width), [keys])
+        (arrived,) = route(comm, parallel.owners(bounds, keys // self._width), [keys])
         return np.asarray(arrived - bounds[comm.rank] * self._width)
 
     def _entries(self, keys: Array) -> Array:
@@ -118,5 +119,6 @@ class MatrixSampler:
             values = self._values(points)
         lifted = np.zeros((self.pattern.n_rows, len(points)))
         if prescribed is not None:
-            lifted = self._sum_lifts @ (values[self._n_free :] * prescribed[self._lift_columns])
+            reached = fetch(self._workspace.comm, prescribed, self._lift_columns)
+            lifted = self._sum_lifts @ (values[self._n_free :] * reached)
         return MatrixStack(self.pattern, values[: self._n_free]), lifted

@@ -10,6 +10,7 @@ from slspg.solvers.arrays import Array
 from slspg.solvers.chaos.formula import ONE
 from slspg.solvers.linalg.local_matrix import LocalMatrix
 from slspg.solvers.runtime import parallel
+from slspg.solvers.runtime.exchange import route
 from slspg.solvers.separation.coefficients import pieces
 from slspg.solvers.system import Field, FieldTerm, FormulaField, PointEntries
 from slspg.solvers.workspace import Workspace
@@ -57,13 +58,13 @@ class PlaceMap:
         foreign_keys, rows = np.unique(keys[nonzero & ~is_own], return_inverse=True)
         self._foreign = matrix(rows, nonzero & ~is_own, len(foreign_keys))
         self._owners = parallel.owners(bounds, foreign_keys // width)
-        (arrived,) = parallel.route(self._comm, self._owners, [foreign_keys])
+        (arrived,) = route(self._comm, self._owners, [foreign_keys])
         self._arrivals = position(arrived - offset)
 
     def __call__(self, columns: Array, points: Array) -> Array:
         """The term's values, with a column for each point, from its `field_columns` there."""
         values = self._own @ columns
-        (arrived,) = parallel.route(self._comm, self._owners, [self._foreign @ columns])
+        (arrived,) = route(self._comm, self._owners, [self._foreign @ columns])
         np.add.at(values, self._arrivals, arrived)
         if self.term.factor != ONE:
             values *= self.term.factor(points)

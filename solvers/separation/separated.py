@@ -16,6 +16,7 @@ from slspg.solvers.chaos.probe import typical_points
 from slspg.solvers.linalg.dense import dense
 from slspg.solvers.linalg.matrix_stack import MatrixStack
 from slspg.solvers.runtime import parallel
+from slspg.solvers.runtime.exchange import times
 from slspg.solvers.runtime.timing import Store, logged
 from slspg.solvers.system import Field, FieldTerm, ParameterizedSystem, Terms
 from slspg.solvers.workspace import Workspace, shared
@@ -138,7 +139,8 @@ class Separated:
 
     def _lifted(self) -> bool:
         terms = self.system.prescribed
-        return any(isinstance(t, FieldTerm) or self.workspace.assembled(t).any() for t in terms)
+        nonzero = [isinstance(t, FieldTerm) or self.workspace.assembled(t).any() for t in terms]
+        return not parallel.everywhere(self.workspace.comm, not any(nonzero))
 
     @shared("assemble")
     def sources(self) -> Vectors:
@@ -157,7 +159,8 @@ class Separated:
             for p, b in zip(sources.parts, sources.columns.T, strict=True)
         ]
         for theta, lift in zip(matrices.factors, lifts, strict=True):
-            for part, values in zip(prescribed.parts, (lift @ prescribed.columns).T, strict=True):
+            products = times(self.workspace.comm, lift, prescribed.columns)
+            for part, values in zip(prescribed.parts, products.T, strict=True):
                 parts.append(SeparatedTerm(part.outer, part.inner * theta, -values))
         return Vectors.of(parts, self.system.n_local)
 

@@ -31,7 +31,8 @@ def _fitted_expansion(problem: SpectralProblem, basis: Basis, coefficients: Arra
             values = np.vstack([values, sampler.outputs(part.points, coefficients @ psi.T, values)])
         moments.append(values * part.weights @ psi)
     prescribed, fitted = np.split(rules.fit(np.sum(moments, axis=0)), [system.n_prescribed])
-    outputs = Outputs(basis, [ONE], fitted[None]) if system.outputs else None
+    # The ranks' rows differ in number, and so may their round-off.
+    outputs = Outputs(basis, [ONE], system.comm.bcast(fitted)[None]) if system.outputs else None
     return Expansion(basis, coefficients, prescribed, outputs, system.space)
 
 

@@ -10,6 +10,7 @@ from slspg.solvers.arrays import Array
 from slspg.solvers.errors import ConvergenceError
 from slspg.solvers.linalg.norms import round_off
 from slspg.solvers.runtime import parallel
+from slspg.solvers.runtime.exchange import times
 from slspg.solvers.spatial.regularity import MOST_ERROR, Inertia, trial_errors
 from slspg.solvers.system import Snapshot, Term, Terms
 from slspg.solvers.workspace import Workspace
@@ -68,7 +69,7 @@ def solve_directly(workspace: Workspace, point: Array) -> DirectSolve:
     """Raises `ConvergenceError` if the problem has no digits at this point. Collective."""
     system, comm = workspace.system, workspace.comm
     snapshot = _snapshot(workspace, point)
-    load = snapshot.load - snapshot.matrix[:, system.n_x :] @ snapshot.prescribed
+    load = snapshot.load - times(comm, snapshot.matrix[:, system.n_x :], snapshot.prescribed)
     if not parallel.everywhere(comm, np.isfinite(load.sum() + snapshot.matrix.data.sum())):
         raise ConvergenceError("A or b is not finite")
     stack = workspace.stack([snapshot.matrix])

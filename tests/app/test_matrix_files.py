@@ -2,11 +2,13 @@ import gzip
 
 import numpy as np
 import pytest
+from mpi4py import MPI
 from petsc4py import PETSc
-from scipy import sparse
+from scipy import io, sparse
 
 import slspg
 from slspg import AccuracyWarning, InputError
+from slspg.parameters import matrix_formats
 from slspg.parameters.matrix_files import read_matrix, read_vector
 
 GENERAL = "coordinate real general\n2 2 3\n1 1 1.5\n2 1 -2\n2 2 4\n"
@@ -18,8 +20,8 @@ def read(tmp_path):
         path = tmp_path / "A"
         text = isinstance(content, str)
         path.write_bytes(f"%%MatrixMarket matrix {content}".encode() if text else content)
-        matrix = read_matrix(str(path), "system.matrix[0].file")
-        return (matrix.toarray() if sparse.issparse(matrix) else matrix).tolist()
+        matrix = read_matrix(str(path), "system.matrix[0].file", MPI.COMM_SELF)
+        return matrix.entries.toarray().tolist()
 
     return reading
 
@@ -91,8 +93,9 @@ def test_files_that_petsc_wrote(read, tmp_path):
         with pytest.raises(InputError, match="cut off"):
             read((tmp_path / name).read_bytes()[:-3])
         with pytest.raises(InputError, match="2 × 3 matrix, not a vector"):
-            read_vector(str(tmp_path / name), "key")
-    assert read_vector(str(tmp_path / "vector"), "key").tolist() == [1.5, 0, 2]
+            read_vector(str(tmp_path / name), "key", MPI.COMM_SELF)
+    vector = read_vector(str(tmp_path / "vector"), "key", MPI.COMM_SELF)
+    assert vector.entries.toarray().tolist() == [[1.5], [0], [2]]
 
 
 def test_petsc_files_with_wide_indices(read):
@@ -178,3 +181,34 @@ def test_a_symmetric_mat_in_memory_is_taken_whole(block, comm):
     rows = sparse.vstack(system.comm.allgather(system.matrix[0].assemble()))
     columns = sparse.hstack(system.comm.allgather(system.outputs[0].assemble()))
     assert rows.toarray().tolist() == columns.toarray().tolist() == SYMMETRIC.tolist()
+
+
+@pytest.mark.parallel([1, 3])
+@pytest.mark.parametrize("kind", ["general", "symmetric", "dense", "utf-16", "petsc", "petsc.gz"])
+def test_each_rank_gets_only_a_share_of_a_file(shared_tmp_path, monkeypatch, kind):
+    monkeypatch.setattr(matrix_formats, "_BYTES_AT_A_TIME", 1001)
+    comm, path = MPI.COMM_WORLD, shared_tmp_path / "A.mtx"
+    half = sparse.random_array((40, 40), density=0.2, rng=0).toarray()
+    whole = half + half.T
+    if comm.rank == 0 and kind.startswith("petsc"):
+        data = saved(path, petsc_matrix(whole, "aij"))
+        path.write_bytes(gzip.compress(data) if kind.endswith("gz") else data)
+    elif comm.rank == 0:
+        symmetry = "symmetric" if kind in ("symmetric", "dense") else "general"
+        io.mmwrite(path, whole if kind == "dense" else sparse.coo_array(whole), symmetry=symmetry)
+        if kind == "utf-16":
+            path.write_bytes(path.read_text().replace("\n", "\r\n").encode(kind))
+    matrix = read_matrix(str(path), "key", comm)
+    assert matrix.entries.nnz < 1.2 * np.count_nonzero(whole) / comm.size
+    wanted = np.random.default_rng(0).permutation(40)[comm.rank :: comm.size]
+    assert matrix.rows(wanted).toarray().tolist() == whole[wanted].tolist()
+
+
+@pytest.mark.parallel(2)
+def test_a_late_fault_is_raised_on_every_rank_with_its_line(shared_tmp_path, monkeypatch):
+    monkeypatch.setattr(matrix_formats, "_BYTES_AT_A_TIME", 500)
+    path, lines = shared_tmp_path / "b.mtx", ["1.5"] * 300 + ["1,5"]
+    if MPI.COMM_WORLD.rank == 0:
+        path.write_text("\n".join(["%%MatrixMarket matrix array real general", "301 1", *lines]))
+    with pytest.raises(InputError, match="line 303"):
+        read_vector(str(path), "key", MPI.COMM_WORLD)

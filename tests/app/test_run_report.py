@@ -79,7 +79,7 @@ def test_pictures_interpolate_inside_the_mesh_and_are_blank_outside(kind):
 
 def test_a_map_has_x_across_and_y_up():
     points = np.array(SQUARE) * [2.0, 1.0]
-    figure = field_figure(Geometry(points, np.arange(4)[None], "quad", 1), *points.T, "galerkin")
+    figure = field_figure(Geometry(points, np.arange(4)[None], "quad", 1), points, "galerkin")
     mean, std = (axes.images[0] for axes in figure.axes[:2])
     assert list(mean.get_extent()) == [0, 2, 0, 1] and mean.origin == "lower"
     assert mean.get_array()[0, -1] == pytest.approx(2, abs=0.01)
@@ -89,7 +89,7 @@ def test_a_map_has_x_across_and_y_up():
 def test_a_long_curve_keeps_its_spikes():
     mean = np.zeros(300_001)
     mean[123_457] = 7
-    x, y = field_figure(None, mean, mean, "galerkin").axes[0].lines[0].get_data()
+    x, y = field_figure(None, np.column_stack([mean, mean]), "galerkin").axes[0].lines[0].get_data()
     assert len(x) <= 4000 and (x[y.argmax()], y.max()) == (123_457, 7)
 
 

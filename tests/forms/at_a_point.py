@@ -53,7 +53,9 @@ class Sample:
         self.matrix = self.rows[:, : system.n_x]
         self.prescribed = total(system.prescribed, self.point, np.zeros(system.n_prescribed))
         self.load = np.concatenate(comm.allgather(total(system.load, self.point)))
-        self.rhs = self.load - self.rows[:, system.n_x :] @ self.prescribed
+        self.rhs = self.load - self.rows[:, system.n_x :] @ np.concatenate(
+            comm.allgather(self.prescribed)
+        )
         self.order = np.argsort(np.concatenate(comm.allgather(system.space.ordering()[0])))
 
     def solution(self):

@@ -208,11 +208,12 @@ def test_ranks_change_nothing(mesh):
     assert found.sorted_matrix() == pytest.approx(expected.sorted_matrix(), abs=1e-13)
     assert found.outputs() == pytest.approx(expected.outputs(), rel=1e-12)
     geometry, serial = together.space.geometry(), alone.space.geometry()
-    if together.comm.rank:
-        assert geometry is None
-    else:
-        assert geometry.points == pytest.approx(serial.points)
-        assert np.array_equal(np.sort(geometry.cells), np.sort(serial.cells))
+    points, cells = (
+        np.vstack(together.comm.allgather(a)) for a in (geometry.points, geometry.cells)
+    )
+    assert points == pytest.approx(serial.points)
+    assert np.array_equal(np.sort(cells), np.sort(serial.cells))
+    assert together.comm.allreduce(together.n_prescribed) == alone.n_prescribed
 
 
 @pytest.mark.parallel([1, 2])

@@ -1,5 +1,6 @@
 """Low-rank solutions, against full ones and against a loop around Firedrake's own solver."""
 
+from dataclasses import replace
 from functools import cache
 
 import firedrake as fd
@@ -67,13 +68,11 @@ def test_statistics_come_from_the_factors_alone():
     whole = np.vstack([u.coefficients, u.prescribed @ u.mixing])
     assert u.columns.shape[1] < whole.shape[1]
 
-    def values(field):
-        return np.append(*(field(prescribed=flag) for flag in (False, True)), axis=0)
-
+    both = replace(u, columns=np.vstack([u.columns, u.prescribed]), varies=None)
     squares, involved = np.square(whole[:, 1:]), u.basis.indices[1:] > 0
-    variance = values(lambda prescribed: u.mean_and_variance(prescribed)[1])
+    variance = both.mean_and_variance()[1]
     assert variance == pytest.approx(squares.sum(axis=1), rel=1e-9, abs=1e-20)
-    total = values(lambda prescribed: u.sobol_indices(True, prescribed))
+    total = both.sobol_indices(total=True)
     assert total * variance[:, None] == pytest.approx(squares @ involved, abs=1e-12)
 
 
