@@ -147,9 +147,8 @@ def solve(
         system.variables, max(table.degree or [1]), table.kind, table.q, table.weights
     )
     study = Study(system, Settings(weighting=weighting, **chosen), basis if table.degree else None)
-    require_memory(
-        study.expected_memory(method, basis, table.is_adaptive), system.comm, "basis.degree"
-    )
+    needed = study.expected_memory(method, basis, study.size, table.is_adaptive)
+    require_memory(needed, system.comm, "basis.degree")
     study.check([method], basis)
     if not table.is_adaptive:
         return study.solve(method, basis)

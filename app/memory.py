@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 
 from slspg.parameters.schema import Parameters
 from slspg.solvers.errors import InputError
+from slspg.solvers.methods import METHODS
 from slspg.solvers.runtime.memory import memory_per_rank
 
 if TYPE_CHECKING:
@@ -34,17 +35,34 @@ def available_memory(comm: MPI.Intracomm) -> float:
     return comm.size * memory_per_rank(comm)
 
 
-def require_memory(needed: int, comm: MPI.Intracomm, key: str) -> None:
+def require_memory(needed: int, comm: MPI.Intracomm, key: str, more: str = "") -> None:
     """Refuse a job that needs more bytes than there are."""
     if needed > (available := available_memory(comm)):
         error = TooLargeError(
             f"the job is too large for memory: it needs {format_bytes(needed)} or more, and its "
             f"{comm.size} rank(s) have {format_bytes(available)}. "
-            "Make the mesh or the basis smaller, or run on more nodes",
+            f"Make the mesh or the basis smaller, or run on more nodes{more}",
             key,
         )
         error.needed = needed
         raise error
+
+
+def require_room_for_a_box(parameters: Parameters, n_psi: int, comm: MPI.Intracomm) -> None:
+    """Refuse what is sure to fail, before the mesh is made."""
+    from slspg.solvers.study.memory_estimate import INDEX_REMEDY, beyond_indices
+
+    mesh, element, solve = parameters.mesh, parameters.element, parameters.solve
+    least, too_many = least_memory(parameters, n_psi), None
+    key, needed = max(least, key=lambda key: least[key]), sum(least.values())
+    if mesh and mesh.cells and element and any(METHODS[name].is_coupled for name in solve.methods):
+        too_many = beyond_indices(math.prod(n * element.degree - 1 for n in mesh.cells), n_psi)
+    if too_many and solve.rank == "full":
+        raise InputError(f"{too_many}. {INDEX_REMEDY}", "mesh.cells and basis.degree")
+    at_full_rank = (
+        f". Also, {too_many}. {INDEX_REMEDY}" if too_many and solve.rank == "auto" else ""
+    )
+    require_memory(needed, comm, key, at_full_rank)
 
 
 def least_memory(parameters: Parameters, n_psi: int) -> dict[str, int]:

@@ -68,7 +68,7 @@ def columns_of(matrix: Any, columns: Array, size: int, key: str) -> sparse.csc_a
     if len(array.shape) == 1 or array.shape == (size, 1):
         array = column_of(array, key).T
     if (width := shape_of(array, key)[1]) != size:
-        raise InputError(f"has {width} columns, but there are {size} unknowns", key)
+        raise InputError(f"has {width} columns, but there are {size} free nodes (rows of A)", key)
     return rows_of(array.T, columns, key).T
 
 

@@ -55,7 +55,10 @@ def check(arguments: Namespace) -> None:
 
     with naming(arguments.case):
         job = Job(read_problem(arguments.case, arguments.set, comm), comm)
-    needed, available = format_bytes(job.memory), format_bytes(available_memory(comm))
+    needed, available = (
+        format_bytes(job.memory(job.study.size)),
+        format_bytes(available_memory(comm)),
+    )
     report = Progress(comm.rank == 0)
     report(f"{arguments.case} is valid: {job.describe()}")
     report(f"memory to expect, over all ranks: {needed} ({available} here)")
@@ -105,7 +108,7 @@ def evaluate(arguments: Namespace) -> None:
 def batch(arguments: Namespace) -> None:
     """print a Slurm or PBS job script"""
     comm = start_petsc([])
-    from slspg.job import Job, read_problem
+    from slspg.job import planned_memory, read_problem
     from slspg.memory import TooLargeError
     from slspg.parameters.document import naming
 
@@ -113,7 +116,7 @@ def batch(arguments: Namespace) -> None:
         try:
             with naming(arguments.case):
                 problem = read_problem(arguments.case, [*arguments.set, *further], comm)
-                return Job(problem, comm).memory
+                return planned_memory(problem, arguments.ranks, comm)
         except TooLargeError as error:
             warnings.warn(
                 "the job is too large to check on this machine, so the memory that the script "

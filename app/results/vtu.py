@@ -1,75 +1,95 @@
 """VTK's unstructured grids, written a slab at a time, so that no mesh need fit in memory."""
 
-import math
+import base64
+import tempfile
+import zlib
 from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
+from typing import IO
 from xml.sax.saxutils import quoteattr
 
 import numpy as np
 
-from slspg.results.files import publish, slabs, write_at, writing
+from slspg.results.files import publish, slabs, writing
 from slspg.solvers.arrays import Array
 from slspg.solvers.system import Geometry
 
 _CELL_TYPES = {"line": 3, "triangle": 5, "quad": 9, "tetra": 10, "hexahedron": 12}
 _TYPES = {"Float64": "<f8", "Int64": "<i8", "UInt8": "u1"}
+_BLOCK_BYTES = 2**15
 _HEAD = """<?xml version="1.0"?>
-<VTKFile type="UnstructuredGrid" version="1.0" byte_order="LittleEndian" header_type="UInt64">
-<UnstructuredGrid><Piece NumberOfPoints="{n_points}" NumberOfCells="{n_cells}">
-<Points>{tags[0]}</Points>
-<Cells>{tags[1]}{tags[2]}{tags[3]}</Cells>
-<PointData>{fields}</PointData>
-</Piece></UnstructuredGrid>
-<AppendedData encoding="raw">_"""
-_TAIL = b"\n</AppendedData>\n</VTKFile>\n"
+<VTKFile type="UnstructuredGrid" version="0.1" byte_order="LittleEndian" \
+compressor="vtkZLibDataCompressor">
+<UnstructuredGrid>
+<Piece NumberOfPoints="{}" NumberOfCells="{}">
+"""
+_TAIL = b"</Piece>\n</UnstructuredGrid>\n</VTKFile>\n"
 
 
-def _mesh_slabs(geometry: Geometry) -> Iterator[dict[int, Array]]:
-    """Slabs of the file's first four arrays, by their numbers."""
+class _DataArray:
+    """Its compressed blocks wait in the file `scratch`, since their sizes must precede them."""
+
+    def __init__(self, scratch: IO[bytes], name: str, kind: str, components: int = 1) -> None:
+        self._scratch, self._type, self._rest = scratch, _TYPES[kind], b""
+        self._blocks: list[tuple[int, int]] = []
+        width = f' NumberOfComponents="{components}"' if components > 1 else ""
+        self._tag = f'<DataArray type="{kind}" Name={quoteattr(name)}{width} format="binary">\n'
+
+    def _compress(self, block: bytes) -> None:
+        start = self._scratch.seek(0, 2)
+        self._blocks.append((start, self._scratch.write(zlib.compress(block, level=1))))
+
+    def extend(self, values: Array) -> None:
+        data = self._rest + values.astype(self._type).tobytes()
+        # The last block is kept back, even if it is full.
+        starts = range(0, max(len(data), 1), _BLOCK_BYTES)
+        for start in starts[:-1]:
+            self._compress(data[start : start + _BLOCK_BYTES])
+        self._rest = data[starts[-1] :]
+
+    def encoded(self) -> Iterator[bytes]:
+        """The XML element, once every value has come."""
+        self._compress(self._rest)
+        sizes = [len(self._blocks), _BLOCK_BYTES, len(self._rest), *(n for _, n in self._blocks)]
+        yield self._tag.encode() + base64.b64encode(np.array(sizes, "<u4").tobytes())
+        rest = b""
+        for start, size in self._blocks:
+            self._scratch.seek(start)
+            data = rest + self._scratch.read(size)
+            whole = len(data) // 3 * 3  # Base64 would pad any other length.
+            yield base64.b64encode(data[:whole])
+            rest = data[whole:]
+        yield base64.b64encode(rest) + b"\n</DataArray>\n"
+
+
+def _mesh(scratch: IO[bytes], geometry: Geometry) -> dict[str, list[_DataArray]]:
+    points = _DataArray(scratch, "Points", "Float64", components=3)
     for rows in slabs((len(geometry.points), 3)):
-        points = geometry.points[rows]
-        yield {0: np.pad(points, ((0, 0), (0, 3 - points.shape[1])))}
+        points.extend(np.pad(geometry.points[rows], ((0, 0), (0, 3 - geometry.points.shape[1]))))
+    corners, ends = (_DataArray(scratch, name, "Int64") for name in ("connectivity", "offsets"))
+    types = _DataArray(scratch, "types", "UInt8")
     for rows in slabs(geometry.cells.shape):
-        cells = geometry.cells[rows]
-        ends = cells.shape[1] * (rows.start + 1 + np.arange(len(cells)))
-        yield {1: cells, 2: ends, 3: np.full(len(cells), _CELL_TYPES[geometry.cell_type])}
+        corners.extend(geometry.cells[rows])
+        ends.extend(geometry.cells.shape[1] * (1 + np.arange(rows.start, rows.stop)))
+        types.extend(np.full(rows.stop - rows.start, _CELL_TYPES[geometry.cell_type]))
+    return {"Points": [points], "Cells": [corners, ends, types]}
 
 
 def write_vtu(
     path: Path, geometry: Geometry, names: Sequence[str], values: Iterable[Sequence[Array]]
 ) -> None:
     """`values` goes through the points in slabs, each with an array for each of the `names`."""
-    n_points, n_cells = len(geometry.points), len(geometry.cells)
-    arrays = [
-        ("Points", "Float64", (n_points, 3)),
-        ("connectivity", "Int64", (geometry.cells.size,)),
-        ("offsets", "Int64", (n_cells,)),
-        ("types", "UInt8", (n_cells,)),
-        *((name, "Float64", (n_points,)) for name in names),
-    ]
-    sizes = [math.prod(shape) * np.dtype(_TYPES[kind]).itemsize for _, kind, shape in arrays]
-    # Each array follows its size, which takes 8 bytes.
-    offsets = np.cumsum([0, *(8 + size for size in sizes)])
-    tags = [
-        f'<DataArray Name={quoteattr(name)} type="{kind}" format="appended" offset="{offset}"'
-        + (f' NumberOfComponents="{shape[1]}"/>' if shape[1:] else "/>")
-        for (name, kind, shape), offset in zip(arrays, offsets, strict=False)
-    ]
-    head = _HEAD.format(n_points=n_points, n_cells=n_cells, tags=tags, fields="\n".join(tags[4:]))
-    ends = len(start := head.encode()) + offsets
-
-    with writing(path) as temporary, temporary.open("wb", buffering=0) as file:
-
-        def append(number: int, data: bytes) -> None:
-            write_at(file.fileno(), data, ends[number])
-            ends[number] += len(data)
-
-        write_at(file.fileno(), start, 0)
-        for number, size in enumerate(sizes):
-            append(number, size.to_bytes(8, "little"))
-        fields = (dict(enumerate(slab, start=4)) for slab in values)
-        for source in (_mesh_slabs(geometry), fields):
-            for number, slab in (pair for some in source for pair in some.items()):
-                append(number, slab.astype(_TYPES[arrays[number][1]]).tobytes())
-        append(len(arrays), _TAIL)
+    with writing(path) as temporary, tempfile.TemporaryFile(dir=path.parent) as scratch:
+        fields = [_DataArray(scratch, name, "Float64") for name in names]
+        for slab in values:
+            for field, part in zip(fields, slab, strict=True):
+                field.extend(part)
+        with temporary.open("wb") as file:
+            file.write(_HEAD.format(len(geometry.points), len(geometry.cells)).encode())
+            for section, arrays in (_mesh(scratch, geometry) | {"PointData": fields}).items():
+                file.write(f"<{section}>\n".encode())
+                for array in arrays:
+                    file.writelines(array.encoded())
+                file.write(f"</{section}>\n".encode())
+            file.write(_TAIL)
         publish(path)

@@ -2,7 +2,10 @@
 
 import json
 import resource
+import shutil
 import sys
+import tempfile
+import tracemalloc
 import warnings
 from collections.abc import Callable
 from time import perf_counter
@@ -29,6 +32,39 @@ def solve(case: str, overrides: dict[str, Any], method: str, **settings: Any) ->
     except slspg.ConvergenceError as error:
         return {"failure": str(error).partition(". ")[0]}
     return summary | {"seconds": summary["seconds"]["total"], "parts": summary["seconds"]}
+
+
+def whole_run(case: str, overrides: dict[str, Any], **options: Any) -> dict[str, Any]:
+    """`slspg run`, with its estimate and the peak of what Python and NumPy hold beyond the mesh."""
+    from slspg.forms.pde import weak_form
+    from slspg.job import planned_memory, read_problem
+
+    comm, make_mesh = MPI.COMM_WORLD, weak_form.make_mesh
+    traced = options.pop("traced", False)
+    for name, value in options.items():
+        PETSc.Options()[name] = value
+
+    def mesh_then_trace(*arguments: Any) -> Any:
+        mesh = make_mesh(*arguments)
+        tracemalloc.start()
+        return mesh
+
+    folder = comm.bcast(tempfile.mkdtemp() if comm.rank == 0 else None)
+    small = {"mesh.cells": [4] * len(overrides["mesh.cells"])}
+    slspg.run(case, overrides | small, f"{folder}/compiled")
+    weak_form.make_mesh = mesh_then_trace if traced else make_mesh
+    slspg.run(case, overrides, f"{folder}/measured")
+    weak_form.make_mesh = make_mesh
+    found = {
+        "allocated": max(comm.allgather(tracemalloc.get_traced_memory()[1])),
+        "resident": comm.allreduce(1024 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss),
+    }
+    tracemalloc.stop()
+    if comm.rank == 0:
+        shutil.rmtree(folder)
+    return found | {
+        "estimate": planned_memory(read_problem(case, overrides, comm), comm.size, comm)
+    }
 
 
 def adaptive(case: str, overrides: dict[str, Any], tolerance: float) -> dict[str, Any]:

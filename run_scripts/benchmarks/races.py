@@ -22,7 +22,7 @@ disagreements: list[str] = []
 def run(name: str, ranks: int = 1, **arguments: Any) -> Result:
     contender = Path(__file__).with_name("contender.py")
     command = [sys.executable, str(contender), name, json.dumps(arguments)]
-    command = ["mpiexec", "-n", str(ranks), *command] if ranks > 1 else command
+    command = ["mpiexec", "--oversubscribe", "-n", str(ranks), *command] if ranks > 1 else command
     return json.loads(subprocess.check_output(command, text=True).splitlines()[-1])
 
 
@@ -259,6 +259,36 @@ def multigrid() -> None:
     print(f"affine.toml at 256^2: {cost(ours)}, of {each:.2g} s each")
 
 
+def memory_of_a_rank() -> None:
+    """What a whole run allocates on a rank, on 1 rank and on 4, by multigrid on 40³ cells."""
+    problem = {"case": AFFINE, "overrides": affine_settings(5, [40] * 3), "traced": True}
+    one, four = (
+        run("whole_run", ranks, spatial_factor_megabytes=100, **problem)["allocated"]
+        for ranks in (1, 4)
+    )
+    print(f"a rank allocates {one / 1e6:.0f} MB alone, and {four / 1e6:.0f} MB as one of 4")
+    if one < 2.5 * four:
+        disagreements.append("the memory of a rank falls too little")
+
+
+def memory_estimate() -> None:
+    """The memory that job scripts plan for, against the sum of the ranks' measured peaks."""
+    lognormal = {"mesh.cells": [256, 256], "basis.degree": 10, "solve.errors": "auto"}
+    for title, ranks, case, overrides in (
+        ("affine, 56^3", 3, AFFINE, affine_settings(5, [56] * 3)),
+        ("affine, 512^2", 1, AFFINE, {"mesh.cells": [512, 512]}),
+        ("affine, 512^2", 4, AFFINE, {"mesh.cells": [512, 512]}),
+        ("diffusion-1, 256^2", 2, "diffusion-1", lognormal),
+        ("cookies, 400^2", 2, "cookies", {"mesh.cells": [400, 400]}),
+        ("supg, 64^2", 2, "supg", {"mesh.cells": [64, 64]}),
+    ):
+        found = run("whole_run", ranks, case=case, overrides=overrides)
+        estimate, peak = found["estimate"], found["resident"]
+        print(f"{title} on {ranks}: {estimate / 1e9:.2f} GB for {peak / 1e9:.2f} GB", flush=True)
+        if estimate < peak / 1.25:
+            disagreements.append(f"the estimate of {title} is beyond a job script's margin")
+
+
 def lognormal() -> None:
     """Ten lognormal variables at degree 3 on 64² cells, against quasi-Monte Carlo."""
     _against_sobol_points("diffusion-1", LOGNORMAL_SETTINGS, ("galerkin", "residual"), count=2048)
@@ -358,6 +388,8 @@ RACES: dict[str, Callable[[], None]] = {
         scaling,
         cube,
         multigrid,
+        memory_of_a_rank,
+        memory_estimate,
         lognormal,
         sampled,
         supg,

@@ -19,7 +19,7 @@ solve with a matrix A(ξ_k) for each column k. Both go the same way:
     petsc_solves  anything else, and whatever the options `-spatial_*` ask for
 """
 
-from slspg.solvers.spatial.routes import MOST_FACTOR_BYTES, Spatial
+from slspg.solvers.spatial.routes import Spatial, factor_room
 from slspg.solvers.spatial.solver import SpatialSolver
 
-__all__ = ["MOST_FACTOR_BYTES", "Spatial", "SpatialSolver"]
+__all__ = ["Spatial", "SpatialSolver", "factor_room"]

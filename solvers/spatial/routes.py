@@ -22,7 +22,9 @@ from slspg.solvers.spatial.solver import Part, SpatialSolver
 from slspg.solvers.spatial.subdomains import Subdomain, SubdomainFactor, subdomain_of
 
 _OWN_OPTIONS = ("groups", "factor_megabytes")
-MOST_FACTOR_BYTES = 2e9
+_MOST_FACTOR_BYTES = 2e9
+# The analysis takes about so much, for each entry of the matrix.
+_ANALYSIS_BYTES = 60
 # A factor is rarely under this many times the size of its matrix.
 _LEAST_FILL = 3
 # A factor without pivoting is kept if a trial solve has at most the first backward error. Some
@@ -30,6 +32,13 @@ _LEAST_FILL = 3
 _STABLE_BACKWARD_ERROR = 1e-14
 _HARMLESS_BACKWARD_ERROR = 1e-12
 _HARMLESS_FORWARD_ERROR = 1e-9
+
+
+def factor_room(memory: float, options: PETSc.Options | None = None) -> float:
+    """The bytes for factors on a rank that has this much memory."""
+    options = PETSc.Options(PREFIX) if options is None else options
+    default = min(_MOST_FACTOR_BYTES, memory / 4)
+    return float(options.getReal("factor_megabytes", default / 1e6) * 1e6)
 
 
 class Spatial:
@@ -62,8 +71,7 @@ class Spatial:
         has_petsc_options = any(name not in _OWN_OPTIONS for name in options.getAll())
         ranks_share_a_group = 0 < self._asked_groups < self.comm.size
         self._by_petsc = has_petsc_options or ranks_share_a_group
-        room = min(MOST_FACTOR_BYTES, memory_per_rank(self.comm) / 4)
-        self._room = options.getReal("factor_megabytes", room / 1e6) * 1e6
+        self._room = factor_room(memory_per_rank(self.comm), options)
         self._entry_bounds = parallel.ranges(self.comm, len(pattern.columns))
         self._ledger = ledger or Ledger()
         self._analyses: Store = {}
@@ -92,9 +100,24 @@ class Spatial:
         entries_in_a_triangle = self._entry_bounds[-1] / 2
         if _LEAST_FILL * entries_in_a_triangle > most:
             return None
+        is_large = _ANALYSIS_BYTES * self._entry_bounds[-1] > self._room / 10
+        if self.comm.size > 1 and is_large and self._fill_within_ranks(most) > most:
+            return None
         whole = self._groups(self.comm.size)[1]
         analysis = Analysis(whole.pointers, whole.columns, most)
-        return analysis if analysis.entries <= most else None
+        if analysis.entries <= most:
+            return analysis
+        del self._grouped[self.comm.size]
+        return None
+
+    def _fill_within_ranks(self, most: int) -> float:
+        """That of the ranks' diagonal blocks: less than the whole matrix's, which no rank needs."""
+        pattern = self.pattern
+        inside = np.flatnonzero(pattern.halo.columns < pattern.n_rows)
+        block = np.searchsorted(inside, pattern.pointers), pattern.halo.columns[inside]
+        return float(
+            parallel.total(self.comm, Analysis(*block, most).entries if len(inside) else 0)
+        )
 
     @property
     def factor_entries(self) -> int:

@@ -24,7 +24,7 @@ from slspg.solvers.study import checks
 from slspg.solvers.study.adaptivity import Adaptation, Verdict
 from slspg.solvers.study.error_measures import errors_of, figures_of
 from slspg.solvers.study.low_rank import LowRank, RankTooHighError, truncation_at_a_degree
-from slspg.solvers.study.memory_estimate import expected_bytes
+from slspg.solvers.study.memory_estimate import Size, expected_bytes
 from slspg.solvers.study.route import choose_rank, choose_route, points_needed, steps_taken
 from slspg.solvers.study.run import Run
 from slspg.solvers.study.unknowns import Monitor, Unknowns
@@ -112,11 +112,15 @@ class Study:
         route = choose_route(self._separator, self.settings, METHODS[method], basis, is_adaptive)
         return steps_taken(route, self.settings, METHODS[method])
 
-    def expected_memory(self, method: str, basis: Basis, is_adaptive: bool = False) -> int:
-        """Roughly the bytes that the run takes, on all the ranks together."""
+    @property
+    def size(self) -> Size:
+        return Size.of(self._workspace)
+
+    def expected_memory(self, method: str, basis: Basis, size: Size, is_adaptive: bool) -> int:
+        """Roughly the bytes that a run of this size takes, on all the ranks together."""
         run = self._workspace, self.settings, METHODS[method], basis
-        rank, _ = choose_rank(*run, is_adaptive)
-        return expected_bytes(*run, points_needed(*run), rank.name == "low")
+        rank, _ = choose_rank(*run, size, is_adaptive)
+        return expected_bytes(*run, size, points_needed(*run), rank.name == "low")
 
     def solve(
         self,

@@ -1,6 +1,11 @@
-"""An estimate of a run's memory, from the size of one assembled matrix."""
+"""What a run takes: an estimate of its memory, and the length of its PETSc vectors."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
 
 import numpy as np
+from petsc4py import PETSc
 
 from slspg.solvers.algebra import SOLVERS
 from slspg.solvers.chaos.basis import Basis
@@ -9,29 +14,64 @@ from slspg.solvers.runtime import parallel
 from slspg.solvers.runtime.memory import memory_per_rank
 from slspg.solvers.sampling.sampler import KEPT_SHARE
 from slspg.solvers.settings import Settings
-from slspg.solvers.spatial import MOST_FACTOR_BYTES
+from slspg.solvers.spatial import factor_room
 from slspg.solvers.system import MOST_BATCH_NUMBERS, MOST_BATCH_POINTS, FieldTerm
 from slspg.solvers.workspace import Workspace
 
 _RANK_BYTES = 250e6
 _MESH_BYTES_PER_ENTRY = 120
 _TERM_BYTES_PER_ENTRY = 28
+_MULTIGRID_BYTES_PER_ENTRY = 60
 _SOLUTION_COPIES = 8
 _USUAL_RANK = 100
 _SUBSPACE_COPIES = 3
 _BATCH_COPIES = 4
 _REFERENCE_NUMBERS = 2e8
+MOST_INDEX = int(np.iinfo(PETSc.IntType).max)
+INDEX_REMEDY = (
+    "Use a Firedrake whose PETSc is configured --with-64-bit-indices, a smaller mesh or basis, "
+    "solve.rank = 'low' if the system separates, or the method 'pseudospectral'"
+)
 
 
-def _entries(workspace: Workspace) -> float:
-    def count() -> float:
-        if not workspace.system.matrix:
-            return 0.0
-        workspace.system.warm_up()
-        matrix = workspace.at_centre(workspace.system.matrix[0])
-        return float(parallel.total(workspace.comm, matrix.nnz))
+@dataclass(frozen=True)
+class Size:
+    """A system with so many `entries` in a matrix, on `ranks` that each have `memory` bytes.
 
-    return workspace.kept(_entries, "assemble", count)
+    A job script is planned for another size than the one at hand.
+    """
+
+    n_x: int
+    entries: float
+    ranks: int
+    memory: float
+
+    @classmethod
+    def of(cls, workspace: Workspace) -> Size:
+        system, comm = workspace.system, workspace.comm
+
+        def count() -> float:
+            if not system.matrix:
+                return 0.0
+            system.warm_up()
+            return float(parallel.total(comm, workspace.at_centre(system.matrix[0]).nnz))
+
+        return cls(
+            system.n_x,
+            workspace.kept("entries", "assemble", count),
+            comm.size,
+            memory_per_rank(comm),
+        )
+
+
+def beyond_indices(n_x: int, n_modes: int) -> str | None:
+    """Why PETSc cannot number the coupled unknowns, if it cannot."""
+    if n_x * n_modes <= MOST_INDEX:
+        return None
+    return (
+        f"{n_x} nodes times {n_modes} modes are more unknowns than the 32-bit indices of this "
+        f"PETSc can number ({MOST_INDEX})"
+    )
 
 
 def expected_bytes(
@@ -39,16 +79,18 @@ def expected_bytes(
     settings: Settings,
     method: type[Method],
     basis: Basis,
+    size: Size,
     n_points: int,
     is_low_rank: bool = False,
 ) -> int:
     """The sum over the ranks of the mesh, the terms, the solutions, the factors and the method.
 
     `n_points` is the size of the rule if expectations are sums over points, and otherwise 0. A low
-    rank is not known beforehand, so a usual one stands in.
+    rank is not known beforehand, so a usual one stands in. The sum grows with `size.memory`, of
+    which factors and samples take a share, so a run that is given this much does not refuse itself.
     """
-    system, ranks, single = workspace.system, workspace.comm.size, len(workspace.variables) == 1
-    entries, n_x, n_modes = _entries(workspace), system.n_x, len(basis)
+    system, single = workspace.system, len(workspace.variables) == 1
+    entries, n_x, ranks, n_modes = size.entries, size.n_x, size.ranks, len(basis)
     terms_of_a_field = 4 if n_points else 15 if single else 60
     terms = sum(terms_of_a_field if isinstance(t, FieldTerm) else 1 for t in system.matrix)
     total = ranks * _RANK_BYTES + entries * (_MESH_BYTES_PER_ENTRY + _TERM_BYTES_PER_ENTRY * terms)
@@ -58,16 +100,18 @@ def expected_bytes(
 
     # Nested dissection fills like n·log n in two dimensions, and like n^(4/3) in three.
     is_flat = entries < 14 * n_x
-    fill = entries * (0.3 * np.log2(n_x + 1) if is_flat else 0.6 * n_x ** (1 / 3))
+    factor = 9 * entries * (0.3 * np.log2(n_x + 1) if is_flat else 0.6 * n_x ** (1 / 3))
     n_factors = max(ranks, n_modes if single and not is_low_rank else 1)
-    total += min(ranks * MOST_FACTOR_BYTES, 9 * fill * n_factors)
+    room = factor_room(size.memory)
+    # A factor that fits may be copied to every rank. Any other is shared out, or multigrid is used.
+    total += min(ranks * room, factor * n_factors) + _MULTIGRID_BYTES_PER_ENTRY * entries
 
     if SOLVERS[settings.operator].needs_blocks:
         is_dense = single or terms > len(system.matrix)
         blocks = n_modes * (n_modes if is_dense else min(terms, 8))
         total += 12 * (rows**2 if is_low_rank else entries) * blocks * method.block_fill
     if n_points:
-        kept = min(8 * entries * n_points, KEPT_SHARE * ranks * memory_per_rank(workspace.comm))
+        kept = min(8 * entries * n_points, KEPT_SHARE * ranks * size.memory)
         total += kept + 8 * _BATCH_COPIES * min(
             ranks * MOST_BATCH_NUMBERS, MOST_BATCH_POINTS * entries
         )

@@ -22,11 +22,10 @@ from slspg.solvers.expectations.base import MOST_DENSE_MODES
 from slspg.solvers.expectations.exponential import is_exponential
 from slspg.solvers.expectations.weighting import depends_on_variables, scale_formula
 from slspg.solvers.methods.base import Method
-from slspg.solvers.runtime.memory import memory_per_rank
 from slspg.solvers.separation.chaos_series import has_closed_form
 from slspg.solvers.separation.separator import Separator
 from slspg.solvers.settings import Choice, Route, Settings, Weighting
-from slspg.solvers.study.memory_estimate import expected_bytes
+from slspg.solvers.study.memory_estimate import INDEX_REMEDY, Size, beyond_indices, expected_bytes
 from slspg.solvers.system import Field, FieldTerm, FormulaField, ParameterizedSystem, Terms
 from slspg.solvers.workspace import Workspace
 
@@ -83,7 +82,7 @@ def choose_route(
         preconditioner,
         may_reduce,
         points,
-        *choose_rank(workspace, settings, method, basis, is_adaptive),
+        *choose_rank(workspace, settings, method, basis, Size.of(workspace), is_adaptive),
     )
 
 
@@ -101,27 +100,39 @@ def _obstacle_to_low_rank(
 
 
 def choose_rank(
-    workspace: Workspace, settings: Settings, method: type[Method], basis: Basis, is_adaptive: bool
+    workspace: Workspace,
+    settings: Settings,
+    method: type[Method],
+    basis: Basis,
+    size: Size,
+    is_adaptive: bool,
 ) -> tuple[Choice, bool]:
     """The rank, and whether the full one is open to the run too."""
-    if settings.rank == "full":
-        return Choice("full", _ASKED), True
-    obstacle = _obstacle_to_low_rank(workspace, settings, method)
+    obstacle = _ASKED
+    if settings.rank != "full":
+        obstacle = _obstacle_to_low_rank(workspace, settings, method) or ""
     if obstacle and settings.rank == "low":
         cause = f"'low' needs a system that is a sum of separated terms, but {obstacle}"
         raise InputError(f"{cause}. Use 'auto' or 'full'", "solve.rank")
+    too_many = beyond_indices(size.n_x, len(basis)) if method.is_coupled else None
+    if obstacle and too_many:
+        raise InputError(f"{too_many}. {INDEX_REMEDY}", "basis.degree")
     if obstacle:
         return Choice("full", obstacle), True
     if settings.rank == "low":
         return Choice("low", _ASKED), False
-    room = workspace.comm.size * memory_per_rank(workspace.comm)
-    if expected_bytes(workspace, settings, method, basis, n_points=0) > room:
+    if too_many:
+        return Choice("low", too_many), False
+    if (
+        expected_bytes(workspace, settings, method, basis, size, n_points=0)
+        > size.ranks * size.memory
+    ):
         return Choice("low", "the full solution would not fit in memory"), False
 
     # A user's own operator or preconditioner is meant for the whole system.
     is_plain = settings.operator == Settings.operator and _users_pc() is None
     # With many terms a product costs more, so that it pays on a smaller mesh.
-    nodes = workspace.system.n_x * min(max(len(workspace.system.matrix) / 10, 1), 4)
+    nodes = size.n_x * min(max(len(workspace.system.matrix) / 10, 1), 4)
     is_large = nodes >= _LOW_RANK_NODES and len(workspace.variables) > 2
     is_loose = (settings.rtol or 0.0) >= _LOW_RANK_RTOL and len(basis) >= _LOW_RANK_MODES
     if is_plain and is_large and (is_adaptive or is_loose):
