@@ -11,6 +11,7 @@ from slspg.solvers.checkpoint import ROWS, Piece, digest
 from slspg.solvers.errors import ConvergenceError
 from slspg.solvers.linalg.norms import round_off
 from slspg.solvers.runtime import parallel
+from slspg.solvers.runtime.exchange import times
 from slspg.solvers.spatial.regularity import MOST_ERROR, Inertia, trial_errors
 from slspg.solvers.system import Snapshot, Term, Terms
 from slspg.solvers.workspace import Workspace
@@ -82,7 +83,7 @@ def solve_directly(workspace: Workspace, point: Array) -> DirectSolve:
 def _solve(workspace: Workspace, point: Array) -> Piece:
     system, comm = workspace.system, workspace.comm
     snapshot = _snapshot(workspace, point)
-    load = snapshot.load - snapshot.matrix[:, system.n_x :] @ snapshot.prescribed
+    load = snapshot.load - times(comm, snapshot.matrix[:, system.n_x :], snapshot.prescribed)
     if not parallel.everywhere(comm, np.isfinite(load.sum() + snapshot.matrix.data.sum())):
         raise ConvergenceError("A or b is not finite")
     stack = workspace.stack([snapshot.matrix])
