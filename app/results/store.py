@@ -188,10 +188,9 @@ class Store:
             if any(run.path != results.path for run in results.runs):
                 writer.write_merged(results)
                 publish(results.path)
-            for path in [
-                path for pattern in unmerged_files() for path in self.folder.glob(pattern)
-            ]:
-                path.unlink(missing_ok=True)
+            for pattern in unmerged_files():
+                for path in list(self.folder.glob(pattern)):
+                    path.unlink(missing_ok=True)
             exports.write_resolved(self.folder, self._problem["parameters"], results.provenance)
             exports.write_fields(Results(self.folder))
 

@@ -57,22 +57,9 @@ def enrich(
     checkpoint, name = subspace.expectations.workspace.checkpoint, type(probe).__name__
     if (kept := checkpoint.get(name)) and "left" in kept:
         return Truncation(*kept["left"].tolist())
-    left = _rounds(subspace, probe, allowed, most_rank, output_noise)
-    checkpoint.put(name, {"left": np.array(astuple(left))})
-    return left
-
-
-def _rounds(
-    subspace: Subspace,
-    probe: Probe,
-    allowed: Truncation,
-    most_rank: int,
-    output_noise: Callable[[Array], Array],
-) -> Truncation:
     expectations, excesses = subspace.expectations, []
-    checkpoint, name = expectations.workspace.checkpoint, type(probe).__name__
     before, nodes = np.array(np.inf), None
-    if kept := checkpoint.get(name):
+    if kept:
         excesses, before, probe.last = kept["excesses"].tolist(), kept["before"], kept["last"]
         nodes = kept[ROWS][:, 0] if ROWS in kept else None
     for seed in count(len(excesses)):
@@ -100,7 +87,9 @@ def _rounds(
         if not subspace.extend(found.directions, nodes):
             # The solution will not change again, so the sketch has all of the error.
             fields = _share(found.fields, 0.0, floors[0])
-            return Truncation(fields, min(left.outputs, fields), _share(found.own, 0.0))
+            left = Truncation(fields, min(left.outputs, fields), _share(found.own, 0.0))
+            break
         piece = {"excesses": np.array(excesses), "before": before, "last": probe.last}
         checkpoint.put(name, piece if nodes is None else piece | {ROWS: nodes[:, None]})
+    checkpoint.put(name, {"left": np.array(astuple(left))})
     return left
