@@ -89,12 +89,12 @@ def test_a_separation_into_huge_terms_would_be_caught(monkeypatch):
 
 
 def test_solves_that_were_wrongly_shared_would_be_caught(monkeypatch):
-    weights = PointSolver._weights
+    identify = PointSolver._identify
 
-    def one_key(solver, separated, points):
-        return *weights(solver, separated, points)[:3], [b""] * len(points)
+    def one_key(solver, points):
+        return identify(solver, points)[0], [b""] * len(points)
 
-    monkeypatch.setattr(PointSolver, "_weights", one_key)
+    monkeypatch.setattr(PointSolver, "_identify", one_key)
     matrix = [np.diag([1e10] * 9 + [0]), (np.diag([0] * 9 + [1e-12]), "k")]
     system = slspg.from_matrices(
         matrix, [np.ones(10)], laws={"k": slspg.law("uniform", lower=1, upper=2)}
