@@ -10,7 +10,7 @@ from pathlib import Path
 CHAOS = ("numpy", "scipy", "slspg.solvers.chaos", "slspg.solvers.arrays", "slspg.solvers.errors")
 SOLVERS = (*CHAOS, "petsc4py", "mpi4py", "slspg.solvers")
 FIREDRAKE = ("firedrake", "ufl", "finat", "FIAT", "pyop2", "tsfc", "petsctools")
-FORMS = (*SOLVERS, *FIREDRAKE, "meshio", "slspg.forms")
+FORMS = (*SOLVERS, *FIREDRAKE, "slspg.forms")
 # Besides the standard library. The first folder that holds a file decides, and app/ is free.
 ALLOWED = {"solvers/chaos": CHAOS, "solvers": SOLVERS, "forms": FORMS}
 

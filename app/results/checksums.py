@@ -14,16 +14,17 @@ import numpy as np
 
 from slspg.results.files import slabs
 from slspg.results.funnel import Stream
+from slspg.solvers.arrays import Array
 
 _ATTRIBUTE = "crc32"
 
 
-def _updated(checksum: int, values: Any) -> int:
-    array = np.asarray(values)
-    if array.dtype.kind in "OSU":
-        texts = [text if isinstance(text, bytes) else text.encode() for text in array.flat]
-        return zlib.crc32(b"\0".join(texts), checksum)
-    return zlib.crc32(array.tobytes(), checksum)
+def _plain(values: Any) -> Array:
+    """Texts get a fixed length. HDF5 keeps others in a heap, on which it can hang if damaged."""
+    if (array := np.asarray(values)).dtype.kind != "U":
+        return array
+    encoded = np.asarray(np.char.encode(array))
+    return encoded.astype(h5py.string_dtype("utf-8", encoded.itemsize))
 
 
 def write_datasets(group: h5py.Group, datasets: dict[str, Any]) -> None:
@@ -31,15 +32,16 @@ def write_datasets(group: h5py.Group, datasets: dict[str, Any]) -> None:
     checksums = {}
     for path, values in datasets.items():
         if not isinstance(values, Stream):
-            group[path], checksums[path] = values, _updated(0, values)
+            group[path] = array = _plain(values)
+            checksums[path] = zlib.crc32(array.tobytes())
             continue
         dataset = group.create_dataset(path, values.shape, values.dtype, fill_time="never")
         first = checksums[path] = 0
         for slab in values.slabs:
             slab = slab.astype(values.dtype, copy=False)
             dataset[first : first + len(slab)] = slab
-            first, checksums[path] = first + len(slab), _updated(checksums[path], slab)
-    group.attrs[_ATTRIBUTE] = json.dumps(checksums)
+            first, checksums[path] = first + len(slab), zlib.crc32(slab.tobytes(), checksums[path])
+    group.attrs[_ATTRIBUTE] = _plain(json.dumps(checksums))
 
 
 def verify(group: h5py.Group, only: Collection[str] | None = None) -> None:
@@ -49,6 +51,6 @@ def verify(group: h5py.Group, only: Collection[str] | None = None) -> None:
             continue
         dataset, found = group[path], 0
         for rows in slabs(dataset.shape) if dataset.shape else [()]:
-            found = _updated(found, dataset[rows])
+            found = zlib.crc32(dataset[rows].tobytes(), found)
         if found != expected:
             raise ValueError(f"it is damaged: {dataset.name} does not match its checksum")

@@ -94,7 +94,8 @@ class StoredRun:
 def runs_in(path: Path) -> list[StoredRun]:
     with _reading(path) as file:
         found = []
-        for name, run in file["runs"].items():
+        for name in file["runs"]:
+            run = file["runs"][name]  # `items` would give None for one that is damaged.
             verify(run, only=("summary", "warnings"))
             texts = (json.loads(run[key][()]) for key in ("summary", "warnings"))
             found.append(StoredRun(path, name, *texts))

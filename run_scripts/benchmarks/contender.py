@@ -50,7 +50,8 @@ def whole_run(case: str, overrides: dict[str, Any], **options: Any) -> dict[str,
         return mesh
 
     folder = comm.bcast(tempfile.mkdtemp() if comm.rank == 0 else None)
-    small = {"mesh.cells": [4] * len(overrides["mesh.cells"])}
+    cells = overrides.get("mesh", {}).get("cells") or overrides["mesh.cells"]
+    small = {"mesh.cells": [10] * len(cells)}
     slspg.run(case, overrides | small, f"{folder}/compiled")
     weak_form.make_mesh = mesh_then_trace if traced else make_mesh
     slspg.run(case, overrides, f"{folder}/measured")

@@ -7,7 +7,7 @@ from scipy import sparse
 
 from slspg.solvers.linalg.matrix_stack import MatrixStack
 from slspg.solvers.runtime import parallel
-from slspg.solvers.spatial import Spatial
+from slspg.solvers.spatial import Spatial, routes
 from slspg.solvers.spatial.regularity import SingularError
 from slspg.solvers.spatial.subdomains import SubdomainFactor
 
@@ -73,3 +73,15 @@ def test_every_rank_describes_the_solver_even_if_it_has_no_matrix(kind, descript
     solver = Spatial(stack.pattern, stack.is_symmetric).solver(stack.values, 1e-13)
     assert solver.description == description
     solver.destroy()
+
+
+@pytest.mark.parallel(2)
+def test_no_rank_gets_the_whole_pattern_of_a_factor_that_cannot_fit(monkeypatch):
+    line = sparse.diags_array([-1.0, 2.0, -1.0], offsets=[-1, 0, 1], shape=(14, 14))
+    cube = sparse.kronsum(sparse.kronsum(line, line), line, format="csr")
+    bounds = parallel.even_ranges(14**3, COMM.size)
+    stack = MatrixStack.of(COMM, bounds, [cube[bounds[COMM.rank] : bounds[COMM.rank + 1]]])
+    # There is room for five times the matrix's triangle, and its factor has over ten times that.
+    monkeypatch.setattr(routes, "factor_room", lambda *_: 8 * 5 * cube.nnz / 2)
+    monkeypatch.delattr(routes.Groups, "replicate")
+    assert Spatial(stack.pattern, symmetric=True).factor_entries == 0
