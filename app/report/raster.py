@@ -16,6 +16,7 @@ _SIMPLICES = {
     "tetra": [[0, 1, 2, 3]],
     "hexahedron": [[0, a, b, 6] for a, b in [(1, 2), (2, 3), (3, 7), (7, 4), (4, 5), (5, 1)]],
 }
+_CANDIDATES_AT_A_TIME = 30_000
 
 
 def dimension(geometry: Geometry) -> int:
@@ -32,7 +33,12 @@ def sample(geometry: Geometry, values: Array, axes: Sequence[Array]) -> Array:
     for rows in slabs((*geometry.cells.shape, len(axes))):
         cells = geometry.cells[rows]
         cells = cells[_boxes(points, cells, axes)[1].all(axis=0)]
-        _paint(grid, axes, points, cells[:, pieces].reshape(-1, len(axes) + 1), values)
+        simplices = cells[:, pieces].reshape(-1, len(axes) + 1)
+        batches = (
+            np.cumsum(_boxes(points, simplices, axes)[1].prod(axis=0)) // _CANDIDATES_AT_A_TIME
+        )
+        for batch in np.split(simplices, np.flatnonzero(np.diff(batches)) + 1):
+            _paint(grid, axes, points, batch, values)
     return grid
 
 
