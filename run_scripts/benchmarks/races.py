@@ -275,9 +275,10 @@ def memory_estimate() -> None:
     """The memory that job scripts plan for, against the sum of the ranks' measured peaks."""
     lognormal = {"mesh.cells": [256, 256], "basis.degree": 10, "solve.errors": "auto"}
     for title, ranks, case, overrides in (
-        ("affine, 56^3", 3, AFFINE, affine_settings(5, [56] * 3)),
+        ("affine, 36^3", 2, AFFINE, affine_settings(5, [36] * 3)),
+        ("affine, 56^3", 3, AFFINE, affine_settings(5, [56] * 3) | {"solve.check": 0}),
         ("affine, 512^2", 1, AFFINE, {"mesh.cells": [512, 512]}),
-        ("affine, 512^2", 4, AFFINE, {"mesh.cells": [512, 512]}),
+        ("affine, 512^2", 2, AFFINE, {"mesh.cells": [512, 512]}),
         ("diffusion-1, 256^2", 2, "diffusion-1", lognormal),
         ("cookies, 400^2", 2, "cookies", {"mesh.cells": [400, 400]}),
         ("supg, 64^2", 2, "supg", {"mesh.cells": [64, 64]}),

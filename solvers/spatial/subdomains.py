@@ -77,6 +77,14 @@ class Subdomain:
         return factor, MatrixStack.of(comm, self.bounds, [complement])
 
 
+def complement_numbers(own: float, whole: float) -> float:
+    """The measured peak on a rank whose dense block has `own` entries, of `whole` on all ranks.
+
+    The block is copied on its way to the interface's owners, and every rank then analyses them all.
+    """
+    return 6 * own + 4 * whole
+
+
 def subdomain_of(pattern: Pattern, most: int) -> Subdomain | None:
     """None if the partition does not suit, or if some rank would hold over `most` numbers."""
     comm, halo = pattern.comm, pattern.halo
@@ -91,7 +99,7 @@ def subdomain_of(pattern: Pattern, most: int) -> Subdomain | None:
     on_interface[pattern.rows[reaches_higher]] = True
 
     n_border = int(on_interface.sum()) + n_lower
-    room = most - 3 * n_border**2
+    room = most - int(complement_numbers(n_border**2, float(parallel.total(comm, n_border**2))))
     is_compact = 0 < n_border <= _MOST_BORDER_SHARE * halo.n_own
     if not parallel.everywhere(comm, is_compact and len(pattern.columns) < room):
         return None

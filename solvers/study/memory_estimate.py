@@ -15,6 +15,7 @@ from slspg.solvers.runtime.memory import memory_per_rank
 from slspg.solvers.sampling.sampler import KEPT_SHARE
 from slspg.solvers.settings import Settings
 from slspg.solvers.spatial import factor_room
+from slspg.solvers.spatial.subdomains import complement_numbers
 from slspg.solvers.system import MOST_BATCH_NUMBERS, MOST_BATCH_POINTS, FieldTerm
 from slspg.solvers.workspace import Workspace
 
@@ -22,6 +23,7 @@ _RANK_BYTES = 250e6
 _MESH_BYTES_PER_ENTRY = 120
 _TERM_BYTES_PER_ENTRY = 28
 _MULTIGRID_BYTES_PER_ENTRY = 60
+_SIDES_OF_A_SUBDOMAIN = 3
 _SOLUTION_COPIES = 8
 _USUAL_RANK = 100
 _SUBSPACE_COPIES = 3
@@ -103,6 +105,9 @@ def expected_bytes(
     factor = 9 * entries * (0.3 * np.log2(n_x + 1) if is_flat else 0.6 * n_x ** (1 / 3))
     n_factors = max(ranks, n_modes if single and not is_low_rank else 1)
     room = factor_room(size.memory)
+    if ranks > 1:
+        border = _SIDES_OF_A_SUBDOMAIN * (n_x / ranks) ** (1 / 2 if is_flat else 2 / 3)
+        factor = max(factor, 8 * complement_numbers(border**2, ranks * border**2))
     # A factor that fits may be copied to every rank. Any other is shared out, or multigrid is used.
     total += min(ranks * room, factor * n_factors) + _MULTIGRID_BYTES_PER_ENTRY * entries
 

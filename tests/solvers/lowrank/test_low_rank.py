@@ -12,7 +12,7 @@ from plain_loop import Plain, uniform
 import slspg
 from slspg.solvers.chaos.basis import index_set
 from slspg.solvers.settings import Settings
-from slspg.solvers.study import low_rank, route
+from slspg.solvers.study import low_rank, memory_estimate, route
 from slspg.solvers.study.driver import Study
 
 pytestmark = pytest.mark.filterwarnings("ignore:the spot check")
@@ -114,7 +114,7 @@ def test_auto_takes_a_low_rank_for_a_loose_tolerance_or_a_lack_of_memory(monkeyp
 
     monkeypatch.setattr(route, "_LOW_RANK_NODES", 100)
     assert rank() == "full" and "tolerance" in rank(rtol=1e-4)
-    monkeypatch.setattr(route, "memory_per_rank", lambda comm: 1e6)
+    monkeypatch.setattr(memory_estimate, "memory_per_rank", lambda comm: 1e6)
     assert "would not fit" in rank() and rank(rank="full") == "full"
 
 
