@@ -17,6 +17,7 @@ from scipy import sparse
 from slspg.solvers.arrays import Array
 from slspg.solvers.chaos.formula import Formula
 from slspg.solvers.chaos.laws import Variables
+from slspg.solvers.layout import Layout
 
 if TYPE_CHECKING:
     from mpi4py import MPI
@@ -162,6 +163,7 @@ class ParameterizedSystem:
     `snapshot` assembles the system at a point from the user's own statement of it, where the terms
     are not that statement themselves. An `is_opaque` system is a user's own code, which may be slow
     or fail in a far tail, so it is only ever evaluated at the points of a rule.
+    `layout` describes the rows to the solvers that iterate. It is collective.
     """
 
     comm: MPI.Intracomm
@@ -180,6 +182,7 @@ class ParameterizedSystem:
     )
     snapshot: Callable[[Array], Snapshot] | None = None
     is_opaque: bool = False
+    layout: Callable[[], Layout] | None = None
     notes: dict[str, Any] = field(default_factory=dict)
 
     def __post_init__(self) -> None:

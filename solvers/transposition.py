@@ -44,7 +44,9 @@ def transposed(workspace: Workspace) -> Workspace:
     """That of a system with the terms of Aᵀ, and with no loads, prescribed values or outputs."""
     system = workspace.system
     terms = list(map(partial(_of_term, workspace), system.matrix))
-    adjoint = ParameterizedSystem(system.comm, system.variables, system.n_local, terms, load=())
+    adjoint = ParameterizedSystem(
+        system.comm, system.variables, system.n_local, terms, load=(), layout=system.layout
+    )
     made = Workspace(adjoint, workspace.ledger, workspace.takes_options)
     made.guards, made.norms = workspace.guards, workspace.norms
     return made

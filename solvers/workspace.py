@@ -102,7 +102,7 @@ class Workspace:
     def spatial(self, stack: MatrixStack) -> Spatial:
         kind = stack.pattern, stack.is_symmetric
         advice = self.system.advice_if_singular
-        make = partial(Spatial, *kind, self.ledger, advice, self.takes_options)
+        make = partial(Spatial, *kind, self.ledger, advice, self.takes_options, self.system.layout)
         return self.kept(kind, "factorise", make)
 
     def moments(self) -> ProductMoments:

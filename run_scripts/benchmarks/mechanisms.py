@@ -18,6 +18,7 @@ from scipy.sparse.linalg import LinearOperator, eigsh, splu, svds
 
 from slspg.solvers.arrays import Array
 from slspg.solvers.chaos import polynomials
+from slspg.solvers.layout import Layout
 from slspg.solvers.linalg.matrix_stack import MatrixStack
 from slspg.solvers.runtime import parallel
 from slspg.solvers.spatial import Spatial
@@ -113,6 +114,7 @@ def multigrid_cycle(nodes: list[int], columns: int) -> dict[str, Outcome]:
     """Set-up is left out: both sides have GAMG build the hierarchy."""
     stack, b = _shared_out(nodes, columns)
     matrix, rtol = _definite_matrix(stack), 1e-8
+    layout = Layout.plain(len(b))
     ksp = PETSc.KSP().create(COMM)
     ksp.setOperators(matrix)
     ksp.setType("cg")
@@ -127,12 +129,12 @@ def multigrid_cycle(nodes: list[int], columns: int) -> dict[str, Outcome]:
         return x
 
     cycles = {
-        "slspg": partial(own, Multigrid.of(stack, None)),
+        "slspg": partial(own, Multigrid.of(stack, None, layout)),
         "PCMatApply": partial(_as_dense(b, ksp.pc.matApply), b),
         "PCApply by columns": partial(_by_column(matrix, ksp.pc.apply), b),
     }
     solves = {
-        "slspg": partial(own, Multigrid.of(stack, rtol)),
+        "slspg": partial(own, Multigrid.of(stack, rtol, layout)),
         "KSPMatSolve": partial(_as_dense(b, ksp.matSolve), b),
         "KSPSolve by columns": partial(_by_column(matrix, ksp.solve), b),
     }

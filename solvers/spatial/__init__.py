@@ -12,11 +12,16 @@ solve with a matrix A(ξ_k) for each column k. Both go the same way:
     solver        `SpatialSolver`, which hands each `ColumnSolver` its columns
     groups        moves a block between the mesh's rows and groups of ranks that take some columns
     regularity    whether a matrix is singular, and its inertia
+    trial         whether it is singular, where nothing is factorised
 
     subdomains    one definite matrix, with each rank factorising its own rows
     factors       whole matrices, factorised on one rank by the C kernels
     multigrid     one definite matrix whose factors would not fit
     petsc_solves  anything else, and whatever the options `-spatial_*` ask for
+
+    blocks        a PETSc matrix with the block size and the near-null space of a `Layout`
+    splits        the fields of a mixed space, for `fieldsplit`
+    defaults      PETSc options for systems of equations
 """
 
 from slspg.solvers.spatial.routes import MOST_FACTOR_BYTES, Spatial

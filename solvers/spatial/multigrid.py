@@ -13,21 +13,31 @@ from scipy import linalg
 
 from slspg.solvers.arrays import Array
 from slspg.solvers.errors import ConvergenceError
+from slspg.solvers.layout import Layout
 from slspg.solvers.linalg.matrix_stack import MatrixStack
-from slspg.solvers.linalg.pattern import local_rows
+from slspg.solvers.linalg.pattern import local_rows, petsc_matrix
 from slspg.solvers.runtime import parallel
+from slspg.solvers.spatial.blocks import block_matrix
+from slspg.solvers.spatial.defaults import SYSTEM_SMOOTHING_STEPS, gamg_options, unless_given
 
 _MOST_COARSE_ROWS = 2000
 _MOST_ITERATIONS = 2000
 _POWER_ITERATIONS = 20
 # Of each temporary array on a rank.
 _MOST_NUMBERS = 2e7
-# The roots of Chebyshev's quadratic on the upper part of the spectrum, over its largest value.
+_PREFIX = "slspg_multigrid_"
+# The roots of a Chebyshev polynomial on the upper part of the spectrum, over its largest value.
 _ROOTS = 0.6 + 0.5 * chebyshev.chebpts1(2)
+_SYSTEM_ROOTS = 0.57 + 0.53 * chebyshev.chebpts1(SYSTEM_SMOOTHING_STEPS)
 
 
 def _stack(matrix: PETSc.Mat, like: MatrixStack) -> MatrixStack:
     return MatrixStack.of(like.comm, matrix.getOwnershipRangesColumn(), [local_rows(matrix)])
+
+
+def _some_rows(interpolation: PETSc.Mat, kept: Array | slice) -> PETSc.Mat:
+    rows, n_own = local_rows(interpolation)[kept], interpolation.getLocalSize()[1]
+    return petsc_matrix(interpolation.comm, rows.indptr, rows.indices, rows.data, n_own)
 
 
 def _dots(matrix: MatrixStack, *pairs: tuple[Array, Array]) -> Array:
@@ -48,18 +58,20 @@ def _largest_eigenvalue(matrix: MatrixStack, diagonal: Array) -> float:
 class _Level:
     """A matrix A, the interpolation P from the next coarser level, and a smoother.
 
-    The smoother is Chebyshev's of degree 2, as two Jacobi steps x ← x + W·(b − A·x). Their
+    The smoother is Chebyshev's, as a Jacobi step x ← x + W·(b − A·x) for each of its `roots`. Their
     `weights` are W = (root·λ·D)⁻¹, for the diagonal D and the largest eigenvalue λ of D⁻¹A.
     """
 
-    def __init__(self, matrix: MatrixStack, interpolation: PETSc.Mat) -> None:
+    def __init__(self, matrix: MatrixStack, interpolation: PETSc.Mat, roots: Array) -> None:
         self.matrix, self.interpolation = matrix, _stack(interpolation, matrix)
         transposed = interpolation.transpose(PETSc.Mat())
         self.restriction = _stack(transposed, matrix)
         transposed.destroy()
         diagonal = matrix.pattern.diagonal(matrix.values)
+        # An aggregate with fewer rows than modes leaves coarse rows that are zero.
+        diagonal[diagonal == 0] = 1
         largest = _largest_eigenvalue(matrix, diagonal)
-        self.weights = [1 / (root * largest * diagonal) for root in _ROOTS]
+        self.weights = [1 / (root * largest * diagonal) for root in roots]
 
     def smoothed(self, b: Array, x: Array, weight: Array) -> Array:
         """x + W·(b − A·x)."""
@@ -84,33 +96,46 @@ class Multigrid:
     is_exact = is_direct = is_sound = False
     inertia = None
 
-    def __init__(self, matrix: MatrixStack, pc: PETSc.PC, rtol: float | None) -> None:
+    def __init__(
+        self, matrix: MatrixStack, pc: PETSc.PC, rtol: float | None, layout: Layout
+    ) -> None:
         self._matrix, self._rtol, self.is_linear = matrix, rtol, rtol is None
-        self._levels = []
+        self._levels: list[_Level] = []
+        roots = _SYSTEM_ROOTS if layout.has_blocks else _ROOTS
         for level in range(pc.getMGLevels() - 1, 0, -1):
-            self._levels.append(_Level(matrix, pc.getMGInterpolation(level)))
+            # Only the finest level has prescribed slots.
+            rows = slice(None) if self._levels else layout.is_free
+            interpolation = _some_rows(pc.getMGInterpolation(level), rows)
+            self._levels.append(_Level(matrix, interpolation, roots))
+            interpolation.destroy()
             matrix = _stack(pc.getMGSmoother(level - 1).getOperators()[0], matrix)
         if matrix.pattern.bounds[-1] > _MOST_COARSE_ROWS:
             raise linalg.LinAlgError("the matrix does not coarsen")
-        rows = local_rows(pc.getMGSmoother(0).getOperators()[0]).toarray()
-        self._coarsest = linalg.cho_factor(np.vstack(matrix.comm.allgather(rows)))
-        bounds, rank = matrix.pattern.bounds, matrix.comm.rank
+        pattern, rank = matrix.pattern, matrix.comm.rank
+        bounds = pattern.bounds
+        rows = np.zeros((pattern.n_rows, bounds[-1]))
+        rows[pattern.rows, pattern.columns] = matrix.values[:, 0]
+        whole = np.vstack(matrix.comm.allgather(rows))
+        self._coarsest = linalg.cho_factor(whole + np.diag(whole.diagonal() == 0))
         self._coarse_rows = slice(bounds[rank], bounds[rank + 1])
 
     @classmethod
-    def of(cls, matrix: MatrixStack, rtol: float | None) -> Multigrid | None:
+    def of(cls, matrix: MatrixStack, rtol: float | None, layout: Layout) -> Multigrid | None:
         """None if the matrix is seen not to be definite, or does not coarsen."""
         diagonal = matrix.pattern.diagonal(matrix.values[:, 0])
         if not parallel.everywhere(matrix.comm, (diagonal > 0).all()):
             return None
-        operator = matrix.pattern.to_petsc(matrix.values[:, 0])
+        operator = block_matrix(matrix.pattern, matrix.values[:, 0], layout)
         operator.setOption(PETSc.Mat.Option.SYMMETRIC, True)
         pc = PETSc.PC().create(matrix.comm)
         pc.setOperators(operator)
         pc.setType("gamg")
-        pc.setUp()
+        pc.setOptionsPrefix(_PREFIX)
+        with unless_given(_PREFIX, gamg_options(layout)):
+            pc.setFromOptions()
+            pc.setUp()
         try:
-            return cls(matrix, pc, rtol)
+            return cls(matrix, pc, rtol, layout)
         except linalg.LinAlgError:
             return None
         finally:
@@ -124,8 +149,9 @@ class Multigrid:
             solution = linalg.cho_solve(self._coarsest, whole, check_finite=False)
             return np.ascontiguousarray(solution[self._coarse_rows])
         level = self._levels[depth]
-        first_weight, second_weight = level.weights
-        x = level.smoothed(b, first_weight * b, second_weight)
+        x: Array = level.weights[0] * b
+        for weight in level.weights[1:]:
+            x = level.smoothed(b, x, weight)
         residual = level.matrix.times(x)
         np.subtract(b, residual, out=residual)
         residual = level.restriction.times(residual)

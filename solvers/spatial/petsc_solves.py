@@ -1,17 +1,27 @@
 """Spatial solves by a PETSc KSP with the prefix `spatial_`: pivoting, multigrid or any other."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 
 import numpy as np
 from petsc4py import PETSc
 
 from slspg.solvers.arrays import Array
 from slspg.solvers.errors import ConvergenceError, InputError
+from slspg.solvers.layout import Layout
 from slspg.solvers.linalg.pattern import Pattern
 from slspg.solvers.linalg.scaling import Scaling, equilibrate
 from slspg.solvers.runtime import parallel
+from slspg.solvers.spatial.blocks import block_matrix
+from slspg.solvers.spatial.defaults import (
+    advice_for_mixed,
+    gamg_options,
+    is_saddle_point,
+    schur_options,
+    unless_given,
+)
 from slspg.solvers.spatial.regularity import Inertia
+from slspg.solvers.spatial.splits import field_dm
 
 PREFIX = "spatial_"
 # PETSc's codes for what is unsupported, out of range, of unknown type, or missing.
@@ -21,6 +31,9 @@ _DIRECT = ("lu", "cholesky", "redundant", "svd", "qr")
 _PIVOT_THRESHOLD = 0.1
 # From this tolerance up, a solve is only a preconditioner, and may stop short.
 _INEXACT_TOLERANCE = 1e-9
+_ROUGH_TOLERANCE = 1e-3
+_MOST_ITERATIONS = 2000
+_SPLIT_RESTART = 100
 HAS_MUMPS = PETSc.Sys.hasExternalPackage("mumps")
 # MUMPS's numbers for its controls (CNTL, then ICNTL), and for its findings (INFOG, RINFOG).
 _RELATIVE_PIVOT = 1
@@ -33,48 +46,79 @@ def refusing_bad_options() -> Iterator[None]:
     try:
         yield
     except PETSc.Error as error:
-        if error.ierr not in _OPTION_ERRORS:
-            raise
         detail = str(error).strip().splitlines()[-1].partition("] ")[2]
+        # PETSc takes a split of one field for a fault of its own.
+        if error.ierr not in _OPTION_ERRORS and "at least two fields" not in detail:
+            raise
         raise InputError(f"PETSc cannot solve with these options: {detail}") from None
 
 
-class PetscSolve:
-    """Solves with one matrix, on the ranks of its pattern. A factorisation is equilibrated first.
+def _by_field(pattern: Pattern, layout: Layout, scales: Array) -> Array:
+    """Each field's geometric mean of a column of scales. So its modes stay what they are."""
+    numbers, count = layout.numbers[layout.is_free], len(layout.fields)
+    local = [np.bincount(numbers, weights, count) for weights in (np.log2(scales[:, 0]), None)]
+    sums, sizes = parallel.total(pattern.comm, np.array(local))
+    return np.asarray(np.exp2(sums[numbers] / sizes[numbers])[:, None])
 
-    With scales R and C, that solves R·A·C·y = R·b, and x = C·y. `direct` makes a factorisation the
-    default, and GAMG is otherwise. An iterative solve goes to the relative residual `rtol`. With
-    None it is one multigrid cycle.
+
+class PetscSolve:
+    """Solves with one matrix, on the ranks of its pattern.
+
+    With scales R and C, it solves R·A·C·y = R·b, and x = C·y. For a factorisation they equilibrate
+    A. Otherwise there is one for each field of a mixed space, and PETSc is told the `layout`.
+
+    `direct` makes a factorisation the default. Otherwise that is a Schur complement for a saddle
+    point, or else GAMG. An iterative solve goes to the relative residual `rtol`. With None it is
+    one multigrid cycle, or a rough solve by a field split.
     """
 
     is_direct = is_sound = False
 
     def __init__(
-        self, pattern: Pattern, values: Array, *, symmetric: bool, direct: bool, rtol: float | None
+        self,
+        pattern: Pattern,
+        values: Array,
+        layout: Layout,
+        *,
+        symmetric: bool,
+        direct: bool,
+        rtol: float | None,
     ) -> None:
-        self.symmetric, self.matrix = symmetric, pattern.to_petsc(values)
-        self._vectors = self.matrix.createVecs()
-        factorisation = "cholesky" if symmetric and HAS_MUMPS else "lu"
-        kind = PETSc.Options(PREFIX).getString("pc_type", factorisation if direct else "gamg")
-        self.is_exact = kind in _DIRECT
-        self._row_scales = self._column_scales = np.ones(pattern.n_rows)
-        if self.is_exact:
-            self._equilibrate(equilibrate(pattern, values[:, None]))
-        self.matrix.setOption(PETSc.Mat.Option.SYMMETRIC, symmetric)
-        positive = parallel.everywhere(pattern.comm, (pattern.diagonal(values) > 0).all())
-        self.is_definite = symmetric and positive
-        self.inertia: Inertia | None = None
-        self.ksp = ksp = PETSc.KSP().create(self.matrix.comm)
-        ksp.setOptionsPrefix(PREFIX)
-        ksp.setOperators(self.matrix)
-        if self.is_exact or rtol is None:
-            ksp.setType("preonly")
+        self.symmetric = symmetric
+        diagonal = pattern.diagonal(values)
+        positive = parallel.everywhere(pattern.comm, (diagonal > 0).all())
+        saddle = is_saddle_point(pattern, diagonal, layout)
+        if direct:
+            default = "cholesky" if symmetric and HAS_MUMPS else "lu"
         else:
-            ksp.setType("cg" if self.is_definite else "gmres")
-            # KSP tests the preconditioned residual, which the true one can exceed by far.
-            ksp.setTolerances(rtol=max(rtol**2, min(rtol, 1e-13)), max_it=2000)
-        with refusing_bad_options():
-            self._set_up(kind)
+            default = "fieldsplit" if saddle else "gamg"
+        kind = PETSc.Options(PREFIX).getString("pc_type", default)
+        if layout.is_mixed and not (direct or saddle or positive):
+            cause = "this mixed problem is too large to factorise on a rank, and is not definite"
+            raise InputError(f"{cause}. {advice_for_mixed(PREFIX, layout)}")
+        self.is_exact, self.is_definite = kind in _DIRECT, symmetric and positive
+        self._layout = Layout.plain(pattern.n_rows) if self.is_exact else layout
+        self.inertia: Inertia | None = None
+        with ExitStack() as self._owned, refusing_bad_options():
+            self.matrix = block_matrix(pattern, self._scaled(pattern, values), self._layout)
+            self.matrix.setOption(PETSc.Mat.Option.SYMMETRIC, symmetric)
+            self._vectors = self.matrix.createVecs()
+            self.ksp = ksp = PETSc.KSP().create(self.matrix.comm)
+            for made in (self.matrix, *self._vectors, ksp):
+                self._owned.callback(made.destroy)
+            ksp.setOptionsPrefix(PREFIX)
+            ksp.setOperators(self.matrix)
+            self._choose_iteration(kind, rtol)
+            defaults = gamg_options(layout) if kind == "gamg" else {}
+            if kind == "fieldsplit" and layout.is_mixed:
+                fields = range(len(layout.fields))
+                ksp.pc.setDM(field_dm(pattern.comm, layout, fields, self._owned))
+                if saddle and not any("fieldsplit" in n for n in PETSc.Options(PREFIX).getAll()):
+                    defaults = schur_options(layout)
+            with unless_given(PREFIX, defaults):
+                self._set_up(kind)
+            # From here on `destroy` frees these, and not the end of this block.
+            self._owned = self._owned.pop_all()
         self.description = (
             f"PETSc, -{PREFIX}ksp_type {ksp.getType()} -{PREFIX}pc_type {ksp.pc.getType()}"
         )
@@ -86,12 +130,31 @@ class PetscSolve:
                 "spatial systems, as reference solutions need"
             )
 
-    def _equilibrate(self, scaling: Scaling) -> None:
-        self._row_scales = scaling.rows[:, 0]
-        self._column_scales = self._row_scales if self.symmetric else scaling.columns[:, 0]
-        left, right = self._vectors
-        left.array[:], right.array[:] = self._row_scales, self._column_scales
-        self.matrix.diagonalScale(left, right)
+    def _scaled(self, pattern: Pattern, values: Array) -> Array:
+        """Set R and C, and give the values of R·A·C."""
+        self._row_scales = self._column_scales = np.ones(pattern.n_rows)
+        if not (self.is_exact or self._layout.is_mixed):
+            return values
+        scaling = equilibrate(pattern, values[:, None])
+        rows, columns = scaling.rows, scaling.rows if self.symmetric else scaling.columns
+        if not self.is_exact:
+            rows, columns = (_by_field(pattern, self._layout, own) for own in (rows, columns))
+        self._row_scales, self._column_scales = rows[:, 0], columns[:, 0]
+        return np.asarray(values * Scaling(rows, columns).of_entries(pattern))
+
+    def _choose_iteration(self, kind: str, rtol: float | None) -> None:
+        ksp = self.ksp
+        if kind == "fieldsplit":
+            # A split need be neither symmetric nor linear, nor near A⁻¹ in size.
+            ksp.setType("fgmres")
+            ksp.setGMRESRestart(_SPLIT_RESTART)
+        elif self.is_exact or rtol is None:
+            ksp.setType("preonly")
+        else:
+            ksp.setType("cg" if self.is_definite else "gmres")
+        # KSP tests either the residual or the preconditioned one, and the other can be far larger.
+        tolerance = _ROUGH_TOLERANCE if rtol is None else max(rtol**2, min(rtol, 1e-13))
+        ksp.setTolerances(rtol=tolerance, max_it=_MOST_ITERATIONS)
 
     def _set_up(self, kind: str) -> None:
         pc, factorises = self.ksp.pc, kind in ("lu", "cholesky")
@@ -129,7 +192,7 @@ class PetscSolve:
             solve, before, after = self.ksp.solveTranspose, self._column_scales, self._row_scales
         else:
             solve, before, after = self.ksp.solve, self._row_scales, self._column_scales
-        source.array[:] = b * before
+        source.array[self._layout.is_free] = b * before
         solve(source, target)
         reason = self.ksp.getConvergedReason()
         # A user who limits the inner iterations asks for an inexact preconditioner.
@@ -137,12 +200,13 @@ class PetscSolve:
         rtol = self.ksp.getTolerances()[0]
         if reason < 0 and not (limited and rtol >= _INEXACT_TOLERANCE):
             hint = ". Is A(ξ) singular for some ξ?" if self.is_exact else ""
+            if self._layout.is_mixed:
+                hint = f". The problem is mixed. {advice_for_mixed(PREFIX, self._layout)}"
             raise ConvergenceError(f"a spatial solve did not converge: {reason_name(reason)}{hint}")
-        return np.asarray(target.array_r * after)
+        return np.asarray(target.array_r[self._layout.is_free] * after)
 
     def destroy(self) -> None:
-        for owned in (self.ksp, self.matrix, *self._vectors):
-            owned.destroy()
+        self._owned.close()
 
 
 def reason_name(reason: int) -> str:

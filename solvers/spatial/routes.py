@@ -1,5 +1,6 @@
 """The choice of how to solve with the matrices of one pattern."""
 
+from collections.abc import Callable
 from functools import partial
 
 import numpy as np
@@ -7,6 +8,7 @@ from petsc4py import PETSc
 
 from slspg.solvers.arrays import Array
 from slspg.solvers.errors import ConvergenceError, InputError
+from slspg.solvers.layout import Layout
 from slspg.solvers.linalg.kernels import LANES
 from slspg.solvers.linalg.matrix_stack import MatrixStack
 from slspg.solvers.linalg.pattern import Pattern
@@ -20,6 +22,7 @@ from slspg.solvers.spatial.petsc_solves import PREFIX, PetscSolve
 from slspg.solvers.spatial.regularity import MOST_ERROR, singular, trial_errors
 from slspg.solvers.spatial.solver import Part, SpatialSolver
 from slspg.solvers.spatial.subdomains import Subdomain, SubdomainFactor, subdomain_of
+from slspg.solvers.spatial.trial import iterates_to_another_answer
 
 _OWN_OPTIONS = ("groups", "factor_megabytes")
 MOST_FACTOR_BYTES = 2e9
@@ -40,9 +43,10 @@ class Spatial:
     2. For one definite matrix on several ranks, factors of compact subdomains.
     3. If factors fit on a rank, a share of the columns and of the matrices for each rank.
     4. For one definite matrix, multigrid.
-    5. A KSP with GAMG on each group of ranks.
+    5. A KSP with GAMG, or a Schur complement, on each group of ranks.
 
     Any `-spatial_groups` rules out 2 and 4. `advice` is for the user whose matrix is singular.
+    Only 1, 4 and 5 ask for the `layout` of the rows.
     """
 
     def __init__(
@@ -52,8 +56,10 @@ class Spatial:
         ledger: Ledger | None = None,
         advice: str = "",
         takes_options: bool = True,
+        layout: Callable[[], Layout] | None = None,
     ) -> None:
-        self._advice = advice
+        self._advice, self._was_tried = advice, False
+        self._layout = layout or partial(Layout.plain, pattern.n_rows)
         self.pattern, self.symmetric, self.comm = pattern, symmetric, pattern.comm
         options = PETSc.Options(PREFIX if takes_options else f"unused_{PREFIX}")
         self._asked_groups = options.getInt("groups", 0)
@@ -128,6 +134,11 @@ class Spatial:
             if forward_errors.min() > MOST_ERROR:
                 solver.destroy()
                 raise singular(self._advice)
+        if not solver.is_exact and not self._was_tried:
+            if iterates_to_another_answer(self.pattern, values, self.unchecked_solver):
+                solver.destroy()
+                raise singular(self._advice)
+            self._was_tried = True
         return solver
 
     def unchecked_solver(self, values: Array, rtol: float | None) -> SpatialSolver:
@@ -138,7 +149,7 @@ class Spatial:
             if self.comm.size > 1:
                 whole = self._by_subdomains(values)
             if whole is None and self._analysis is None:
-                whole = Multigrid.of(MatrixStack(self.pattern, values), rtol)
+                whole = Multigrid.of(MatrixStack(self.pattern, values), rtol, self._layout())
         if whole is None:
             return self._by_columns(values, rtol)
         return SpatialSolver(Groups(self.comm, 1), self.pattern.bounds, [(slice(None), whole)])
@@ -177,6 +188,9 @@ class Spatial:
             values = groups.spread(np.ascontiguousarray(values), self._entry_bounds)
 
         direct = "pc_type" in PETSc.Options(PREFIX) or self._analysis is not None
+        layout = (
+            Layout.plain(pattern.n_rows) if by_kernels else self._layout().moved(groups.replicate)
+        )
         side_by_side = by_kernels and self.capacity >= LANES * self.comm.size
         at_a_time = LANES if side_by_side else 1
         parts: list[Part] = []
@@ -189,7 +203,12 @@ class Spatial:
                     continue
                 for k in range(first, last):
                     ksp = PetscSolve(
-                        pattern, values[:, k], symmetric=self.symmetric, direct=direct, rtol=rtol
+                        pattern,
+                        values[:, k],
+                        layout,
+                        symmetric=self.symmetric,
+                        direct=direct,
+                        rtol=rtol,
                     )
                     parts.append((slice(k, k + 1), ksp))
         if n_matrices == 1:

@@ -1,0 +1,74 @@
+"""What a matrix does not say of its rows, and multigrid and a field split need to know."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+from mpi4py import MPI
+
+from slspg.solvers.arrays import Array
+from slspg.solvers.runtime import parallel
+
+# With a smaller share of its norm outside the earlier vectors, a vector is round-off of theirs.
+_INDEPENDENT = 1e-12
+
+
+@dataclass(frozen=True, eq=False)
+class FieldLayout:
+    """One part of a mixed space, or all of another, with `block_size` components at each node.
+
+    `modes` (its slots × k) has orthonormal columns that A takes nearly to zero: its near-null
+    space. They are zero in prescribed slots. With k = 0, PETSc takes a constant for each component.
+    """
+
+    name: str | None
+    block_size: int
+    modes: Array
+
+
+@dataclass(frozen=True, eq=False)
+class Layout:
+    """This rank's *slots*: all the components of each node that has a free one, node after node.
+
+    For each slot, `numbers` has its place in `fields`. The slots that are `is_free` are A's rows,
+    in order. The others are prescribed, as on a roller or a plane of symmetry.
+    """
+
+    fields: tuple[FieldLayout, ...]
+    numbers: Array
+    is_free: Array
+
+    @classmethod
+    def plain(cls, n_rows: int) -> Layout:
+        """That of rows of which nothing is known."""
+        field = FieldLayout(None, 1, np.zeros((n_rows, 0)))
+        return cls((field,), np.zeros(n_rows, dtype=int), np.ones(n_rows, dtype=bool))
+
+    @property
+    def is_mixed(self) -> bool:
+        return len(self.fields) > 1
+
+    @property
+    def has_blocks(self) -> bool:
+        """Whether it is of one field, with several components."""
+        return not self.is_mixed and self.fields[0].block_size > 1
+
+    def moved(self, move: Callable[[Array], Array]) -> Layout:
+        """The layout after `move` has taken rows to other ranks, in their order."""
+        fields = tuple(replace(field, modes=move(field.modes)) for field in self.fields)
+        return Layout(fields, move(self.numbers), move(self.is_free))
+
+
+def orthonormal(comm: MPI.Intracomm, vectors: Array) -> Array:
+    """A basis for the columns by Gram–Schmidt, in their order, without the dependent ones."""
+    basis = vectors[:, :0]
+    for vector in vectors.T:
+        whole = parallel.total(comm, vector @ vector)
+        for _ in range(2):
+            vector = vector - basis @ parallel.total(comm, vector @ basis)
+        left = parallel.total(comm, vector @ vector)
+        if left > _INDEPENDENT**2 * whole:
+            basis = np.column_stack([basis, vector / np.sqrt(left)])
+    return basis
