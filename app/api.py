@@ -53,15 +53,17 @@ def from_forms(
     laws: Mapping[Any, Law],
     outputs: Any = (),
     correlation: Any = None,
+    near_nullspace: Any = None,
 ) -> ParameterizedSystem:
     """The system of a Firedrake problem a(u, v) = L(v), with a law for each uncertain Constant.
 
-    `correlation` is the correlation matrix of all the variables' normal scores.
+    `correlation` is the correlation matrix of all the variables' normal scores. `near_nullspace`
+    is a VectorSpaceBasis or a MixedVectorSpaceBasis, for multigrid in the place of rigid motions.
     """
     require_firedrake()
     from slspg.forms.from_forms import system_from_forms
 
-    return system_from_forms(a, L, bcs, laws, outputs, correlation)
+    return system_from_forms(a, L, bcs, laws, outputs, correlation, near_nullspace)
 
 
 def from_matrices(

@@ -108,6 +108,11 @@ def zero_matrix(form: Any, integral_types: tuple[str, ...]) -> Any:
 # Dirichlet conditions
 
 
+def basis_contents(basis: Any) -> tuple[Sequence[Any], bool]:
+    """The functions of a `VectorSpaceBasis`, and whether it also has the vector of ones."""
+    return basis._vecs, bool(basis._constant)
+
+
 def stated_value(condition: Any) -> Any:
     """The value of a `DirichletBC` as the user wrote it, with its constants still in it."""
     # Firedrake interpolates an expression at once, and keeps the expression itself aside.

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Mapping, Sequence
+from functools import cache, partial
 from typing import Any
 
 import firedrake as fd
@@ -10,8 +11,10 @@ import ufl
 from ufl.algorithms import expand_derivatives, extract_coefficients
 
 from slspg.forms import firedrake_internals as internals
+from slspg.forms.assembly.bases import basis_vectors
 from slspg.forms.assembly.dirichlet import Condition
 from slspg.forms.assembly.discretisation import Discretisation
+from slspg.forms.assembly.near_null import layout_of
 from slspg.forms.assembly.numbering import owned_values
 from slspg.forms.assembly.snapshots import LinearForm
 from slspg.forms.mesh.meshes import labels
@@ -22,13 +25,20 @@ from slspg.solvers.system import ParameterizedSystem, Term
 
 
 def system_from_forms(
-    a: Any, L: Any, bcs: Any, laws: Mapping[Any, Law], outputs: Any = (), correlation: Any = None
+    a: Any,
+    L: Any,
+    bcs: Any,
+    laws: Mapping[Any, Law],
+    outputs: Any = (),
+    correlation: Any = None,
+    near_nullspace: Any = None,
 ) -> ParameterizedSystem:
     """The system A(ξ)u = b(ξ) of a(u, v) = L(v), with A_ij = a(φ_j, φ_i) and b_i = L(φ_i).
 
     `laws` maps each uncertain constant to its law, in the order of the variables. Each of the
     linear forms `outputs` is a row of F(ξ). Other constants and functions are read now. Nothing
     that was passed is changed. `correlation` is that of the variables' normal scores.
+    `near_nullspace` is a basis of Firedrake's, for multigrid.
     """
     space = _space_of(a)
     symbols = Symbols(_variables(laws).correlated(correlation))
@@ -43,7 +53,13 @@ def system_from_forms(
     for constant, name in zip(laws, symbols.variables.names, strict=True):
         if constant not in rewrite.met:
             raise InputError(f"'{name}' has a law, but no form or condition holds it", "laws")
-    return discretisation.system(load, rows, advice_if_singular=_advice_if_singular(space))
+    modes = np.zeros((discretisation.numbering.size, 0))
+    if near_nullspace is not None:
+        modes = basis_vectors(near_nullspace, space, "near_nullspace")
+    layout = cache(partial(layout_of, discretisation.numbering, modes))
+    return discretisation.system(
+        load, rows, layout=layout, advice_if_singular=_advice_if_singular(space)
+    )
 
 
 def _advice_if_singular(space: Any) -> str:

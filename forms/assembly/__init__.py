@@ -23,6 +23,8 @@ Those use:
 - `by_point`: the share of each quadrature point in a matrix or a load;
 - `numbering`: from Firedrake's degrees of freedom (dofs) to free and prescribed nodes.
 
+`bases` reads a user's `VectorSpaceBasis`, and `near_null` describes a space to multigrid.
+
 A *point* alone is a value of ξ, and a *place* is a value of x. A `key`, such as "pde.source", names
 the user's input in error messages.
 """
