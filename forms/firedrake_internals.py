@@ -118,7 +118,11 @@ def stated_value(condition: Any) -> Any:
 
 def whole_space(condition: Any) -> Any:
     """The space of the solution, of which a `DirichletBC` may set only a part or a component."""
-    return condition.parent_function_space
+    # Only from Firedrake 2026.10 is this the condition's `parent_function_space`.
+    space = condition.function_space()
+    while space.parent is not None:
+        space = space.parent
+    return space
 
 
 # Elements
