@@ -7,8 +7,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from slspg.api import from_file, from_forms, from_function, from_matrices, solve
-    from slspg.forms.random_fields.karhunen_loeve import random_field
+    from slspg.api import from_file, from_forms, from_function, from_matrices, random_field, solve
     from slspg.laws import law
     from slspg.results.reader import load
     from slspg.solvers.errors import AccuracyWarning, ConvergenceError, InputError
@@ -40,7 +39,7 @@ _HOMES = {
     "Weighting": "solvers.settings",
     "law": "laws",
     "load": "results.reader",
-    "random_field": "forms.random_fields.karhunen_loeve",
+    "random_field": "api",
     "run": "sweep",
     "stability_constants": "solvers.study.stability",
 }

@@ -64,6 +64,24 @@ def from_forms(
     return system_from_forms(a, L, bcs, laws, outputs, correlation)
 
 
+def random_field(
+    mesh: Any,
+    constants: Sequence[Any],
+    covariance: str,
+    correlation_length: float,
+    *,
+    std: float = 1.0,
+    smoothness: float | None = None,
+) -> tuple[Any, float]:
+    """std·Σ √λ_m φ_m(x)·constants[m] as a UFL expression, and the share of variance it keeps."""
+    require_firedrake()
+    from slspg.forms.random_fields import karhunen_loeve
+
+    return karhunen_loeve.random_field(
+        mesh, constants, covariance, correlation_length, std=std, smoothness=smoothness
+    )
+
+
 def from_matrices(
     matrix: Any,
     rhs: Any,
