@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 import platform
+import re
 import signal
 import sys
 import threading
 import warnings
 from collections.abc import Sequence
+from functools import cache
 from importlib import import_module, metadata
 from typing import TYPE_CHECKING
 
@@ -17,6 +19,8 @@ from slspg.solvers.errors import InputError
 if TYPE_CHECKING:
     from mpi4py import MPI
 
+# The first and the last series of Firedrake releases on which the tests have been run.
+OLDEST_FIREDRAKE, NEWEST_FIREDRAKE = (2026, 4), (2026, 10)
 _PACKAGES = ("firedrake", "petsc4py", "mpi4py", "numpy", "scipy", "h5py")
 _READ_AT_EXIT = ("-log_", "-options_", "-memory_", "-malloc_", "-objects_", "-citations")
 _HOW = (
@@ -88,7 +92,9 @@ def unused_options(words: Sequence[str]) -> list[str]:
 
 
 def require_firedrake() -> None:
-    """Import Firedrake, which is collective."""
+    """Check Firedrake's version and import it, which is collective."""
+    # An old release may not even import, so its version is read first.
+    _check_firedrake_version(_version("firedrake"))
     try:
         with warnings.catch_warnings():
             # PETSc already has the options that this warning fears are lost.
@@ -97,6 +103,30 @@ def require_firedrake() -> None:
     except ImportError as error:
         raise MissingStackError("a problem on a mesh needs Firedrake", error) from None
     _require_real_doubles()
+
+
+@cache  # One warning is enough.
+def _check_firedrake_version(version: str) -> None:
+    """Refuse a release that is known to fail, and warn of any other outside the tested range."""
+    number = re.match(r"(\d+)\.([1-9]\d*)", version)
+    if number is None:  # There is no Firedrake, or its version says nothing.
+        return
+    series = int(number[1]), int(number[2])
+    if OLDEST_FIREDRAKE <= series <= NEWEST_FIREDRAKE:
+        return
+    supported = "slspg supports Firedrake {}.{} to {}.{}".format(
+        *OLDEST_FIREDRAKE, *NEWEST_FIREDRAKE
+    )
+    remedy = (
+        "activate a supported one, or name its Python in SLSPG_PYTHON for `run_scripts/slspg`. "
+        "With this one deactivated and SLSPG_PYTHON unset, that script builds its own"
+    )
+    # A development checkout can be far ahead of the number that it was installed under.
+    if series < OLDEST_FIREDRAKE and "dev" not in version:
+        raise InputError(f"Firedrake {version} is too old: {supported}. Please {remedy}")
+    warnings.warn(
+        f"Firedrake {version} is untested: {supported}. If something fails, {remedy}", stacklevel=1
+    )
 
 
 def _require_real_doubles() -> None:
@@ -118,9 +148,11 @@ def _require_real_doubles() -> None:
 def versions() -> dict[str, str]:
     """The versions of slspg and of what it runs on, found without importing any of it."""
     found = {"slspg": slspg.__version__, "python": platform.python_version()}
-    for package in _PACKAGES:
-        try:
-            found[package] = metadata.version(package)
-        except metadata.PackageNotFoundError:
-            found[package] = "not installed"
-    return found
+    return found | {package: _version(package) for package in _PACKAGES}
+
+
+def _version(package: str) -> str:
+    try:
+        return metadata.version(package) or "unknown"
+    except metadata.PackageNotFoundError:
+        return "not installed"
