@@ -88,7 +88,8 @@ def unused_options(words: Sequence[str]) -> list[str]:
     from petsc4py import PETSc
 
     names = (name for name, _ in pair_options(words) if not name.startswith(_READ_AT_EXIT))
-    return [name for name in names if not PETSc.Options().used(name)]
+    # Before 3.26, petsc4py finds no name that has its dash.
+    return [name for name in names if not PETSc.Options().used(name[1:])]
 
 
 def require_firedrake() -> None:
