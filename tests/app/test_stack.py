@@ -34,6 +34,7 @@ def pretend_firedrake(monkeypatch):
     ("scalar", "cause"), [(np.complex128, "complex numbers"), (np.float32, "another precision")]
 )
 def test_petsc_must_have_real_doubles(scalar, cause, springs, command, monkeypatch, tmp_path):
+    stack.require_firedrake()  # Imported later, it would keep the false type for other tests.
     monkeypatch.setattr(PETSc, "ScalarType", scalar)
     for start in (
         lambda: slspg.from_matrices(np.eye(2), np.ones(2), laws={}),
