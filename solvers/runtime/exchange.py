@@ -17,6 +17,27 @@ from slspg.solvers.runtime import parallel
 _SAMPLES = 32
 
 
+def _move(
+    comm: MPI.Intracomm, rows: Array, sent: Array | tuple[Array, Array], received: Array
+) -> Array:
+    """`sent` and `received` count the rows of each rank. `sent` may add where each rank's begin."""
+    arrived = np.empty((received.sum(), *rows.shape[1:]), rows.dtype)
+    if size := math.prod(rows.shape[1:]) * rows.itemsize:
+        # Counting in rows keeps the counts of a large array within MPI's 32 bits.
+        row = MPI.BYTE.Create_contiguous(size).Commit()
+        comm.Alltoallv((np.ascontiguousarray(rows), sent, row), (arrived, received, row))
+        row.Free()
+    return arrived
+
+
+def copies(comm: MPI.Intracomm, rows: Array, ranks: Sequence[int]) -> Array:
+    """Send all the rows to each of these ranks, and return those that arrive."""
+    sent, received = np.zeros((2, comm.size), dtype=int)
+    sent[list(ranks)] = len(rows)
+    comm.Alltoall(sent, received)
+    return _move(comm, rows, (sent, np.zeros_like(sent)), received)
+
+
 class Exchange:
     """Row k goes to the rank `ranks[k]`. Rows arrive rank by rank, each in the sender's order."""
 
@@ -26,22 +47,13 @@ class Exchange:
         self._received = np.empty_like(self._sent)
         comm.Alltoall(self._sent, self._received)
 
-    def _move(self, rows: Array, sent: Array, received: Array) -> Array:
-        arrived = np.empty((received.sum(), *rows.shape[1:]), rows.dtype)
-        if size := math.prod(rows.shape[1:]) * rows.itemsize:
-            # Counting in rows keeps the counts of a large array within MPI's 32 bits.
-            row = MPI.BYTE.Create_contiguous(size).Commit()
-            self._comm.Alltoallv((np.ascontiguousarray(rows), sent, row), (arrived, received, row))
-            row.Free()
-        return arrived
-
     def forward(self, rows: Array) -> Array:
         """The rows that arrive here. Every rank's have the same type and width."""
-        return self._move(rows[self._order], self._sent, self._received)
+        return _move(self._comm, rows[self._order], self._sent, self._received)
 
     def back(self, answers: Array) -> Array:
         """From a row for each that arrived here, a row for each that was sent from here."""
-        returned = self._move(answers, self._received, self._sent)
+        returned = _move(self._comm, answers, self._received, self._sent)
         ordered = np.empty_like(returned)
         ordered[self._order] = returned
         return ordered
@@ -75,11 +87,11 @@ def fetch(comm: MPI.Intracomm, own: Array, wanted: Array) -> Array:
     bounds = parallel.ranges(comm, len(own))
     first, last = bounds[comm.rank : comm.rank + 2]
     is_own = (wanted >= first) & (wanted < last)
-    foreign, copies = np.unique(wanted[~is_own].astype(np.int64), return_inverse=True)
+    foreign, repeats = np.unique(wanted[~is_own].astype(np.int64), return_inverse=True)
     exchange = Exchange(comm, parallel.owners(bounds, foreign))
     found = np.empty((len(wanted), *own.shape[1:]), own.dtype)
     found[is_own] = own[wanted[is_own] - first]
-    found[~is_own] = exchange.back(own[exchange.forward(foreign) - first])[copies]
+    found[~is_own] = exchange.back(own[exchange.forward(foreign) - first])[repeats]
     return found
 
 
@@ -96,11 +108,11 @@ def levels(comm: MPI.Intracomm, values: Array, gap: float = 0) -> tuple[Array, i
     Neighbours that differ by at most `gap` are not distinct. This is a sample sort: each rank takes
     the values between two cuts.
     """
-    distinct, copies = np.unique(values, return_inverse=True)
+    distinct, repeats = np.unique(values, return_inverse=True)
     step = max(comm.allreduce(len(distinct)) // (_SAMPLES * comm.size), 1)
     samples = np.sort(np.concatenate(comm.allgather(distinct[::step])))
     if not len(samples):
-        return copies, 0
+        return repeats, 0
     cuts = samples[parallel.even_ranges(len(samples), comm.size)[1:-1]]
     exchange = Exchange(comm, np.searchsorted(cuts, distinct))
     run, arrivals = np.unique(exchange.forward(distinct), return_inverse=True)
@@ -108,4 +120,4 @@ def levels(comm: MPI.Intracomm, values: Array, gap: float = 0) -> tuple[Array, i
     before = np.concatenate([run[:0], *comm.allgather(run[-1:])[: comm.rank]])[-1:]
     is_new = np.diff(run, prepend=before if len(before) else run[:1]) > gap
     steps = parallel.ranges(comm, int(is_new.sum()))
-    return exchange.back((steps[comm.rank] + np.cumsum(is_new))[arrivals])[copies], steps[-1] + 1
+    return exchange.back((steps[comm.rank] + np.cumsum(is_new))[arrivals])[repeats], steps[-1] + 1

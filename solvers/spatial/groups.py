@@ -5,6 +5,7 @@ from mpi4py import MPI
 
 from slspg.solvers.arrays import Array
 from slspg.solvers.runtime import parallel
+from slspg.solvers.runtime.exchange import copies
 
 _TAG = 31_418
 
@@ -49,8 +50,7 @@ class Groups:
         """Give every group the whole array."""
         if self.count == 1:
             return rows
-        parts = [rows if rank in self._holders else None for rank in range(self.world.size)]
-        return np.concatenate([part for part in self.world.alltoall(parts) if part is not None])
+        return copies(self.world, rows, self._holders)
 
     def _exchange(self, block: Array, share: Array, bounds: Array, *, back: bool) -> None:
         """Copy `block` to the shares, or with `back` the shares to `block`."""
