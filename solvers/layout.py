@@ -6,13 +6,8 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
-from mpi4py import MPI
 
 from slspg.solvers.arrays import Array
-from slspg.solvers.runtime import parallel
-
-# With a smaller share of its norm outside the earlier vectors, a vector is round-off of theirs.
-_INDEPENDENT = 1e-12
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,16 +54,3 @@ class Layout:
         """The layout after `move` has taken rows to other ranks, in their order."""
         fields = tuple(replace(field, modes=move(field.modes)) for field in self.fields)
         return Layout(fields, move(self.numbers), move(self.is_free))
-
-
-def orthonormal(comm: MPI.Intracomm, vectors: Array) -> Array:
-    """A basis for the columns by Gram–Schmidt, in their order, without the dependent ones."""
-    basis = vectors[:, :0]
-    for vector in vectors.T:
-        whole = parallel.total(comm, vector @ vector)
-        for _ in range(2):
-            vector = vector - basis @ parallel.total(comm, vector @ basis)
-        left = parallel.total(comm, vector @ vector)
-        if left > _INDEPENDENT**2 * whole:
-            basis = np.column_stack([basis, vector / np.sqrt(left)])
-    return basis

@@ -11,8 +11,9 @@ from mpi4py import MPI
 
 import slspg
 from slspg import sweep
-from slspg.interruption import Interruption
 from slspg.results.reader import Results
+from slspg.saved_work import SavedWork
+from slspg.solvers.checkpoint import SMALL_ROWS
 
 # The results of the fixture `strip` with LOW, which are never to be written again.
 STORED = Path(__file__).parent / "data" / "format-4"
@@ -67,15 +68,16 @@ def test_a_solve_goes_on_from_its_factored_iterate(springs, tmp_path, monkeypatc
     settings, polls = LOW | basis | {"solve.methods": ["galerkin"]}, iter(range(100))
     monkeypatch.setattr(sweep, "_write_report", lambda folder: None)
 
-    def crashing(self, save=None):
-        if save and next(polls) == 4:
-            save()
+    def crashing(self, name, make):
+        if make and next(polls) == 4:
+            self.put(name, piece := make())
+            self._save()
+            assert SMALL_ROWS in piece
             raise Crash
 
     with monkeypatch.context() as patch, pytest.raises(Crash):
-        patch.setattr(Interruption, "poll", crashing)
+        patch.setattr(SavedWork, "poll_with", crashing)
         slspg.run(springs.case, settings, tmp_path / "out")
-    with h5py.File(tmp_path / "out" / "iterate.h5") as file:
-        assert file.attrs["format"] == 4
+    assert list((tmp_path / "out").glob("partial-*"))
     u = slspg.load(slspg.run(springs.case, settings, tmp_path / "out", resume=True))
     np.testing.assert_allclose(u.mean, 3 * np.log(3) / 2 * springs.shape, rtol=1e-7)

@@ -240,7 +240,7 @@ def test_a_full_disk_leaves_the_last_good_state(command, springs, monkeypatch, s
 
 
 @pytest.mark.parallel(2)
-def test_a_write_that_fails_on_one_rank_fails_on_all(springs, shared_tmp_path, monkeypatch):
+def test_a_write_that_fails_on_the_writer_fails_on_all(springs, shared_tmp_path, monkeypatch):
     world = MPI.COMM_WORLD
     case, folder = world.bcast(springs.case), shared_tmp_path / "out"
     slspg.run(case, {"basis.degree": 1}, folder)
@@ -248,7 +248,7 @@ def test_a_write_that_fails_on_one_rank_fails_on_all(springs, shared_tmp_path, m
     def no_room(*_):
         raise OSError(errno.ENOSPC, "No space left on device")
 
-    if world.rank == 1:
+    if world.rank == 0:
         monkeypatch.setattr(os, "pwrite", no_room)
     with pytest.raises(OSError, match="No space left"):
         slspg.run(case, {"basis.degree": 2}, folder, force=True)
