@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from slspg.api import from_file, from_forms, from_function, from_matrices, random_field, solve
     from slspg.laws import law
-    from slspg.results.reader import load
+    from slspg.results.loading import load
     from slspg.solvers.errors import AccuracyWarning, ConvergenceError, InputError
     from slspg.solvers.settings import Weighting
     from slspg.solvers.study.stability import stability_constants
@@ -38,7 +38,7 @@ _HOMES = {
     **dict.fromkeys(("from_file", "from_forms", "from_function", "from_matrices", "solve"), "api"),
     "Weighting": "solvers.settings",
     "law": "laws",
-    "load": "results.reader",
+    "load": "results.loading",
     "random_field": "api",
     "run": "sweep",
     "stability_constants": "solvers.study.stability",
@@ -48,7 +48,11 @@ _HOMES = {
 def __getattr__(name: str) -> Any:
     if name not in _HOMES:
         raise AttributeError(f"module 'slspg' has no attribute '{name}'")
-    return getattr(import_module(f"slspg.{_HOMES[name]}"), name)
+    found = getattr(import_module(f"slspg.{_HOMES[name]}"), name)
+    if not isinstance(found, type):
+        found = import_module("slspg.arguments").explained(found)
+    globals()[name] = found
+    return found
 
 
 def __dir__() -> list[str]:

@@ -2,14 +2,18 @@
 
 from __future__ import annotations
 
+import inspect
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from numbers import Real
+from os import PathLike
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from slspg.arguments import petsc_options_of, require
 from slspg.job import read_problem
+from slspg.laws import as_law
 from slspg.memory import least_memory, require_memory
 from slspg.parameters import schema
 from slspg.parameters.document import Source, naming, validate_table
@@ -22,14 +26,16 @@ from slspg.solvers.chaos.formula import Formula
 from slspg.solvers.chaos.laws import Law, Variables
 from slspg.solvers.errors import InputError
 from slspg.solvers.methods import METHODS
+from slspg.solvers.outputs import Labels
 from slspg.solvers.settings import Settings, Weighting
 from slspg.solvers.system import ParameterizedSystem
 from slspg.stack import require_firedrake, start_petsc
+from slspg.text import recorded_warnings, suggestion
 
 if TYPE_CHECKING:
     from mpi4py import MPI
 
-    from slspg.solvers.study.run import Run
+    from slspg.solved import SolvedRun
 
 
 def from_file(source: Source, overrides: Overrides = None) -> ParameterizedSystem:
@@ -38,6 +44,7 @@ def from_file(source: Source, overrides: Overrides = None) -> ParameterizedSyste
     `overrides` maps dotted keys to values, or lists strings "KEY=VALUE". The tables `[basis]`,
     `[solve]` and `[weighting]` are checked, but what `solve` does is set by its own arguments.
     """
+    require(source, str | PathLike, "the path of a parameter file, or a case's name", "source")
     comm = start_petsc()
     with naming(source):
         problem = read_problem(source, overrides, comm)
@@ -47,23 +54,37 @@ def from_file(source: Source, overrides: Overrides = None) -> ParameterizedSyste
 
 def from_forms(
     a: Any,
-    L: Any,
+    L: Any = None,
     bcs: Any = (),
     *,
-    laws: Mapping[Any, Law],
+    laws: Mapping[Any, Any],
     outputs: Any = (),
     correlation: Any = None,
+    nullspace: Any = None,
     near_nullspace: Any = None,
 ) -> ParameterizedSystem:
     """The system of a Firedrake problem a(u, v) = L(v), with a law for each uncertain Constant.
 
-    `correlation` is the correlation matrix of all the variables' normal scores. `near_nullspace`
-    is a VectorSpaceBasis or a MixedVectorSpaceBasis, for multigrid in the place of rigid motions.
+    In the place of `a` and `L`, pass `a == L` or a LinearVariationalProblem. `outputs` is a list,
+    or a dict by name. `correlation` is the correlation matrix of all the variables' normal scores.
+    The null spaces are a VectorSpaceBasis or a MixedVectorSpaceBasis, as in Firedrake.
     """
     require_firedrake()
-    from slspg.forms.from_forms import system_from_forms
+    from slspg.forms.user.statement import statement_of
+    from slspg.forms.user.system import system_from_forms
 
-    return system_from_forms(a, L, bcs, laws, outputs, correlation, near_nullspace)
+    problem = statement_of(a, L, bcs)
+    return system_from_forms(
+        problem, _constants(laws), outputs, correlation, nullspace, near_nullspace
+    )
+
+
+def _constants(laws: Mapping[Any, Any]) -> dict[Any, Law]:
+    if not isinstance(laws, Mapping) or not laws:
+        raise InputError("expected a dictionary with a law for each uncertain Constant", "laws")
+    return {
+        constant: as_law(given, f"entry {m}") for m, (constant, given) in enumerate(laws.items())
+    }
 
 
 def random_field(
@@ -77,8 +98,17 @@ def random_field(
 ) -> tuple[Any, float]:
     """std·Σ √λ_m φ_m(x)·constants[m] as a UFL expression, and the share of variance it keeps."""
     require_firedrake()
+    from firedrake import MeshGeometry
+
     from slspg.forms.random_fields import karhunen_loeve
 
+    require(mesh, MeshGeometry, "a Firedrake mesh", "mesh")
+    if not hasattr(constants, "__len__") or not all(hasattr(c, "ufl_shape") for c in constants):
+        raise InputError("expected a list with a Constant for each mode", "constants")
+    require(covariance, str, "a name, such as 'exponential'", "covariance")
+    require(correlation_length, Real, "a number", "correlation_length")
+    require(std, Real, "a number", "std")
+    require(smoothness, Real | None, "a number", "smoothness")
     return karhunen_loeve.random_field(
         mesh, constants, covariance, correlation_length, std=std, smoothness=smoothness
     )
@@ -104,9 +134,10 @@ def from_matrices(
     from slspg.solvers.from_matrices import system_from_matrices
 
     variables = _variables(laws, correlation)
-    parts = {"matrix": matrix, "rhs": rhs, "outputs": outputs}
-    terms = [_terms(given, variables, name) for name, given in parts.items()]
-    return system_from_matrices(variables, terms[0], terms[1], terms[2], comm or world)
+    matrices, loads = _terms(matrix, variables, "matrix"), _terms(rhs, variables, "rhs")
+    terms, labels = _outputs(outputs, variables)
+    system = system_from_matrices(variables, matrices, loads, terms, _ranks(comm, world))
+    return replace(system, labels=labels)
 
 
 def from_function(
@@ -126,8 +157,10 @@ def from_function(
     from slspg.solvers.from_function import system_from_function
 
     variables = _variables(laws, correlation)
-    terms = _terms(outputs, variables, "outputs")
-    return system_from_function(assemble, variables, terms, comm or world)
+    terms, labels = _outputs(outputs, variables)
+    return replace(
+        system_from_function(assemble, variables, terms, _ranks(comm, world)), labels=labels
+    )
 
 
 def solve(
@@ -141,16 +174,29 @@ def solve(
     q: float = 0.5,
     weights: Sequence[float] | None = None,
     weighting: Weighting | None = None,
+    solver_parameters: Mapping[str, Any] | None = None,
     **settings: Any,
-) -> Run:
+) -> SolvedRun:
     """Solve in a basis of this `degree`, or in one that grows until it meets the tolerances.
 
     The arguments are the keys of a parameter file's `[basis]`, and `settings` are those of its
-    `[solve]`. The run has `expansion`, `errors`, `iterations` and `summary()`.
+    `[solve]`. `solver_parameters` are PETSc options for this call alone. The run has `expansion`,
+    `outputs`, `errors`, `iterations`, `summary()` and `save(folder)`.
     """
     start_petsc()
+    from slspg.solved import SolvedRun
     from slspg.solvers.study.driver import Study
 
+    require(system, ParameterizedSystem, "a system, as slspg.from_forms makes one", "system")
+    require(method, str, f"one of {', '.join(METHODS.names)}. A degree goes in degree=", "method")
+    require(weighting, Weighting | None, "a slspg.Weighting", "weighting")
+    for name in settings.keys() & {"nullspace", "near_nullspace", "bcs", "outputs", "laws"}:
+        raise InputError("belongs to the problem: pass it to slspg.from_forms", name)
+    for name in settings.keys() - schema.Solve.model_fields.keys():
+        known = [*inspect.signature(solve).parameters, *schema.Solve.model_fields]
+        raise InputError(
+            f"unknown key{suggestion(name, set(known) - {'settings', 'methods'})}", name
+        )
     method = choose(method, METHODS.names)
     keys: dict[str, Any] = {"degree": degree, "kind": kind, "q": q, "weights": weights}
     keys |= {"tolerance": tolerance, "qoi_tolerance": qoi_tolerance}
@@ -166,28 +212,52 @@ def solve(
     basis = index_set(
         system.variables, max(table.degree or [1]), table.kind, table.q, table.weights
     )
-    study = Study(system, Settings(weighting=weighting, **chosen), basis if table.degree else None)
-    needed = study.expected_memory(method, basis, study.size, table.is_adaptive)
-    require_memory(needed, system.comm, "basis.degree")
-    study.check([method], basis)
-    if not table.is_adaptive:
-        return study.solve(method, basis)
-    (run,) = study.adapt(
-        method, table.tolerance, qoi_tolerance=table.qoi_tolerance, every_step=False
-    )
-    return run
+    with petsc_options_of(solver_parameters), recorded_warnings() as messages:
+        study = Study(
+            system, Settings(weighting=weighting, **chosen), basis if table.degree else None
+        )
+        needed = study.expected_memory(method, basis, study.size, table.is_adaptive)
+        require_memory(needed, system.comm, "basis.degree")
+        study.check([method], basis)
+        if table.is_adaptive:
+            (run,) = study.adapt(
+                method, table.tolerance, qoi_tolerance=table.qoi_tolerance, every_step=False
+            )
+        else:
+            run = study.solve(method, basis)
+    return SolvedRun(**vars(run), _system=system, warnings=messages)
 
 
-def _variables(laws: Mapping[str, Law | Sequence[Law]], correlation: Any) -> Variables:
+def _ranks(comm: Any, world: MPI.Intracomm) -> Any:
+    comm = comm.tompi4py() if hasattr(comm, "tompi4py") else comm
+    require(comm, type(world) | None, "an mpi4py communicator", "comm")
+    return comm or world
+
+
+def _variables(laws: Mapping[str, Any], correlation: Any) -> Variables:
+    if not isinstance(laws, Mapping) or not laws or not all(isinstance(n, str) for n in laws):
+        raise InputError("expected a dict of names and laws, as {'k': slspg.law('normal')}", "laws")
     named: dict[str, Any] = {}
-    for name, given in laws.items() if isinstance(laws, Mapping) else ():
-        if isinstance(given, list | tuple):
+    for name, given in laws.items():
+        if isinstance(given, list | tuple) and given:
             named |= {f"{name}[{k}]": copy for k, copy in enumerate(given)}
         else:
             named[name] = given
-    if not named or not all(isinstance(n, str) and isinstance(v, Law) for n, v in named.items()):
-        raise InputError("expected a dict of names and laws, as {'k': slspg.law('normal')}", "laws")
-    return Variables(list(named), list(named.values())).correlated(correlation)
+    return Variables(list(named), list(map(as_law, named.values(), named))).correlated(correlation)
+
+
+def _outputs(given: Any, variables: Variables) -> tuple[list[tuple[Any, Formula, str]], Labels]:
+    """The terms of F(ξ), from a list of them, or from a dict with the terms of each named row."""
+    from slspg.solvers.from_matrices import as_row_of
+
+    if not isinstance(given, Mapping):
+        return _terms(given, variables, "outputs"), Labels()
+    terms = [
+        (as_row_of(vector, row, len(given), key), scale, key)
+        for row, (name, own) in enumerate(given.items())
+        for vector, scale, key in _terms(own, variables, f"outputs['{name}']")
+    ]
+    return terms, Labels(list(map(str, given)))
 
 
 def _terms(given: Any, variables: Variables, name: str) -> list[tuple[Any, Formula, str]]:

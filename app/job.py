@@ -65,7 +65,7 @@ def planned_memory(problem: Problem, ranks: int, comm: MPI.Intracomm) -> int:
     """`Job.memory` for so many ranks, elsewhere. A large box is checked on a coarser mesh."""
     given, growth = problem.parameters, 1.0
     weighting = given.weighting.matrix if given.weighting else NAMED_WEIGHTINGS[0]
-    needs_this_mesh = (given.qoi and given.qoi.file) or weighting not in NAMED_WEIGHTINGS
+    needs_this_mesh = any(qoi.file for qoi in given.qoi) or weighting not in NAMED_WEIGHTINGS
     if given.mesh and given.mesh.cells and given.element and not needs_this_mesh:
         cells, degree = given.mesh.cells, given.element.degree
 

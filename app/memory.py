@@ -67,7 +67,7 @@ def require_room_for_a_box(parameters: Parameters, n_psi: int, comm: MPI.Intraco
 
 def least_memory(parameters: Parameters, n_psi: int) -> dict[str, int]:
     """Bytes that a problem on a box needs for certain, by the keys that set them."""
-    mesh, element, qoi = parameters.mesh, parameters.element, parameters.qoi
+    mesh, element = parameters.mesh, parameters.element
     if mesh is None or mesh.cells is None or element is None:
         return {"basis.degree": 0}
     dimension, degree = len(mesh.cells), element.degree
@@ -80,5 +80,5 @@ def least_memory(parameters: Parameters, n_psi: int) -> dict[str, int]:
     return {
         "mesh.cells": cells * (_BYTES_PER_CELL * dimension + _BYTES_PER_ENTRY * per_cell**2),
         "mesh.cells and basis.degree": 8 * _COPIES_OF_THE_SOLUTION * nodes * columns,
-        "mesh.cells and qoi.count": 8 * nodes * (qoi.count or 0 if qoi else 0),
+        "mesh.cells and qoi.count": 8 * nodes * sum(qoi.count or 0 for qoi in parameters.qoi),
     }

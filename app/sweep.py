@@ -4,11 +4,12 @@ from __future__ import annotations
 
 import math
 import warnings
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack
+from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from slspg.arguments import require
 from slspg.collective import on_each, on_root
 from slspg.interruption import SAVE_INTERVAL, Interruption
 from slspg.job import Job, read_problem
@@ -16,6 +17,7 @@ from slspg.parameters.document import Source, naming
 from slspg.parameters.overrides import Overrides
 from slspg.parameters.problem import Problem
 from slspg.progress import Progress
+from slspg.report import write_report
 from slspg.results.formats import format_of
 from slspg.results.lock import claim
 from slspg.results.store import Store
@@ -23,6 +25,7 @@ from slspg.saved_work import SavedWork
 from slspg.solvers.errors import AccuracyWarning, ConvergenceError, InputError
 from slspg.solvers.expansion import Expansion
 from slspg.stack import start_petsc
+from slspg.text import recorded_warnings
 
 if TYPE_CHECKING:
     from mpi4py import MPI
@@ -38,6 +41,8 @@ def run(
     force: bool = False,
 ) -> Path:
     """Do what `slspg run` does, in silence, and give the results folder. This is collective."""
+    require(source, str | PathLike, "the path of a parameter file, or a case's name", "source")
+    require(output, str | PathLike | None, "the path of a folder", "output")
     return run_sweep(source, overrides, output, resume, force, start_petsc(), Progress())
 
 
@@ -53,7 +58,7 @@ def run_sweep(
 ) -> Path:
     if resume and force:
         raise InputError("--resume keeps earlier results and --force replaces them: choose one")
-    with naming(source), _recorded_warnings() as messages, ExitStack() as held:
+    with naming(source), recorded_warnings() as messages, ExitStack() as held:
         store: Store | None = None
         interruption = Interruption(comm, save_interval, lambda: bool(store and store.has_saved))
         held.enter_context(interruption)
@@ -68,31 +73,8 @@ def run_sweep(
         # Nothing polls from here on: a job that is so near its end does better to finish.
         progress.status("writing the results")
         store.finish()
-        on_root(comm, lambda: _write_report(store.folder))
+        on_root(comm, lambda: write_report(store.folder))
     return store.folder
-
-
-def _write_report(folder: Path) -> None:
-    from slspg.report.run_report import write_run_report  # Matplotlib is slow to import.
-
-    write_run_report(folder)
-
-
-@contextmanager
-def _recorded_warnings() -> Iterator[list[str]]:
-    """Show each warning once, and list those that are meant for users."""
-    messages: list[str] = []
-    show = warnings.showwarning
-
-    def record(message: Warning | str, category: type[Warning], *place: Any, **more: Any) -> None:
-        if str(message) not in messages:
-            show(message, category, *place, **more)
-            if issubclass(category, UserWarning):
-                messages.append(str(message))
-
-    with warnings.catch_warnings():
-        warnings.showwarning = record
-        yield messages
 
 
 class _Sweep:

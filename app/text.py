@@ -4,8 +4,11 @@ import codecs
 import difflib
 import itertools
 import re
+import warnings
 from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 
 from slspg.solvers.errors import InputError
 
@@ -85,3 +88,20 @@ def shorten(text: str, length: int = 60) -> str:
     """Users' text as it may be quoted in a one-line message."""
     text = "".join(c if c.isprintable() else "?" for c in " ".join(text.split())[: length + 1])
     return text if len(text) <= length else text[: length - 3] + "..."
+
+
+@contextmanager
+def recorded_warnings() -> Iterator[list[str]]:
+    """Show each warning once, and list those that are meant for users."""
+    messages: list[str] = []
+    show = warnings.showwarning
+
+    def record(message: Warning | str, category: type[Warning], *place: Any, **more: Any) -> None:
+        if str(message) not in messages:
+            show(message, category, *place, **more)
+            if issubclass(category, UserWarning):
+                messages.append(str(message))
+
+    with warnings.catch_warnings():
+        warnings.showwarning = record
+        yield messages

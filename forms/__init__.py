@@ -27,7 +27,7 @@ For −∇·((2 + xξ)∇u) = 1 on the unit square, with u = 0 on its boundary a
 There are two ways in, and both end in `assembly.discretisation.Discretisation`:
 
 - `problem` is a parameter file's PDE as plain data, and `pde` writes its weak form.
-- `from_forms` takes a user's own Firedrake forms.
+- `user` takes a user's own Firedrake forms.
 
 They rest on these, each of which imports only those after it:
 

@@ -15,7 +15,7 @@ from firedrake.mesh import UNMARKED, plex_from_cell_list
 from mpi4py import MPI
 from tsfc.ufl_utils import compute_form_data, extract_firedrake_constants
 from ufl.algorithms import expand_derivatives
-from ufl.algorithms.analysis import has_type
+from ufl.algorithms.analysis import extract_type, has_type
 from ufl.algorithms.check_arities import ArityMismatch, check_form_arity
 from ufl.algorithms.compute_form_data import preprocess_form
 from ufl.algorithms.remove_complex_nodes import remove_complex_nodes
@@ -51,6 +51,35 @@ def with_operands(expression: Any, *operands: Any) -> Any:
 def contains(expression: Any, *kinds: type) -> bool:
     """Whether any node of the expression is an instance of one of these UFL classes."""
     return any(has_type(expression, kind) for kind in kinds)
+
+
+def branches_on(form: Any, function: Any) -> bool:
+    """Whether the function is in the condition of a conditional."""
+    conditions = extract_type(form, ufl.classes.Condition)
+    return any(
+        function in extract_type(test, ufl.coefficient.BaseCoefficient) for test in conditions
+    )
+
+
+def arguments_in(form: Any) -> set[Any]:
+    """The test and trial functions, even of a form that is not linear in them."""
+    return set(extract_type(form, ufl.argument.BaseArgument))
+
+
+def functions_in(form: Any) -> list[Any]:
+    """Likewise its functions, in the order in which they were made."""
+    return sorted(extract_type(form, ufl.coefficient.BaseCoefficient), key=lambda f: int(f.count()))
+
+
+def replaced_in(integral: Any, stand_ins: dict[Any, Any]) -> Any:
+    """The integral with other terminals. Unlike `ufl.replace` of a form, it takes any integrand."""
+    return integral.reconstruct(integrand=ufl.replace(integral.integrand(), stand_ins))
+
+
+def load_of(problem: Any) -> Any:
+    """The L of a `LinearVariationalProblem`, which keeps only F = a(u, v) − L(v)."""
+    zero = {problem.u: ufl.zero(*problem.u.ufl_shape)}
+    return -ufl.replace(expand_derivatives(problem.F), zero)
 
 
 def constants_in(form: Any) -> tuple[Any, ...]:

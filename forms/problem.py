@@ -1,7 +1,8 @@
 """A PDE problem as plain data: −∇·(κ∇u) + w·∇u + cu = f. Firedrake is not imported here.
 
 Expressions are formulas in the standard coordinates (`variables.formula(m)`), whose spatial
-leaves are `spatial("x")`, `spatial("y")`, `spatial("z")` and those of `field_formula`.
+leaves are `spatial("x")`, `spatial("y")`, `spatial("z")` and those of `field_formula` and of the
+regions.
 """
 
 from collections.abc import Sequence
@@ -11,8 +12,30 @@ from typing import Any, Literal
 
 from slspg.solvers.chaos.formula import ONE, ZERO, Formula, apply, spatial
 from slspg.solvers.chaos.laws import Variables
+from slspg.solvers.errors import InputError
+from slspg.solvers.outputs import Labels
 
 AXES = ("x", "y", "z")
+# The payloads of the spatial leaves for a cell's physical id, and for u in an output's integrand.
+REGION, SOLUTION = "region", "u"
+# A physical group of a Gmsh file, by its id or its name.
+Group = int | str
+Tensor = Sequence[Sequence[Formula]]
+
+
+@dataclass(frozen=True)
+class InRegion:
+    """The payload of a spatial leaf that is 1 in the cells of a group, and 0 elsewhere."""
+
+    group: Group
+
+
+@dataclass(frozen=True)
+class RegionList:
+    """That of a leaf that is 0. No cell may be in two groups, or if they `must_cover`, in none."""
+
+    groups: tuple[Group, ...]
+    must_cover: bool
 
 
 @dataclass(frozen=True)
@@ -67,7 +90,7 @@ class Equation:
     `delta` says whether the stabilisation's δ is taken at the variables' means or at each ξ.
     """
 
-    diffusivity: Formula = ONE
+    diffusivity: Formula | Tensor = ONE
     source: Formula = ZERO
     wind: Sequence[Formula] = ()
     reaction: Formula = ZERO
@@ -77,33 +100,62 @@ class Equation:
 
 @dataclass(frozen=True)
 class Boundary:
-    """The value of u (Dirichlet) or of the flux κ ∂u/∂n (Neumann), on the facets with these ids.
+    """A condition on the facets or points with these `ids`, or on the points `at`.
 
-    With `ids` None, it is the whole boundary. Of two Dirichlet conditions that share a node, the
-    later one holds.
+    `value` is u, κ ∂u/∂n, the h of κ ∂u/∂n = h·(ambient − u), or the strength of a point source.
+    With `ids` None, it is the whole boundary. Of two conditions that overlap, the later one holds.
     """
 
-    kind: Literal["dirichlet", "neumann"]
+    kind: Literal["dirichlet", "neumann", "robin", "source", "periodic"]
     value: Formula
-    ids: Sequence[int] | None = None
+    ids: Sequence[Group] | None = None
+    ambient: Formula = ZERO
+    at: Sequence[Sequence[float]] = ()
 
 
 @dataclass(frozen=True, eq=False)
 class Qoi:
-    """The quantities of interest F(ξ)u. F has the factor `scale`, a function of ξ alone.
+    """Some quantities of interest, with the factor `scale`, a function of ξ alone.
 
-    `random` reads `count` and `seed`, `integral` reads `weight`, and `points` reads `at`.
-    `matrix` is a SciPy, NumPy or `Scattered` one, with a column for each free node,
-    sorted by z, y, then x.
+    The manual says which kind reads what. `matrix` is a SciPy, NumPy or `Scattered` one, with a
+    column for each free node, sorted by z, y, then x. `key` is the entry's own.
     """
 
-    kind: Literal["random", "load-mass", "integral", "points", "matrix"]
+    kind: str
     scale: Formula = ONE
     count: int = 100
     seed: int = 0
     weight: Formula = ONE
+    integrand: Formula = spatial(SOLUTION)  # noqa: RUF009
+    ids: Sequence[Group] | None = None
     at: Sequence[Sequence[float]] = ()
     matrix: Any = None
+    name: str | None = None
+    limit: float | None = None
+    key: str = "qoi"
+
+
+def labels_of(
+    outputs: Sequence[Qoi], counts: Sequence[int], fields: Sequence[RandomField]
+) -> Labels:
+    """An entry of several rows has the names NAME[0], NAME[1] and so on."""
+    names: list[str] = []
+    limits: dict[str, float] = {}
+    for qoi, count in zip(outputs, counts, strict=True):
+        own = [f"q[{len(names) + k}]" for k in range(count)]
+        if qoi.name:
+            own = [qoi.name] if count == 1 else [f"{qoi.name}[{k}]" for k in range(count)]
+        if repeated := set(own) & set(names):
+            raise InputError(f"two outputs have the name '{min(repeated)}'", f"{qoi.key}.name")
+        names += own
+        if qoi.limit is not None:
+            limits |= dict.fromkeys(own, qoi.limit)
+    groups: dict[str, Sequence[int]] = {}
+    for field in fields:
+        # Fields that share variables count as the first of them.
+        if unused := [m for m in field.indices if not any(m in group for group in groups.values())]:
+            groups[field.name] = unused
+    return Labels(names if any(qoi.name for qoi in outputs) else (), limits, groups)
 
 
 @dataclass(frozen=True, eq=False)
@@ -119,4 +171,4 @@ class Problem:
     boundaries: Sequence[Boundary] = ()
     element: Element = Element()
     fields: Sequence[RandomField] = ()
-    qoi: Qoi | None = None
+    qoi: Sequence[Qoi] = ()

@@ -82,6 +82,13 @@ def column_of(vector: Any, key: str) -> Any:
     return array if array.shape[1] == 1 else array.T
 
 
+def as_row_of(vector: Any, row: int, height: int, key: str) -> Any:
+    """The matrix of this height whose only entries are the vector's, in this row."""
+    if isinstance(column := column_of(vector, key), Scattered):
+        return column.T.lowered(row, height)
+    return sparse.eye_array(height, 1, k=-row) @ sparse.csr_array(column.T)
+
+
 def entries_of(column: Any, rows: Array, key: str) -> Array:
     """As `rows_of`, for the result of `column_of`."""
     found = column[rows] if isinstance(column, np.ndarray) else rows_of(column, rows, key).toarray()

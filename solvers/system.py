@@ -17,12 +17,16 @@ from scipy import sparse
 from slspg.solvers.arrays import Array
 from slspg.solvers.chaos.formula import Formula
 from slspg.solvers.chaos.laws import Variables
+from slspg.solvers.errors import InputError
 from slspg.solvers.layout import Layout
+from slspg.solvers.outputs import Labels
 
 if TYPE_CHECKING:
     from mpi4py import MPI
 
 T = TypeVar("T")
+# J(u, ξ), from a point and this rank's free and prescribed values. It is collective.
+Functional = Callable[[Array, Array, Array], float]
 # A solver asks for a field at no more points at once than give so many values, or than so many.
 MOST_BATCH_NUMBERS = 2e7
 MOST_BATCH_POINTS = 256
@@ -125,6 +129,7 @@ class Snapshot:
     load: Array
     prescribed: Array
     outputs: Any = None
+    offsets: Array | float = 0.0
 
 
 class Space(Protocol):
@@ -142,11 +147,38 @@ class Space(Protocol):
         Each of the two kinds counts from 0, sorted by z, then y, then x.
         """
 
-    def geometry(self) -> Geometry:
-        """This rank's rows of the mesh's points and cells. Those of all ranks in turn make it."""
+
+@dataclass(frozen=True, eq=False)
+class Picture:
+    """A field's moments, with a row for each point of a `Geometry`, and its components."""
+
+    name: str
+    mean: Array
+    std: Array
 
 
-@dataclass(eq=False)
+class Drawing(Protocol):
+    """How a space is shown and recognised. Methods are collective, and give this rank's rows.
+
+    If it `has_own_mesh`, the geometry's points are its nodes, and it needs nothing more.
+    """
+
+    has_own_mesh: bool
+
+    def geometry(self) -> Geometry | None:
+        """The rows of all ranks in turn make the mesh."""
+
+    def pictures(self, free: Array, prescribed: Array) -> list[Picture]:
+        """Those of each field, from the columns of an expansion."""
+
+    def identity(self) -> tuple[Array, Array]:
+        """For each free node, and each prescribed one, two numbers that tell which node it is.
+
+        They are its place when all nodes are sorted, and the value there of a fixed function.
+        """
+
+
+@dataclass(eq=False, repr=False)
 class ParameterizedSystem:
     """A(ξ), b(ξ) and the outputs F(ξ), each a sum of terms.
 
@@ -157,7 +189,13 @@ class ParameterizedSystem:
     - `load`: n_local values. b(ξ) is the load less A(ξ) times the prescribed values;
     - `prescribed`: n_prescribed values;
     - `outputs`: a dense or sparse array of shape (n_o, n_local + n_prescribed). The ranks' products
-      with their free and prescribed values add up to the outputs.
+      with their free and prescribed values add up to the outputs;
+    - `offsets`: n_o values, which the ranks' add to the outputs.
+
+    `functionals` are the nonlinear outputs, by their rows, which are zero in F. `complete` is a
+    linear map from the solved free and prescribed columns to those that users see, as where a null
+    space is taken out. F acts on the former, and functionals on the latter. `doubt` says what is
+    wrong with the problem, if anything, given a point and the solution there.
 
     `positive` maps a key to a coefficient that must be positive. `warm_up` compiles what assembly
     needs. `notes` are facts for people, such as the share of a field's variance that was kept.
@@ -175,7 +213,13 @@ class ParameterizedSystem:
     n_prescribed: int = 0
     prescribed: Terms[Array] = ()
     outputs: Terms[Any] = ()
+    offsets: Terms[Array] = ()
+    functionals: Mapping[int, Functional] = field(default_factory=dict)
+    labels: Labels = field(default_factory=Labels)
+    complete: Callable[[Array, Array], tuple[Array, Array]] | None = None
+    doubt: Callable[[Array, Array, Array], str | None] | None = None
     space: Space | None = None
+    drawing: Drawing | None = None
     positive: Mapping[str, FormulaField] = field(default_factory=dict)
     warm_up: Callable[[], None] = lambda: None
     advice_if_singular: str = (
@@ -189,3 +233,17 @@ class ParameterizedSystem:
     def __post_init__(self) -> None:
         self.n_x: int = self.comm.allreduce(self.n_local)
         self.n_nodes: int = self.n_x + self.comm.allreduce(self.n_prescribed)
+
+    def __repr__(self) -> str:
+        laws = zip(self.variables.names, self.variables.marginals, strict=True)
+        lines = [f"{name} ~ {law}" for name, law in laws]
+        more = [f"and {len(lines) - 8} more"] * (len(lines) > 8)
+        return "\n  ".join([f"system of {self.n_x} unknowns", *lines[:8], *more])
+
+    def functional_values(self, point: Array, free: Array, prescribed: Array) -> Array:
+        found = np.array([value(point, free, prescribed) for value in self.functionals.values()])
+        for row in np.array(list(self.functionals))[~np.isfinite(found)]:
+            name = self.labels.names[row] if self.labels.names else f"q[{row}]"
+            where = self.variables.describe(point)
+            raise InputError(f"'{name}' is not finite at {where}", "outputs")
+        return found

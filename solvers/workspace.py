@@ -41,7 +41,7 @@ class Workspace:
         # A point near the medians, at which no symmetry hides anything.
         self.centre = system.variables.at_scores(np.full((1, len(system.variables)), 0.3))
         self.terms: list[Term[Any] | FieldTerm[Any]] = [
-            *system.matrix, *system.load, *system.prescribed, *system.outputs
+            *system.matrix, *system.load, *system.prescribed, *system.outputs, *system.offsets
         ]  # fmt: skip
         # Functions of ξ that are positive wherever the system makes sense. Checks find them.
         self.guards: list[Formula] = []

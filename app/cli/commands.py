@@ -21,7 +21,7 @@ _ROWS_AT_ONCE = 256
 def run(arguments: Namespace) -> None:
     """solve, print a table of errors, and save the results"""
     comm = start_petsc(arguments.petsc_options)
-    from slspg.cli.table import print_runs
+    from slspg.cli.table import print_results
     from slspg.results.layout import REPORT, SUMMARY
     from slspg.results.reader import Results
     from slspg.sweep import run_sweep
@@ -39,7 +39,7 @@ def run(arguments: Namespace) -> None:
             progress,
             arguments.save_interval,
         )
-    on_root(comm, lambda: print_runs([stored.summary for stored in Results(folder).runs]))
+    on_root(comm, lambda: print_results(Results(folder)))
     progress(f"results are in {folder}: see {REPORT} and {SUMMARY}")
     if unused := unused_options(arguments.petsc_options):
         say("warning", f"PETSc did not use these options: {' '.join(unused)}")
@@ -51,6 +51,7 @@ def check(arguments: Namespace) -> None:
     from slspg.job import Job, read_problem
     from slspg.memory import available_memory, format_bytes
     from slspg.parameters.document import naming
+    from slspg.report.answers import sentences
     from slspg.solvers.methods import METHODS
 
     with naming(arguments.case):
@@ -62,8 +63,8 @@ def check(arguments: Namespace) -> None:
     report = Progress(comm.rank == 0)
     report(f"{arguments.case} is valid: {job.describe()}")
     report(f"memory to expect, over all ranks: {needed} ({available} here)")
-    for name, note in job.system.notes.items():
-        report(f"{name}: {note}")
+    for sentence in sentences(job.system.notes):
+        report(sentence)
     for name in job.methods:
         report(f"{name} is {METHODS[name].label}, and minimises {METHODS[name].measure}")
         for step, choice in job.study.route(name, job.largest, job.adaptive).items():
@@ -87,7 +88,7 @@ def evaluate(arguments: Namespace) -> None:
 
     results = Results(arguments.folder)
     stored = results.find(arguments.method, arguments.degree)
-    values = read_points(Path(arguments.points), results.variables)
+    points = results.variables.standard(read_points(Path(arguments.points), results.variables))
     if launched_rank():
         return
     if len(results.runs) > 1 and None in (arguments.method, arguments.degree):
@@ -95,14 +96,14 @@ def evaluate(arguments: Namespace) -> None:
     expansion = stored.expansion(results.variables, with_nodes=False)
     table = csv.writer(sys.stdout, lineterminator="\n")
     if (outputs := expansion.outputs) is not None:
-        table.writerow(f"q[{k}]" for k in range(outputs.coefficients.shape[1]))
-        for start in range(0, len(values), _ROWS_AT_ONCE):
-            table.writerows(outputs(values[start : start + _ROWS_AT_ONCE]).tolist())
+        table.writerow(outputs.names)
+        for start in range(0, len(points), _ROWS_AT_ONCE):
+            table.writerows(outputs.at_points(points[start : start + _ROWS_AT_ONCE]).tolist())
     else:
         say("note", "the problem has no [qoi], so these are the values at its free nodes")
         expansion = stored.expansion(results.variables)
         table.writerow(f"u[{k}]" for k in range(len(expansion.columns)))
-        table.writerows(expansion(row).tolist() for row in values)
+        table.writerows(expansion.at_points(point[None])[:, 0].tolist() for point in points)
 
 
 def batch(arguments: Namespace) -> None:

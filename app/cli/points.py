@@ -9,6 +9,7 @@ import numpy as np
 from slspg.columns import read_columns
 from slspg.solvers.arrays import Array
 from slspg.solvers.chaos.laws import Variables
+from slspg.solvers.chaos.values import ROUNDING
 from slspg.solvers.errors import AccuracyWarning, InputError
 
 
@@ -37,7 +38,9 @@ def _check_ranges(values: Array, lines: Sequence[int], variables: Variables) -> 
                     f"line {lines[row]}: {name} is correlated, so it must be strictly inside the "
                     f"range of {law}, and cannot be {column[row]:g}"
                 )
-        for row in np.flatnonzero((t < law.support[0] - 1e-9) | (t > law.support[1] + 1e-9))[:1]:
+        for row in np.flatnonzero(
+            (t < law.support[0] - ROUNDING) | (t > law.support[1] + ROUNDING)
+        )[:1]:
             warnings.warn(
                 f"line {lines[row]}: {name} = {column[row]:g} is outside the range of {law}, "
                 "so the surrogate is extrapolated",

@@ -1,6 +1,6 @@
-"""The table of errors by method and degree."""
+"""What a run ends with: its errors by method and degree, and then its outputs."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 from rich import box
@@ -8,7 +8,9 @@ from rich.console import Console
 from rich.table import Table
 
 from slspg.progress import on_terminal
+from slspg.report.answers import Answer, answers_of, sentences
 from slspg.results.exports import check_figures
+from slspg.results.reader import Results
 
 _ERRORS = ("eta_A", "eta_r", "eta_e", "eta_Q", "eta_M", "error_estimate", "qoi_estimate")
 _CHECKS = ("check_solution", "check_qoi")
@@ -29,8 +31,7 @@ def _row(run: dict[str, Any]) -> dict[str, str]:
     }
 
 
-def print_runs(runs: Sequence[dict[str, Any]]) -> None:
-    """The runs, then the last one's outputs where they are few."""
+def _print_runs(runs: Sequence[dict[str, Any]]) -> None:
     rows = list(map(_row, runs))
     order = ("method", "degree", "n_psi", "rank", "iterations", *_ERRORS, *_CHECKS, "seconds")
     columns = [key for key in order if any(key in row for row in rows)]
@@ -43,7 +44,28 @@ def print_runs(runs: Sequence[dict[str, Any]]) -> None:
     # A narrow terminal may wrap the lines, but no digit is cut.
     Console(width=200, force_terminal=on_terminal()).print(table)
     print()
-    last = runs[-1]
-    if "qoi" in last and len(last["qoi"]["mean"]) <= _OUTPUTS_SHOWN:
-        for k, (mean, std) in enumerate(zip(last["qoi"]["mean"], last["qoi"]["std"], strict=True)):
-            print(f"q[{k}] by {last['method']}: mean {mean:.8g}, std {std:.8g}")
+
+
+def _details(answer: Answer) -> Iterator[str]:
+    if answer.exceedance:
+        yield f"The chance that it exceeds {answer.limit:g} is {answer.exceedance}."
+    if len(answer.inputs) > 1:
+        shares = ", ".join(f"{each.name} {each.total:.2f}" for each in answer.inputs[:4])
+        yield f"Its total Sobol indices are {shares}."
+    yield answer.trust
+
+
+def print_results(results: Results) -> None:
+    _print_runs([run.summary for run in results.runs])
+    run = results.find()
+    answers = answers_of(results, run, _OUTPUTS_SHOWN)
+    for answer in answers:
+        mean, std = answer.moments
+        spread = f"mean {mean}, std {std}, 90% from {answer.interval}"
+        print(f"{answer.name} by {run.summary['method']}: ", end="")
+        print(spread if answer.varies else f"{mean}, which does not vary")
+        print("".join(f"    {line}\n" for line in _details(answer)), end="")
+    if answers and (more := len(run.summary["qoi"]["mean"]) - len(answers)):
+        print(f"and {more} more outputs")
+    for sentence in sentences(results.notes):
+        print(sentence)

@@ -15,7 +15,8 @@ Overrides = Mapping[str, Any] | Sequence[str] | None
 _ALTERNATIVES = (
     ({"degree"}, {"tolerance", "qoi_tolerance"}),
     ({"file"}, {"lower", "upper", "cells", "shape"}),
-    ({"dirichlet"}, {"neumann"}),
+    ({"dirichlet"}, {"neumann", "robin", "ambient"}),
+    ({"neumann"}, {"robin", "ambient"}),
 )
 
 
@@ -48,8 +49,12 @@ def _plain(value: Any) -> Any:
 def as_pairs(overrides: Overrides) -> list[tuple[str, Any]]:
     if isinstance(overrides, Mapping):
         return list(_plain(overrides).items())
-    pairs = []
-    for setting in [overrides] if isinstance(overrides, str) else overrides or ():
+    pairs, listed = [], overrides if isinstance(overrides, list | tuple) else [overrides]
+    for setting in listed if overrides is not None else ():
+        if not isinstance(setting, str):
+            raise InputError(
+                "expected a dict, as {'basis.degree': 4}, or strings KEY=VALUE", "overrides"
+            )
         key, equals, value = setting.partition("=")
         if not equals or not key.strip():
             raise InputError(f"expected KEY=VALUE, got '{shorten(setting)}'", "--set")

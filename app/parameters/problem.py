@@ -11,12 +11,12 @@ import numpy as np
 
 from slspg.forms import problem as typed
 from slspg.laws import law
-from slspg.parameters import schema
+from slspg.parameters import coefficients, schema
 from slspg.parameters.expression import Scope, parse_expression
 from slspg.solvers.arrays import Array
 from slspg.solvers.chaos.basis import Basis, index_set
 from slspg.solvers.chaos.copula import correlation_matrix
-from slspg.solvers.chaos.formula import ONE, Formula, number, spatial
+from slspg.solvers.chaos.formula import Formula, number, spatial
 from slspg.solvers.chaos.laws import Law, Variables
 from slspg.solvers.errors import InputError
 from slspg.solvers.methods import METHODS
@@ -42,12 +42,12 @@ class Problem:
         variables, self._copies = _variables(parameters)
         self.variables = stored or variables
         self._scalar_scope, self._spatial_scope = self._scopes()
+        self._outputs = [self._qoi(qoi, key) for key, qoi in parameters.outputs.items()]
         self.pde = self._pde(parameters.mesh) if parameters.mesh else None
         self._terms = {
             name: self._scaled(getattr(parameters.system, name, []), f"system.{name}")
             for name in ("matrix", "rhs")
         }
-        self._qoi_scale = self._scalar(parameters.qoi.scale, "qoi.scale") if parameters.qoi else ONE
         self._weighting_scale = self._scalar(
             (parameters.weighting or schema.Weighting()).scale, "weighting.scale"
         )
@@ -61,13 +61,17 @@ class Problem:
         from slspg.parameters.matrix_files import read_matrix, read_vector
         from slspg.solvers.from_matrices import system_from_matrices
 
-        qoi = self.parameters.qoi
-        given = read_matrix(qoi.file, "qoi.file", comm) if qoi and qoi.file else None
-        if (pde := self.pde) is not None:
+        outputs = [
+            replace(qoi, matrix=read_matrix(table.file, f"{qoi.key}.file", comm))
+            if table.file
+            else qoi
+            for qoi, table in zip(self._outputs, self.parameters.qoi, strict=True)
+        ]
+        if self.pde is not None:
             require_firedrake()
             from slspg.forms.pde.weak_form import build_system
 
-            return build_system(replace(pde, qoi=pde.qoi and replace(pde.qoi, matrix=given)), comm)
+            return build_system(replace(self.pde, qoi=outputs), comm)
         matrix, rhs = (
             [
                 (read(file, f"{key}.file", comm), scale, key)
@@ -75,18 +79,9 @@ class Problem:
             ]
             for name, read in (("matrix", read_matrix), ("rhs", read_vector))
         )
-        outputs = (
-            [
-                (
-                    given or _random(qoi, rhs[0][0].shape[0], comm),
-                    self._qoi_scale,
-                    "qoi.file" if given else "qoi",
-                )
-            ]
-            if qoi
-            else []
-        )
-        return system_from_matrices(self.variables, matrix, rhs, outputs, comm)
+        terms, counts = _stacked(outputs, rhs[0][0].shape[0], comm)
+        system = system_from_matrices(self.variables, matrix, rhs, terms, comm)
+        return replace(system, labels=typed.labels_of(outputs, counts, fields=()))
 
     def settings(self, comm: MPI.Intracomm) -> Settings:
         """This reads the weighting's matrix, if it is a file, and is collective."""
@@ -132,6 +127,8 @@ class Problem:
             **{name: list(map(self.variables.formula, at)) for name, at in self._copies.items()},
         }
         places = {axis: spatial(axis) for axis in axes}
+        if mesh and typed.REGION not in taken:
+            places[typed.REGION] = spatial(typed.REGION)
         for name in given.fields:
             places[name] = typed.field_formula(name, self.variables, self._field_indices(name))
         return {**scalar, **dict.fromkeys(places, _NOT_SPATIAL)}, {**scalar, **places}
@@ -153,19 +150,16 @@ class Problem:
             else typed.Box(**mesh.model_dump(exclude={"file"})),
             variables=self.variables,
             equation=typed.Equation(
-                diffusivity=self._spatial(given.pde.diffusivity, "pde.diffusivity"),
-                source=self._spatial(given.pde.source, "pde.source"),
+                diffusivity=coefficients.diffusivity(
+                    given.pde.diffusivity, "pde.diffusivity", self._spatial
+                ),
+                source=coefficients.scalar(given.pde.source, "pde.source", self._spatial),
                 wind=[self._spatial(w, f"pde.wind[{k}]") for k, w in enumerate(given.pde.wind)],
-                reaction=self._spatial(given.pde.reaction, "pde.reaction"),
+                reaction=coefficients.scalar(given.pde.reaction, "pde.reaction", self._spatial),
                 stabilisation=given.pde.stabilisation,
                 delta=given.pde.delta,
             ),
-            boundaries=[
-                typed.Boundary(
-                    b.kind, self._spatial(getattr(b, b.kind), f"boundary[{k}].{b.kind}"), b.ids
-                )
-                for k, b in enumerate(given.boundary)
-            ],
+            boundaries=[self._boundary(b, f"boundary[{k}]") for k, b in enumerate(given.boundary)],
             element=typed.Element(**given.element.model_dump()),
             fields=[
                 typed.RandomField(
@@ -173,21 +167,53 @@ class Problem:
                 )
                 for name, field in given.fields.items()
             ],
-            qoi=self._qoi(given.qoi) if given.qoi else None,
         )
 
-    def _qoi(self, qoi: schema.Qoi) -> typed.Qoi:
-        keys = qoi.model_dump(include={"kind", "count", "seed", "at"}, exclude_none=True)
-        if qoi.weight is not None:
-            keys["weight"] = self._spatial(qoi.weight, "qoi.weight")
-        return typed.Qoi(scale=self._scalar(qoi.scale, "qoi.scale"), **keys)
+    def _boundary(self, table: schema.Boundary, key: str) -> typed.Boundary:
+        scope = self._spatial_scope
+        if table.kind == "dirichlet" and scope.get(typed.REGION) == spatial(typed.REGION):
+            scope = {**scope, typed.REGION: "a node may belong to several regions"}
+        given = 0 if table.periodic else getattr(table, table.kind)
+        value = parse_expression(given, scope, f"{key}.{table.kind}")
+        ambient = self._spatial(table.ambient or 0, f"{key}.ambient")
+        return typed.Boundary(table.kind, value, table.ids, ambient, table.at or ())
+
+    def _qoi(self, table: schema.Qoi, key: str) -> typed.Qoi:
+        plain = {"kind", "count", "seed", "at", "ids", "name", "limit"}
+        keys = table.model_dump(include=plain, exclude_none=True)
+        if table.weight is not None:
+            keys["weight"] = coefficients.scalar(table.weight, f"{key}.weight", self._spatial)
+        if table.integrand is not None:
+            if typed.SOLUTION in self._spatial_scope:
+                cause = "`u` must stand for the solution here, so give the file's own another name"
+                raise InputError(cause, f"{key}.integrand")
+            scope = {**self._spatial_scope, typed.SOLUTION: spatial(typed.SOLUTION)}
+            keys["integrand"] = parse_expression(table.integrand, scope, f"{key}.integrand")
+        return typed.Qoi(scale=self._scalar(table.scale, f"{key}.scale"), key=key, **keys)
 
 
-def _random(qoi: schema.Qoi, n_x: int, comm: MPI.Intracomm) -> Any:
+def _stacked(
+    outputs: Sequence[typed.Qoi], n_x: int, comm: MPI.Intracomm
+) -> tuple[list[tuple[Any, Formula, str]], list[int]]:
+    """The outputs of a problem of matrices, as a term of F for each entry, and their counts."""
     from slspg.solvers.linalg.scattered import Scattered, random_columns
 
-    assert qoi.count is not None and qoi.seed is not None
-    return Scattered.of_rows(comm, random_columns(comm, qoi.seed, qoi.count, n_x).T).T
+    def rows_of(qoi: typed.Qoi) -> Any:
+        if qoi.matrix is None:
+            return Scattered.of_rows(comm, random_columns(comm, qoi.seed, qoi.count, n_x).T).T
+        return qoi.matrix.T if qoi.matrix.shape == (n_x, 1) else qoi.matrix
+
+    blocks = list(map(rows_of, outputs))
+    counts = [block.shape[0] for block in blocks]
+    terms = [
+        (
+            block.lowered(sum(counts[:k]), sum(counts)),
+            qoi.scale,
+            qoi.key + ".file" * bool(qoi.matrix),
+        )
+        for k, (block, qoi) in enumerate(zip(blocks, outputs, strict=True))
+    ]
+    return terms, counts
 
 
 def _variables(parameters: schema.Parameters) -> tuple[Variables, dict[str, range]]:

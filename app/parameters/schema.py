@@ -10,9 +10,12 @@ from pydantic import BaseModel, ConfigDict, Field, model_validator
 
 from slspg.parameters.values import (
     LISTED,
+    Coefficient,
     Expression,
     ExtendedNumber,
     File,
+    Group,
+    MatrixCoefficient,
     Name,
     Number,
     Positive,
@@ -32,13 +35,18 @@ from slspg.text import suggestion
 DEFAULT_DEGREE = 3
 _SHAPES = {1: ("interval",), 2: ("quadrilateral", "triangle"), 3: ("hexahedron", "tetrahedron")}
 _QOI_KEYS = {
-    "random": ("count", "seed"), "load-mass": (), "integral": ("weight",), "points": ("at",),
-    "matrix": ("file",),
+    "random": ("count", "seed"), "load-mass": (), "integral": ("weight", "integrand", "ids"),
+    "points": ("at",), "matrix": ("file",), "flux": ("ids",), "norm": ("weight", "ids"),
+    "energy": ("weight",), "max": (), "min": (),
 }  # fmt: skip
+_QOI_DEFAULTS = {"count": 100, "seed": 0, "weight": 1, "integrand": None, "ids": None}
+CONDITIONS = ("dirichlet", "neumann", "robin", "source", "periodic")
 _COVARIANCES = ("separable-exponential", "exponential", "gaussian", "matern")
 
 Count = Annotated[Whole, Field(ge=1)]
 Coordinates = Annotated[list[Number], Field(min_length=1, max_length=3), LISTED]
+Groups = Annotated[list[Group], Field(min_length=1), LISTED]
+Places = Annotated[list[Coordinates], Field(min_length=1), LISTED]
 
 
 class Table(BaseModel):
@@ -139,10 +147,10 @@ class RandomField(Table):
 
 
 class Pde(Table):
-    diffusivity: Expression = 1
-    source: Expression = 0
+    diffusivity: MatrixCoefficient = 1
+    source: Coefficient = 0
     wind: Annotated[list[Expression], Field(max_length=3), LISTED] = []
-    reaction: Expression = 0
+    reaction: Coefficient = 0
     stabilisation: Annotated[Any, one_of("none", "streamline", "supg")] = "none"
     delta: Annotated[Any, one_of("frozen", "per-sample")] = "frozen"
 
@@ -150,17 +158,28 @@ class Pde(Table):
 class Boundary(Table):
     dirichlet: Expression | None = None
     neumann: Expression | None = None
-    ids: Annotated[list[Whole], Field(min_length=1), LISTED] | None = None
+    robin: Expression | None = None
+    ambient: Expression | None = None
+    source: Expression | None = None
+    periodic: Literal[True] | None = None
+    ids: Groups | None = None
+    at: Places | None = None
 
     @model_validator(mode="after")
     def _one_condition(self) -> Self:
-        if (self.dirichlet is None) == (self.neumann is None):
-            raise InputError("needs exactly one of `dirichlet` and `neumann`")
+        if sum(getattr(self, kind) is not None for kind in CONDITIONS) != 1:
+            raise InputError(f"needs exactly one of {', '.join(f'`{k}`' for k in CONDITIONS)}")
+        if self.ambient is not None and self.kind != "robin":
+            raise InputError("belongs with `robin`, in κ ∂u/∂n = robin·(ambient − u)", "ambient")
+        if self.at and self.ids:
+            raise InputError("give either `ids` or `at`, not both", "at")
+        if self.kind == "source" and not (self.at or self.ids):
+            raise InputError("needs the `ids` of physical points, or their places `at`", "source")
         return self
 
     @property
-    def kind(self) -> Literal["dirichlet", "neumann"]:
-        return "neumann" if self.dirichlet is None else "dirichlet"
+    def kind(self) -> Any:
+        return next(kind for kind in CONDITIONS if getattr(self, kind) is not None)
 
 
 class SystemTerm(Table):
@@ -178,18 +197,23 @@ class Qoi(Table):
     scale: Expression = 1
     count: Annotated[Count, Field(le=10**6)] | None = None
     seed: Annotated[Whole, Field(ge=0)] | None = None
-    weight: Expression | None = None
-    at: Annotated[list[Coordinates], Field(min_length=1), LISTED] | None = None
+    weight: Coefficient | None = None
+    integrand: Expression | None = None
+    ids: Groups | None = None
+    at: Places | None = None
     file: File | None = None
+    name: Annotated[Text, Field(min_length=1, max_length=100)] | None = None
+    limit: Number | None = None
 
     @model_validator(mode="after")
     def _keys_of_the_kind(self) -> Self:
-        others = [key for kind, keys in _QOI_KEYS.items() if kind != self.kind for key in keys]
-        self._ignore("qoi", others, f"on outputs of the kind '{self.kind}'")
-        for key in (key for key in _QOI_KEYS[self.kind] if getattr(self, key) is None):
-            if (default := {"count": 100, "seed": 0, "weight": 1}.get(key)) is None:
+        own = _QOI_KEYS[self.kind]
+        others = dict.fromkeys(key for keys in _QOI_KEYS.values() for key in keys if key not in own)
+        self._ignore("qoi", list(others), f"on outputs of the kind '{self.kind}'")
+        for key in (key for key in own if getattr(self, key) is None):
+            if key not in _QOI_DEFAULTS:
                 raise InputError(f"is required by the kind '{self.kind}'", key)
-            setattr(self, key, default)
+            setattr(self, key, _QOI_DEFAULTS[key])
         return self
 
 
@@ -257,7 +281,7 @@ class Parameters(Table):
     pde: Pde | None = None
     boundary: Annotated[list[Boundary], LISTED] = []
     system: System | None = None
-    qoi: Qoi | None = None
+    qoi: Annotated[list[Qoi], LISTED] = []
     weighting: Weighting | None = None
     basis: Basis = Field(default={}, validate_default=True)
     solve: Solve = Solve()
@@ -269,8 +293,10 @@ class Parameters(Table):
             for key in ("mesh", "element", "fields", "pde", "boundary"):
                 if getattr(self, key):
                     raise InputError("belongs to a PDE, and cannot be given with [system]", key)
-            if self.qoi and self.qoi.kind not in ("random", "matrix"):
-                raise InputError("without a mesh, the kinds are 'random' and 'matrix'", "qoi.kind")
+            for key, qoi in self.outputs.items():
+                if qoi.kind not in ("random", "matrix"):
+                    cause = "without a mesh, the kinds are 'random' and 'matrix'"
+                    raise InputError(cause, f"{key}.kind")
         elif self.mesh is None:
             raise InputError("is required, unless [[system.matrix]] gives the matrices", "mesh")
         elif self.pde is None:
@@ -280,12 +306,18 @@ class Parameters(Table):
         if not self.variables:
             raise InputError("at least one [variables.NAME] table is required", "variables")
         for name in self.solve.methods:
-            if METHODS[name].needs_outputs and self.qoi is None:
+            if METHODS[name].needs_outputs and not self.qoi:
                 raise InputError(f"is required by the method '{name}' in solve.methods", "qoi")
-        if self.basis.qoi_tolerance and self.qoi is None:
+        if self.basis.qoi_tolerance and not self.qoi:
             raise InputError("is required by basis.qoi_tolerance", "qoi")
         return self
 
+    @property
+    def outputs(self) -> dict[str, Qoi]:
+        """The entries of `qoi`, by their keys."""
+        return {"qoi" if len(self.qoi) == 1 else f"qoi[{k}]": qoi for k, qoi in enumerate(self.qoi)}
+
     def resolved(self) -> dict[str, Any]:
         """Plain data for TOML, with the defaults filled in and absolute paths."""
-        return {key: value for key, value in self.model_dump(exclude_none=True).items() if value}
+        found = {key: value for key, value in self.model_dump(exclude_none=True).items() if value}
+        return found | ({"qoi": found["qoi"][0]} if len(self.qoi) == 1 else {})

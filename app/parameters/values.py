@@ -3,6 +3,8 @@
 import math
 import re
 import unicodedata
+from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Annotated, Any
@@ -34,6 +36,32 @@ def _expression(value: Any) -> str | float:
     if isinstance(value, bool) or not isinstance(value, str | int | float):
         raise refuse("a number or an expression", value)
     return value
+
+
+def _nested(depth: int) -> Callable[[Any], Any]:
+    """An expression in lists to this depth, or a table of those, with one for each region."""
+
+    def entry(value: Any, depth: int) -> Any:
+        if isinstance(value, list) and depth and 0 < len(value) <= 3:
+            return [entry(item, depth - 1) for item in value]
+        return _expression(value)
+
+    def coefficient(value: Any) -> Any:
+        if isinstance(value, dict) and value:
+            return {name.strip(): entry(item, depth) for name, item in value.items()}
+        return entry(value, depth)
+
+    return coefficient
+
+
+def _group(value: Any, info: ValidationInfo) -> int | str:
+    """A physical id, which a constant may give, or else a name."""
+    with suppress(InputError):
+        if not isinstance(value, str) or value.strip() not in ("e", "pi"):
+            return _whole(value, info)
+    if not isinstance(value, str):
+        raise refuse("a whole number, or the name of a physical group", value)
+    return value.strip()
 
 
 def _extended_number(value: Any, info: ValidationInfo) -> float:
@@ -124,6 +152,9 @@ def _weighting_matrix(value: Any, info: ValidationInfo) -> str:
 
 
 Expression = Annotated[Any, BeforeValidator(_expression)]
+Coefficient = Annotated[Any, BeforeValidator(_nested(0))]
+MatrixCoefficient = Annotated[Any, BeforeValidator(_nested(2))]
+Group = Annotated[Any, BeforeValidator(_group)]
 Number = Annotated[float, BeforeValidator(_number)]
 ExtendedNumber = Annotated[float, BeforeValidator(_extended_number)]
 Positive = Annotated[float, Field(gt=0), BeforeValidator(_number)]

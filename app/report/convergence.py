@@ -1,4 +1,4 @@
-"""Pictures of how a run's answers settle, and of which variables its outputs depend on."""
+"""Pictures of how a run's answers settle."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -14,8 +14,6 @@ from slspg.solvers.arrays import Array
 Summary = Mapping[str, Any]
 # The points (x, y) of each method.
 Curves = Mapping[str, Sequence[tuple[float, float]]]
-
-_MOST_BARS = 20
 
 
 def convergence_figure(runs: Sequence[Summary], spectra: Mapping[str, Array]) -> Figure:
@@ -49,18 +47,3 @@ def _draw(axes: Axes, x_label: str, y_label: str, curves: Curves) -> None:
         axes.set_yscale("log", nonpositive="mask")
     axes.xaxis.set_major_locator(MaxNLocator(5, integer=True, steps=[1, 2, 5, 10], min_n_ticks=1))
     label_axes(axes, x_label, y_label)
-
-
-def sobol_figure(names: Sequence[str], qoi: Summary) -> Figure:
-    """The indices of the first output, for the variables that matter most to it."""
-    first, total = (np.array(qoi[key][0], dtype=float) for key in ("sobol_first", "sobol_total"))
-    shown = np.argsort(-total, kind="stable")[:_MOST_BARS]
-    figure, (axes,) = panels(1, height=0.8 + 0.24 * len(shown))
-    places = np.arange(len(shown))
-    axes.barh(places, total[shown], color="0.75", label="total")
-    axes.barh(places, first[shown], height=0.45, color="0.2", label="first order")
-    axes.set_yticks(places, [names[m][:24] for m in shown], parse_math=False)
-    axes.invert_yaxis()
-    label_axes(axes, "Sobol index of output 0", "variable")
-    add_legend(figure, [axes])
-    return figure

@@ -4,12 +4,16 @@ import base64
 import io
 import json
 import tempfile
+from collections.abc import Iterator
+from itertools import islice
 from pathlib import Path
 
 import numpy as np
 from matplotlib.figure import Figure
 
-from slspg.report.convergence import convergence_figure, sobol_figure
+from slspg.report import density
+from slspg.report.answers import answers_of, sentences
+from slspg.report.convergence import convergence_figure
 from slspg.report.fields import field_figure
 from slspg.report.style import MEASURES, render_page, save
 from slspg.results.files import write_text
@@ -18,7 +22,8 @@ from slspg.results.reader import Results, StoredRun
 from slspg.solvers.arrays import Array
 from slspg.solvers.methods import METHODS
 
-_MOST_OUTPUTS = 8
+_MOST_OUTPUTS = 24
+_MOST_FIELDS = 6
 
 
 def write_run_report(folder: Path) -> None:
@@ -27,16 +32,13 @@ def write_run_report(folder: Path) -> None:
     summary = json.loads((folder / SUMMARY).read_text(encoding="utf-8"))
     runs = summary["runs"]
     largest = {method: results.find(method) for method in dict.fromkeys(r["method"] for r in runs)}
-    method, shown = next(iter(largest.items()))
-    qoi = shown.summary.get("qoi", {})
+    shown = results.find()
+    answers = answers_of(results, shown, _MOST_OUTPUTS)
     spectra = {method: _spectrum(results, run) for method, run in largest.items()}
-
-    figures = {
-        "fields": field_figure(results.geometry, _mean_and_std(results, shown), method),
-        "convergence": convergence_figure(runs, spectra),
-    }
-    if len(results.variables) > 1 and qoi.get("sobol_total"):
-        figures["sobol"] = sobol_figure(results.variables.names, qoi)
+    fields = [
+        (name, _embedded(field_figure(results.geometry, values, shown.summary["method"])))
+        for name, values in islice(_fields(results, shown), _MOST_FIELDS)
+    ]
     files = [SUMMARY, RUNS_TABLE, RESOLVED, RESULT, *map(FIELDS.format, largest)]
     copula = results.variables.copula
     page = render_page(
@@ -47,15 +49,30 @@ def write_run_report(folder: Path) -> None:
         shown=shown.summary,
         variables=results.variables.names,
         correlated=[results.variables.names[m] for m in copula.members] if copula else [],
-        pictures={name: _embedded(figure) for name, figure in figures.items()},
+        answers=[(a, density.density_of(a) if a.varies else None) for a in answers],
+        size=(density.WIDTH, density.HEIGHT),
+        notes=list(sentences(summary.get("notes", {}))),
+        fields=fields,
+        convergence=_embedded(convergence_figure(runs, spectra)),
         outputs=[run.summary for run in largest.values() if "qoi" in run.summary],
         routes=[(METHODS[name], run.summary) for name, run in largest.items()],
-        most_outputs=_MOST_OUTPUTS,
         measures=[m for m in MEASURES if any(m in run.get("errors", {}) for run in runs)],
         files=[name for name in files if (folder / name).exists()],
-        resolved=(folder / RESOLVED).read_text(encoding="utf-8"),
+        resolved=(folder / RESOLVED).read_text(encoding="utf-8")
+        if results.problem["parameters"]
+        else None,
     )
     write_text(folder / REPORT, page)
+
+
+def _fields(results: Results, run: StoredRun) -> Iterator[tuple[str, Array]]:
+    """The name of each scalar field or component, with its mean and std at the points."""
+    if not (pictures := run.pictures()):
+        yield "The solution", _mean_and_std(results, run)
+    for picture in pictures:
+        for k, columns in enumerate(zip(picture.mean.T, picture.std.T, strict=True)):
+            is_scalar = picture.mean.shape[1] == 1
+            yield picture.name if is_scalar else f"{picture.name}[{k}]", np.column_stack(columns)
 
 
 def _mean_and_std(results: Results, run: StoredRun) -> Array:

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import tomli_w
 
-from slspg.results.files import write_text
+from slspg.results.files import slabs, write_text
 from slspg.results.layout import FIELDS, FORMAT, RESOLVED, RUNS_TABLE, SUMMARY
 from slspg.results.reader import Results
 from slspg.results.vtu import write_vtu
@@ -49,6 +49,8 @@ def write_summary(folder: Path, runs: Sequence[dict[str, Any]], **facts: Any) ->
 
 
 def write_resolved(folder: Path, parameters: dict[str, Any], provenance: dict[str, Any]) -> None:
+    if not parameters:
+        return
     command = shlex.join(["slspg", "run", RESOLVED, *provenance["petsc_options"]])
     record = {**parameters, "provenance": {"command": command, **provenance}}
     heading = "# What was solved, with every default. provenance.command repeats the run.\n\n"
@@ -67,6 +69,23 @@ def write_fields(results: Results) -> None:
         return [mean, np.sqrt(variance), *slab.sobol_indices().T, *slab.sobol_indices(True).T]
 
     for method in dict.fromkeys(run.summary["method"] for run in results.runs):
-        values = map(statistics, results.find(method).slabs(variables))
-        path = results.path.with_name(FIELDS.format(method))
-        write_vtu(path, geometry, ["mean", "std", *sobol], values)
+        run, path = results.find(method), results.path.with_name(FIELDS.format(method))
+        if not (pictures := run.pictures()):
+            values = map(statistics, run.slabs(variables))
+            write_vtu(path, geometry, dict.fromkeys(["mean", "std", *sobol], 1), values)
+            continue
+        # VTK's vectors have three components.
+        widths = [
+            3 if picture.mean.shape[1] == 2 else picture.mean.shape[1] for picture in pictures
+        ]
+        prefixes = [f"{picture.name}_" for picture in pictures] if len(pictures) > 1 else [""]
+        fields = {
+            prefix + kind: (getattr(picture, kind), width)
+            for picture, prefix, width in zip(pictures, prefixes, widths, strict=True)
+            for kind in ("mean", "std")
+        }
+        padded = (
+            [np.pad(a[rows], ((0, 0), (0, width - a.shape[1]))) for a, width in fields.values()]
+            for rows in slabs((len(geometry.points), sum(widths)))
+        )
+        write_vtu(path, geometry, {name: width for name, (_, width) in fields.items()}, padded)

@@ -1,8 +1,9 @@
 """The formats differ in the variables that they can hold, and in whether runs may be factored.
 
 Formats 1 and 2 have other coordinates t for SciPy's log-type laws. Format 3 is format 2 with more
-kinds of law, and with correlations. Format 4 adds runs of low rank, so a file that has one says in
-`variables_format` which of the others its variables follow.
+kinds of law, and with correlations. Format 4 adds runs of low rank, and format 5 outputs with
+modes of their own. A file of either has `variables_format`, for which of the others its variables
+follow.
 """
 
 from typing import Any

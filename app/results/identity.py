@@ -22,9 +22,12 @@ def _leaves(value: Any, key: str = "") -> Iterator[tuple[str, Any]]:
         yield key, value
 
 
-def identify(parameters: Parameters) -> dict[str, Any]:
-    """The resolved parameters, and the SHA-256 digest of each file that they name."""
-    resolved, digests = parameters.resolved(), {}
+def identify(parameters: Parameters | None) -> dict[str, Any]:
+    """The resolved parameters, and the SHA-256 digest of each file that they name.
+
+    A run that was saved from Python has none.
+    """
+    resolved, digests = parameters.resolved() if parameters else {}, {}
     for key, value in _leaves(resolved):
         named = key.endswith(".file") or key == "weighting.matrix"
         if named and isinstance(value, str) and value not in NAMED_WEIGHTINGS:
@@ -45,6 +48,8 @@ def _meaning(value: Any) -> Any:
 
 def changes(before: dict[str, Any], now: dict[str, Any]) -> list[str]:
     """Each difference between two results of `identify`, in words. Files may have moved."""
+    if not before["parameters"]:
+        return ["it was saved from Python, with no parameter file"]
     old, new = (dict(_leaves(problem["parameters"])) for problem in (before, now))
     # Results from before there was a choice of rank were made with what is now its default.
     old.setdefault("solve.rank", "auto")

@@ -9,6 +9,8 @@ LOGARITHMIC_FORMAT = 2
 INPUTS_FORMAT = 3
 # And this one only if it holds a run of low rank.
 LOW_RANK_FORMAT = 4
+# And this one only if a run's outputs have modes of their own, as nonlinear ones do.
+OUTPUT_MODES_FORMAT = LATEST_FORMAT = 5
 
 RESULT = "result.h5"
 SUMMARY = "summary.json"

@@ -15,14 +15,15 @@ import numpy as np
 from slspg.results.checksums import verify
 from slspg.results.files import slabs
 from slspg.results.formats import stored_law
-from slspg.results.layout import LOW_RANK_FORMAT, PIECE, RESULT, array_names
+from slspg.results.layout import LATEST_FORMAT, PIECE, RESULT, array_names
 from slspg.solvers.arrays import Array
 from slspg.solvers.chaos.basis import Basis
 from slspg.solvers.chaos.formula import Formula
 from slspg.solvers.chaos.laws import Variables
 from slspg.solvers.errors import InputError
-from slspg.solvers.expansion import Expansion, Outputs
-from slspg.solvers.system import Geometry
+from slspg.solvers.expansion import Expansion
+from slspg.solvers.outputs import Labels, Outputs
+from slspg.solvers.system import Geometry, Picture
 from slspg.text import reason
 
 _ALL, _NONE = slice(None), slice(0)
@@ -32,7 +33,7 @@ _ALL, _NONE = slice(None), slice(0)
 def _reading(path: Path) -> Iterator[h5py.File]:
     try:
         with h5py.File(path, "r", locking=False) as file:
-            if (found := int(file.attrs["format"])) > LOW_RANK_FORMAT:
+            if (found := int(file.attrs["format"])) > LATEST_FORMAT:
                 raise ValueError(f"it has format {found}, which needs a later version of slspg")
             yield file
     except (OSError, KeyError, ValueError, TypeError, RuntimeError) as error:
@@ -41,6 +42,14 @@ def _reading(path: Path) -> Iterator[h5py.File]:
 
 def _varies(group: h5py.Group, rows: slice = _ALL) -> Array | None:
     return group["varies"][rows].astype(bool) if "varies" in group else None
+
+
+def _outputs(group: h5py.Group, basis: Basis) -> Outputs:
+    if "indices" in group:
+        basis = Basis(basis.variables, group["indices"][()].astype(int))
+    factors = list(map(Formula.from_list, json.loads(group["factors"][()])))
+    labels = Labels(**json.loads(group["labels"][()])) if "labels" in group else Labels()
+    return Outputs(basis, factors, group["coefficients"][()], _varies(group), labels)
 
 
 @dataclass(frozen=True)
@@ -66,15 +75,24 @@ class StoredRun:
         """The solution at these rows of each kind of node, and its outputs."""
         with _reading(self.path) as file:
             run = file[f"runs/{self.name}"]
-            basis, outputs = Basis(variables, run["indices"][()].astype(int)), None
-            if "outputs" in run:
-                factors = map(Formula.from_list, json.loads(run["outputs/factors"][()]))
-                coefficients = run["outputs/coefficients"][()]
-                outputs = Outputs(basis, list(factors), coefficients, _varies(run["outputs"]))
+            basis = Basis(variables, run["indices"][()].astype(int))
+            outputs = _outputs(run["outputs"], basis) if "outputs" in run else None
             mixing = run["mixing"][()] if "mixing" in run else None
             names = array_names(is_factored=mixing is not None)
             values = run[names[0]][free], run[names[1]][prescribed]
             return Expansion(basis, *values, outputs, None, _varies(run, free), mixing)
+
+    def pictures(self) -> list[Picture]:
+        """Those of a space whose nodes are not the mesh's points. They stay in the file."""
+        with _reading(self.path) as file:
+            if (group := file[f"runs/{self.name}"].get("pictures")) is None:
+                return []
+            return [
+                Picture(
+                    name, *(_mapped(self.path, group[f"{k}/{kind}"]) for kind in ("mean", "std"))
+                )
+                for k, name in enumerate(group["names"].asstr()[()])
+            ]
 
     def slabs(self, variables: Variables, with_prescribed: bool = True) -> Iterator[Expansion]:
         """The expansion, some nodes at a time, so that it need not fit on one rank.
@@ -156,6 +174,14 @@ class Results:
             points, cells = (_mapped(self.path, mesh[name]) for name in ("points", "cells"))
             return Geometry(points, cells, kind, degree)
 
+    @cached_property
+    def identity(self) -> Array | None:
+        """`Drawing.identity` of the free nodes and then the others, unless they are the points."""
+        with _reading(self.path) as file:
+            if (group := file.get("identity")) is None:
+                return None
+            return np.vstack([group["free"][()], group["prescribed"][()]])
+
     def find(self, method: str | None = None, degree: int | None = None) -> StoredRun:
         """Of the runs that match, the one with the largest basis; of several such, the last."""
         matches = [
@@ -171,14 +197,3 @@ class Results:
             listing = ", ".join(f"{name} at degrees {found}" for name, found in stored.items())
             raise InputError(f"'{self.path}' has no such run; it has {listing or 'no runs yet'}")
         return max(reversed(matches), key=lambda run: run.summary["n_psi"])
-
-
-def load(
-    folder: str | PathLike[str], method: str | None = None, degree: int | None = None
-) -> Expansion:
-    """A stored expansion, whole, with the free nodes sorted by z, then y, then x.
-
-    Of the runs that match `method` and `degree`, it is the last one with the largest basis.
-    """
-    results = Results(folder)
-    return results.find(method, degree).expansion(results.variables)

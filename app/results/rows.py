@@ -52,4 +52,5 @@ class StoredOrder(RowOrder):
         else:
             free, prescribed = system.space.ordering()
         super().__init__(system.comm, free)
+        self.system = system
         self.prescribed = RowOrder(system.comm, prescribed)

@@ -37,7 +37,11 @@ class Store:
     system: ParameterizedSystem
 
     def __init__(
-        self, folder: Path, parameters: Parameters, warnings: Sequence[str], comm: MPI.Intracomm
+        self,
+        folder: Path,
+        parameters: Parameters | None,
+        warnings: Sequence[str],
+        comm: MPI.Intracomm,
     ) -> None:
         self.folder = folder
         self.comm = comm
@@ -56,12 +60,12 @@ class Store:
         if earlier is not None:
             self.runs, self._notes, self._begun = earlier.runs, earlier.notes, True
 
-    def _own_files(self) -> list[Path]:
+    def own_files(self) -> list[Path]:
         found = (sorted(self.folder.glob(pattern), reverse=True) for pattern in own_files())
         return [path for paths in found for path in paths]
 
     def _earlier(self, resume: bool, force: bool) -> Results | None:
-        present = self._own_files()
+        present = self.own_files()
         if force or not present:
             return None
         if not resume or self.folder / RESULT not in present:
@@ -133,10 +137,10 @@ class Store:
 
     def _begin(self) -> None:
         path = self.folder / RESULT
-        writer.write_header(path, self.system, self._problem, self._provenance)
+        writer.write_header(path, self._order, self._problem, self._provenance)
 
         def replace_what_was_there() -> None:
-            for old in self._own_files():
+            for old in self.own_files():
                 old.unlink()
             publish(path)
             exports.write_resolved(self.folder, self._problem["parameters"], self._provenance)

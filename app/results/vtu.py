@@ -3,7 +3,7 @@
 import base64
 import tempfile
 import zlib
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import IO
 from xml.sax.saxutils import quoteattr
@@ -76,11 +76,11 @@ def _mesh(scratch: IO[bytes], geometry: Geometry) -> dict[str, list[_DataArray]]
 
 
 def write_vtu(
-    path: Path, geometry: Geometry, names: Sequence[str], values: Iterable[Sequence[Array]]
+    path: Path, geometry: Geometry, widths: Mapping[str, int], values: Iterable[Sequence[Array]]
 ) -> None:
-    """`values` goes through the points in slabs, each with an array for each of the `names`."""
+    """`values` goes through the points in slabs, each with an array for each field of `widths`."""
     with writing(path) as temporary, tempfile.TemporaryFile(dir=path.parent) as scratch:
-        fields = [_DataArray(scratch, name, "Float64") for name in names]
+        fields = [_DataArray(scratch, name, "Float64", width) for name, width in widths.items()]
         for slab in values:
             for field, part in zip(fields, slab, strict=True):
                 field.extend(part)

@@ -3,6 +3,7 @@
 import json
 import math
 from collections.abc import Sequence
+from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
@@ -13,11 +14,11 @@ from slspg.results.checksums import write_datasets
 from slspg.results.files import new_hdf5
 from slspg.results.formats import format_of
 from slspg.results.funnel import Stream, write_on_root
-from slspg.results.layout import LOW_RANK_FORMAT, array_names
+from slspg.results.layout import LOW_RANK_FORMAT, OUTPUT_MODES_FORMAT, array_names
 from slspg.results.reader import Results
 from slspg.results.rows import StoredOrder
 from slspg.solvers.expansion import Expansion
-from slspg.solvers.system import ParameterizedSystem
+from slspg.solvers.outputs import Labels
 
 
 def strict(value: Any) -> Any:
@@ -30,16 +31,23 @@ def strict(value: Any) -> Any:
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
-def _mark_as_factored(file: h5py.File) -> None:
-    if "variables_format" not in file.attrs:
-        file.attrs.update(variables_format=file.attrs["format"], format=LOW_RANK_FORMAT)
+def _raise_format(file: h5py.File, run: h5py.Group) -> None:
+    """To the oldest that holds this run too."""
+    needed = (
+        OUTPUT_MODES_FORMAT if "outputs/indices" in run else LOW_RANK_FORMAT * ("mixing" in run)
+    )
+    if needed > (present := file.attrs["format"]):
+        file.attrs.update(
+            variables_format=file.attrs.get("variables_format", present), format=needed
+        )
 
 
 def write_header(
-    path: Path, system: ParameterizedSystem, problem: dict[str, Any], provenance: dict[str, Any]
+    path: Path, order: StoredOrder, problem: dict[str, Any], provenance: dict[str, Any]
 ) -> None:
     """A result file that has no runs yet. This is collective."""
-    geometry, laws = system.space.geometry() if system.space else None, system.variables.marginals
+    system, drawing = order.system, order.system.drawing
+    geometry, laws = drawing and drawing.geometry(), system.variables.marginals
     datasets: dict[str, Any] = {
         "problem": json.dumps(problem),
         "provenance": json.dumps(provenance),
@@ -62,6 +70,10 @@ def write_header(
             file.create_group("runs")
 
     blocks = {"mesh/points": geometry.points, "mesh/cells": geometry.cells} if geometry else {}
+    if drawing and not drawing.has_own_mesh:
+        free, prescribed = drawing.identity()
+        blocks["identity/free"] = order.to_block(free)
+        blocks["identity/prescribed"] = order.prescribed.to_block(prescribed)
     write_on_root(system.comm, blocks, write)
 
 
@@ -91,8 +103,17 @@ def write_run(
     if (outputs := expansion.outputs) is not None:
         datasets["outputs/factors"] = json.dumps([f.to_list() for f in outputs.factors])
         datasets["outputs/coefficients"] = outputs.coefficients
+        if outputs.labels != Labels():
+            datasets["outputs/labels"] = json.dumps(asdict(outputs.labels))
+        if not np.array_equal(outputs.basis.indices, expansion.basis.indices):
+            datasets["outputs/indices"] = outputs.basis.indices.astype("<i4")
         if outputs.varies is not None:
             datasets["outputs/varies"] = outputs.varies.astype("u1")
+    drawing = order.system.drawing
+    if pictures := drawing and drawing.pictures(expansion.columns, expansion.prescribed):
+        datasets["pictures/names"] = [picture.name for picture in pictures]
+        for k, picture in enumerate(pictures):
+            blocks |= {f"pictures/{k}/mean": picture.mean, f"pictures/{k}/std": picture.std}
 
     def write(streams: dict[str, Stream]) -> None:
         with new_hdf5(path) as file:
@@ -100,8 +121,7 @@ def write_run(
             run = file.create_group(f"runs/{name}")
             run.attrs.update(method=summary["method"], degree=summary["degree"])
             write_datasets(run, datasets | streams)
-            if expansion.mixing is not None:
-                _mark_as_factored(file)
+            _raise_format(file, run)
 
     write_on_root(order.comm, blocks, write)
 
@@ -116,5 +136,4 @@ def write_merged(results: Results) -> None:
         for run in results.runs:
             with h5py.File(run.path, "r", locking=False) as source:
                 source.copy(f"runs/{run.name}", runs)
-            if "mixing" in runs[run.name]:
-                _mark_as_factored(merged)
+            _raise_format(merged, runs[run.name])

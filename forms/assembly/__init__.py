@@ -23,7 +23,9 @@ Those use:
 - `by_point`: the share of each quadrature point in a matrix or a load;
 - `numbering`: from Firedrake's degrees of freedom (dofs) to free and prescribed nodes.
 
-`bases` reads a user's `VectorSpaceBasis`, and `near_null` describes a space to multigrid.
+`outputs` adds F(ξ) to a system, and `points` has values at places. `periodic` and `null_space` take
+nodes out of the unknowns, and put them back for users. `bases` reads a user's `VectorSpaceBasis`,
+`near_null` describes a space to multigrid, and `pictures` shows one in result files.
 
 A *point* alone is a value of ξ, and a *place* is a value of x. A `key`, such as "pde.source", names
 the user's input in error messages.

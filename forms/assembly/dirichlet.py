@@ -32,6 +32,12 @@ class Condition:
     value: Any
     key: str
 
+    def applied(self, value: Any) -> Any:
+        """Firedrake's condition for this value, on the same nodes."""
+        condition = fd.DirichletBC(self.where.function_space(), value, self.where.sub_domain)
+        condition.nodes = self.where.nodes
+        return condition
+
     def dofs(self) -> tuple[Array, Array]:
         """This rank's nodes, and their dofs with a column for each component that is set."""
         space = self.where.function_space()
@@ -128,9 +134,8 @@ def _interpolated_term(
 
     This serves an element whose dofs are not values at places, and a value that has no formula.
     """
-    where = condition.where
-    applied = fd.DirichletBC(where.function_space(), value, where.sub_domain)
-    function = fd.Function(internals.whole_space(where))
+    applied = condition.applied(value)
+    function = fd.Function(internals.whole_space(condition.where))
 
     def entries() -> Array:
         applied.apply(function)

@@ -5,16 +5,15 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-from scipy import sparse
 
-from slspg.forms.assembly.dirichlet import Condition, prescribed_dofs, prescribed_terms
+from slspg.forms.assembly.dirichlet import Condition, prescribed_terms
 from slspg.forms.assembly.integrals import Integrals
 from slspg.forms.assembly.kernels import Assembly
 from slspg.forms.assembly.numbering import Numbering
+from slspg.forms.assembly.pictures import Pictures
 from slspg.forms.assembly.snapshots import KeyedForms, LinearForm, Snapshots
 from slspg.forms.assembly.terms import AnyTerm, mapped, merged, regrouped_by_variable
 from slspg.forms.symbolic.symbols import Symbols
-from slspg.solvers.arrays import Array
 from slspg.solvers.chaos.formula import ONE
 from slspg.solvers.errors import InputError
 from slspg.solvers.system import ParameterizedSystem, Term
@@ -29,50 +28,34 @@ class Discretisation:
     """
 
     def __init__(
-        self, space: Any, symbols: Symbols, bilinear: KeyedForms, conditions: Sequence[Condition]
+        self,
+        numbering: Numbering,
+        symbols: Symbols,
+        bilinear: KeyedForms,
+        conditions: Sequence[Condition],
     ) -> None:
         self.symbols, self._bilinear, self._conditions = symbols, bilinear, conditions
-        self.numbering = Numbering(space, prescribed_dofs(conditions))
+        self.numbering = numbering
         if not self.numbering.n_x:
             raise InputError("every node is prescribed, so nothing is unknown: refine it", "mesh")
         types = [integral.integral_type() for form, _ in bilinear for integral in form.integrals()]
         self.assembly = Assembly(self.numbering, types)
         self.integrals = Integrals(self.assembly, symbols)
+        self.snapshots = Snapshots(self.assembly, symbols, bilinear, conditions)
 
     def terms(self, forms: KeyedForms) -> list[AnyTerm]:
         """The sum of the forms, in terms that assemble to a kernel's entries."""
         terms = merged(term for form, key in forms for term in self.integrals.terms(form, key))
         return regrouped_by_variable(terms, len(self.symbols.variables))
 
-    def _vector_terms(self, linear: LinearForm) -> Sequence[AnyTerm]:
+    def vector_terms(self, linear: LinearForm) -> Sequence[AnyTerm]:
         """There is at least one, so a form that is zero still gives a vector."""
         terms = merged([*self.terms(linear.forms), *linear.vectors])
         return terms or [Term(ONE, partial(np.zeros, self.numbering.size))]
 
-    def _output_terms(self, functionals: Sequence[LinearForm]) -> list[AnyTerm]:
-        """F(ξ), with a row for each linear form."""
-
-        def as_row(row: int, entries: Array) -> sparse.csr_array:
-            (columns,) = np.nonzero(entries)
-            positions = np.full(len(columns), row), columns
-            shape = len(functionals), len(entries)
-            matrix = sparse.coo_array((entries[columns], positions), shape=shape)
-            return self.numbering.output_columns(matrix)
-
-        rows = [
-            mapped(self._vector_terms(f), partial(as_row, k)) for k, f in enumerate(functionals)
-        ]
-        return merged(term for row in rows for term in row)
-
-    def system(
-        self, load: LinearForm, functionals: Sequence[LinearForm] = (), **extras: Any
-    ) -> ParameterizedSystem:
-        """The system with this load, and an output for each of the `functionals`.
-
-        `extras` are its further fields, such as `outputs` that are no forms.
-        """
+    def system(self, load: LinearForm, **extras: Any) -> ParameterizedSystem:
+        """The system with this load, and no outputs yet. `extras` are its further fields."""
         numbering, symbols, conditions = self.numbering, self.symbols, self._conditions
-        extras = {"outputs": self._output_terms(functionals), **extras}
         matrix = self.terms(self._bilinear)
         if not matrix:
             _, key = self._bilinear[0]
@@ -82,13 +65,12 @@ class Discretisation:
             variables=self.symbols.variables,
             n_local=len(numbering.free),
             matrix=mapped(matrix, self.assembly.matrix),
-            load=mapped(self._vector_terms(load), numbering.free_part),
+            load=mapped(self.vector_terms(load), numbering.free_part),
             n_prescribed=numbering.n_prescribed,
             prescribed=prescribed_terms(conditions, numbering, symbols, self.integrals.centres),
             space=numbering,
+            drawing=Pictures(numbering),
             warm_up=self.integrals.warm_up,
-            snapshot=Snapshots(
-                self.assembly, symbols, self._bilinear, load, conditions, functionals
-            ),
+            snapshot=partial(self.snapshots.system, load),
             **extras,
         )

@@ -131,7 +131,7 @@ class Integrals:
             return Term(factor, lambda: entries(places.values(deterministic)), key)
         weights = places.values(deterministic)
         by_point: Callable[[], PointEntries] | None = None
-        if len(self.assembly.numbering.function_space) == 1:
+        if len(self.assembly.numbering.function_space) == 1 and form.arguments():
             new = ByPoint(form, point_values, places, self.assembly.numbering)
             by_point = partial(self._by_point.setdefault(kernel, new).entries, weights)
             if len(mixed.variables) > 1:  # With one variable, solvers have no use for it.

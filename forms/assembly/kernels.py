@@ -23,6 +23,11 @@ class Kernel:
     @np.errstate(over="ignore")
     def entries(self) -> Array:
         """The values of a vector, or those of a matrix on the pattern that all forms share."""
+        if not self.form.arguments():
+            # The ranks' entries add up to a number.
+            return np.array(
+                [self._assembler.assemble() * (self._assembly.numbering.comm.rank == 0)]
+            )
         if len(self.form.arguments()) == 1:
             return owned_values(self._assembler.assemble())
         matrix = self._assembler.assemble(tensor=self._assembly.tensor)
@@ -60,7 +65,9 @@ class Assembly:
         """
         pattern = self._pattern
         parts = entries[pattern.data], pattern.indices.copy(), pattern.indptr.copy()
-        return sparse.csr_array(parts, shape=pattern.shape)
+        matrix = sparse.csr_array(parts, shape=pattern.shape)
+        numbering = self.numbering
+        return numbering.folded(matrix)[numbering.free] if numbering.has_copies else matrix
 
     @cached_property
     def _pattern(self) -> sparse.csr_array:
@@ -71,6 +78,8 @@ class Assembly:
         renumbered = numbering.numbers(columns).astype(columns.dtype)
         shape = numbering.size, numbering.n_nodes
         all_rows = sparse.csr_array((positions, renumbered, starts), shape=shape)
-        pattern = all_rows[numbering.free.astype(columns.dtype)]
+        pattern = (
+            all_rows if numbering.has_copies else all_rows[numbering.free.astype(columns.dtype)]
+        )
         pattern.sort_indices()
         return pattern

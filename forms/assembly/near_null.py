@@ -5,16 +5,12 @@ from typing import Any
 
 import firedrake as fd
 import numpy as np
-from mpi4py import MPI
 
 from slspg.forms.assembly.numbering import Numbering
 from slspg.forms.mesh.geometry import scalar_element
 from slspg.solvers.arrays import Array
 from slspg.solvers.layout import FieldLayout, Layout
-from slspg.solvers.runtime import parallel
-
-# With a smaller share of its norm outside the earlier vectors, a vector is round-off of theirs.
-_INDEPENDENT = 1e-12
+from slspg.solvers.linalg.norms import orthonormal
 
 
 def layout_of(numbering: Numbering, given: Array) -> Layout:
@@ -26,9 +22,9 @@ def layout_of(numbering: Numbering, given: Array) -> Layout:
         dofs = slice(first, first + part.dof_dset.size * part.block_size)
         free, first = is_free[dofs], dofs.stop
         is_slot = np.repeat(free.reshape(-1, part.block_size).any(axis=1), part.block_size)
-        modes = _orthonormal(numbering.comm, (given[dofs] * free[:, None])[is_slot])
+        modes = orthonormal(numbering.comm, (given[dofs] * free[:, None])[is_slot])
         if not modes.shape[1]:
-            modes = _orthonormal(numbering.comm, (_usual_modes(part) * free[:, None])[is_slot])
+            modes = orthonormal(numbering.comm, (_usual_modes(part) * free[:, None])[is_slot])
         fields.append(FieldLayout(part.name, part.block_size, modes))
         free_slots.append(free[is_slot])
     numbers = np.repeat(np.arange(len(fields)), list(map(len, free_slots)))
@@ -54,16 +50,3 @@ def _usual_modes(space: Any) -> Array:
     e = np.eye(size)
     turns = [np.kron(x[i], e[j]) - np.kron(x[j], e[i]) for i, j in combinations(range(size), 2)]
     return np.column_stack([np.kron(one[:, None], e), *turns])
-
-
-def _orthonormal(comm: MPI.Intracomm, vectors: Array) -> Array:
-    """A basis for the columns by Gram–Schmidt, in their order, without the dependent ones."""
-    basis = vectors[:, :0]
-    for vector in vectors.T:
-        whole = parallel.total(comm, vector @ vector)
-        for _ in range(2):
-            vector = vector - basis @ parallel.total(comm, vector @ basis)
-        left = parallel.total(comm, vector @ vector)
-        if left > _INDEPENDENT**2 * whole:
-            basis = np.column_stack([basis, vector / np.sqrt(left)])
-    return basis

@@ -8,9 +8,8 @@ import firedrake as fd
 import numpy as np
 from scipy import sparse
 
-from slspg.forms.mesh.geometry import is_nodal, linear_cells, node_positions, sorted_numbers
+from slspg.forms.mesh.geometry import linear_cells, node_positions, sorted_numbers
 from slspg.solvers.arrays import Array
-from slspg.solvers.errors import InputError
 from slspg.solvers.runtime import parallel
 from slspg.solvers.runtime.exchange import fetch, route
 from slspg.solvers.system import Geometry
@@ -30,6 +29,9 @@ class Numbering:
     n_x on for the prescribed ones.
     """
 
+    # Whether some nodes copy others, so that the rows of a matrix must be `folded`.
+    has_copies = False
+
     def __init__(self, function_space: Any, prescribed_dofs: Array) -> None:
         self.function_space = function_space
         self.comm = function_space.comm
@@ -41,15 +43,16 @@ class Numbering:
         self.n_x: int = self.comm.allreduce(len(self.free))
         self.n_nodes: int = self.comm.allreduce(self.size)
 
-    def _by_dof(self, free: Array, prescribed: Array) -> Array:
-        values = np.empty(self.size, np.result_type(free, prescribed))
+    def by_dof(self, free: Array, prescribed: Array) -> Array:
+        """The rows of the free and of the prescribed nodes, in the order of the dofs."""
+        values = np.empty((self.size, *free.shape[1:]), np.result_type(free, prescribed))
         values[self.free], values[self.prescribed_dofs] = free, prescribed
         return values
 
     def numbers(self, global_dofs: Array) -> Array:
         """The solvers' number of each global dof. Collective."""
         first_free = self.comm.exscan(len(self.free)) or 0
-        own = self._by_dof(
+        own = self.by_dof(
             first_free + np.arange(len(self.free)),
             self.n_x + self.first - first_free + np.arange(self.n_prescribed),
         )
@@ -62,6 +65,10 @@ class Numbering:
         nodes = space.cell_node_list[: space.mesh().cell_set.size]
         return np.asarray(by_node[nodes].reshape(len(nodes), nodes.shape[1] * space.block_size))
 
+    def folded(self, rows: Any) -> sparse.csr_array:
+        """A matrix with a row for each dof, in which a copy's row is added to its original's."""
+        return sparse.csr_array(rows)
+
     def free_part(self, values: Array) -> Array:
         return np.asarray(values[self.free])
 
@@ -70,20 +77,27 @@ class Numbering:
 
     def output_columns(self, rows: Any) -> sparse.csr_array:
         """Rows over this rank's dofs as a term of F: its free nodes, then its prescribed ones."""
-        column = self._by_dof(*np.split(np.arange(self.size), [len(self.free)]))
+        column = self.by_dof(*np.split(np.arange(self.size), [len(self.free)]))
         entries = sparse.coo_array(rows)
         return sparse.csr_array(
             (entries.data, (entries.row, column[entries.col])), shape=entries.shape
         )
 
-    def field_numbers(self) -> Array:
+    def fields_of_dofs(self) -> Array:
+        """For each dof, its part of a mixed space."""
         sizes = [part.dof_dset.size * part.block_size for part in self.function_space]
-        return np.asarray(np.repeat(np.arange(len(sizes)), sizes)[self.free])
+        return np.repeat(np.arange(len(sizes)), sizes)
+
+    def field_numbers(self) -> Array:
+        return np.asarray(self.fields_of_dofs()[self.free])
+
+    def assign(self, function: Any, free: Array, prescribed: Array) -> None:
+        with function.dat.vec_wo as vector:
+            vector.array[:] = self.by_dof(free, prescribed)
 
     def to_field(self, free: Array, prescribed: Array, name: str) -> Any:
         function = fd.Function(self.function_space, name=name)
-        with function.dat.vec_wo as vector:
-            vector.array[:] = self._by_dof(free, prescribed)
+        self.assign(function, free, prescribed)
         return function
 
     def ordering(self) -> tuple[Array, Array]:
@@ -97,11 +111,9 @@ class Numbering:
         return free, prescribed
 
     def geometry(self) -> Geometry:
-        space = self.function_space
-        if space.value_shape or not is_nodal(space) or space.mesh().extruded:
-            raise InputError("only a scalar Lagrange space has a mesh through its nodes")
-        free, prescribed = self.ordering()
-        numbers = self._by_dof(free, self.n_x + prescribed)
+        """This rank's rows of the mesh through the nodes of a scalar Lagrange space."""
+        space, (free, prescribed) = self.function_space, self.ordering()
+        numbers = self.by_dof(free, self.n_x + prescribed)
         places = node_positions(space)[:, : space.mesh().geometric_dimension]
         dofs = self.cell_dofs()
         used, cells = np.unique(dofs, return_inverse=True)

@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import firedrake as fd
@@ -29,56 +28,58 @@ class LinearForm:
     vectors: Sequence[Term[Array]] = ()
 
 
-@dataclass(frozen=True, eq=False)
 class Snapshots:
-    """Called with a point ξ, it gives A(ξ), the load, the prescribed values and F(ξ).
+    """Forms at the point to which `symbols` were last moved. They compile on first use.
 
-    Nothing is split or separated here, so this can check what is. It compiles on first use.
+    Nothing is split or separated here, so this can check what is.
     """
 
-    assembly: Assembly
-    symbols: Symbols
-    bilinear: KeyedForms
-    load: LinearForm
-    conditions: Sequence[Condition]
-    functionals: Sequence[LinearForm]
+    def __init__(
+        self,
+        assembly: Assembly,
+        symbols: Symbols,
+        bilinear: KeyedForms,
+        conditions: Sequence[Condition],
+    ) -> None:
+        self._assembly, self._symbols, self._numbering = assembly, symbols, assembly.numbering
+        self._bilinear, self._conditions = bilinear, conditions
+        self._kernels: dict[tuple[int, ...], Kernel | None] = {}
 
     def _kernel(self, forms: KeyedForms) -> Kernel | None:
-        whole = ufl.Form([integral for form, _ in forms for integral in form.integrals()])
-        is_zero = whole.empty() or internals.form_in_index_notation(whole).empty()
-        return None if is_zero else Kernel(whole, self.assembly)
+        if (key := tuple(id(form) for form, _ in forms)) not in self._kernels:
+            whole = ufl.Form([integral for form, _ in forms for integral in form.integrals()])
+            is_zero = whole.empty() or internals.form_in_index_notation(whole).empty()
+            self._kernels[key] = None if is_zero else Kernel(whole, self._assembly)
+        return self._kernels[key]
 
-    @cached_property
-    def _kernels(self) -> dict[LinearForm, Kernel | None]:
-        return {linear: self._kernel(linear.forms) for linear in (self.load, *self.functionals)}
+    def number(self, forms: KeyedForms) -> float:
+        """This rank's share of forms with no argument."""
+        kernel = self._kernel(forms)
+        return float(kernel.entries()[0]) if kernel else 0.0
 
-    @cached_property
-    def _matrix(self) -> Kernel:
-        kernel = self._kernel(self.bilinear)
-        assert kernel is not None
-        return kernel
-
-    def _vector(self, linear: LinearForm, point: Array) -> Array:
-        kernel = self._kernels[linear]
-        entries = kernel.entries() if kernel else np.zeros(self.assembly.numbering.size)
+    def vector(self, linear: LinearForm, point: Array) -> Array:
+        """The entries at this rank's dofs."""
+        kernel = self._kernel(linear.forms)
+        entries = kernel.entries() if kernel else np.zeros(self._numbering.size)
         return entries + sum(term.factor(point[None]) * term.assemble() for term in linear.vectors)
 
-    def _prescribed(self) -> Array:
-        numbering = self.assembly.numbering
-        function = fd.Function(numbering.function_space)
-        for condition in self.conditions:
-            where = condition.where
-            at_point = fd.DirichletBC(where.function_space(), condition.value, where.sub_domain)
-            at_point.apply(function)
-        return numbering.prescribed_part(owned_values(function))
+    def matrix(self) -> Array:
+        """The entries of the bilinear form's kernel."""
+        kernel = self._kernel(self._bilinear)
+        assert kernel is not None
+        return kernel.entries()
 
-    def __call__(self, point: Array) -> Snapshot:
-        numbering = self.assembly.numbering
-        self.symbols.move_to(point)
-        rows = [self._vector(linear, point) for linear in self.functionals]
+    def _prescribed(self) -> Array:
+        function = fd.Function(self._numbering.function_space)
+        for condition in self._conditions:
+            condition.applied(condition.value).apply(function)
+        return self._numbering.prescribed_part(owned_values(function))
+
+    def system(self, load: LinearForm, point: Array) -> Snapshot:
+        """A(ξ), the load and the prescribed values. This moves the symbols to the point."""
+        self._symbols.move_to(point)
         return Snapshot(
-            matrix=self.assembly.matrix(self._matrix.entries()),
-            load=numbering.free_part(self._vector(self.load, point)),
+            matrix=self._assembly.matrix(self.matrix()),
+            load=self._numbering.free_part(self.vector(load, point)),
             prescribed=self._prescribed(),
-            outputs=numbering.output_columns(np.array(rows)) if rows else None,
         )

@@ -1,7 +1,8 @@
 """Meshes, the ids of their boundaries, and the positions of their nodes. Nothing here is random.
 
-`meshes` is the entry point: it makes a Firedrake mesh from a box or a Gmsh file, and gives each
-boundary condition its facets. A file is read and checked on rank 0, with NumPy and SciPy alone:
+`meshes` is the entry point: it makes a Firedrake mesh from a box or a Gmsh file. `domain` has
+its physical groups, and `sides` gives each condition and output its facets. A file is read and
+checked on rank 0, with NumPy and SciPy alone:
 
 - `gmsh_sections` cuts the file into sections of numbers, and `gmsh` makes arrays of them;
 - `contact` finds bodies that touch without being joined;

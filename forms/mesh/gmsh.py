@@ -23,8 +23,8 @@ _REFUSED = {
     "GhostElements": "it is partitioned ($GhostElements): save it whole",
     "ParametricNodes": "it has $ParametricNodes: save it with Mesh.SaveParametric = 0, or as 4.1",
 }
-# Names, shapes for meshing again, and the basis of data sections: none bears on the problem.
-_HARMLESS = ("PhysicalNames", "Parametrizations", "InterpolationScheme")
+# Shapes for meshing again, and the basis of data sections: neither bears on the problem.
+_HARMLESS = ("Parametrizations", "InterpolationScheme")
 _PASTED = "it may be two files pasted together. Merge them in Gmsh, and save the result"
 _LARGEST_ID = 2**30
 
@@ -45,7 +45,8 @@ class PeriodicPart:
 class GmshMesh:
     """`cells` and `facets` are rows of `points`. A facet is listed once for each of its ids.
 
-    `small_groups` has the nodes of each physical group of fewer dimensions than a facet.
+    `regions` has the cells of each physical id. `small_groups` has the nodes of each group of fewer
+    dimensions than a facet, by its dimension and id. `names` has ids by dimension and name.
     `unused` names the sections that say something which is not read.
     """
 
@@ -53,7 +54,9 @@ class GmshMesh:
     cells: Array
     facets: Array
     facet_ids: Array
-    small_groups: dict[int, Array]
+    regions: dict[int, Array]
+    small_groups: dict[tuple[int, int], Array]
+    names: dict[tuple[int, str], int]
     periodic: list[PeriodicPart]
     unused: list[str]
 
@@ -90,6 +93,7 @@ def read_gmsh(path: Path) -> GmshMesh:
     linked: list[tuple[int, int, Array]] = []
     groups: Groups = {}
     unused: list[str] = []
+    names: dict[tuple[int, str], int] = {}
     for section in sections(content):
         if section.is_empty or section.name in _HARMLESS:
             continue
@@ -101,6 +105,8 @@ def read_gmsh(path: Path) -> GmshMesh:
             elements.append(list(_elements_41(section) if section.is_41 else _elements_22(section)))
         elif section.name == "Entities" and section.is_41:
             _add_groups(section, groups)
+        elif section.name == "PhysicalNames":
+            names |= section.names()
         elif section.name == "Periodic":
             linked += _linked_entities(section)
         elif f"${section.name}" not in unused:
@@ -108,7 +114,7 @@ def read_gmsh(path: Path) -> GmshMesh:
     for name, found in (("Nodes", nodes), ("Elements", elements)):
         if not found:
             raise MeshFileError(f"it has no ${name} section, so it may be cut off")
-    return _joined(*_all_nodes(nodes), _all_elements(elements, groups), linked, unused)
+    return _joined(*_all_nodes(nodes), _all_elements(elements, groups), linked, names, unused)
 
 
 def _node_count(kind: int) -> int:
@@ -252,6 +258,7 @@ def _joined(
     points: Array,
     blocks: list[_Block],
     linked: list[tuple[int, int, Array]],
+    names: dict[tuple[int, str], int],
     unused: list[str],
 ) -> GmshMesh:
     """The mesh of the elements of the highest dimension, with only the nodes that they use."""
@@ -263,8 +270,14 @@ def _joined(
         raise MeshFileError("it mixes cells of different shapes")
     cells = np.concatenate([block.nodes for block in blocks if block.kind in kinds])
     # A cell is listed once for each of its physical groups.
-    _, first_listings = np.unique(np.sort(cells, axis=1), axis=0, return_index=True)
+    cell_ids = np.concatenate([block.ids for block in blocks if block.kind in kinds])
+    _, first_listings, copies = np.unique(
+        np.sort(cells, axis=1), axis=0, return_index=True, return_inverse=True
+    )
     cells = cells[np.sort(first_listings)]
+    listed = np.argsort(np.argsort(first_listings))[copies.ravel()]
+    physicals = np.unique(cell_ids[(cell_ids > 0) & (cell_ids < _LARGEST_ID)]).tolist()
+    regions = {physical: np.unique(listed[cell_ids == physical]) for physical in physicals}
     used = np.unique(cells)
     if len(missing := np.setdiff1d(used, tags)):
         raise MeshFileError(f"a cell has the node {missing[0]}, which $Nodes does not list")
@@ -286,11 +299,14 @@ def _joined(
         for level, entity, nodes in linked
     ]
     small_groups = {
-        physical: rows_of(nodes[:, None])[:, 0]
-        for physical, nodes in _nodes_by_id([b for b in blocks if b.dimension < dimension - 1])
+        (level, physical): rows_of(nodes[:, None])[:, 0]
+        for level in range(dimension - 1)
+        for physical, nodes in _nodes_by_id([b for b in blocks if b.dimension == level])
     }
     cells, facets = np.searchsorted(used, cells), rows_of(facets[ids > 0])
-    return GmshMesh(points, cells, facets, ids[ids > 0], small_groups, periodic, unused)
+    return GmshMesh(
+        points, cells, facets, ids[ids > 0], regions, small_groups, names, periodic, unused
+    )
 
 
 def _in_dimension(points: Array, dimension: int) -> Array:

@@ -16,6 +16,7 @@ from slspg.solvers.arrays import Array
 _START = re.compile(rb"(?:\xef\xbb\xbf)?[ \t]*\$(\w{1,60})[ \t\r]*(?:\n|\Z)")
 _FORMAT = re.compile(rb"\s*(\S+)\s+([01])\s+(\d{1,2})\s*?\n(....)", re.DOTALL)
 _NUMBERS = re.compile(rb"\s*\d[-+.\deE \t]*+\r*(?:\n|\Z)")
+_NAME = re.compile(rb'^[ \t]*(\d)[ \t]+(-?\d{1,10})[ \t]+"(.*)"', re.MULTILINE)
 _COMMENTS = ("Comment", "Comments")
 # These are text even in a binary file.
 _PROSE = (*_COMMENTS, "PhysicalNames")
@@ -90,6 +91,17 @@ class Section:
             return self._whole(self._text()[self._at :])
         count = (self._end - self._at) // 4
         return np.frombuffer(self._content, self._order + "i4", count, self._at)
+
+    def names(self) -> dict[tuple[int, str], int]:
+        """The ids in $PhysicalNames, by each group's dimension and name."""
+        found = {}
+        for dimension, number, name in _NAME.findall(self._content, self._start, self._end):
+            try:
+                text = name.decode()
+            except UnicodeDecodeError:
+                text = name.decode("cp1252", "replace")
+            found[int(dimension), text.strip()] = abs(int(number))
+        return found
 
     def finish(self) -> int:
         """Where the file goes on. Once any numbers are read, all must be."""

@@ -1,7 +1,7 @@
-"""Meshes from a box or a Gmsh file, and the parts of their boundary."""
+"""Meshes from a box or a Gmsh file."""
 
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from typing import Any
 
 import firedrake as fd
@@ -9,18 +9,15 @@ import numpy as np
 from mpi4py import MPI
 
 from slspg.forms import firedrake_internals as internals
-from slspg.forms.firedrake_internals import EXTERIOR_FACETS, FACET_IDS
+from slspg.forms.firedrake_internals import CELL_IDS, FACET_IDS
 from slspg.forms.mesh.contact import unjoined_place
+from slspg.forms.mesh.domain import PERIODIC, Domain
 from slspg.forms.mesh.gmsh import GmshMesh, MeshFileError, read_gmsh
-from slspg.forms.mesh.periodic import periodic_facets, report_periodic
-from slspg.forms.problem import Boundary, Box, MeshFile
+from slspg.forms.mesh.periodic import Motion, periodic_links
+from slspg.forms.problem import Box, MeshFile
 from slspg.solvers.arrays import Array
 from slspg.solvers.errors import AccuracyWarning, InputError
 
-# Labels of what a file says, and only the boundary conditions can decide about: the facets that
-# are periodic, and the vertices of physical groups that have fewer dimensions than a facet.
-_PERIODIC, _SMALL_GROUPS = "slspg_periodic", "slspg_small_groups"
-_SMALL = {2: "points", 3: "points or curves"}
 _SHAPES = {1: ("interval",), 2: ("quadrilateral", "triangle"), 3: ("hexahedron", "tetrahedron")}
 # For each corner of a quadrilateral or hexahedron, the ends of its edges in a right-handed order.
 _NEIGHBOURS = {
@@ -38,10 +35,10 @@ _NEIGHBOURS = {
 }
 
 
-def make_mesh(source: Box | MeshFile, comm: MPI.Intracomm) -> Any:
+def make_domain(source: Box | MeshFile, comm: MPI.Intracomm) -> Domain:
     """The Firedrake mesh, partitioned over `comm`. A fault in a file is raised on every rank."""
     if isinstance(source, Box):
-        return _box(source, comm)
+        return Domain(_box(source, comm))
     return _from_file(source, comm)
 
 
@@ -66,7 +63,7 @@ def _box(box: Box, comm: MPI.Intracomm) -> Any:
     return mesh
 
 
-def _from_file(source: MeshFile, comm: MPI.Intracomm) -> Any:
+def _from_file(source: MeshFile, comm: MPI.Intracomm) -> Domain:
     def on_first_rank(step: Any) -> Any:
         result, fault = None, None
         try:
@@ -85,13 +82,28 @@ def _from_file(source: MeshFile, comm: MPI.Intracomm) -> Any:
             # PETSc lists a hexahedron's bottom face the other way round.
             cells = cells[:, [0, 3, 2, 1, 4, 5, 6, 7]]
     plex = internals.plex_from_cells(comm.bcast(dimension), cells, points, comm, "gmsh")
-    for name in (FACET_IDS, _PERIODIC, _SMALL_GROUPS):
+    for name in (CELL_IDS, FACET_IDS, PERIODIC):
         plex.createLabel(name)
-    on_first_rank(lambda: _label(plex, read))
+    motions = on_first_rank(lambda: _label(plex, read))
+    groups = comm.bcast(read and (read.names, *_small_groups(read), motions))
     doubts = on_first_rank(lambda: list(_doubts(read)))
     for doubt in comm.bcast(doubts):
         warnings.warn(f"mesh.file: {source.path} {doubt}", AccuracyWarning, stacklevel=2)
-    return fd.Mesh(plex, comm=comm)
+    return Domain(fd.Mesh(plex, comm=comm), *groups)
+
+
+def _small_groups(mesh: GmshMesh) -> tuple[dict[int, Array], set[int]]:
+    """The `points` and the `strays` of a `Domain`."""
+    groups = mesh.small_groups.items()
+    points = {
+        number: mesh.points[nodes] for (level, number), nodes in groups if len(nodes) and not level
+    }
+    strays = {
+        number
+        for (_, number), nodes in groups
+        if len(np.setdiff1d(nodes, mesh.facets[mesh.facet_ids == number]))
+    }
+    return points, strays
 
 
 def _doubts(mesh: GmshMesh) -> Iterator[str]:
@@ -133,8 +145,8 @@ def _checked(mesh: GmshMesh) -> GmshMesh:
     return mesh
 
 
-def _label(plex: Any, mesh: GmshMesh) -> None:
-    """Put the file's boundary ids, periodic facets and small groups on the DMPlex."""
+def _label(plex: Any, mesh: GmshMesh) -> list[Motion | None]:
+    """Put the file's ids and periodic links on the DMPlex, and give the links' motions."""
     facets = range(*plex.getHeightStratum(1))
     if any(plex.getSupportSize(facet) > 2 for facet in facets):
         raise MeshFileError("more than two cells share a side")
@@ -149,69 +161,11 @@ def _label(plex: Any, mesh: GmshMesh) -> None:
 
     for nodes, physical in zip(mesh.facets, mesh.facet_ids, strict=True):
         mark(FACET_IDS, nodes, physical, f"with the boundary id {physical}")
-    for nodes in periodic_facets(mesh):
-        mark(_PERIODIC, nodes, 1, "that $Periodic refers to")
-    for physical, nodes in mesh.small_groups.items():
-        # Where the facets of the same id hold the whole group, a condition on them covers it.
-        for node in np.setdiff1d(nodes, mesh.facets[mesh.facet_ids == physical]):
-            plex.setLabelValue(_SMALL_GROUPS, node + first_vertex, physical)
-
-
-def labels(mesh: Any, name: str) -> list[int]:
-    """The ids of cells or facets that occur on any rank."""
-    plex = internals.plex_of(mesh)
-    own = plex.getLabelIdIS(name).indices.tolist() if plex.hasLabel(name) else []
-    return sorted(set(mesh.comm.allreduce(own)))
-
-
-def mark_boundaries(mesh: Any, boundaries: Sequence[Boundary]) -> list[int | None]:
-    """Give each facet to the last boundary that names it, under a new id for each boundary.
-
-    The id is None for a boundary that later ones cover. Every facet that the mesh's file makes
-    periodic must go to some boundary.
-    """
-    plex, comm = internals.plex_of(mesh), mesh.comm
-
-    def labelled(label: str, value: int) -> Array:
-        """This rank's facets at which the label has this value."""
-        found = plex.getStratumIS(label, value).indices if plex.getStratumSize(label, value) else []
-        return np.intersect1d(found, np.arange(*plex.getHeightStratum(1))).astype(int)
-
-    known, small = labels(mesh, FACET_IDS), labels(mesh, _SMALL_GROUPS)
-    exterior = labelled(EXTERIOR_FACETS, 1)
-    holder = np.full(plex.getChart()[1], -1)  # For each facet, the last boundary that names it.
-    for k, boundary in enumerate(boundaries):
-        if boundary.ids is None:
-            holder[exterior] = k
-        for given in boundary.ids or ():
-            if given in small:
-                group = f"the id {given} names a physical group of {_SMALL[plex.getDimension()]}"
-                cause = f"{group}, and a condition holds only on the sides of cells"
-                if given not in known:
-                    raise InputError(cause, f"boundary[{k}].ids")
-                message = f"boundary[{k}].ids: {cause}: only the sides with this id get it"
-                warnings.warn(message, AccuracyWarning, stacklevel=2)
-            if given not in known:
-                listed = f"has {', '.join(map(str, known))}" if known else "has none"
-                cause = f"unknown boundary id {given}: the mesh {listed}"
-                raise InputError(cause, f"boundary[{k}].ids")
-            facets = labelled(FACET_IDS, given)
-            holder[facets] = k
-            if boundary.kind == "neumann" and comm.allreduce(len(np.setdiff1d(facets, exterior))):
-                cause = f"the id {given} lies inside the mesh, where a flux has no direction"
-                raise InputError(cause, f"boundary[{k}].ids")
-    if labels(mesh, _PERIODIC):
-        periodic = labelled(_PERIODIC, 1)
-        free = periodic[holder[periodic] < 0]
-        ids = [given for given in known if np.isin(labelled(FACET_IDS, given), free).any()]
-        report_periodic(
-            all_have_conditions=not comm.allreduce(len(free)),
-            free_ids=sorted(set(comm.allreduce(ids))),
-        )
-    first = max(known, default=0) + 1
-    for facet in np.flatnonzero(holder >= 0):
-        plex.setLabelValue(FACET_IDS, facet, first + holder[facet])
-    used = comm.allreduce(np.unique(holder).tolist())
-    marks = [first + k if k in used else None for k in range(len(boundaries))]
-    internals.declare_facet_ids(mesh, [*known, *filter(None, marks)])
-    return marks
+    for physical, cells in mesh.regions.items():
+        for cell in cells.tolist():
+            plex.setLabelValue(CELL_IDS, cell, physical)
+    links = periodic_links(mesh)
+    for value, side in enumerate(side for one, other, _ in links for side in (one, other)):
+        for nodes in side:
+            mark(PERIODIC, nodes, value, "that $Periodic refers to")
+    return [motion for *_, motion in links]

@@ -6,7 +6,9 @@ and 5.2. Their diffusivity a, or εa, is κ here.
 - `weak_form` is the entry point: `build_system` takes a `Problem` to its parameterized system,
   and `_weak_form` lists the PDE's terms.
 - `stabilisation` has the parameter δ of streamline diffusion and SUPG.
-- `outputs` has the quantities of interest F(ξ)u.
+- `expressions` puts formulas on the mesh, and `diffusivity` has what a matrix κ needs.
+- `boundaries` has the conditions on sides and at points.
+- `outputs` has the quantities of interest, with `flux` and `load_output`.
 
 A term is written as plain UFL. `slspg.forms.assembly` finds out how it depends on ξ.
 """

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from slspg.forms.assembly.outputs import OutputRows
 from slspg.forms.assembly.terms import AnyTerm, mapped, merged
 from slspg.solvers.arrays import Array
 from slspg.solvers.chaos.formula import Formula
@@ -17,12 +18,10 @@ from slspg.solvers.runtime.exchange import times
 from slspg.solvers.system import FieldTerm, ParameterizedSystem, SampledField, Snapshot, Term
 
 
-def with_load_output(
+def load_output(
     system: ParameterizedSystem, scale: Formula, mass: Callable[[], sparse.csr_array]
-) -> ParameterizedSystem:
-    """The system with that single output. `mass` gives M as a term of A. Its free part acts."""
-    snapshot = system.snapshot
-    assert snapshot is not None
+) -> OutputRows:
+    """`mass` gives M as a term of A. Its free part acts."""
 
     @cache
     def free_mass() -> MatrixStack:
@@ -31,14 +30,13 @@ def with_load_output(
     def as_row(load: Array) -> Array:
         return np.pad(free_mass().times(load[:, None]).T, ((0, 0), (0, system.n_prescribed)))
 
-    def snapshot_with_output(point: Array) -> Snapshot:
-        found = snapshot(point)
+    def stated(point: Array, found: Snapshot) -> tuple[Array, float]:
         load = found.load + _lifted(system, found.matrix, found.prescribed)
-        return replace(found, outputs=scale(point[None]) * as_row(load))
+        return scale(point[None]) * as_row(load), 0.0
 
     loads = merged([*system.load, *_lifted_terms(system)])
-    outputs = [replace(term, factor=scale * term.factor) for term in mapped(loads, as_row)]
-    return replace(system, outputs=outputs, snapshot=snapshot_with_output)
+    terms = [replace(term, factor=scale * term.factor) for term in mapped(loads, as_row)]
+    return OutputRows(1, terms, stated)
 
 
 def _lifted(system: ParameterizedSystem, matrix: sparse.csr_array, prescribed: Array) -> Array:

@@ -1,63 +1,104 @@
 """The outputs that a parameter file can ask for."""
 
-from collections.abc import Callable, Sequence
-from functools import partial
+from dataclasses import dataclass
+from functools import cache, partial
 from typing import Any
 
 import firedrake as fd
 import numpy as np
+import ufl
 from scipy import sparse
 
 from slspg.forms.assembly.discretisation import Discretisation
 from slspg.forms.assembly.numbering import Numbering
-from slspg.forms.assembly.snapshots import LinearForm
-from slspg.forms.firedrake_internals import locate
-from slspg.forms.mesh.geometry import basis_values
-from slspg.forms.pde.load_output import with_load_output
-from slspg.forms.problem import Qoi
+from slspg.forms.assembly.outputs import (
+    OutputRows,
+    extreme_output,
+    fixed_rows,
+    form_output,
+    nonlinear_output,
+    value_of,
+)
+from slspg.forms.assembly.points import point_rows
+from slspg.forms.mesh.sides import Selection
+from slspg.forms.pde.expressions import Expressions
+from slspg.forms.pde.flux import Fluxes
+from slspg.forms.pde.load_output import load_output
+from slspg.forms.problem import SOLUTION, Qoi
 from slspg.solvers.arrays import Array
-from slspg.solvers.chaos.formula import Formula
+from slspg.solvers.chaos.formula import spatial
 from slspg.solvers.errors import InputError
 from slspg.solvers.from_matrices import columns_of
 from slspg.solvers.linalg.scattered import random_columns
 from slspg.solvers.runtime.exchange import fetch
-from slspg.solvers.system import ParameterizedSystem, Term
-
-# How far outside a cell, in reference coordinates, a point still counts as inside.
-_ROUND_OFF = 1e-8
+from slspg.solvers.system import ParameterizedSystem
 
 
-def with_outputs(
-    build: Callable[..., ParameterizedSystem],
-    qoi: Qoi | None,
-    discretisation: Discretisation,
-    dx: Any,
-    expression: Callable[[Formula, str], Any],
-) -> ParameterizedSystem:
-    """The system with its F(ξ). `build` takes the outputs as `discretisation.system` does.
+@dataclass(frozen=True, eq=False)
+class FileOutputs:
+    """Called with an entry of `[[qoi]]` and the sides that it names, it gives that entry's rows."""
 
-    `expression` turns one of the problem's formulas, with its key, into UFL.
-    """
-    if qoi is None:
-        return build()
-    numbering = discretisation.numbering
-    u, v = fd.TrialFunction(numbering.function_space), fd.TestFunction(numbering.function_space)
-    if qoi.scale.is_spatial:
-        raise InputError("may depend on the variables, but not on x or a field", "qoi.scale")
-    if qoi.kind == "load-mass":
-        kernel = discretisation.assembly.kernel(u * v * dx)
-        return with_load_output(
-            build(), qoi.scale, lambda: discretisation.assembly.matrix(kernel.entries())
-        )
-    if qoi.kind == "integral":
-        weight = expression(qoi.scale, "qoi.scale") * expression(qoi.weight, "qoi.weight")
-        return build(functionals=[LinearForm([(weight * v * dx, "qoi.weight")])])
-    if qoi.kind == "random":
-        numbering.ordering()  # It compiles a kernel, which a run's time must leave out.
-        assemble = partial(_random, qoi.count, qoi.seed, numbering)
-        return build(outputs=[Term(qoi.scale, assemble, "qoi.scale")])
-    rows = _points(qoi.at, numbering) if qoi.kind == "points" else _given(qoi.matrix, numbering)
-    return build(outputs=[Term(qoi.scale, rows.copy, "qoi.scale")])
+    system: ParameterizedSystem
+    discretisation: Discretisation
+    expression: Expressions
+    fluxes: Fluxes | None
+    diffusivity: Any
+    dx: Any
+    ds: Any
+
+    def __call__(self, qoi: Qoi, sides: Selection | None) -> OutputRows:
+        discretisation, numbering = self.discretisation, self.discretisation.numbering
+        space, scale_key = numbering.function_space, f"{qoi.key}.scale"
+        if qoi.scale.is_spatial:
+            raise InputError("may depend on the variables, but not on x or a field", scale_key)
+        if qoi.kind == "load-mass":
+            assembly = discretisation.assembly
+            kernel = assembly.kernel(fd.TrialFunction(space) * fd.TestFunction(space) * self.dx)
+            return load_output(self.system, qoi.scale, lambda: assembly.matrix(kernel.entries()))
+        if qoi.kind == "random":
+            numbering.ordering()  # It compiles a kernel, which a run's time must leave out.
+            rows = cache(partial(_random, qoi.count, qoi.seed, numbering))
+            return fixed_rows(qoi.count, qoi.scale, rows, scale_key)
+        if qoi.kind in ("points", "matrix"):
+            if qoi.kind == "points":
+                matrix = numbering.output_columns(point_rows(numbering, qoi.at, f"{qoi.key}.at"))
+            else:
+                matrix = _given(qoi.matrix, numbering, f"{qoi.key}.file")
+            return fixed_rows(matrix.shape[0], qoi.scale, matrix.copy, scale_key)
+        if qoi.kind in ("max", "min"):
+            return extreme_output(discretisation, 1 if qoi.kind == "max" else -1, qoi.scale)
+        return self._of_forms(qoi, sides, fd.Function(space))
+
+    def _of_forms(self, qoi: Qoi, sides: Selection | None, u: Any) -> OutputRows:
+        discretisation, key = self.discretisation, f"{qoi.key}.weight"
+        scale = self.expression(qoi.scale, f"{qoi.key}.scale")
+        if qoi.kind == "flux":
+            assert sides is not None and self.fluxes is not None
+            key = f"{qoi.key}.ids"
+            forms = [form for form in self.fluxes.forms(sides, u, key) if not form.empty()]
+            scaled = [
+                i.reconstruct(integrand=scale * i.integrand()) for f in forms for i in f.integrals()
+            ]
+            return form_output(discretisation, [(ufl.Form(scaled), key)] if scaled else [], u)
+
+        if sides and (sides.places or sides.is_inside):
+            raise InputError("must name sides on the boundary of the mesh", f"{qoi.key}.ids")
+        measure = self.ds(tuple(sides.marks.values())) if sides else self.dx
+        weight = self.expression(qoi.weight, key)
+        if qoi.kind == "norm":
+            square = value_of(discretisation, weight * u * u * measure, u)
+
+            def norm(point: Array, free: Array, prescribed: Array) -> float:
+                return float(qoi.scale(point[None])[0] * np.sqrt(square(point, free, prescribed)))
+
+            return nonlinear_output(discretisation, norm)
+        if qoi.kind == "energy":
+            integrand = ufl.dot(self.diffusivity * ufl.grad(u), ufl.grad(u))
+        else:
+            integrand = self.expression(
+                qoi.integrand, f"{qoi.key}.integrand", {SOLUTION: spatial(u)}
+            )
+        return form_output(discretisation, [(scale * weight * integrand * measure, key)], u)
 
 
 def _random(count: int, seed: int, numbering: Numbering) -> Array:
@@ -66,28 +107,7 @@ def _random(count: int, seed: int, numbering: Numbering) -> Array:
     return np.pad(columns.T, ((0, 0), (0, numbering.n_prescribed)))
 
 
-def _given(matrix: Any, numbering: Numbering) -> sparse.csr_array:
-    own = sparse.csr_array(columns_of(matrix, numbering.ordering()[0], numbering.n_x, "qoi.file"))
+def _given(matrix: Any, numbering: Numbering, key: str) -> sparse.csr_array:
+    own = sparse.csr_array(columns_of(matrix, numbering.ordering()[0], numbering.n_x, key))
     own.resize(own.shape[0], own.shape[1] + numbering.n_prescribed)
     return own
-
-
-def _points(at: Sequence[Sequence[float]], numbering: Numbering) -> sparse.csr_array:
-    space = numbering.function_space
-    mesh, dimension = space.mesh(), space.mesh().geometric_dimension
-    if not len(at) or any(len(point) != dimension for point in at):
-        raise InputError(f"expected points with {dimension} coordinates each", "qoi.at")
-    cells, reference = locate(mesh, np.array(at, float), _ROUND_OFF)
-    dofs = space.dof_dset.lgmap.indices[space.cell_node_list]
-    inside = np.flatnonzero(cells >= 0).tolist()
-    found = {k: (dofs[cells[k]], basis_values(space, reference[k])) for k in inside}
-    # Several ranks may find a point. All use the last one's cell, and keep their own nodes of it.
-    found = {k: row for share in numbering.comm.allgather(found) for k, row in share.items()}
-    for k, point in enumerate(at):
-        if k not in found:
-            raise InputError(f"the point {list(point)} lies outside the mesh", "qoi.at")
-    columns, weights = (np.array([found[k][i] for k in range(len(at))]) for i in (0, 1))
-    columns -= numbering.first
-    own = (columns >= 0) & (columns < numbering.size)
-    entries = weights[own], (np.nonzero(own)[0], columns[own])
-    return numbering.output_columns(sparse.coo_array(entries, shape=(len(at), numbering.size)))

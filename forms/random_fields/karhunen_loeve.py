@@ -4,6 +4,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import firedrake as fd
 import numpy as np
@@ -19,6 +20,8 @@ from slspg.solvers.chaos.laws import Variables
 from slspg.solvers.errors import InputError
 
 COVARIANCES = ("separable-exponential", "exponential", "gaussian", "matern")
+# The constants of each field that `random_field` has made, while they are in use.
+_FIELD_OF: WeakKeyDictionary[Any, object] = WeakKeyDictionary()
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,7 +81,22 @@ def random_field(
     field = RandomField("", range(len(constants)), name, correlation_length, std, smoothness)
     modes, symbols = karhunen_loeve(mesh, field), Symbols(Variables([], []))
     terms = [symbols.expression(f) * c for f, c in zip(modes.formulas, constants, strict=True)]
+    _FIELD_OF.update(dict.fromkeys(filter(_is_constant, constants), object()))
     return sum(terms), modes.variance_share
+
+
+def _is_constant(given: Any) -> bool:
+    return isinstance(given, fd.Constant | fd.Function)
+
+
+def fields_among(constants: Sequence[Any]) -> dict[str, Sequence[int]]:
+    """The positions of each field's constants, under the name "field", or "field 1" and so on."""
+    found: dict[object, list[int]] = {}
+    for m, constant in enumerate(constants):
+        if constant in _FIELD_OF:
+            found.setdefault(_FIELD_OF[constant], []).append(m)
+    names = [f"field {k + 1}" for k in range(len(found))] if len(found) != 1 else ["field"]
+    return dict(zip(names, found.values(), strict=True))
 
 
 def _validate(field: RandomField) -> None:

@@ -39,13 +39,13 @@ def whole_run(case: str, overrides: dict[str, Any], **options: Any) -> dict[str,
     from slspg.forms.pde import weak_form
     from slspg.job import planned_memory, read_problem
 
-    comm, make_mesh = MPI.COMM_WORLD, weak_form.make_mesh
+    comm, make_domain = MPI.COMM_WORLD, weak_form.make_domain
     traced = options.pop("traced", False)
     for name, value in options.items():
         PETSc.Options()[name] = value
 
     def mesh_then_trace(*arguments: Any) -> Any:
-        mesh = make_mesh(*arguments)
+        mesh = make_domain(*arguments)
         tracemalloc.start()
         return mesh
 
@@ -53,9 +53,9 @@ def whole_run(case: str, overrides: dict[str, Any], **options: Any) -> dict[str,
     cells = overrides.get("mesh", {}).get("cells") or overrides["mesh.cells"]
     small = {"mesh.cells": [10] * len(cells)}
     slspg.run(case, overrides | small, f"{folder}/compiled")
-    weak_form.make_mesh = mesh_then_trace if traced else make_mesh
+    weak_form.make_domain = mesh_then_trace if traced else make_domain
     slspg.run(case, overrides, f"{folder}/measured")
-    weak_form.make_mesh = make_mesh
+    weak_form.make_domain = make_domain
     found = {
         "allocated": max(comm.allgather(tracemalloc.get_traced_memory()[1])),
         "resident": comm.allreduce(1024 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss),

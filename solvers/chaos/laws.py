@@ -5,8 +5,8 @@ from __future__ import annotations
 import difflib
 import math
 import warnings
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
@@ -306,12 +306,14 @@ class Variables:
 
     Their joint density is the ρ(ξ) of Lee, Carlberg and Elman, section 2.1. An array of n points
     has the shape (n, n_ξ). `laws` are those of the coordinates. For the members of a `copula` they
-    are standard normal, and only `marginals` has the laws that the user gave.
+    are standard normal, and only `marginals` has the laws that the user gave. `aliases` has the
+    position of each constant that stands for a variable in a user's forms.
     """
 
     names: Sequence[str]
     laws: Sequence[Law]
     copula: Copula | None = None
+    aliases: Mapping[Any, int] = field(default_factory=dict)
 
     def __len__(self) -> int:
         return len(self.laws)
@@ -329,7 +331,37 @@ class Variables:
         laws = [
             law("normal") if m in copula.members else own for m, own in enumerate(self.marginals)
         ]
-        return Variables(self.names, laws, copula if copula.members else None)
+        return Variables(self.names, laws, copula if copula.members else None, self.aliases)
+
+    def position(self, key: Any) -> int:
+        """That of a variable, by its name or by its constant."""
+        if isinstance(key, Hashable) and key in self.aliases:
+            return self.aliases[key]
+        name = getattr(key, "name", key)
+        if (name := name() if callable(name) else name) not in self.names:
+            raise InputError(f"{name!r} is none of the variables ({', '.join(self.names)})")
+        return self.names.index(name)
+
+    def groups(self, given: Mapping[str, Any]) -> dict[str, Sequence[int]]:
+        """The positions of each group's variables. "xi" stands for xi[0], xi[1] and so on."""
+        if not isinstance(given, Mapping):
+            raise InputError("expected a dict, as {'soil': ['k1', 'k2']}", "groups")
+
+        def positions(key: Any) -> list[int]:
+            is_name = isinstance(key, str)
+            copies = [
+                m for m, name in enumerate(self.names) if is_name and name.startswith(f"{key}[")
+            ]
+            return copies or [self.position(key)]
+
+        listed = {
+            name: keys if isinstance(keys, list | tuple) else [keys] for name, keys in given.items()
+        }
+        found = {name: [m for key in keys for m in positions(key)] for name, keys in listed.items()}
+        members = [m for group in found.values() for m in group]
+        if len(set(members)) < len(members) or not all(found.values()):
+            raise InputError("each group needs variables, and no two may share one", "groups")
+        return dict(found)
 
     def physical(self, points: Array) -> Array:
         """The variables' own values at the points."""
@@ -387,3 +419,16 @@ class Variables:
 
         unit = qmc.Sobol(len(self), seed=seed, bits=52).random(count)
         return np.stack([law.quantile(unit[:, m]) for m, law in enumerate(self.laws)], -1)
+
+
+def carried_degrees(variables: Variables, degrees: Array) -> Array:
+    """The degrees, lowered to what each law's moments allow."""
+    limits = degrees.copy()
+    for m, own in enumerate(variables.laws):
+        while limits[m]:
+            try:
+                own.recurrence(int(limits[m]))
+                break
+            except InputError:
+                limits[m] -= 1
+    return limits

@@ -16,6 +16,9 @@ from slspg.solvers.runtime import parallel
 EPSILON = float(np.finfo(float).eps)
 _NUMBERS_IN_CACHE = 50_000
 
+# With a smaller share of its norm outside the earlier vectors, a vector is round-off of theirs.
+_INDEPENDENT = 1e-12
+
 
 def row_squares(block: Array) -> Array:
     return np.asarray(np.einsum("ik,ik->i", block, block))
@@ -63,3 +66,16 @@ def shares(errors: Array, wholes: Array | float) -> Array:
     """errors / wholes, where no error is no share even of nothing."""
     with np.errstate(all="ignore"):
         return np.where(errors == 0, 0.0, errors / wholes)
+
+
+def orthonormal(comm: MPI.Intracomm, vectors: Array) -> Array:
+    """A basis for the columns by Gram–Schmidt, in their order, without the dependent ones."""
+    basis = vectors[:, :0]
+    for vector in vectors.T:
+        whole = parallel.total(comm, vector @ vector)
+        for _ in range(2):
+            vector = vector - basis @ parallel.total(comm, vector @ basis)
+        left = parallel.total(comm, vector @ vector)
+        if left > _INDEPENDENT**2 * whole:
+            basis = np.column_stack([basis, vector / np.sqrt(left)])
+    return basis

@@ -36,6 +36,13 @@ class Scattered:
     def T(self) -> Scattered:
         return Scattered(self.comm, self.entries.T)
 
+    def lowered(self, first: int, height: int) -> Scattered:
+        """The matrix of this height that has these rows from the row `first` on."""
+        where = first + self.entries.row, self.entries.col
+        return Scattered(
+            self.comm, sparse.coo_array((self.entries.data, where), (height, self.shape[1]))
+        )
+
     def rows(self, wanted: Array) -> sparse.csr_array:
         """Those that this rank wants. Each row is wanted by just one rank. Collective."""
         comm, entries = self.comm, self.entries

@@ -87,7 +87,7 @@ class SpectralProblem:
 
         They are then fitted at points, in the basis of the run.
         """
-        terms = (*self.system.prescribed, *self.system.outputs)
+        terms = (*self.system.prescribed, *self.system.outputs, *self.system.offsets)
         has_fields = any(isinstance(term, FieldTerm) for term in terms)
         return has_fields and self.route.reference.name != "quadrature"
 
@@ -97,7 +97,7 @@ class SpectralProblem:
         return (separator.frozen() if self.fits_outputs else separator.separated()).outputs()[:2]
 
     def output_offsets(self) -> list[tuple[Formula, Array]]:
-        """What the prescribed values add to the outputs: factors, each with n_o numbers."""
+        """What the outputs hold besides the free nodes: factors, each with n_o numbers."""
         return self.separator.separated().outputs()[2]
 
     def solver(self, equations: Equations, rtol: float | None = None) -> CoupledSolver:

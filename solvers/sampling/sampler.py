@@ -71,7 +71,8 @@ class Sampler:
         return self._vectors(self._system.prescribed, points, self._system.n_prescribed)
 
     def outputs(self, points: Array, free: Array, prescribed: Array | None = None) -> Array:
-        """F(ξ_k) times column k, on every rank. By default the prescribed values do not count."""
+        """F(ξ_k) times column k, on every rank. Offsets count only if `prescribed` values do."""
+        is_whole = prescribed is not None
         self.workspace.checkpoint.poll()
         if prescribed is None:
             prescribed = np.zeros((self._system.n_prescribed, len(points)))
@@ -83,6 +84,8 @@ class Sampler:
                 pairs = zip(term.field(points), values.T, strict=True)
                 product = np.column_stack([term.assemble(c) @ column for c, column in pairs])
             products.append(product * term.factor(points))
+        if is_whole:
+            products.append(self._vectors(self._system.offsets, points, len(products[0])))
         return parallel.total(self.workspace.comm, sum(products))
 
     @logged("Sample")

@@ -79,7 +79,7 @@ def windows(system: ParameterizedSystem, degrees: Sequence[int] | Array) -> list
     """Where each variable matters to any of the methods or their errors."""
     matrix = representatives(system.matrix, system)
     load, prescribed = (representatives(t, system) for t in (system.load, system.prescribed))
-    outputs = representatives(system.outputs, system)
+    outputs = representatives([*system.outputs, *system.offsets], system)
 
     def growth(points: Array) -> Array:
         """Scalars that grow as A, b, u and Fu do, and their squares."""

@@ -168,14 +168,17 @@ class Separated:
 
     @shared("assemble")
     def outputs(self) -> tuple[list[Formula], list[Any], list[tuple[Formula, Array]]]:
-        """The φ_k, the F_k on this rank's free nodes, and the prescribed values' shares.
+        """The φ_k, the F_k on this rank's free nodes, and the other shares of the outputs.
 
         Each share is a factor with a vector of n_o numbers.
         """
         outputs, n_local = self.system.outputs, self.system.n_local
         parts, prescribed = self.parts(outputs), self.prescribed()
         values = [sparse.csc_array(p.value) if sparse.issparse(p.value) else p.value for p in parts]
-        offsets = []
+        offsets = [
+            (part.factor, parallel.total(self.workspace.comm, part.value))
+            for part in self.parts(self.system.offsets)
+        ]
         for part, value in zip(parts, values, strict=True):
             shares = parallel.total(self.workspace.comm, value[:, n_local:] @ prescribed.columns)
             pairs = zip(prescribed.factors, shares.T, strict=True)

@@ -63,7 +63,9 @@ def require_moments(workspace: Workspace, settings: Settings, basis: Basis, mome
         law.recurrence(max(int(degree), 1))
     for term in (*system.matrix, *system.load, *system.prescribed):
         _require_integrable(basis, representatives([term], system), moment, term.key)
-    _require_integrable(basis, representatives(system.outputs, system), 2, "qoi")
+    _require_integrable(
+        basis, representatives([*system.outputs, *system.offsets], system), 2, "qoi"
+    )
     if settings.weighting is not None:
         scale = scale_formula(workspace, settings.weighting)
         _require_integrable(basis, [scale], 2, "weighting.scale")

@@ -25,6 +25,7 @@ from slspg.solvers.settings import CHECK_POINTS, Choice, Settings
 from slspg.solvers.study import checks
 from slspg.solvers.study.adaptivity import Adaptation, Verdict
 from slspg.solvers.study.error_measures import errors_of, figures_of
+from slspg.solvers.study.functionals import completed, with_functionals
 from slspg.solvers.study.kept_solves import SOLUTION, last_kept
 from slspg.solvers.study.low_rank import LowRank, RankTooHighError, truncation_at_a_degree
 from slspg.solvers.study.memory_estimate import Size, expected_bytes
@@ -99,6 +100,10 @@ class Study:
         for name in names:
             if METHODS[name].needs_outputs and not self.system.outputs:
                 raise InputError(f"the method '{name}' needs outputs, so add this table", "qoi")
+            is_partial = METHODS[name].needs_outputs and self.settings.minimiser != "nearest"
+            if is_partial and self.system.functionals:
+                cause = "a nonlinear output needs the whole solution, which only 'nearest' gives"
+                raise InputError(cause, "solve.minimiser")
         moment = max(METHODS[name].highest_moment for name in names)
         checks.require_moments(self._workspace, self.settings, basis, moment)
         self._workspace.guards[:] = [
@@ -253,7 +258,9 @@ class Study:
         solution = unknowns.minimise(basis, guess, monitor)
 
         def compare() -> Comparison | None:
-            return self._spot.compare(unknowns.expansion(basis, solution.coefficients))
+            expansion = completed(self.system, unknowns.expansion(basis, solution.coefficients))
+            seen = self._spot.compare(expansion)
+            return seen and seen.without(self.system.functionals)
 
         judge = partial(
             adaptation.judge,
@@ -282,6 +289,7 @@ class Study:
 
         expansion = unknowns.expansion(basis, solution.coefficients)
         errors, standard_errors = errors_of(unknowns, solution.coefficients, expansion)
+        expansion = completed(self.system, expansion)
         figures = figures_of(unknowns, solution.coefficients, expansion)
         if solution.quadrature_error > 1e-10:
             figures["quadrature_error"] = float(solution.quadrature_error)
@@ -298,6 +306,7 @@ class Study:
         if verdict is None or verdict.larger is None:
             unknowns.release()
 
+        expansion = self._with_functionals(expansion)
         seen = self._spot.compare(expansion) if self.settings.check else None
         constant_outputs = seen.constant[seen.n_fields :] if seen else False
         expansion = with_variation(problem, expansion, constant_outputs)
@@ -311,6 +320,13 @@ class Study:
             check=seen.summary() if seen else None,
             _figures=figures,
             **(verdict.estimates if verdict else {}),
+        )
+
+    def _with_functionals(self, expansion: Expansion) -> Expansion:
+        is_needed = self.settings.check and self.system.functionals
+        seen = self._spot.compare(expansion) if is_needed else None
+        return with_functionals(
+            self._workspace, expansion, seen.summary()["solution"] if seen else 0.0
         )
 
     def _warn_if_wrong(

@@ -6,8 +6,9 @@ from slspg.solvers.arrays import Array
 from slspg.solvers.chaos.basis import Basis
 from slspg.solvers.chaos.formula import ONE, Formula
 from slspg.solvers.chaos.projection import chaos_formula
-from slspg.solvers.expansion import Expansion, Outputs
+from slspg.solvers.expansion import Expansion
 from slspg.solvers.methods.problem import SpectralProblem
+from slspg.solvers.outputs import Outputs
 from slspg.solvers.runtime import parallel
 from slspg.solvers.sampling.sampler import Sampler
 from slspg.solvers.workspace import Workspace

@@ -5,9 +5,9 @@ import numpy as np
 from slspg.solvers.arrays import Array
 from slspg.solvers.chaos.basis import MOST_DEGREE, Basis, Margin, index_keys
 from slspg.solvers.chaos.formula import ONE
+from slspg.solvers.chaos.laws import carried_degrees
 from slspg.solvers.chaos.projection import chaos_support
 from slspg.solvers.chaos.structure import polynomial_degree
-from slspg.solvers.errors import InputError
 from slspg.solvers.separation.chaos_series import has_closed_form
 from slspg.solvers.system import FieldTerm
 from slspg.solvers.workspace import Workspace
@@ -55,20 +55,8 @@ class Explorer:
         near = np.concatenate(found)
         keys, distinct = np.unique(index_keys(near), return_index=True)
         near = near[distinct[~np.isin(keys, basis.keys)]]
-        limits = self._limits(near.max(axis=0, initial=0))
+        limits = carried_degrees(self._variables, near.max(axis=0, initial=0))
         return Basis(self._variables, near[(near <= limits).all(axis=1)])
-
-    def _limits(self, degrees: Array) -> Array:
-        """The degrees, lowered to what each law's moments allow."""
-        limits = degrees.copy()
-        for m, law in enumerate(self._variables.laws):
-            while limits[m]:
-                try:
-                    law.recurrence(int(limits[m]))
-                    break
-                except InputError:
-                    limits[m] -= 1
-        return limits
 
     def _predicted(self, basis: Basis, candidates: Basis, importance: Array) -> Array:
         """A step along a variable scales a mode by that variable's share of the importance."""

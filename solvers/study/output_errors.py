@@ -23,10 +23,10 @@ from slspg.solvers.algebra.base import CoupledSolver, Monitor
 from slspg.solvers.arrays import Array
 from slspg.solvers.chaos.basis import Basis, Margin
 from slspg.solvers.errors import AccuracyWarning, ConvergenceError
-from slspg.solvers.expansion import Outputs
 from slspg.solvers.linalg.dense import dense
 from slspg.solvers.methods.base import Method, Solution
 from slspg.solvers.methods.problem import SpectralProblem
+from slspg.solvers.outputs import Outputs
 from slspg.solvers.study.expansions import expansion_of, storable
 from slspg.solvers.study.kept_solves import kept_solve
 from slspg.solvers.study.variation import noise_of, output_squares

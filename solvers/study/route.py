@@ -94,7 +94,9 @@ def _obstacle_to_low_rank(
         choice = _expectations(workspace, settings, method, weighting)
         if choice.name not in ("products", "quadrature"):
             return f"its expectations are '{choice.name}', since {choice.reason}"
-    if len(workspace.variables) > FEW_VARIABLES and _fields([*system.prescribed, *system.outputs]):
+    if len(workspace.variables) > FEW_VARIABLES and _fields(
+        [*system.prescribed, *system.outputs, *system.offsets]
+    ):
         return "an output or a prescribed value entangles x with many variables"
     return None
 

@@ -4,9 +4,10 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from slspg.solvers.expansion import Expansion
+from slspg.solvers.outputs import Outputs
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class Run:
     """`errors` holds the relative squared errors that were measured, by their names `eta_*`.
 
@@ -29,10 +30,20 @@ class Run:
     check: dict[str, Any] | None = None
     _figures: dict[str, Any] = field(default_factory=dict, repr=False)
 
+    @property
+    def outputs(self) -> Outputs | None:
+        return self.expansion.outputs
+
+    def __repr__(self) -> str:
+        basis, check = self.expansion.basis, self.check or {}
+        head = f"{self.method}, {len(basis)} modes of degree up to {basis.degree}"
+        if check:
+            head += f": off by {check['solution']:.0e} of the std at {check['points']} plain solves"
+        return "\n  ".join([head, *(self.outputs.lines(check.get("qoi")) if self.outputs else ())])
+
     def summary(self) -> dict[str, Any]:
         """The run's entry in `summary.json`."""
         basis, outputs = self.expansion.basis, self.expansion.outputs
-        names = ("mean", "std", "sobol_first", "sobol_total")
         entry = {
             "method": self.method,
             "degree": basis.degree,
@@ -48,6 +59,21 @@ class Run:
             "qoi_estimate": self.qoi_estimate,
             "check": self.check,
             **self._figures,
-            "qoi": outputs and {name: getattr(outputs, name).tolist() for name in names},
+            "qoi": outputs and _statistics(outputs),
         }
         return {key: value for key, value in entry.items() if value is not None}
+
+
+def _statistics(outputs: Outputs) -> dict[str, Any]:
+    found: dict[str, Any] = {
+        name: getattr(outputs, name).tolist()
+        for name in ("mean", "std", "sobol_first", "sobol_total")
+    }
+    if outputs.labels.names:
+        found["names"] = outputs.names
+    if outputs.labels.groups:
+        grouped = outputs.sobol_grouped()
+        found["grouped"] = {"inputs": grouped["inputs"]} | {
+            f"sobol_{kind}": grouped[kind].tolist() for kind in ("first", "total")
+        }
+    return found

@@ -96,6 +96,8 @@ def stability_constants(
     either argument the variables are at their medians. Over a range, the extremes are searched
     for one variable at a time, so one that only a joint move reaches can be missed. Collective.
     """
+    if not isinstance(system, ParameterizedSystem):
+        raise InputError("expected a system, as slspg.from_forms makes one", "system")
     variables = system.variables
     if at is not None and over is not None:
         raise InputError("give either `at` or `over`, not both", "over")

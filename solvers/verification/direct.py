@@ -1,5 +1,6 @@
 """The deterministic problem at one point, assembled as the user stated it, and solved."""
 
+import warnings
 from dataclasses import asdict, dataclass, replace
 from typing import Any
 
@@ -8,8 +9,8 @@ from scipy import sparse
 
 from slspg.solvers.arrays import Array
 from slspg.solvers.checkpoint import ROWS, Piece, digest
-from slspg.solvers.errors import ConvergenceError
-from slspg.solvers.linalg.norms import round_off
+from slspg.solvers.errors import AccuracyWarning, ConvergenceError
+from slspg.solvers.linalg.norms import EPSILON, round_off
 from slspg.solvers.runtime import parallel
 from slspg.solvers.runtime.exchange import times
 from slspg.solvers.spatial.regularity import MOST_ERROR, Inertia, trial_errors
@@ -98,12 +99,25 @@ def _solve(workspace: Workspace, point: Array) -> Piece:
             noise = round_off(stack.pattern, stack.values, solver.solve, solution)
     finally:
         solver.destroy()
-    functionals = snapshot.outputs
-    values = np.append(solution, snapshot.prescribed)
-    errors = np.append(noise, np.spacing(np.abs(snapshot.prescribed)))
-    products = functionals @ values, abs(functionals) @ errors, abs(functionals) @ np.abs(values)
-    found = {
-        ROWS: np.hstack([solution, noise]),
-        "outputs": parallel.total(comm, np.array(products)),
-    }
+    matrix, prescribed = snapshot.outputs, snapshot.prescribed[:, None]
+    values = np.append(solution, prescribed)
+    errors = np.append(noise, np.spacing(np.abs(prescribed)))
+    products = (
+        matrix @ values + snapshot.offsets,
+        abs(matrix) @ errors + EPSILON * np.abs(snapshot.offsets),
+        abs(matrix) @ np.abs(values) + np.abs(snapshot.offsets),
+    )
+    outputs = parallel.total(comm, np.array(products))
+    if system.doubt and (doubt := system.doubt(point, solution[:, 0], snapshot.prescribed)):
+        warnings.warn(doubt, AccuracyWarning, stacklevel=2)
+    if system.complete:
+        solution, prescribed = system.complete(solution, prescribed)
+    if system.functionals:
+        exact, moved = (
+            system.functional_values(point, free[:, 0], prescribed[:, 0])
+            for free in (solution, solution + noise)
+        )
+        sizes = np.abs(exact)
+        outputs[:, list(system.functionals)] = exact, abs(moved - exact) + _RTOL * sizes, sizes
+    found = {ROWS: np.hstack([solution, noise]), "outputs": outputs}
     return found | (asdict(solver.inertia) if solver.inertia else {})

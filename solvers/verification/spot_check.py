@@ -1,9 +1,9 @@
 """Compares expansions with direct solves, relative to the spread, and warns of what it finds."""
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -39,6 +39,11 @@ class Comparison:
     errors: Array
     spreads: Array
     constant: Array
+
+    def without(self, rows: Collection[int]) -> "Comparison":
+        """The same with these outputs passed over."""
+        passed = np.isin(np.arange(len(self.errors)) - self.n_fields, list(rows))
+        return replace(self, errors=self.errors * ~passed, constant=self.constant | passed)
 
     def summary(self) -> dict[str, Any]:
         fields, outputs = np.split(self.errors, [self.n_fields])
@@ -161,7 +166,7 @@ class SpotCheck:
         errors = np.where(counted, found.errors, 0.0)
         if errors.max() > most:
             _warn(
-                f"the spot check finds that {_name(found, errors)} is off by "
+                f"the spot check finds that {_name(expansion, found, errors)} is off by "
                 f"{errors.max():.2g} of its spread at {found.points} points. {advice}"
             )
             return
@@ -169,8 +174,9 @@ class SpotCheck:
             far, noise = self._errors(expansion, [solve])
             errors = shares(far, found.spreads + _NOISE_MARGIN * noise) * np.sqrt(probability)
             if (errors := np.where(counted, errors, 0.0)).max() > max(most, _MOST_IN_TAIL):
+                name = _name(expansion, found, errors)
                 _warn(
-                    f"much of the variance of {_name(found, errors)} lies in a far tail that the "
+                    f"much of the variance of {name} lies in a far tail that the "
                     f"basis misses, as at {self._where(solve.point)}. It may be infinite: bound "
                     "the laws, or raise the degree and see whether the std settles"
                 )
@@ -181,6 +187,8 @@ def _columns(solves: Sequence[DirectSolve], name: str) -> Array:
     return np.column_stack([getattr(solve, name) for solve in solves])
 
 
-def _name(found: Comparison, errors: Array) -> str:
-    worst = int(errors.argmax()) - found.n_fields
-    return "the solution" if worst < 0 else f"output {worst}"
+def _name(expansion: Expansion, found: Comparison, errors: Array) -> str:
+    if (worst := int(errors.argmax()) - found.n_fields) < 0:
+        return "the solution"
+    names = expansion.outputs.labels.names if expansion.outputs else ()
+    return f"the output '{names[worst]}'" if names else f"output {worst}"

@@ -39,7 +39,7 @@ def set_aside(capfd, monkeypatch):
 def test_solves_and_saves_drop_no_vector_or_matrix(
     operator, springs, shared_tmp_path, monkeypatch, set_aside
 ):
-    monkeypatch.setattr(sweep, "_write_report", lambda folder: None)
+    monkeypatch.setattr(sweep, "write_report", lambda folder: None)
     settings = {"basis.degree": 3, "solve.operator": operator}
     case, folder = WORLD.bcast(springs.case), shared_tmp_path / "out"
     sweep.run_sweep(case, settings, folder, False, False, WORLD, Progress(), save_interval=0.0)

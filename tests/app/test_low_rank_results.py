@@ -66,7 +66,7 @@ class Crash(BaseException):
 @pytest.mark.parametrize("basis", [{"basis.degree": 12}, {"basis.qoi_tolerance": 1e-7}])
 def test_a_solve_goes_on_from_its_factored_iterate(springs, tmp_path, monkeypatch, basis):
     settings, polls = LOW | basis | {"solve.methods": ["galerkin"]}, iter(range(100))
-    monkeypatch.setattr(sweep, "_write_report", lambda folder: None)
+    monkeypatch.setattr(sweep, "write_report", lambda folder: None)
 
     def crashing(self, name, make):
         if make and next(polls) == 4:

@@ -46,7 +46,7 @@ def test_paths_are_relative_to_the_file_however_they_are_spelled(springs):
     target.parent.mkdir()
     target.touch()
     written = unicodedata.normalize("NFD", "mes données\\é.mtx")
-    assert read_parameters(springs.case, {"qoi.file": written}).qoi.file == str(target)
+    assert read_parameters(springs.case, {"qoi.file": written}).qoi[0].file == str(target)
 
 
 def test_set():

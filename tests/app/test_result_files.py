@@ -108,8 +108,8 @@ def test_what_cannot_be_loaded_is_explained(tmp_path):
         slspg.load(FORMAT_1, degree=2)
     path = Path(shutil.copy(FORMAT_1 / "result.h5", tmp_path))
     with h5py.File(path, "r+") as file:
-        file.attrs["format"] = 5
-    with pytest.raises(slspg.InputError, match="format 5, which needs a later version"):
+        file.attrs["format"] = 99
+    with pytest.raises(slspg.InputError, match="format 99, which needs a later version"):
         slspg.load(tmp_path)
     path.write_bytes(path.read_bytes()[:3000])
     with pytest.raises(slspg.InputError, match=r"cannot read .*result\.h5"):

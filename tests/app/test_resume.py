@@ -30,7 +30,7 @@ class Crash(BaseException):
 @pytest.fixture(autouse=True)
 def no_report(monkeypatch):
     """Drawing the report would take most of the time of these many runs."""
-    monkeypatch.setattr(sweep, "_write_report", lambda folder: None)
+    monkeypatch.setattr(sweep, "write_report", lambda folder: None)
 
 
 def assert_same_runs(folder, reference):

@@ -3,6 +3,7 @@
 import base64
 import io
 import json
+import re
 from html.parser import HTMLParser
 
 import numpy as np
@@ -117,8 +118,11 @@ def test_the_report_of_a_pde(size, source, basis, tmp_path):
     folder = slspg.run(tmp_path / "case.toml", output=tmp_path / "out")
     page = Page(folder / "index.html")
     last = json.loads((folder / "summary.json").read_text())["runs"][-1]
-    assert len(page.pictures) == 3 and all(picture.std() > 0 for picture in page.pictures)
-    assert f"{last['qoi']['mean'][0]:.6g}" in page.text
+    assert len(page.pictures) == 2 and all(picture.std() > 0 for picture in page.pictures)
+    if source:
+        printed = re.search(r"q\[0\]\s+mean ([\d.]+), std", page.text)[1]
+        assert float(printed) == round(last["qoi"]["mean"][0], len(printed) - 2) > 0
+        assert "svg" in page.tags and page.text.index("90% from") < page.text.index("Convergence")
     assert "galerkin.vtu" in page.links and all((folder / link).exists() for link in page.links)
 
 

@@ -77,7 +77,7 @@ def chain(folder, n_variables, strength):
 
 @pytest.fixture(autouse=True)
 def no_report(monkeypatch):
-    monkeypatch.setattr(sweep, "_write_report", lambda folder: None)
+    monkeypatch.setattr(sweep, "write_report", lambda folder: None)
 
 
 @pytest.fixture

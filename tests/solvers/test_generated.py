@@ -103,7 +103,10 @@ BOUNDARY_VALUES = {
 
 @dataclass(frozen=True)
 class Problem:
-    """−(κu′)′ + wu′ = f, with u(0) = g, and u(1) = g or κu′(1) = `flux`."""
+    """−(κu′)′ + wu′ = f, with u(0) = g, and u(1) = g or κu′(1) = `flux` − `robin`·u(1).
+
+    f has a point source at 0.6.
+    """
 
     variables: list
     diffusivity: str
@@ -111,15 +114,22 @@ class Problem:
     source: str
     boundary_value: str
     flux: str | None
+    robin: str | None
+    point_source: str
     output_scale: str
 
     def system(self):
         ends = [{"ids": [1] if self.flux else [1, 2], "dirichlet": self.boundary_value}]
+        if self.flux and self.robin:
+            ambient = f"({self.flux}) / ({self.robin})"
+            ends.append({"ids": [2], "robin": self.robin, "ambient": ambient})
+        elif self.flux:
+            ends.append({"ids": [2], "neumann": self.flux})
         parameters = {
             "variables": {f"v{m}": variable.table for m, variable in enumerate(self.variables)},
             "mesh": {"cells": [CELLS]},
             "pde": {"diffusivity": self.diffusivity, "source": self.source, "wind": [self.wind]},
-            "boundary": ends + ([{"ids": [2], "neumann": self.flux}] if self.flux else []),
+            "boundary": [*ends, {"at": [[0.6]], "source": self.point_source}],
             "qoi": {"kind": "points", "at": [[0.4], [0.8]], "scale": self.output_scale},
             "basis": {"degree": 1},
         }
@@ -147,6 +157,8 @@ class Problem:
                     a[:, own, own] += at(expression, x)[:, None, None] * local
                 b[:, own] += at(self.source, x)[:, None] * values / (2 * CELLS)
         b[:, -1] += at(self.flux or "0")
+        b[:, 3] += at(self.point_source)
+        a[:, -1, -1] += at(self.robin or "0")
         fixed, free = ([0], slice(1, None)) if self.flux else ([0, -1], slice(1, -1))
         b -= a[:, :, fixed].sum(axis=2) * at(self.boundary_value)[:, None]
         is_log = [variable.is_log for variable in self.variables]
@@ -178,6 +190,8 @@ def problems(draw):
         source=one_of(SOURCES | (FEW_SOURCES if count <= 2 else {})),
         boundary_value=one_of(BOUNDARY_VALUES),
         flux=draw(st.sampled_from([None, "0", "1", z[0]])),
+        robin=draw(st.sampled_from([None, "3", f"exp(0.1 * {z[-1]})"])),
+        point_source=draw(st.sampled_from(["0", "0", z[0]])),
         output_scale=draw(st.sampled_from(["1", f"1 + 0.1 * {z[0]}"])),
     )
 

@@ -6,8 +6,8 @@ import pytest
 from at_a_point import Sample
 from firedrake import Constant, DirichletBC, as_vector, avg, div, dot, dS, ds, dx, grad, inner, jump
 
+from slspg import from_forms
 from slspg.forms.assembly.numbering import owned_values
-from slspg.forms.from_forms import system_from_forms
 from slspg.solvers.chaos.laws import law
 from slspg.solvers.errors import InputError
 from slspg.solvers.system import FieldTerm, SampledField, Term
@@ -94,7 +94,7 @@ def check(problem):
     space = a.arguments()[0].function_space()
     functional = t * fd.TestFunction(space)[(0,) * len(space.value_shape)] * dx
     laws = {s: law("lognormal", sigma=0.1), t: law("uniform", lower=0.1, upper=0.5)}
-    system = system_from_forms(a, load, bcs, laws, [functional])
+    system = from_forms(a, load, bcs, laws=laws, outputs=[functional])
     system.warm_up()
     sample = Sample(system, *VALUES)
     found, output = sample.function(), sample.outputs()
@@ -145,7 +145,7 @@ def test_other_data_is_read_at_once():
     u, v, _, _ = arguments(space)
     s, fixed, data = Constant(1), Constant([2, 0]), fd.Function(space).assign(3)
     a = s * (u + dot(fixed, grad(u))) * v * dx
-    system = system_from_forms(a, data * v * dx, None, {s: law("uniform")})
+    system = from_forms(a, data * v * dx, None, laws={s: law("uniform")})
     fixed.assign([np.nan, 0])
     data.assign(0)
     assert Sample(system, 0.5).solution() == pytest.approx(6)
@@ -162,7 +162,7 @@ def test_bad_forms_are_refused():
         ({"a": s * u * fd.TestFunction(fd.FunctionSpace(space.mesh(), "DG", 0)) * dx}, "one space"),
         ({"L": u * v * dx}, "L: expected a linear form"),
         ({"L": s * v * ds(9)}, "L: .*9"),
-        ({"outputs": [s * dx(domain=space.mesh())]}, r"outputs\[0\]: expected a linear form"),
+        ({"outputs": [s * dx(domain=space.mesh())]}, r"outputs\[0\]: does not hold the solution"),
         ({"bcs": [DirichletBC(other, 0, 1)]}, "not on the space"),
         ({"bcs": [DirichletBC(space, 0, 9)]}, r"bcs\[0\]: .*9"),
         ({"laws": {}}, "a law for each"),
@@ -171,4 +171,4 @@ def test_bad_forms_are_refused():
         ({"laws": {s: normal, Constant(1, name="idle"): normal}}, "'idle' has a law, but no form"),
     ]:
         with pytest.raises(InputError, match=message):
-            system_from_forms(**good | change)
+            from_forms(**good | change)

@@ -9,7 +9,7 @@ from mpi4py import MPI
 from scipy.spatial import Delaunay
 
 from slspg.forms.mesh.contact import unjoined_place
-from slspg.forms.mesh.meshes import make_mesh
+from slspg.forms.mesh.meshes import make_domain
 from slspg.forms.problem import MeshFile
 from slspg.solvers.errors import AccuracyWarning
 
@@ -111,4 +111,4 @@ def test_every_rank_is_warned(shared_tmp_path):
         mesh = meshio.Mesh(points, [("triangle", cells)], cell_data=ids)
         meshio.write(shared_tmp_path / "two.msh", mesh, "gmsh22")
     with pytest.warns(AccuracyWarning, match=r"not connected.* same place, near \(1, 0\.\d+\)"):
-        make_mesh(MeshFile(shared_tmp_path / "two.msh"), MPI.COMM_WORLD)
+        make_domain(MeshFile(shared_tmp_path / "two.msh"), MPI.COMM_WORLD)

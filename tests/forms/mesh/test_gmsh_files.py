@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 from mpi4py import MPI
 
 from slspg.forms.mesh.gmsh import MeshFileError, read_gmsh
-from slspg.forms.mesh.meshes import make_mesh
+from slspg.forms.mesh.meshes import make_domain
 from slspg.forms.pde.weak_form import build_system
 from slspg.forms.problem import Boundary, Equation, MeshFile, Problem, Qoi
 from slspg.solvers.chaos.formula import ONE, ZERO
@@ -27,7 +27,7 @@ LEFT_AND_FLUX = [Boundary("dirichlet", ONE, [11]), Boundary("neumann", XI, [12])
 
 def integral_of_solution(path, boundaries=LEFT_AND_FLUX):
     """With these boundaries u = 1 + 3x, whose integral over a length of 2 is 8."""
-    problem = Problem(MeshFile(path), NORMAL, Equation(), boundaries, qoi=Qoi("integral"))
+    problem = Problem(MeshFile(path), NORMAL, Equation(), boundaries, qoi=[Qoi("integral")])
     return Sample(build_system(problem), 3.0).outputs()[0]
 
 
@@ -91,7 +91,7 @@ def test_a_changed_byte_gives_a_mesh_or_a_message(tmp_path_factory, path, where,
     content[where % len(content)] = byte
     damaged.write_bytes(content)
     try:
-        assert make_mesh(MeshFile(damaged), MPI.COMM_WORLD).num_cells() > 0
+        assert make_domain(MeshFile(damaged), MPI.COMM_WORLD).mesh.num_cells() > 0
     except InputError as error:
         assert error.key == "mesh.file"
 
@@ -126,10 +126,9 @@ def test_a_broken_file_is_an_input_error_on_every_rank(content, cause, shared_tm
 
 @pytest.mark.parallel([1, 2])
 @pytest.mark.parametrize("path", PERIODIC, ids=lambda path: path.name)
-def test_periodic_sides_need_conditions_of_their_own(path):
-    for ids, free in (([13], "11, 12, 20"), ([11, 13], "12, 20")):
-        with pytest.raises(InputError, match=rf"mesh.file: .*\$Periodic .*\(ids {free}\)"):
-            integral_of_solution(path, [Boundary("dirichlet", ZERO, ids)])
+def test_periodic_sides_may_both_have_conditions_of_their_own(path):
+    with pytest.raises(InputError, match=r"mesh.file: .*\$Periodic .*\(ids 12, 20\)"):
+        integral_of_solution(path, [Boundary("dirichlet", ZERO, [11, 13])])
     for boundaries in (LEFT_AND_FLUX, [Boundary("dirichlet", 1 + XI * X)]):
         with pytest.warns(AccuracyWarning, match=r"\$Periodic section is not used"):
             assert integral_of_solution(path, boundaries) == pytest.approx(8)
@@ -205,7 +204,6 @@ def test_a_condition_on_a_group_of_points(shared_tmp_path):
     path, points = shared_tmp_path / "points.msh", "57 15 2 30 1 1\n58 15 2 11 3 3"
     if MPI.COMM_WORLD.rank == 0:
         path.write_text(f"{TEXT}$Elements\n2\n{points}\n$EndElements\n")
-    with pytest.raises(InputError, match="30 names a physical group of points"):
-        integral_of_solution(path, [Boundary("dirichlet", ONE, [30])])
+    assert integral_of_solution(path, [Boundary("dirichlet", ONE, [30])]) == pytest.approx(2)
     with pytest.warns(AccuracyWarning, match="11 names a physical group of points"):
         assert integral_of_solution(path) == pytest.approx(8)

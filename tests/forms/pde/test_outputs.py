@@ -12,7 +12,7 @@ from slspg.forms.problem import Boundary, Box, Element, Equation, Problem, Qoi
 def plane(qoi, cells=(4, 3)):
     """The solution is 1 + ξx + 2y."""
     boundaries = [Boundary("dirichlet", 1 + XI * X + 2 * Y)]
-    return build_system(Problem(unit_box(*cells), NORMAL, Equation(), boundaries, qoi=qoi))
+    return build_system(Problem(unit_box(*cells), NORMAL, Equation(), boundaries, qoi=[qoi]))
 
 
 @pytest.mark.parallel([1, 3])
@@ -32,7 +32,7 @@ def test_points_in_other_cells(box, degree):
     value = sum(k * x for k, x in zip(slopes, [X, Y, Z], strict=False))
     at = np.random.default_rng(0).random((5, len(slopes)))
     boundaries, qoi = [Boundary("dirichlet", value)], Qoi("points", at=at.tolist())
-    system = build_system(Problem(box, NORMAL, Equation(), boundaries, Element(degree), qoi=qoi))
+    system = build_system(Problem(box, NORMAL, Equation(), boundaries, Element(degree), qoi=[qoi]))
     assert Sample(system, 0).outputs() == pytest.approx(at @ slopes, rel=1e-12)
 
 
@@ -58,7 +58,7 @@ def test_columns_are_the_free_nodes_by_y_then_x():
 def test_the_load_times_the_mass_matrix_covers_the_free_nodes(diffusivity, value):
     equation, boundaries = Equation(diffusivity, source=X + XI), [Boundary("dirichlet", value)]
     qoi = Qoi("load-mass", exp(XI))
-    system = build_system(Problem(unit_box(4, 3), NORMAL, equation, boundaries, qoi=qoi))
+    system = build_system(Problem(unit_box(4, 3), NORMAL, equation, boundaries, qoi=[qoi]))
 
     def along(n):
         return (4 * np.eye(n - 1) + np.eye(n - 1, k=1) + np.eye(n - 1, k=-1)) / (6 * n)

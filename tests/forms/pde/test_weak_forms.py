@@ -11,7 +11,7 @@ from mpi4py import MPI
 from scipy import sparse
 
 from slspg.forms.assembly.places import SpatialPoints
-from slspg.forms.mesh.meshes import make_mesh
+from slspg.forms.mesh.meshes import make_domain
 from slspg.forms.pde.stabilisation import delta
 from slspg.forms.pde.weak_form import build_system
 from slspg.forms.problem import (
@@ -99,7 +99,7 @@ def test_entries_by_point_add_up_to_the_matrix(mesh, degree):
     ],
 )
 def test_delta(box, wind, kappa, expected):
-    mesh = make_mesh(box, MPI.COMM_WORLD)
+    mesh = make_domain(box, MPI.COMM_WORLD).mesh
     x = spatial(fd.SpatialCoordinate(mesh)[0])
     placed = [part.replace_leaves(lambda leaf: x if leaf == X else leaf) for part in wind]
     formula = delta(mesh, number(kappa), placed)
@@ -201,7 +201,7 @@ def test_jumps_and_floor_reach_cells_facets_and_nodes():
 def test_ranks_change_nothing(mesh):
     equation = Equation(exp(G + sin(3 * X)), XI * X)
     boundaries, qoi = [Boundary("dirichlet", exp(XI * X))], Qoi("random", count=3)
-    problem = Problem(mesh, NORMAL, equation, boundaries, fields=[FIELD], qoi=qoi)
+    problem = Problem(mesh, NORMAL, equation, boundaries, fields=[FIELD], qoi=[qoi])
     together, alone = (build_system(problem, comm) for comm in (MPI.COMM_WORLD, MPI.COMM_SELF))
     together.warm_up()
     found, expected = Sample(together, 0.4), Sample(alone, 0.4)
@@ -232,9 +232,9 @@ def test_ranks_change_nothing(mesh):
         ({"equation": Equation(wind=[apply("log", X - 0.1), ONE])}, "pde.wind", "not finite"),
         ({"mesh": unit_box(1, 1)}, "mesh", "nothing is unknown"),
         ({"mesh": unit_box(2, 2, shape="tetrahedron")}, "mesh.shape", "triangle"),
-        ({"qoi": Qoi("points", at=[[0.5, 0.5], [1.001, 0.5]])}, "qoi.at", "outside"),
-        ({"qoi": Qoi("points", at=[[0.5]])}, "qoi.at", "2 coordinates"),
-        ({"qoi": Qoi("matrix", matrix=np.ones((2, 8)))}, "qoi.file", "9 free nodes"),
+        ({"qoi": [Qoi("points", at=[[0.5, 0.5], [1.001, 0.5]])]}, "qoi.at", "outside"),
+        ({"qoi": [Qoi("points", at=[[0.5]])]}, "qoi.at", "2 coordinates"),
+        ({"qoi": [Qoi("matrix", matrix=np.ones((2, 8)))]}, "qoi.file", "9 free nodes"),
         ({"fields": [replace(FIELD, covariance="matern")]}, "fields.g.smoothness", "positive"),
     ],
 )

@@ -1,0 +1,5 @@
+"""A user's own Firedrake forms, with a law for each uncertain `Constant`.
+
+`system` is the entry point. `statement` checks the problem in any way that Firedrake states one,
+`rewriting` puts the project's symbols in the place of the constants, and `outputs` has the rest.
+"""

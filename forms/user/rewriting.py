@@ -1,0 +1,131 @@
+"""From a user's constants to the project's symbols, with nothing that was passed being changed."""
+
+import re
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+import ufl
+from ufl.algorithms import expand_derivatives, extract_coefficients
+
+from slspg.forms import firedrake_internals as internals
+from slspg.forms.assembly.dirichlet import Condition
+from slspg.forms.assembly.numbering import owned_values
+from slspg.forms.assembly.snapshots import LinearForm
+from slspg.forms.mesh.domain import labels
+from slspg.forms.symbolic.symbols import Symbols
+from slspg.forms.user.statement import check_integrals
+from slspg.solvers.arrays import Array
+from slspg.solvers.chaos.laws import Law, Variables
+from slspg.solvers.errors import InputError
+from slspg.solvers.system import Term
+
+
+def _is_in_real_space(coefficient: Any) -> bool:
+    """Whether this is a function on Firedrake's space "R", which serves as a constant."""
+    return isinstance(coefficient, fd.Function) and coefficient.ufl_element().family() == "Real"
+
+
+def variables_of(laws: Mapping[Any, Law]) -> Variables:
+    """A variable for each constant, with the name that the user gave it, or else xi[m]."""
+    names: list[str] = []
+    for m, constant in enumerate(laws):
+        if not (isinstance(constant, fd.Constant) or _is_in_real_space(constant)):
+            raise InputError(f"each key must be a Constant, got {type(constant).__name__}", "laws")
+        if constant.ufl_shape:
+            advice = "make a vector or tensor from scalar ones with as_vector or as_tensor"
+            raise InputError(f"a Constant with a law must be scalar: {advice}", "laws")
+        name = constant.name() if _is_in_real_space(constant) else constant.name
+        is_automatic = re.fullmatch(r"(constant|function)_\d+", name)
+        names.append(f"xi[{m}]" if is_automatic else name)
+    if repeated := [name for name in names if names.count(name) > 1]:
+        raise InputError(f"two constants have the name '{repeated[0]}'", "laws")
+    return Variables(names, list(laws.values()), aliases={c: m for m, c in enumerate(laws)})
+
+
+class Rewriter:
+    """Puts the symbols in the place of uncertain constants, and copies in that of other data.
+
+    `met` maps each constant or function that was seen so far to what stands in for it.
+    """
+
+    def __init__(self, laws: Mapping[Any, Law], symbols: Symbols) -> None:
+        formula = symbols.variables.formula
+        self._uncertain = {c: symbols.expression(formula(m)) for m, c in enumerate(laws)}
+        self.symbols = symbols
+        self.met: dict[Any, Any] = {}
+
+    def __call__(self, given: Any) -> Any:
+        # A derivative with respect to a constant or function must be taken before that goes.
+        expanded = expand_derivatives(given)
+        for item in (*internals.constants_in(given), *extract_coefficients(given)):
+            if item not in self.met:
+                self.met[item] = self._stand_in(item)
+        return ufl.replace(expanded, self.met)
+
+    def _stand_in(self, item: Any) -> Any:
+        if item in self._uncertain:
+            return self._uncertain[item]
+        if isinstance(item, fd.Constant) or _is_in_real_space(item):
+            return fd.Constant(item.dat.data_ro.reshape(item.ufl_shape))
+        return item.copy(deepcopy=True)
+
+    @contextmanager
+    def constants_at(self, point: Array) -> Iterator[None]:
+        """The user's own constants have their values at the point, within the block."""
+        before = [float(constant) for constant in self._uncertain]
+        try:
+            for constant, value in zip(
+                self._uncertain, self.symbols.variables.physical(point), strict=True
+            ):
+                constant.assign(float(value))
+            yield
+        finally:
+            for constant, value in zip(self._uncertain, before, strict=True):
+                constant.assign(value)
+
+    def condition(self, bc: Any, space: Any, key: str) -> Condition:
+        if not isinstance(bc, fd.DirichletBC):
+            raise InputError(f"expected a DirichletBC, got {type(bc).__name__}", key)
+        if internals.whole_space(bc) != space:
+            raise InputError("is not on the space of the bilinear form, or a part of it", key)
+        try:
+            _ = bc.nodes
+        except LookupError:
+            known = labels(space.mesh().unique(), internals.FACET_IDS)
+            raise InputError(f"unknown id in {bc.sub_domain}: the mesh has {known}", key) from None
+        value = internals.stated_value(bc)
+        if isinstance(value, list | tuple | np.ndarray):
+            value = ufl.as_tensor(value)
+        shape = bc.function_space().value_shape
+        if value.ufl_shape != shape:
+            value = value * ufl.as_tensor(np.ones(shape).tolist())
+        return Condition(bc, self(value), key)
+
+    def linear_form(self, form: Any, space: Any, key: str) -> LinearForm:
+        """The user's form, cofunction or weighted sum of them, checked and rewritten."""
+        if isinstance(form, ufl.ZeroBaseForm) or (isinstance(form, int | float) and form == 0):
+            return LinearForm()
+        if isinstance(form, ufl.Form) and expand_derivatives(form).empty():
+            return LinearForm()
+        arguments = form.arguments() if isinstance(form, ufl.BaseForm) else ()
+        if [a.function_space() for a in arguments] != [space]:
+            raise InputError("expected a linear form on the space of the bilinear form", key)
+        forms, vectors = [], []
+        if isinstance(form, ufl.FormSum):
+            parts, weights = form.components(), form.weights()
+        else:
+            parts, weights = [form], [1]
+        for part, weight in zip(parts, weights, strict=True):
+            if isinstance(part, ufl.Form):
+                check_integrals(part, key)
+                as_test = {a: fd.TestFunction(a.function_space()) for a in part.arguments()}
+                forms.append((self(ufl.replace(weight * part, as_test)), key))
+            elif isinstance(part, fd.Cofunction):
+                factor = self.symbols.formula(self(ufl.as_ufl(weight)))
+                vectors.append(Term(factor, owned_values(part).copy, key))
+            else:
+                raise InputError(f"assemble the {type(part).__name__} into a Cofunction first", key)
+        return LinearForm(forms, vectors)
