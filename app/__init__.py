@@ -7,7 +7,16 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from slspg.api import from_file, from_forms, from_function, from_matrices, random_field, solve
+    from slspg.api import (
+        from_file,
+        from_forms,
+        from_function,
+        from_matrices,
+        from_residual,
+        random_field,
+        solve,
+    )
+    from slspg.forms.user.time import Time
     from slspg.laws import law
     from slspg.results.loading import load
     from slspg.solvers.errors import AccuracyWarning, ConvergenceError, InputError
@@ -20,11 +29,13 @@ __all__ = [
     "AccuracyWarning",
     "ConvergenceError",
     "InputError",
+    "Time",
     "Weighting",
     "from_file",
     "from_forms",
     "from_function",
     "from_matrices",
+    "from_residual",
     "law",
     "load",
     "random_field",
@@ -36,7 +47,9 @@ __all__ = [
 _HOMES = {
     **dict.fromkeys(("AccuracyWarning", "ConvergenceError", "InputError"), "solvers.errors"),
     **dict.fromkeys(("from_file", "from_forms", "from_function", "from_matrices", "solve"), "api"),
+    "Time": "forms.user.time",
     "Weighting": "solvers.settings",
+    "from_residual": "api",
     "law": "laws",
     "load": "results.loading",
     "random_field": "api",

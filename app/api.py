@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from slspg.arguments import petsc_options_of, require
+from slspg.forms.user.time import Time
 from slspg.job import read_problem
 from slspg.laws import as_law
 from slspg.memory import least_memory, require_memory
@@ -62,12 +63,14 @@ def from_forms(
     correlation: Any = None,
     nullspace: Any = None,
     near_nullspace: Any = None,
+    time: Time | None = None,
 ) -> ParameterizedSystem:
     """The system of a Firedrake problem a(u, v) = L(v), with a law for each uncertain Constant.
 
     In the place of `a` and `L`, pass `a == L` or a LinearVariationalProblem. `outputs` is a list,
     or a dict by name. `correlation` is the correlation matrix of all the variables' normal scores.
     The null spaces are a VectorSpaceBasis or a MixedVectorSpaceBasis, as in Firedrake.
+    With a `time`, the problem is transient.
     """
     require_firedrake()
     from slspg.forms.user.statement import statement_of
@@ -75,7 +78,34 @@ def from_forms(
 
     problem = statement_of(a, L, bcs)
     return system_from_forms(
-        problem, _constants(laws), outputs, correlation, nullspace, near_nullspace
+        problem, _constants(laws), outputs, correlation, nullspace, near_nullspace, time
+    )
+
+
+def from_residual(
+    F: Any,
+    u: Any = None,
+    bcs: Any = (),
+    *,
+    laws: Mapping[Any, Any],
+    outputs: Any = (),
+    correlation: Any = None,
+    nullspace: Any = None,
+    near_nullspace: Any = None,
+    time: Time | None = None,
+) -> ParameterizedSystem:
+    """The system of a Firedrake problem F(u; v) = 0, which may be nonlinear in the Function `u`.
+
+    `F` may also be `F == 0`, or a NonlinearVariationalProblem. Newton's method starts from the
+    values that `u` has now. The other arguments are those of `from_forms`.
+    """
+    require_firedrake()
+    from slspg.forms.user.statement import residual_statement
+    from slspg.forms.user.system import system_from_forms
+
+    problem = residual_statement(F, u, bcs)
+    return system_from_forms(
+        problem, _constants(laws), outputs, correlation, nullspace, near_nullspace, time
     )
 
 
@@ -185,12 +215,12 @@ def solve(
     """
     start_petsc()
     from slspg.solved import SolvedRun
-    from slspg.solvers.study.driver import Study
+    from slspg.solvers.transient.study import study_of
 
     require(system, ParameterizedSystem, "a system, as slspg.from_forms makes one", "system")
     require(method, str, f"one of {', '.join(METHODS.names)}. A degree goes in degree=", "method")
     require(weighting, Weighting | None, "a slspg.Weighting", "weighting")
-    for name in settings.keys() & {"nullspace", "near_nullspace", "bcs", "outputs", "laws"}:
+    for name in settings.keys() & {"nullspace", "near_nullspace", "bcs", "outputs", "laws", "time"}:
         raise InputError("belongs to the problem: pass it to slspg.from_forms", name)
     for name in settings.keys() - schema.Solve.model_fields.keys():
         known = [*inspect.signature(solve).parameters, *schema.Solve.model_fields]
@@ -213,7 +243,7 @@ def solve(
         system.variables, max(table.degree or [1]), table.kind, table.q, table.weights
     )
     with petsc_options_of(solver_parameters), recorded_warnings() as messages:
-        study = Study(
+        study = study_of(
             system, Settings(weighting=weighting, **chosen), basis if table.degree else None
         )
         needed = study.expected_memory(method, basis, study.size, table.is_adaptive)

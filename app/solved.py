@@ -36,7 +36,7 @@ class SolvedRun(Run):
                     cause = f"'{path}' already holds results: pass force=True, or another folder"
                     raise InputError(cause)
                 store.system = self._system
-                store.save_run(self.expansion, self.summary())
+                store.save_run(self.expansion, self.summary(), self._frames)
                 store.finish()
                 on_root(comm, lambda: write_report(path))
         except InputError as error:

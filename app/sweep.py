@@ -30,6 +30,7 @@ from slspg.text import recorded_warnings
 if TYPE_CHECKING:
     from mpi4py import MPI
 
+    from slspg.solvers.study.run import Run
     from slspg.solvers.study.unknowns import Monitor
 
 
@@ -149,7 +150,10 @@ class _Sweep:
         def monitor(iteration: int, residual: float) -> None:
             self.progress.status(f"{title}: iteration {iteration}, residual {residual:.1e}")
 
-        return monitor
+        def in_time(step: int, time: float) -> None:
+            self.progress.status(f"{title}: step {step}, t = {time:.4g}")
+
+        return in_time if self.problem.parameters.time else monitor
 
     def _saved_iterate(self, method: str, degree: int, title: str) -> Expansion | None:
         if (start := self.store.iterate(method, degree)) is not None:
@@ -159,7 +163,7 @@ class _Sweep:
     def _solve(self, job: Job, method: str, degree: int, title: str) -> None:
         start = self._saved_iterate(method, degree, title)
         solved = job.study.solve(method, self.problem.basis(degree), start, self._monitor(title))
-        self._save(solved.expansion, {**solved.summary(), "degree": degree})
+        self._save(solved, {**solved.summary(), "degree": degree})
 
     def _adapt(self, job: Job, method: str) -> None:
         kept = [run for run in self.store.runs if run.summary["method"] == method]
@@ -180,10 +184,10 @@ class _Sweep:
             is_final = self._meets_the_tolerances(summary)
             # A resumed run may begin with steps that are listed already.
             if is_final or summary["n_psi"] > last["n_psi"]:
-                self._save(step.expansion, summary)
+                self._save(step, summary)
 
-    def _save(self, expansion: Expansion, summary: dict[str, Any]) -> None:
-        self.store.save_run(expansion, summary)
+    def _save(self, run: Run, summary: dict[str, Any]) -> None:
+        self.store.save_run(run.expansion, summary, run._frames)
         parts = [f"{summary['n_psi']} modes", f"{summary['seconds']['total']:.2f} s"]
         if "rank" in summary:
             parts.insert(1, f"rank {summary['rank']}")

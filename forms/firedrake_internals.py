@@ -7,8 +7,10 @@ call the functions here, which say what is needed of each name.
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
 import ufl
-from finat.element_factory import create_element
+from FIAT.quadrature_schemes import create_quadrature
+from finat.element_factory import as_fiat_cell, create_element
 from firedrake.assemble import get_assembler
 from firedrake.cython import dmcommon
 from firedrake.mesh import UNMARKED, plex_from_cell_list
@@ -54,8 +56,10 @@ def contains(expression: Any, *kinds: type) -> bool:
 
 
 def branches_on(form: Any, function: Any) -> bool:
-    """Whether the function is in the condition of a conditional."""
-    conditions = extract_type(form, ufl.classes.Condition)
+    """Whether the function is in the condition of a conditional, or in a floor."""
+    functions = extract_type(form, ufl.classes.MathFunction)
+    conditions = [*extract_type(form, ufl.classes.Condition)]
+    conditions += [node for node in functions if isinstance(node, Floor)]
     return any(
         function in extract_type(test, ufl.coefficient.BaseCoefficient) for test in conditions
     )
@@ -211,6 +215,30 @@ def locate(mesh: Any, points: Array, tolerance: float) -> tuple[Array, Array]:
     """This rank's cell of each point, or −1, and the point's reference coordinates in it."""
     cells, reference, _ = mesh.locate_cells_ref_coords_and_dists(points, tolerance)
     return cells, reference
+
+
+def boundary_facets(mesh: Any, subdomain: Any) -> tuple[Array, Array]:
+    """For each exterior facet of a subdomain in this rank's cells, its cell and its place in it."""
+    facets = mesh.exterior_facets
+    cells, places = facets.facet_cell.ravel(), facets.local_facet_dat.data_ro_with_halos.ravel()
+    chosen = np.flatnonzero(cells < mesh.cell_set.size)
+    if subdomain != "everywhere":
+        chosen = np.intersect1d(chosen, facets.subset(subdomain).indices)
+    return cells[chosen], places[chosen].astype(int)
+
+
+def facet_rule(mesh: Any, degree: int) -> tuple[Array, Array, Array]:
+    """The form compiler's rule on the reference cell's facets: each one's points, the weights, and
+    each one's tangents as columns.
+    """
+    cell, dimension = as_fiat_cell(mesh.ufl_cell()), mesh.topological_dimension - 1
+    rule = create_quadrature(cell.construct_subelement(dimension), degree)
+    corners = np.vstack([np.zeros(dimension), np.eye(dimension)])
+    maps = [cell.get_entity_transform(dimension, k) for k in sorted(cell.get_topology()[dimension])]
+    images = np.array([[to_cell(corner) for corner in corners] for to_cell in maps], dtype=float)
+    tangents = images[:, 1:] - images[:, :1]
+    points = np.reshape(rule.get_points(), (len(rule.get_weights()), dimension))
+    return images[:, :1] + points @ tangents, np.asarray(rule.get_weights()), tangents.mT
 
 
 def plex_of(mesh: Any) -> Any:

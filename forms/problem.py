@@ -1,4 +1,4 @@
-"""A PDE problem as plain data: −∇·(κ∇u) + w·∇u + cu = f. Firedrake is not imported here.
+"""A PDE problem as plain data: ρ ∂u/∂t − ∇·(κ∇u) + w·∇u + cu = f, with no import of Firedrake.
 
 Expressions are formulas in the standard coordinates (`variables.formula(m)`), whose spatial
 leaves are `spatial("x")`, `spatial("y")`, `spatial("z")` and those of `field_formula` and of the
@@ -16,7 +16,9 @@ from slspg.solvers.errors import InputError
 from slspg.solvers.outputs import Labels
 
 AXES = ("x", "y", "z")
-# The payloads of the spatial leaves for a cell's physical id, and for u in an output's integrand.
+# The times after the start at which a result has its fields, by default.
+FRAMES = 20
+# The payloads of the spatial leaves for a cell's physical id, and for u.
 REGION, SOLUTION = "region", "u"
 # A physical group of a Gmsh file, by its id or its name.
 Group = int | str
@@ -88,6 +90,7 @@ class Equation:
     """The diffusivity κ, source f, wind w (empty for none) and reaction c, as functions of x and ξ.
 
     `delta` says whether the stabilisation's δ is taken at the variables' means or at each ξ.
+    Any of them may hold u, and Newton's method then begins at the `guess`.
     """
 
     diffusivity: Formula | Tensor = ONE
@@ -96,6 +99,18 @@ class Equation:
     reaction: Formula = ZERO
     stabilisation: Literal["none", "streamline", "supg"] = "none"
     delta: Literal["frozen", "per-sample"] = "frozen"
+    guess: Formula | None = None
+
+
+@dataclass(frozen=True)
+class Time:
+    """Formulas then take the time as a further variable, as in `Variables.with_time`."""
+
+    end: float
+    steps: int
+    frames: int
+    initial: Formula
+    capacity: Formula
 
 
 @dataclass(frozen=True)
@@ -172,3 +187,4 @@ class Problem:
     element: Element = Element()
     fields: Sequence[RandomField] = ()
     qoi: Sequence[Qoi] = ()
+    time: Time | None = None

@@ -8,7 +8,7 @@ after them, likewise rank by rank. Formulas take the laws' standard coordinates 
 from __future__ import annotations
 
 from collections.abc import Callable, Hashable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any, Generic, Protocol, TypeVar
 
 import numpy as np
@@ -132,6 +132,65 @@ class Snapshot:
     offsets: Array | float = 0.0
 
 
+@dataclass(frozen=True, eq=False)
+class States:
+    """u at some `points`. `values` has this rank's free, then prescribed rows, and a column each.
+
+    Within a step in time, ∂u/∂t is shift·(values − known).
+    """
+
+    points: Array
+    values: Array
+    known: Array | None = None
+    shift: float = 0.0
+
+    def column(self, k: int) -> States:
+        one = slice(k, k + 1)
+        known = None if self.known is None else self.known[:, one]
+        return States(self.points[one], self.values[:, one], known, self.shift)
+
+
+class Nonlinear(Protocol):
+    """N(u; ξ). Its methods are collective, and give a column for each point."""
+
+    def vectors(self, at: States) -> Array:
+        """N in this rank's free rows."""
+
+    def jacobians(self, at: States) -> Array:
+        """The entries of ∂N/∂u in the free columns of `Residual.pattern`, in their order."""
+
+
+@dataclass(frozen=True, eq=False)
+class Residual:
+    """What R = M·∂u/∂t + A·u − b + N(u) has beyond A and b.
+
+    `mass` is laid out as A is, and `pattern` is such a matrix with a zero wherever any has an
+    entry. `start` gives the free values at t = 0, or in a steady problem a guess for Newton's
+    method. After `move_to` a single state, the system's snapshot is its linearisation there.
+    If it `has_time`, that is the last variable, and N may hold ∂u/∂t too.
+    """
+
+    pattern: Callable[[], sparse.csr_array]
+    move_to: Callable[[States], None]
+    start: Terms[Array]
+    nonlinear: Nonlinear | None
+    mass: Terms[sparse.csr_array]
+    has_time: bool
+
+
+@dataclass(frozen=True, eq=False)
+class Evolution:
+    """Equal `steps` from t = 0 to `end`, with pictures after about `frames` of them.
+
+    The terms of `system` have the time as a further, last variable.
+    """
+
+    system: ParameterizedSystem
+    end: float
+    steps: int
+    frames: int
+
+
 class Space(Protocol):
     """Where the unknowns live. Every method is collective."""
 
@@ -157,10 +216,18 @@ class Picture:
     std: Array
 
 
+@dataclass(frozen=True, eq=False)
+class Frame:
+    """The pictures of all the fields at one time."""
+
+    time: float
+    pictures: list[Picture]
+
+
 class Drawing(Protocol):
     """How a space is shown and recognised. Methods are collective, and give this rank's rows.
 
-    If it `has_own_mesh`, the geometry's points are its nodes, and it needs nothing more.
+    If it `has_own_mesh`, the geometry's points are its nodes, so an expansion needs no pictures.
     """
 
     has_own_mesh: bool
@@ -190,7 +257,8 @@ class ParameterizedSystem:
     - `prescribed`: n_prescribed values;
     - `outputs`: a dense or sparse array of shape (n_o, n_local + n_prescribed). The ranks' products
       with their free and prescribed values add up to the outputs;
-    - `offsets`: n_o values, which the ranks' add to the outputs.
+    - `offsets`: n_o values, which the ranks' add to the outputs;
+    - `rate_outputs`: as `outputs`, but what they add is their product with ∂u/∂t.
 
     `functionals` are the nonlinear outputs, by their rows, which are zero in F. `complete` is a
     linear map from the solved free and prescribed columns to those that users see, as where a null
@@ -203,6 +271,7 @@ class ParameterizedSystem:
     are not that statement themselves. An `is_opaque` system is a user's own code, which may be slow
     or fail in a far tail, so it is only ever evaluated at the points of a rule.
     `layout` describes the rows to the solvers that iterate. It is collective.
+    A nonlinear system has a `residual`. One that depends on time has only an `evolution`.
     """
 
     comm: MPI.Intracomm
@@ -214,6 +283,7 @@ class ParameterizedSystem:
     prescribed: Terms[Array] = ()
     outputs: Terms[Any] = ()
     offsets: Terms[Array] = ()
+    rate_outputs: Terms[Any] = ()
     functionals: Mapping[int, Functional] = field(default_factory=dict)
     labels: Labels = field(default_factory=Labels)
     complete: Callable[[Array, Array], tuple[Array, Array]] | None = None
@@ -229,6 +299,8 @@ class ParameterizedSystem:
     is_opaque: bool = False
     layout: Callable[[], Layout] | None = None
     notes: dict[str, Any] = field(default_factory=dict)
+    residual: Residual | None = None
+    evolution: Evolution | None = None
 
     def __post_init__(self) -> None:
         self.n_x: int = self.comm.allreduce(self.n_local)
@@ -239,6 +311,16 @@ class ParameterizedSystem:
         lines = [f"{name} ~ {law}" for name, law in laws]
         more = [f"and {len(lines) - 8} more"] * (len(lines) > 8)
         return "\n  ".join([f"system of {self.n_x} unknowns", *lines[:8], *more])
+
+    def in_time(
+        self, variables: Variables, end: float, steps: int, frames: int
+    ) -> ParameterizedSystem:
+        """The system in the `variables` alone, where this one is in `variables.with_time(end)`."""
+        no_terms: dict[str, Any] = dict.fromkeys(
+            ("matrix", "load", "prescribed", "outputs", "offsets", "rate_outputs"), ()
+        )
+        evolution = Evolution(self, end, steps, frames)
+        return replace(self, variables=variables, residual=None, evolution=evolution, **no_terms)
 
     def functional_values(self, point: Array, free: Array, prescribed: Array) -> Array:
         found = np.array([value(point, free, prescribed) for value in self.functionals.values()])

@@ -59,10 +59,11 @@ def print_results(results: Results) -> None:
     _print_runs([run.summary for run in results.runs])
     run = results.find()
     answers = answers_of(results, run, _OUTPUTS_SHOWN)
+    when = f" at t = {run.summary['history']['times'][-1]:g}" if "history" in run.summary else ""
     for answer in answers:
         mean, std = answer.moments
         spread = f"mean {mean}, std {std}, 90% from {answer.interval}"
-        print(f"{answer.name} by {run.summary['method']}: ", end="")
+        print(f"{answer.name}{when} by {run.summary['method']}: ", end="")
         print(spread if answer.varies else f"{mean}, which does not vary")
         print("".join(f"    {line}\n" for line in _details(answer)), end="")
     if answers and (more := len(run.summary["qoi"]["mean"]) - len(answers)):

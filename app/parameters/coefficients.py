@@ -26,12 +26,12 @@ def _by_region(values: dict[str, Formula], *, must_cover: bool) -> Formula:
     return apply("add", *parts, spatial(RegionList(tuple(named), must_cover and default is None)))
 
 
-def scalar(given: Any, key: str, parse: Parser) -> Formula:
+def scalar(given: Any, key: str, parse: Parser, *, must_cover: bool = False) -> Formula:
     """From an expression, or a table with one for each region."""
     if not isinstance(given, dict):
         return parse(given, key)
     values = {name: parse(value, f"{key}.{name}") for name, value in given.items()}
-    return _by_region(values, must_cover=False)
+    return _by_region(values, must_cover=must_cover)
 
 
 def _matrix(given: Any, size: int, key: str, parse: Parser) -> Tensor:

@@ -29,6 +29,7 @@ if TYPE_CHECKING:
     from mpi4py import MPI
 
 _NOT_SPATIAL = "this expression may depend on the random variables, but not on space"
+_TIME = "t"
 
 
 class Problem:
@@ -41,6 +42,7 @@ class Problem:
         self.parameters = parameters
         variables, self._copies = _variables(parameters)
         self.variables = stored or variables
+        self._own_names = {*parameters.constants, *parameters.variables, *parameters.fields}
         self._scalar_scope, self._spatial_scope = self._scopes()
         self._outputs = [self._qoi(qoi, key) for key, qoi in parameters.outputs.items()]
         self.pde = self._pde(parameters.mesh) if parameters.mesh else None
@@ -48,9 +50,11 @@ class Problem:
             name: self._scaled(getattr(parameters.system, name, []), f"system.{name}")
             for name in ("matrix", "rhs")
         }
-        self._weighting_scale = self._scalar(
-            (parameters.weighting or schema.Weighting()).scale, "weighting.scale"
-        )
+        scope = self._scalar_scope
+        if parameters.time and _TIME not in self._own_names:
+            scope = {**scope, _TIME: "a weighting is the same at all times"}
+        scale = (parameters.weighting or schema.Weighting()).scale
+        self._weighting_scale = parse_expression(scale, scope, "weighting.scale")
 
     def basis(self, degree: int) -> Basis:
         table = self.parameters.basis
@@ -102,6 +106,21 @@ class Problem:
     def _spatial(self, text: str | float, key: str) -> Formula:
         return parse_expression(text, self._spatial_scope, key)
 
+    def _coefficient(self, text: str | float, key: str) -> Formula:
+        """It may hold the solution too, unless the file has a `u` of its own."""
+        return parse_expression(text, self._spatial_scope | self._solution(), key)
+
+    def _solution(self) -> dict[str, Formula]:
+        return (
+            {} if typed.SOLUTION in self._own_names else {typed.SOLUTION: spatial(typed.SOLUTION)}
+        )
+
+    def _nodal(self, text: str | float, key: str) -> Formula:
+        scope = dict(self._spatial_scope)
+        if typed.REGION not in self._own_names:
+            scope[typed.REGION] = "a node may belong to several regions"
+        return parse_expression(text, scope, key)
+
     def _scaled(
         self, terms: Sequence[schema.SystemTerm], table: str
     ) -> list[tuple[str, Formula, str]]:
@@ -110,7 +129,7 @@ class Problem:
             for k, term in enumerate(terms)
         ]
 
-    def _scopes(self) -> tuple[Scope, Scope]:
+    def _scopes(self) -> tuple[Scope, dict[str, Any]]:
         """The names in expressions of ξ alone, and in those of x and ξ."""
         given, mesh = self.parameters, self.parameters.mesh
         axes = typed.AXES[: len(mesh.cells or typed.AXES)] if mesh else ()
@@ -126,6 +145,11 @@ class Problem:
             **{name: number(value) for name, value in given.constants.items()},
             **{name: list(map(self.variables.formula, at)) for name, at in self._copies.items()},
         }
+        if mesh:
+            scalar.setdefault(typed.SOLUTION, "this expression cannot depend on the solution")
+            scalar.setdefault(_TIME, "the time needs a [time] table")
+        if given.time and _TIME not in taken:
+            scalar[_TIME] = self.variables.with_time(given.time.end).formula(len(self.variables))
         places = {axis: spatial(axis) for axis in axes}
         if mesh and typed.REGION not in taken:
             places[typed.REGION] = spatial(typed.REGION)
@@ -151,14 +175,18 @@ class Problem:
             variables=self.variables,
             equation=typed.Equation(
                 diffusivity=coefficients.diffusivity(
-                    given.pde.diffusivity, "pde.diffusivity", self._spatial
+                    given.pde.diffusivity, "pde.diffusivity", self._coefficient
                 ),
-                source=coefficients.scalar(given.pde.source, "pde.source", self._spatial),
-                wind=[self._spatial(w, f"pde.wind[{k}]") for k, w in enumerate(given.pde.wind)],
-                reaction=coefficients.scalar(given.pde.reaction, "pde.reaction", self._spatial),
+                source=coefficients.scalar(given.pde.source, "pde.source", self._coefficient),
+                wind=[self._coefficient(w, f"pde.wind[{k}]") for k, w in enumerate(given.pde.wind)],
+                reaction=coefficients.scalar(given.pde.reaction, "pde.reaction", self._coefficient),
                 stabilisation=given.pde.stabilisation,
                 delta=given.pde.delta,
+                guess=None
+                if given.pde.guess is None
+                else self._nodal(given.pde.guess, "pde.guess"),
             ),
+            time=self._time(given.time) if given.time else None,
             boundaries=[self._boundary(b, f"boundary[{k}]") for k, b in enumerate(given.boundary)],
             element=typed.Element(**given.element.model_dump()),
             fields=[
@@ -169,13 +197,17 @@ class Problem:
             ],
         )
 
+    def _time(self, table: schema.Time) -> typed.Time:
+        initial = self._nodal(table.initial, "time.initial")
+        capacity = coefficients.scalar(
+            table.capacity, "time.capacity", self._coefficient, must_cover=True
+        )
+        return typed.Time(table.end, table.steps, table.frames, initial, capacity)
+
     def _boundary(self, table: schema.Boundary, key: str) -> typed.Boundary:
-        scope = self._spatial_scope
-        if table.kind == "dirichlet" and scope.get(typed.REGION) == spatial(typed.REGION):
-            scope = {**scope, typed.REGION: "a node may belong to several regions"}
-        given = 0 if table.periodic else getattr(table, table.kind)
-        value = parse_expression(given, scope, f"{key}.{table.kind}")
-        ambient = self._spatial(table.ambient or 0, f"{key}.ambient")
+        parse = self._nodal if table.kind == "dirichlet" else self._coefficient
+        value = parse(0 if table.periodic else getattr(table, table.kind), f"{key}.{table.kind}")
+        ambient = self._coefficient(table.ambient or 0, f"{key}.ambient")
         return typed.Boundary(table.kind, value, table.ids, ambient, table.at or ())
 
     def _qoi(self, table: schema.Qoi, key: str) -> typed.Qoi:
@@ -184,11 +216,10 @@ class Problem:
         if table.weight is not None:
             keys["weight"] = coefficients.scalar(table.weight, f"{key}.weight", self._spatial)
         if table.integrand is not None:
-            if typed.SOLUTION in self._spatial_scope:
+            if not self._solution():
                 cause = "`u` must stand for the solution here, so give the file's own another name"
                 raise InputError(cause, f"{key}.integrand")
-            scope = {**self._spatial_scope, typed.SOLUTION: spatial(typed.SOLUTION)}
-            keys["integrand"] = parse_expression(table.integrand, scope, f"{key}.integrand")
+            keys["integrand"] = self._coefficient(table.integrand, f"{key}.integrand")
         return typed.Qoi(scale=self._scalar(table.scale, f"{key}.scale"), key=key, **keys)
 
 

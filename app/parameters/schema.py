@@ -8,6 +8,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import BaseModel, ConfigDict, Field, model_validator
 
+from slspg.forms.problem import FRAMES
 from slspg.parameters.values import (
     LISTED,
     Coefficient,
@@ -153,6 +154,15 @@ class Pde(Table):
     reaction: Coefficient = 0
     stabilisation: Annotated[Any, one_of("none", "streamline", "supg")] = "none"
     delta: Annotated[Any, one_of("frozen", "per-sample")] = "frozen"
+    guess: Expression | None = None
+
+
+class Time(Table):
+    end: Positive
+    steps: Annotated[Count, Field(le=10**7)]
+    initial: Expression = 0
+    capacity: Coefficient = 1
+    frames: Count = FRAMES
 
 
 class Boundary(Table):
@@ -280,6 +290,7 @@ class Parameters(Table):
     fields: dict[Name, RandomField] = {}
     pde: Pde | None = None
     boundary: Annotated[list[Boundary], LISTED] = []
+    time: Time | None = None
     system: System | None = None
     qoi: Annotated[list[Qoi], LISTED] = []
     weighting: Weighting | None = None
@@ -290,7 +301,7 @@ class Parameters(Table):
     @model_validator(mode="after")
     def _one_kind_of_problem(self) -> Self:
         if self.system is not None:
-            for key in ("mesh", "element", "fields", "pde", "boundary"):
+            for key in ("mesh", "element", "fields", "pde", "boundary", "time"):
                 if getattr(self, key):
                     raise InputError("belongs to a PDE, and cannot be given with [system]", key)
             for key, qoi in self.outputs.items():
@@ -308,6 +319,10 @@ class Parameters(Table):
         for name in self.solve.methods:
             if METHODS[name].needs_outputs and not self.qoi:
                 raise InputError(f"is required by the method '{name}' in solve.methods", "qoi")
+        if self.time and self.basis.is_adaptive:
+            raise InputError("a problem in time needs a fixed `degree`", "basis")
+        if self.time and self.pde:
+            self.pde._ignore("pde", ["guess"], "in time, where each step starts from the last")
         if self.basis.qoi_tolerance and not self.qoi:
             raise InputError("is required by basis.qoi_tolerance", "qoi")
         return self

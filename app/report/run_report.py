@@ -15,9 +15,10 @@ from slspg.report import density
 from slspg.report.answers import answers_of, sentences
 from slspg.report.convergence import convergence_figure
 from slspg.report.fields import field_figure
+from slspg.report.history import history_figure
 from slspg.report.style import MEASURES, render_page, save
 from slspg.results.files import write_text
-from slspg.results.layout import FIELDS, REPORT, RESOLVED, RESULT, RUNS_TABLE, SUMMARY
+from slspg.results.layout import FIELDS, REPORT, RESOLVED, RESULT, RUNS_TABLE, SERIES, SUMMARY
 from slspg.results.reader import Results, StoredRun
 from slspg.solvers.arrays import Array
 from slspg.solvers.methods import METHODS
@@ -40,6 +41,9 @@ def write_run_report(folder: Path) -> None:
         for name, values in islice(_fields(results, shown), _MOST_FIELDS)
     ]
     files = [SUMMARY, RUNS_TABLE, RESOLVED, RESULT, *map(FIELDS.format, largest)]
+    files += map(SERIES.format, largest)
+    has_history = bool(answers) and "history" in shown.summary
+    names = [answer.name for answer in answers]
     copula = results.variables.copula
     page = render_page(
         "slspg.report",
@@ -52,6 +56,7 @@ def write_run_report(folder: Path) -> None:
         answers=[(a, density.density_of(a) if a.varies else None) for a in answers],
         size=(density.WIDTH, density.HEIGHT),
         notes=list(sentences(summary.get("notes", {}))),
+        history=_embedded(history_figure(shown.summary, names)) if has_history else None,
         fields=fields,
         convergence=_embedded(convergence_figure(runs, spectra)),
         outputs=[run.summary for run in largest.values() if "qoi" in run.summary],

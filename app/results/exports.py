@@ -12,11 +12,19 @@ import numpy as np
 import tomli_w
 
 from slspg.results.files import slabs, write_text
-from slspg.results.layout import FIELDS, FORMAT, RESOLVED, RUNS_TABLE, SUMMARY
+from slspg.results.layout import FIELDS, FORMAT, FRAME, RESOLVED, RUNS_TABLE, SERIES, SUMMARY
 from slspg.results.reader import Results
 from slspg.results.vtu import write_vtu
 from slspg.solvers.arrays import Array
 from slspg.solvers.expansion import Expansion
+from slspg.solvers.system import Geometry, Picture
+
+_SERIES = """<?xml version="1.0"?>
+<VTKFile type="Collection" version="0.1">
+<Collection>
+{}</Collection>
+</VTKFile>
+"""
 
 
 def check_figures(run: dict[str, Any]) -> dict[str, float]:
@@ -58,7 +66,7 @@ def write_resolved(folder: Path, parameters: dict[str, Any], provenance: dict[st
 
 
 def write_fields(results: Results) -> None:
-    """A VTK file for each method, of its largest basis."""
+    """A VTK file for each method, of its largest basis. A run in time has a series too."""
     if (geometry := results.geometry) is None:
         return
     variables = results.variables
@@ -70,22 +78,31 @@ def write_fields(results: Results) -> None:
 
     for method in dict.fromkeys(run.summary["method"] for run in results.runs):
         run, path = results.find(method), results.path.with_name(FIELDS.format(method))
-        if not (pictures := run.pictures()):
+        if pictures := run.pictures():
+            _write_pictures(path, geometry, pictures)
+        else:
             values = map(statistics, run.slabs(variables))
             write_vtu(path, geometry, dict.fromkeys(["mean", "std", *sobol], 1), values)
-            continue
-        # VTK's vectors have three components.
-        widths = [
-            3 if picture.mean.shape[1] == 2 else picture.mean.shape[1] for picture in pictures
-        ]
-        prefixes = [f"{picture.name}_" for picture in pictures] if len(pictures) > 1 else [""]
-        fields = {
-            prefix + kind: (getattr(picture, kind), width)
-            for picture, prefix, width in zip(pictures, prefixes, widths, strict=True)
-            for kind in ("mean", "std")
-        }
-        padded = (
-            [np.pad(a[rows], ((0, 0), (0, width - a.shape[1]))) for a, width in fields.values()]
-            for rows in slabs((len(geometry.points), sum(widths)))
-        )
-        write_vtu(path, geometry, {name: width for name, (_, width) in fields.items()}, padded)
+        entries = []
+        for k, frame in enumerate(run.frames()):
+            name = FRAME.format(method, f"{k:04d}")
+            _write_pictures(path.with_name(name), geometry, frame.pictures)
+            entries.append(f'<DataSet timestep="{frame.time!r}" file="{name}"/>\n')
+        if entries:
+            write_text(path.with_name(SERIES.format(method)), _SERIES.format("".join(entries)))
+
+
+def _write_pictures(path: Path, geometry: Geometry, pictures: Sequence[Picture]) -> None:
+    # VTK's vectors have three components.
+    widths = [3 if picture.mean.shape[1] == 2 else picture.mean.shape[1] for picture in pictures]
+    prefixes = [f"{picture.name}_" for picture in pictures] if len(pictures) > 1 else [""]
+    fields = {
+        prefix + kind: (getattr(picture, kind), width)
+        for picture, prefix, width in zip(pictures, prefixes, widths, strict=True)
+        for kind in ("mean", "std")
+    }
+    padded = (
+        [np.pad(a[rows], ((0, 0), (0, width - a.shape[1]))) for a, width in fields.values()]
+        for rows in slabs((len(geometry.points), sum(widths)))
+    )
+    write_vtu(path, geometry, {name: width for name, (_, width) in fields.items()}, padded)

@@ -26,6 +26,8 @@ PARTIAL_ROWS = "partial-rows-{}.npz"
 # Earlier versions saved only an iterate, which is still read.
 ITERATE = "iterate.h5"
 FIELDS = "{}.vtu"
+# A method's fields over time, and those at one of its times.
+SERIES, FRAME = "{}.pvd", "{}-frame-{}.vtu"
 # A file has this name until it is complete.
 STAGED = ".{}.partial"
 
@@ -46,5 +48,5 @@ def own_files() -> list[str]:
     The record of the problem goes last, so that an interrupted deletion never leaves runs whose
     problem is unknown.
     """
-    fields = map(FIELDS.format, METHODS.names)
+    fields = (name.format(m, "[0-9]*") for name in (FIELDS, SERIES, FRAME) for m in METHODS.names)
     return [SUMMARY, RUNS_TABLE, REPORT, *fields, *unmerged_files(), RESOLVED, RESULT]

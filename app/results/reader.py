@@ -23,7 +23,7 @@ from slspg.solvers.chaos.laws import Variables
 from slspg.solvers.errors import InputError
 from slspg.solvers.expansion import Expansion
 from slspg.solvers.outputs import Labels, Outputs
-from slspg.solvers.system import Geometry, Picture
+from slspg.solvers.system import Frame, Geometry, Picture
 from slspg.text import reason
 
 _ALL, _NONE = slice(None), slice(0)
@@ -82,17 +82,23 @@ class StoredRun:
             values = run[names[0]][free], run[names[1]][prescribed]
             return Expansion(basis, *values, outputs, None, _varies(run, free), mixing)
 
-    def pictures(self) -> list[Picture]:
+    def pictures(self, name: str = "pictures") -> list[Picture]:
         """Those of a space whose nodes are not the mesh's points. They stay in the file."""
         with _reading(self.path) as file:
-            if (group := file[f"runs/{self.name}"].get("pictures")) is None:
+            if (group := file[f"runs/{self.name}"].get(name)) is None:
                 return []
             return [
                 Picture(
-                    name, *(_mapped(self.path, group[f"{k}/{kind}"]) for kind in ("mean", "std"))
+                    field, *(_mapped(self.path, group[f"{k}/{kind}"]) for kind in ("mean", "std"))
                 )
-                for k, name in enumerate(group["names"].asstr()[()])
+                for k, field in enumerate(group["names"].asstr()[()])
             ]
+
+    def frames(self) -> Iterator[Frame]:
+        """Those of a run in time."""
+        with _reading(self.path) as file:
+            times = file[f"runs/{self.name}"].get("frames/times", np.zeros(0))[()].tolist()
+        return (Frame(time, self.pictures(f"frames/{k}")) for k, time in enumerate(times))
 
     def slabs(self, variables: Variables, with_prescribed: bool = True) -> Iterator[Expansion]:
         """The expansion, some nodes at a time, so that it need not fit on one rank.

@@ -20,7 +20,7 @@ from slspg.results.rows import StoredOrder
 from slspg.solvers.checkpoint import Piece
 from slspg.solvers.errors import InputError
 from slspg.solvers.expansion import Expansion
-from slspg.solvers.system import ParameterizedSystem
+from slspg.solvers.system import Frame, ParameterizedSystem
 from slspg.stack import petsc_options, versions
 
 if TYPE_CHECKING:
@@ -88,10 +88,12 @@ class Store:
     def _order(self) -> StoredOrder:
         return StoredOrder(self.system)
 
-    def save_run(self, expansion: Expansion, summary: dict[str, Any]) -> None:
+    def save_run(
+        self, expansion: Expansion, summary: dict[str, Any], frames: Sequence[Frame] = ()
+    ) -> None:
         name = f"{int(self.runs[-1].name) + 1 if self.runs else 0:04d}"
         path = self.folder / PIECE.format(name)
-        writer.write_run(path, name, expansion, summary, self._warnings, self._order)
+        writer.write_run(path, name, expansion, summary, self._warnings, self._order, frames)
         self._make_room()
         on_root(self.comm, lambda: publish(path))
         self.has_saved = True

@@ -19,6 +19,7 @@ from slspg.results.reader import Results
 from slspg.results.rows import StoredOrder
 from slspg.solvers.expansion import Expansion
 from slspg.solvers.outputs import Labels
+from slspg.solvers.system import Frame
 
 
 def strict(value: Any) -> Any:
@@ -84,6 +85,7 @@ def write_run(
     summary: dict[str, Any],
     warnings: Sequence[str],
     order: StoredOrder,
+    frames: Sequence[Frame],
 ) -> None:
     """A file of one run. This is collective."""
     free, prescribed = array_names(is_factored=expansion.mixing is not None)
@@ -109,11 +111,15 @@ def write_run(
             datasets["outputs/indices"] = outputs.basis.indices.astype("<i4")
         if outputs.varies is not None:
             datasets["outputs/varies"] = outputs.varies.astype("u1")
-    drawing = order.system.drawing
-    if pictures := drawing and drawing.pictures(expansion.columns, expansion.prescribed):
-        datasets["pictures/names"] = [picture.name for picture in pictures]
+    groups = {f"frames/{k}": frame.pictures for k, frame in enumerate(frames)}
+    if frames and frames[0].pictures:
+        datasets["frames/times"] = np.array([frame.time for frame in frames])
+    if (drawing := order.system.drawing) and not drawing.has_own_mesh:
+        groups["pictures"] = drawing.pictures(expansion.columns, expansion.prescribed)
+    for group, pictures in groups.items():
         for k, picture in enumerate(pictures):
-            blocks |= {f"pictures/{k}/mean": picture.mean, f"pictures/{k}/std": picture.std}
+            datasets[f"{group}/names"] = [picture.name for picture in pictures]
+            blocks |= {f"{group}/{k}/mean": picture.mean, f"{group}/{k}/std": picture.std}
 
     def write(streams: dict[str, Stream]) -> None:
         with new_hdf5(path) as file:

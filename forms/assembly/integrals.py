@@ -41,13 +41,13 @@ class Integrals:
 
         An integral that cannot be split is one term, which is assembled anew at each ξ.
         """
-        for integral in _with_quadrature_rules(internals.form_in_index_notation(form)):
+        for integral in with_quadrature_rules(internals.form_in_index_notation(form)):
             try:
                 pairs = split(integral.integrand(), self.symbols)
             except NoFormulaError:
                 yield self._compiled_term(ONE, ONE, integral, key)
                 continue
-            tabulated = self._has_quadrature_space(integral)
+            tabulated = self.has_quadrature_space(integral)
             places = self.quadrature(integral)[0] if tabulated else self.centres
             probe = places.probe(self.symbols.variables)
             for coefficient, rest in pairs.items():
@@ -85,15 +85,13 @@ class Integrals:
             self._quadrature[key] = SpatialPoints(space, chosen), fd.Function(space)
         return self._quadrature[key]
 
-    def _has_quadrature_space(self, integral: Any) -> bool:
+    def has_quadrature_space(self, integral: Any) -> bool:
         if integral.integral_type() != "cell" or self.mesh.extruded:
             return False
         scheme = integral.metadata().get("quadrature_rule", "default")
         if scheme != "default" and self.mesh.ufl_cell().cellname == "hexahedron":
             return False
-        # A macro element changes the rule to a composite one.
-        parts = [part for e in extract_elements(integral) for part in _scalar_elements(e)]
-        return not any(internals.is_macro_element(part) for part in parts)
+        return not has_macro_element(integral)
 
     def _compiled_term(
         self, factor: Formula, inner: Formula, integral: Any, key: str | None
@@ -140,6 +138,12 @@ class Integrals:
         return FieldTerm(factor, field, lambda values: entries(weights * values), key, by_point)
 
 
+def has_macro_element(form: Any) -> bool:
+    """Such an element changes the quadrature rule to a composite one."""
+    parts = [part for e in extract_elements(form) for part in _scalar_elements(e)]
+    return any(internals.is_macro_element(part) for part in parts)
+
+
 def _scalar_elements(element: Any) -> list[Any]:
     """The elements of which a mixed, vector or tensor element is made."""
     if not element.sub_elements:
@@ -147,7 +151,7 @@ def _scalar_elements(element: Any) -> list[Any]:
     return [part for sub in element.sub_elements for part in _scalar_elements(sub)]
 
 
-def _with_quadrature_rules(form: Any) -> Iterator[Any]:
+def with_quadrature_rules(form: Any) -> Iterator[Any]:
     """The integrals, each with the quadrature rule that Firedrake would choose for the whole."""
     groups: dict[Hashable, list[Any]] = {}
     for integral in form.integrals():

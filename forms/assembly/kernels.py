@@ -69,6 +69,10 @@ class Assembly:
         numbering = self.numbering
         return numbering.folded(matrix)[numbering.free] if numbering.has_copies else matrix
 
+    def zeros(self) -> sparse.csr_array:
+        """Such a term with a zero in each entry of the pattern."""
+        return self.matrix(np.zeros(int(self._pattern.data.max(initial=0)) + 1))
+
     @cached_property
     def _pattern(self) -> sparse.csr_array:
         """The layout of a term of A, holding each value's position among a kernel's entries."""

@@ -96,6 +96,7 @@ class NullSpace:
             snapshots.matrix()
             return local_rows(discretisation.assembly.tensor.petscmat)
 
+        discretisation.move_anywhere()
         matrix, fields = (
             whole_matrix(typical_points(system.variables)[0]),
             numbering.fields_of_dofs(),
@@ -124,11 +125,11 @@ class NullSpace:
         def projected_snapshot(point: Array) -> Snapshot:
             found = snapshot(point)
             outputs = None if found.outputs is None else of_outputs(found.outputs)
-            return replace(found, load=balanced(snapshots.vector(load, point)), outputs=outputs)
+            return replace(found, load=balanced(snapshots.sources(load, point)), outputs=outputs)
 
         def doubt(point: Array, free: Array, prescribed: Array) -> str | None:
             matrix = whole_matrix(point)
-            sources = snapshots.vector(load, point)
+            sources = snapshots.sources(load, point)
             residual = sources - times(self._comm, matrix, numbering.by_dof(free, prescribed))
             lifted = times(self._comm, abs(matrix), numbering.by_dof(0 * free, np.abs(prescribed)))
             left = np.abs(parallel.total(self._comm, residual @ self.vectors))

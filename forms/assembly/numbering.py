@@ -69,6 +69,10 @@ class Numbering:
         """A matrix with a row for each dof, in which a copy's row is added to its original's."""
         return sparse.csr_array(rows)
 
+    def complete(self, free: Array, prescribed: Array) -> tuple[Array, Array]:
+        """The same columns, in which the copies have their values."""
+        return free, prescribed
+
     def free_part(self, values: Array) -> Array:
         return np.asarray(values[self.free])
 

@@ -14,7 +14,8 @@ from ufl.algorithms import expand_derivatives, extract_coefficients
 from slspg.forms import firedrake_internals as internals
 from slspg.forms.assembly.discretisation import Discretisation
 from slspg.forms.assembly.kernels import Kernel
-from slspg.forms.assembly.snapshots import KeyedForms, LinearForm
+from slspg.forms.assembly.snapshots import LinearForm
+from slspg.forms.assembly.state import KeyedForms
 from slspg.forms.assembly.terms import AnyTerm, mapped, merged
 from slspg.solvers.arrays import Array
 from slspg.solvers.chaos.formula import ONE, Formula
@@ -27,6 +28,7 @@ class OutputRows:
     """`count` outputs F(ξ)u + f(ξ), from the `terms` of F and the `offsets` f, or a `functional`.
 
     `stated` gives F and f at a point with nothing split, from the system's snapshot there.
+    The terms `rates` act on ∂u/∂t.
     """
 
     count: int
@@ -34,6 +36,7 @@ class OutputRows:
     stated: Callable[[Array, Snapshot], tuple[Any, Array | float]]
     offsets: Sequence[AnyTerm] = ()
     functional: Functional | None = None
+    rates: Sequence[AnyTerm] = ()
 
 
 def fixed_rows(count: int, scale: Formula, rows: Callable[[], Any], key: str) -> OutputRows:
@@ -44,10 +47,11 @@ def fixed_rows(count: int, scale: Formula, rows: Callable[[], Any], key: str) ->
 
 
 def linear_output(
-    discretisation: Discretisation, linear: LinearForm, offset: KeyedForms = ()
+    discretisation: Discretisation, linear: LinearForm, offset: KeyedForms | None = None
 ) -> OutputRows:
     """A linear form applied to the solution, plus the forms `offset`, which have no argument."""
     numbering, snapshots = discretisation.numbering, discretisation.snapshots
+    offset = offset or []
 
     def as_row(entries: Array) -> sparse.csr_array:
         return numbering.output_columns(entries[None])
@@ -141,6 +145,7 @@ def with_outputs(system: ParameterizedSystem, blocks: Sequence[OutputRows]) -> P
         system,
         outputs=stacked("terms"),
         offsets=stacked("offsets"),
+        rate_outputs=stacked("rates"),
         functionals={k: b.functional for k, b in zip(starts, blocks, strict=False) if b.functional},
         snapshot=snapshot_with_outputs,
     )

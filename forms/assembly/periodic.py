@@ -112,6 +112,5 @@ class PeriodicNumbering(Numbering):
         return super().output_columns(self.folded(rows.T).T)
 
     def complete(self, free: Array, prescribed: Array) -> tuple[Array, Array]:
-        """As `ParameterizedSystem.complete`: the copies get their values."""
         originals = self._originals[self.prescribed_dofs]
         return free, fetch(self.comm, self.by_dof(free, prescribed), originals)

@@ -68,8 +68,15 @@ class Pictures:
         return (self._numbering if self.has_own_mesh else self._drawn()).geometry()
 
     def pictures(self, free: Array, prescribed: Array) -> list[Picture]:
-        if self.has_own_mesh or self._mesh.extruded:
+        if self._mesh.extruded:
             return []
+        if self.has_own_mesh:
+            numbers, both = self._numbering.ordering(), np.vstack([free, prescribed])
+            rows = inverse(self._comm, np.append(numbers[0], self._numbering.n_x + numbers[1]))
+            std = np.linalg.norm(both[:, 1:], axis=1, keepdims=True)
+            return [
+                Picture("u", *(fetch(self._comm, moment, rows) for moment in (both[:, :1], std)))
+            ]
         drawn, source, found = self._drawn(), fd.Function(self._space), []
         rows, element = inverse(self._comm, drawn.ordering()[0]), drawn.function_space.ufl_element()
         for k, (space, part) in enumerate(zip(self._space, source.subfunctions, strict=True)):

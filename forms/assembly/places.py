@@ -40,12 +40,19 @@ def quadrature_space(mesh: Any, degree: int, scheme: Any = "default") -> Any:
 
 
 class SpatialPoints:
-    """The nodes `chosen`, among those that this rank owns, of a scalar space of point values."""
+    """The nodes `chosen`, among those that this rank owns, of a scalar space of point values.
 
-    def __init__(self, space: Any, chosen: Array | None = None) -> None:
-        self.space = space
+    With `mixing`, of cells × places × nodes, the places are others within the cells of those nodes.
+    """
+
+    def __init__(
+        self, space: Any, chosen: Array | None = None, mixing: Array | None = None
+    ) -> None:
+        self.space, self._mixing = space, mixing
         self.chosen = slice(None) if chosen is None else chosen
         self.count: int = space.node_set.size if chosen is None else len(chosen)
+        if mixing is not None:
+            self.count = mixing.shape[0] * mixing.shape[1]
         self._leaves: dict[Hashable, Array] = {}
         self._fields: dict[Formula, FormulaField] = {}
         # Where each run of equal values begins, and that value.
@@ -127,7 +134,12 @@ class SpatialPoints:
         values = interpolant.dat.data_ro.reshape(-1, *shape)[self.chosen]
         for at in np.ndindex(*shape):
             component = whole[at] if shape else whole
-            self._leaves[component] = values[:, *at].copy()
+            own = values[:, *at].copy()
+            if self._mixing is not None:
+                # Taking a value out first leaves a constant exact, for the comparisons in formulas.
+                own = own.reshape(len(self._mixing), self._mixing.shape[2], 1)
+                own = (own[:, :1] + self._mixing @ (own - own[:, :1])).ravel()
+            self._leaves[component] = own
 
 
 def _shortened(

@@ -1,8 +1,7 @@
 """A system at one point, assembled by Firedrake from the forms as they were stated."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, field
 
 import firedrake as fd
 import numpy as np
@@ -12,37 +11,36 @@ from slspg.forms import firedrake_internals as internals
 from slspg.forms.assembly.dirichlet import Condition
 from slspg.forms.assembly.kernels import Assembly, Kernel
 from slspg.forms.assembly.numbering import owned_values
+from slspg.forms.assembly.state import KeyedForms, Parts
 from slspg.forms.symbolic.symbols import Symbols
 from slspg.solvers.arrays import Array
 from slspg.solvers.system import Snapshot, Term
-
-# Forms in the constants of a `Symbols`, each with the key that names it in messages.
-KeyedForms = Sequence[tuple[Any, str]]
 
 
 @dataclass(frozen=True, eq=False)
 class LinearForm:
     """A sum of forms, and of `vectors` that were assembled already."""
 
-    forms: KeyedForms = ()
+    forms: KeyedForms = field(default_factory=list)
     vectors: Sequence[Term[Array]] = ()
 
 
 class Snapshots:
     """Forms at the point to which `symbols` were last moved. They compile on first use.
 
-    Nothing is split or separated here, so this can check what is.
+    Nothing is split or separated here, so this can check what is. A problem that is not plain is
+    linearised at its state.
     """
 
     def __init__(
         self,
         assembly: Assembly,
         symbols: Symbols,
-        bilinear: KeyedForms,
+        parts: Parts,
         conditions: Sequence[Condition],
     ) -> None:
         self._assembly, self._symbols, self._numbering = assembly, symbols, assembly.numbering
-        self._bilinear, self._conditions = bilinear, conditions
+        self._parts, self._conditions = parts, conditions
         self._kernels: dict[tuple[int, ...], Kernel | None] = {}
 
     def _kernel(self, forms: KeyedForms) -> Kernel | None:
@@ -63,9 +61,13 @@ class Snapshots:
         entries = kernel.entries() if kernel else np.zeros(self._numbering.size)
         return entries + sum(term.factor(point[None]) * term.assemble() for term in linear.vectors)
 
+    def sources(self, load: LinearForm, point: Array) -> Array:
+        """The right-hand side that goes with `matrix`."""
+        return self.vector(load, point) + self.vector(LinearForm(self._parts.remainder), point)
+
     def matrix(self) -> Array:
-        """The entries of the bilinear form's kernel."""
-        kernel = self._kernel(self._bilinear)
+        """The entries of the Jacobian's kernel."""
+        kernel = self._kernel(self._parts.tangent)
         assert kernel is not None
         return kernel.entries()
 
@@ -80,6 +82,6 @@ class Snapshots:
         self._symbols.move_to(point)
         return Snapshot(
             matrix=self._assembly.matrix(self.matrix()),
-            load=self._numbering.free_part(self.vector(load, point)),
+            load=self._numbering.free_part(self.sources(load, point)),
             prescribed=self._prescribed(),
         )

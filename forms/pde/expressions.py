@@ -1,4 +1,4 @@
-"""A parameter file's formulas on a mesh: its coordinates, random fields and regions."""
+"""A parameter file's formulas on a mesh: its coordinates, random fields, regions and solution."""
 
 import math
 from collections.abc import Hashable
@@ -9,7 +9,7 @@ import numpy as np
 
 from slspg.forms import firedrake_internals as internals
 from slspg.forms.mesh.domain import Domain, labels
-from slspg.forms.problem import AXES, REGION, InRegion, Problem, RegionList
+from slspg.forms.problem import AXES, REGION, SOLUTION, InRegion, Problem, RegionList
 from slspg.forms.random_fields.karhunen_loeve import karhunen_loeve
 from slspg.forms.symbolic.symbols import Symbols
 from slspg.solvers.chaos.formula import ZERO, Formula, spatial
@@ -20,10 +20,14 @@ from slspg.solvers.runtime import parallel
 class Expressions:
     """Called with a formula and its key, it gives UFL. Every method is collective."""
 
-    def __init__(self, problem: Problem, domain: Domain) -> None:
-        self._domain, self.mesh, self.symbols = domain, domain.mesh, Symbols(problem.variables)
+    def __init__(self, problem: Problem, domain: Domain, u: Any) -> None:
+        variables, time = problem.variables, problem.time
+        self.symbols = Symbols(variables.with_time(time.end) if time else variables)
+        self._domain, self.mesh, self.solution = domain, domain.mesh, spatial(u)
+        self.n_random = len(variables)
         axes = zip(AXES, fd.SpatialCoordinate(self.mesh), strict=False)
         self._leaves: dict[Hashable, Formula] = {name: spatial(x) for name, x in axes}
+        self._leaves[SOLUTION] = self.solution
         self.variance_shares: dict[str, float] = {}
         for field in problem.fields:
             modes = karhunen_loeve(self.mesh, field, problem.element.degree)
@@ -79,6 +83,10 @@ class Expressions:
             if node.op == "div" and node.args[1] == ZERO:
                 raise InputError("is not finite: it divides by zero", key)
         return result
+
+    def has_solution(self, formula: Formula) -> bool:
+        """Whether a formula that is `placed` holds u."""
+        return self.solution in set(formula.subtrees())
 
     def __call__(self, formula: Formula, key: str, given: dict[str, Formula] | None = None) -> Any:
         return self.symbols.expression(self.placed(formula, key, given))

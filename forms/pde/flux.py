@@ -3,7 +3,7 @@
 Where a condition gives κ ∂u/∂n, that is integrated. Where u is prescribed or periodic, the
 residual gives it: for a function w of the space,
 
-    ∫ κ ∂u/∂n · w ds = a(u, w) − L(w),
+    ∫ κ ∂u/∂n · w ds = R(u; w),
 
 over all such sides, so w is 1 at the nodes of the chosen ones and 0 elsewhere.
 """
@@ -16,7 +16,7 @@ import firedrake as fd
 import numpy as np
 import ufl
 
-from slspg.forms.assembly.snapshots import KeyedForms
+from slspg.forms.assembly.state import Parts
 from slspg.forms.mesh.sides import FREE, LINKED, Selection
 from slspg.forms.pde.boundaries import Boundaries, nodes_at
 from slspg.solvers.arrays import Array
@@ -26,13 +26,12 @@ from slspg.solvers.runtime import parallel
 
 @dataclass(frozen=True, eq=False)
 class Fluxes:
-    """`whole` selects the whole boundary. `bilinear` and `linear` are all the terms of a and L."""
+    """`whole` selects the whole boundary. `parts` are those of the residual R."""
 
     space: Any
     boundaries: Boundaries
     whole: Selection
-    bilinear: KeyedForms
-    linear: KeyedForms
+    parts: Parts
     diffusivity: Any
     ds: Any
 
@@ -69,9 +68,9 @@ class Fluxes:
         is_whole = (values == 0) | (values > 1 - 1e-12)
         return w, not parallel.everywhere(self.space.comm, is_whole.all())
 
-    def forms(self, selection: Selection, u: Any, key: str) -> list[Any]:
-        """Forms in the function `u` that add up to the flux."""
-        held = self._held(selection)
+    def forms(self, selection: Selection, key: str) -> tuple[list[Any], list[Any]]:
+        """Forms in the state that add up to the flux, along with linear forms of ∂u/∂t."""
+        held, parts, u = self._held(selection), self.parts, self.parts.state.u
         if selection.is_inside and len(held) < len(selection.marks):
             raise InputError("an id lies inside the mesh, where a flux has no direction", key)
         found = [
@@ -80,14 +79,16 @@ class Fluxes:
             if k != FREE and mark not in held
         ]
         if not (held or selection.places):
-            return found
+            return found, []
         w, has_shared_nodes = self._weight(selection, key)
         arguments = {fd.TestFunction(self.space): w, fd.TrialFunction(self.space): u}
-        found += [ufl.replace(form, arguments) for form, _ in self.linear]
-        found += [-ufl.replace(form, arguments) for form, _ in self.bilinear]
+        found += [ufl.replace(form, arguments) for form, _ in parts.linear]
+        found += [-ufl.replace(form, arguments) for form, _ in parts.bilinear + parts.nonlinear]
+        arguments[fd.TrialFunction(self.space)] = fd.TestFunction(self.space)
+        of_rate = [-ufl.replace(form, arguments) for form, _ in parts.mass]
         if has_shared_nodes:
             # At a corner the residual holds both sides' flux. Each side takes its own by the
             # gradient, and they share only what that leaves over.
             inflow = ufl.dot(self.diffusivity * ufl.grad(u), fd.FacetNormal(self.space.mesh()))
             found += [inflow * w * self.ds(self._held(self.whole)), -inflow * self.ds(held)]
-        return found
+        return found, of_rate

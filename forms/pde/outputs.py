@@ -1,6 +1,6 @@
 """The outputs that a parameter file can ask for."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache, partial
 from typing import Any
 
@@ -16,17 +16,19 @@ from slspg.forms.assembly.outputs import (
     extreme_output,
     fixed_rows,
     form_output,
+    linear_output,
     nonlinear_output,
     value_of,
 )
 from slspg.forms.assembly.points import point_rows
+from slspg.forms.assembly.snapshots import LinearForm
+from slspg.forms.assembly.state import KeyedForms
 from slspg.forms.mesh.sides import Selection
 from slspg.forms.pde.expressions import Expressions
 from slspg.forms.pde.flux import Fluxes
 from slspg.forms.pde.load_output import load_output
-from slspg.forms.problem import SOLUTION, Qoi
+from slspg.forms.problem import Qoi
 from slspg.solvers.arrays import Array
-from slspg.solvers.chaos.formula import spatial
 from slspg.solvers.errors import InputError
 from slspg.solvers.from_matrices import columns_of
 from slspg.solvers.linalg.scattered import random_columns
@@ -52,6 +54,8 @@ class FileOutputs:
         if qoi.scale.is_spatial:
             raise InputError("may depend on the variables, but not on x or a field", scale_key)
         if qoi.kind == "load-mass":
+            if discretisation.parts.nonlinear:
+                raise InputError("'load-mass' needs a linear problem", f"{qoi.key}.kind")
             assembly = discretisation.assembly
             kernel = assembly.kernel(fd.TrialFunction(space) * fd.TestFunction(space) * self.dx)
             return load_output(self.system, qoi.scale, lambda: assembly.matrix(kernel.entries()))
@@ -67,7 +71,7 @@ class FileOutputs:
             return fixed_rows(matrix.shape[0], qoi.scale, matrix.copy, scale_key)
         if qoi.kind in ("max", "min"):
             return extreme_output(discretisation, 1 if qoi.kind == "max" else -1, qoi.scale)
-        return self._of_forms(qoi, sides, fd.Function(space))
+        return self._of_forms(qoi, sides, discretisation.parts.state.u)
 
     def _of_forms(self, qoi: Qoi, sides: Selection | None, u: Any) -> OutputRows:
         discretisation, key = self.discretisation, f"{qoi.key}.weight"
@@ -75,11 +79,17 @@ class FileOutputs:
         if qoi.kind == "flux":
             assert sides is not None and self.fluxes is not None
             key = f"{qoi.key}.ids"
-            forms = [form for form in self.fluxes.forms(sides, u, key) if not form.empty()]
-            scaled = [
-                i.reconstruct(integrand=scale * i.integrand()) for f in forms for i in f.integrals()
-            ]
-            return form_output(discretisation, [(ufl.Form(scaled), key)] if scaled else [], u)
+
+            def scaled(forms: list[Any]) -> KeyedForms:
+                integrals = [integral for form in forms for integral in form.integrals()]
+                whole = ufl.Form(
+                    [i.reconstruct(integrand=scale * i.integrand()) for i in integrals]
+                )
+                return [(whole, key)] if integrals else []
+
+            of_u, of_rate = map(scaled, self.fluxes.forms(sides, key))
+            rates = linear_output(discretisation, LinearForm(of_rate)).terms if of_rate else ()
+            return replace(form_output(discretisation, of_u, u), rates=rates)
 
         if sides and (sides.places or sides.is_inside):
             raise InputError("must name sides on the boundary of the mesh", f"{qoi.key}.ids")
@@ -95,9 +105,7 @@ class FileOutputs:
         if qoi.kind == "energy":
             integrand = ufl.dot(self.diffusivity * ufl.grad(u), ufl.grad(u))
         else:
-            integrand = self.expression(
-                qoi.integrand, f"{qoi.key}.integrand", {SOLUTION: spatial(u)}
-            )
+            integrand = self.expression(qoi.integrand, f"{qoi.key}.integrand")
         return form_output(discretisation, [(scale * weight * integrand * measure, key)], u)
 
 

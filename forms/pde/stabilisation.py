@@ -13,17 +13,17 @@ from slspg.solvers.chaos.laws import Variables
 from slspg.solvers.errors import InputError
 
 
-def delta(mesh: Any, diffusivity: Formula, wind: Sequence[Formula]) -> Formula:
+def delta(mesh: Any, diffusivity: Formula, wind: Sequence[Formula], solution: Formula) -> Formula:
     """δ = h/(2|w|)·(1 − 1/Pe) where the cell's Péclet number Pe = |w|h/(2κ) exceeds 1, else 0.
 
     κ and w are taken at the cell's centre, and h is the longest chord of the cell along w. It is
-    computed as 1/(2·rate) − κ/|w|², with rate = |w|/h.
+    computed as 1/(2·rate) − κ/|w|², with rate = |w|/h. Only the `solution` varies within a cell.
     """
     centres = SpatialPoints(fd.FunctionSpace(mesh, "DG", 0))
 
     @cache
     def at_centre(leaf: Formula) -> Formula:
-        if leaf.op != "spatial":
+        if leaf.op != "spatial" or leaf == solution:
             return leaf
         function = fd.Function(centres.space)
         function.dat.data_wo[:] = centres.values(leaf)
@@ -49,8 +49,8 @@ def delta(mesh: Any, diffusivity: Formula, wind: Sequence[Formula]) -> Formula:
     return apply("where", peclet_exceeds_one, 0.5 / rate - kappa / speed_squared, 0)
 
 
-def at_mean(formula: Formula, variables: Variables) -> Formula:
-    """The formula with every variable at its mean."""
+def at_mean(formula: Formula, variables: Variables, count: int) -> Formula:
+    """The formula with the first `count` variables at their means. A further one is the time."""
     if not formula.variables:
         return formula
     values = variables.physical(variables.centre)
@@ -60,4 +60,6 @@ def at_mean(formula: Formula, variables: Variables) -> Formula:
             cause = f"'frozen' needs the mean of {variables.names[m]}, which has none"
             raise InputError(cause, "pde.delta")
     point = variables.standard(values[None])
-    return formula.replace_leaves(lambda leaf: number(leaf(point)[0]) if leaf.variables else leaf)
+    return formula.replace_leaves(
+        lambda leaf: number(leaf(point)[0]) if min(leaf.variables, default=count) < count else leaf
+    )

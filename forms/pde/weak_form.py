@@ -1,6 +1,8 @@
-"""The weak form of −∇·(κ∇u) + w·∇u + cu = f, as a parameter file states it."""
+"""The weak form of ρ ∂u/∂t − ∇·(κ∇u) + w·∇u + cu = f, as a parameter file states it."""
 
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import firedrake as fd
@@ -14,6 +16,7 @@ from slspg.forms.assembly.outputs import with_outputs
 from slspg.forms.assembly.periodic import PeriodicNumbering
 from slspg.forms.assembly.places import require_finite
 from slspg.forms.assembly.snapshots import LinearForm
+from slspg.forms.assembly.state import KeyedForms, Parts, State
 from slspg.forms.mesh.meshes import make_domain
 from slspg.forms.mesh.sides import Sides
 from slspg.forms.pde.boundaries import Boundaries
@@ -23,12 +26,13 @@ from slspg.forms.pde.flux import Fluxes
 from slspg.forms.pde.outputs import FileOutputs
 from slspg.forms.pde.stabilisation import at_mean, delta
 from slspg.forms.problem import Element, Equation, Problem, labels_of
-from slspg.solvers.chaos.formula import ZERO, Formula
+from slspg.solvers.arrays import Array
+from slspg.solvers.chaos.formula import ZERO, Formula, apply
 from slspg.solvers.errors import InputError
+from slspg.solvers.runtime import parallel
 from slspg.solvers.system import ParameterizedSystem
 
-# Each form has the key of the parameter file that error messages name for it.
-Forms = list[tuple[Any, str]]
+_CAPACITY = "time.capacity"
 _ADVICE_IF_SINGULAR = (
     "Look for a body with no Dirichlet or Robin condition and no reaction, for a negative reaction "
     "that meets an eigenvalue, or for coefficients that differ by more than 12 decades"
@@ -40,7 +44,7 @@ def build_system(problem: Problem, comm: MPI.Intracomm = MPI.COMM_WORLD) -> Para
 
     `notes["variance_share"]` has what each random field's modes keep.
     """
-    domain, pde = make_domain(problem.mesh, comm), problem.equation
+    domain, pde, time = make_domain(problem.mesh, comm), problem.equation, problem.time
     sides = Sides(domain, problem.boundaries)
     selections = [
         sides.select(qoi.ids, f"{qoi.key}.ids") if qoi.ids or qoi.kind == "flux" else None
@@ -49,12 +53,22 @@ def build_system(problem: Problem, comm: MPI.Intracomm = MPI.COMM_WORLD) -> Para
     whole = sides.select(None, "qoi") if any(qoi.kind == "flux" for qoi in problem.qoi) else None
     space = fd.FunctionSpace(domain.mesh, "CG", problem.element.degree)
     dx, ds = _measures(domain.mesh, problem.element)
-    expression = Expressions(problem, domain)
+    parts = Parts(State(space), has_time=time is not None)
+    expression = Expressions(problem, domain, parts.state.u)
     kappa = Diffusivity(pde.diffusivity, expression)
-    bilinear, linear = _weak_form(pde, kappa, space, expression, dx)
+    bilinear, linear, test = _weak_form(pde, kappa, space, expression, dx)
     boundaries = Boundaries(problem.boundaries, sides, space, expression, ds)
-    bilinear, linear = bilinear + boundaries.bilinear, linear + boundaries.linear
-    if not (boundaries.conditions or boundaries.bilinear) and pde.reaction == ZERO:
+    parts.add(bilinear + boundaries.bilinear, linear + boundaries.linear)
+    positive = kappa.positive()
+    start = (expression(pde.guess, "pde.guess"), "pde.guess") if pde.guess else None
+    if time:
+        positive[_CAPACITY] = expression.placed(time.capacity, _CAPACITY)
+        parts.add_mass(
+            expression(time.capacity, _CAPACITY) * parts.state.trial * test * dx, _CAPACITY
+        )
+        start = expression(time.initial, "time.initial"), "time.initial"
+    is_held = boundaries.conditions or boundaries.bilinear or pde.reaction != ZERO or time
+    if not is_held and not any(parts.state.is_in(form) for form, _ in linear + boundaries.linear):
         raise InputError(
             "the problem is singular: with no Dirichlet or Robin condition and no reaction (pure "
             "Neumann), any constant can be added to the solution. Fix its value at a point",
@@ -64,23 +78,47 @@ def build_system(problem: Problem, comm: MPI.Intracomm = MPI.COMM_WORLD) -> Para
     held = prescribed_dofs(boundaries.conditions)
     periodic = PeriodicNumbering(space, held, sides.links) if sides.links else None
     numbering = periodic or Numbering(space, held)
-    discretisation = Discretisation(numbering, expression.symbols, bilinear, boundaries.conditions)
+    discretisation = Discretisation(
+        numbering, expression.symbols, parts, boundaries.conditions, start
+    )
     points, _ = discretisation.integrals.quadrature(dx)
-    for part in pde.wind:
-        if not part.variables:  # It stays inside its kernels, where nothing else looks at it.
-            require_finite(points.values(expression.placed(part, "pde.wind")), comm, "pde.wind")
+    for part in (expression.placed(part, "pde.wind") for part in pde.wind):
+        # It stays inside its kernels, where nothing else looks at it.
+        if not (part.variables or expression.has_solution(part)):
+            require_finite(points.values(part), comm, "pde.wind")
+    of_u = {
+        key: positive.pop(key) for key in list(positive) if expression.has_solution(positive[key])
+    }
     system = discretisation.system(
-        LinearForm(linear),
+        LinearForm(parts.linear),
         complete=periodic and periodic.complete,
         advice_if_singular=_ADVICE_IF_SINGULAR,
-        positive={key: points.distinct(formula) for key, formula in kappa.positive().items()},
+        positive={key: points.distinct(formula) for key, formula in positive.items()},
+        doubt=_doubt_of_signs(of_u, discretisation, dx) if of_u else None,
         notes={"variance_share": expression.variance_shares} if problem.fields else {},
     )
-    fluxes = Fluxes(space, boundaries, whole, bilinear, linear, kappa.value, ds) if whole else None
+    fluxes = Fluxes(space, boundaries, whole, parts, kappa.value, ds) if whole else None
     outputs = FileOutputs(system, discretisation, expression, fluxes, kappa.value, dx, ds)
     blocks = list(map(outputs, problem.qoi, selections))
     labels = labels_of(problem.qoi, [block.count for block in blocks], problem.fields)
-    return replace(with_outputs(system, blocks), labels=labels)
+    system = replace(with_outputs(system, blocks), labels=labels)
+    return system.in_time(problem.variables, time.end, time.steps, time.frames) if time else system
+
+
+def _doubt_of_signs(
+    positive: dict[str, Formula], discretisation: Discretisation, dx: Any
+) -> Callable[[Array, Array, Array], str | None]:
+    """For coefficients that hold u, and so can be checked only at the state of a snapshot."""
+    expression = discretisation.symbols.expression
+    forms = {key: [(expression(apply("lt", c, 0)) * dx, key)] for key, c in positive.items()}
+
+    def doubt(*_: Array) -> str | None:
+        for key, form in forms.items():
+            if parallel.total(discretisation.numbering.comm, discretisation.snapshots.number(form)):
+                return f"{key} is negative at the solution that was found, which is not physical"
+        return None
+
+    return doubt
 
 
 def _measures(mesh: Any, element: Element) -> tuple[Any, Any]:
@@ -94,8 +132,10 @@ def _measures(mesh: Any, element: Element) -> tuple[Any, Any]:
 
 def _weak_form(
     pde: Equation, kappa: Diffusivity, space: Any, expression: Expressions, dx: Any
-) -> tuple[Forms, Forms]:
-    """The terms of a(u, v) and of L(v) inside the domain. (·, ·) is the L² product.
+) -> tuple[KeyedForms, KeyedForms, Any]:
+    """The terms of a(u, v) and of L(v) inside the domain, and what tests ρ ∂u/∂t.
+
+    With the L² product (·, ·),
 
         a(u, v) = (κ∇u, ∇v) + (cu, v) + (w·∇u, v),    L(v) = (f, v).
 
@@ -109,7 +149,7 @@ def _weak_form(
         (kappa.times(grad(u), grad(v)), "pde.diffusivity"),
         (reaction * u * v, "pde.reaction"),
     ]
-    linear = [(source * v, "pde.source")]
+    linear, test = [(source * v, "pde.source")], v
     if pde.wind and len(pde.wind) != mesh.geometric_dimension:
         raise InputError(f"needs {mesh.geometric_dimension} components on this mesh", "pde.wind")
     wind = [expression.placed(part, "pde.wind") for part in pde.wind]
@@ -123,7 +163,8 @@ def _weak_form(
             rest_of_residual = reaction * u - kappa.divergence_of_flux(u)
             bilinear.append((rest_of_residual * streamline_test, "pde.stabilisation"))
             linear.append((source * streamline_test, "pde.source"))
-    return [(f * dx, key) for f, key in bilinear], [(f * dx, key) for f, key in linear]
+            test = v + streamline_test
+    return [(f * dx, key) for f, key in bilinear], [(f * dx, key) for f, key in linear], test
 
 
 def _delta(
@@ -131,7 +172,8 @@ def _delta(
 ) -> Any:
     """δ as a UFL expression. A frozen one is taken at the variables' means, so is free of ξ."""
     if pde.delta == "frozen":
-        variables = expression.symbols.variables
-        diffusivity = at_mean(diffusivity, variables)
-        wind = [at_mean(part, variables) for part in wind]
-    return expression.symbols.expression(delta(expression.mesh, diffusivity, wind))
+        frozen = partial(at_mean, variables=expression.symbols.variables, count=expression.n_random)
+        diffusivity, wind = frozen(diffusivity), list(map(frozen, wind))
+    return expression.symbols.expression(
+        delta(expression.mesh, diffusivity, wind, expression.solution)
+    )

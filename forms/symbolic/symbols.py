@@ -86,6 +86,10 @@ class Symbols:
         for leaf, constant in self._opaque.items():
             constant.assign(float(leaf(point[None])[0]))
 
+    def keep_as_leaf(self, constant: Any) -> None:
+        """A constant that changes must not become the number that it is now."""
+        self._leaves[constant] = spatial(constant)
+
     def used_by(self, expression: Any) -> frozenset[int]:
         """The variables on which an expression depends."""
         if expression not in self._used:

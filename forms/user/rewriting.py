@@ -1,7 +1,7 @@
 """From a user's constants to the project's symbols, with nothing that was passed being changed."""
 
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import Any
 
@@ -28,11 +28,15 @@ def _is_in_real_space(coefficient: Any) -> bool:
     return isinstance(coefficient, fd.Function) and coefficient.ufl_element().family() == "Real"
 
 
+def is_constant(given: Any) -> bool:
+    return isinstance(given, fd.Constant) or _is_in_real_space(given)
+
+
 def variables_of(laws: Mapping[Any, Law]) -> Variables:
     """A variable for each constant, with the name that the user gave it, or else xi[m]."""
     names: list[str] = []
     for m, constant in enumerate(laws):
-        if not (isinstance(constant, fd.Constant) or _is_in_real_space(constant)):
+        if not is_constant(constant):
             raise InputError(f"each key must be a Constant, got {type(constant).__name__}", "laws")
         if constant.ufl_shape:
             advice = "make a vector or tensor from scalar ones with as_vector or as_tensor"
@@ -51,9 +55,9 @@ class Rewriter:
     `met` maps each constant or function that was seen so far to what stands in for it.
     """
 
-    def __init__(self, laws: Mapping[Any, Law], symbols: Symbols) -> None:
+    def __init__(self, uncertain: Sequence[Any], symbols: Symbols) -> None:
         formula = symbols.variables.formula
-        self._uncertain = {c: symbols.expression(formula(m)) for m, c in enumerate(laws)}
+        self._uncertain = {c: symbols.expression(formula(m)) for m, c in enumerate(uncertain)}
         self.symbols = symbols
         self.met: dict[Any, Any] = {}
 
@@ -68,7 +72,7 @@ class Rewriter:
     def _stand_in(self, item: Any) -> Any:
         if item in self._uncertain:
             return self._uncertain[item]
-        if isinstance(item, fd.Constant) or _is_in_real_space(item):
+        if is_constant(item):
             return fd.Constant(item.dat.data_ro.reshape(item.ufl_shape))
         return item.copy(deepcopy=True)
 
@@ -78,7 +82,7 @@ class Rewriter:
         before = [float(constant) for constant in self._uncertain]
         try:
             for constant, value in zip(
-                self._uncertain, self.symbols.variables.physical(point), strict=True
+                self._uncertain, self.symbols.variables.physical(point), strict=False
             ):
                 constant.assign(float(value))
             yield
@@ -90,7 +94,7 @@ class Rewriter:
         if not isinstance(bc, fd.DirichletBC):
             raise InputError(f"expected a DirichletBC, got {type(bc).__name__}", key)
         if internals.whole_space(bc) != space:
-            raise InputError("is not on the space of the bilinear form, or a part of it", key)
+            raise InputError("is not on the space of the solution, or a part of it", key)
         try:
             _ = bc.nodes
         except LookupError:

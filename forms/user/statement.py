@@ -12,15 +12,15 @@ from slspg.forms import firedrake_internals as internals
 from slspg.forms.mesh.domain import labels
 from slspg.solvers.errors import InputError
 
-_IS_NONLINEAR = (
-    "F == 0 states a nonlinear problem: use slspg.from_residual(F, u, bcs, laws=...). "
-    "If F is linear, write it with a TrialFunction, and pass lhs(F) == rhs(F)"
-)
+_IS_NONLINEAR = "F == 0 states a residual: use slspg.from_residual(F, u, bcs, laws=...)"
 
 
 @dataclass(frozen=True, eq=False)
 class Statement:
-    """a(u, v) = L(v) with the conditions `bcs`. `solution` is the user's function u, if any."""
+    """a(u, v) = L(v) with the conditions `bcs`. `solution` is the user's function u, if any.
+
+    Without an `a`, the problem is L(v) = 0, where L holds that function.
+    """
 
     a: Any
     L: Any
@@ -55,24 +55,43 @@ def statement_of(a: Any, L: Any, bcs: Any) -> Statement:
     return Statement(a.lhs, a.rhs, L)
 
 
+def residual_statement(F: Any, u: Any, bcs: Any) -> Statement:
+    """From a form or an equation F == 0 with its function, or a `NonlinearVariationalProblem`."""
+    if isinstance(F, fd.NonlinearVariationalProblem):
+        if u is not None or listed(bcs):
+            raise InputError("a problem has its own u and bcs: pass only laws= and outputs=", "u")
+        F, u, bcs = F.F, F.u, F.bcs
+    if isinstance(F, ufl.equation.Equation):
+        if not (isinstance(F.rhs, int | float) and F.rhs == 0):
+            raise InputError("expected F == 0. For a == L, use slspg.from_forms", "F")
+        F = F.lhs
+    if not isinstance(u, fd.Function):
+        raise InputError(f"expected the Function that F holds, got {type(u).__name__}", "u")
+    if not isinstance(F, ufl.BaseForm) or len(F.arguments()) != 1:
+        raise InputError("expected a form in the Function u and a TestFunction", "F")
+    if u not in F.coefficients():
+        raise InputError("does not hold the function u", "F")
+    return Statement(None, F, bcs, u)
+
+
 def listed(given: Any) -> Sequence[Any]:
     if given is None:
         return ()
     return given if isinstance(given, list | tuple) else [given]
 
 
-def space_of(a: Any) -> Any:
+def space_of(a: Any, key: str = "a") -> Any:
     """The function space of a bilinear form, after checking that the form is supported."""
     if not isinstance(a, ufl.Form) or len(a.arguments()) != 2:
-        raise InputError("expected a bilinear form, with a trial and a test function", "a")
+        raise InputError("expected a bilinear form, with a trial and a test function", key)
     test, trial = (argument.function_space() for argument in a.arguments())
     if test != trial:
-        raise InputError("the trial and the test function must share one space", "a")
+        raise InputError("the trial and the test function must share one space", key)
     if any(part.ufl_element().family() == "Real" or part.boundary_set for part in test):
-        raise InputError("Real and restricted function spaces are not supported", "a")
+        raise InputError("Real and restricted function spaces are not supported", key)
     if len(ufl.domain.extract_domains(a)) > 1:
-        raise InputError("forms on several meshes are not supported", "a")
-    check_integrals(a, "a")
+        raise InputError("forms on several meshes are not supported", key)
+    check_integrals(a, key)
     return test
 
 

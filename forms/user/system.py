@@ -1,10 +1,14 @@
 """The parameterized system of a user's own forms."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from functools import cache, partial
+from numbers import Real
 from typing import Any
 
+import firedrake as fd
 import numpy as np
+import ufl
 
 from slspg.forms.assembly.bases import basis_vectors
 from slspg.forms.assembly.dirichlet import prescribed_dofs
@@ -13,11 +17,14 @@ from slspg.forms.assembly.near_null import layout_of
 from slspg.forms.assembly.null_space import NullSpace
 from slspg.forms.assembly.numbering import Numbering
 from slspg.forms.assembly.outputs import with_outputs
+from slspg.forms.assembly.snapshots import LinearForm
+from slspg.forms.assembly.state import Parts, State
 from slspg.forms.random_fields.karhunen_loeve import fields_among
 from slspg.forms.symbolic.symbols import Symbols
 from slspg.forms.user.outputs import UserOutputs
-from slspg.forms.user.rewriting import Rewriter, variables_of
+from slspg.forms.user.rewriting import Rewriter, is_constant, variables_of
 from slspg.forms.user.statement import Statement, listed, space_of
+from slspg.forms.user.time import Time
 from slspg.solvers.chaos.laws import Law
 from slspg.solvers.errors import InputError
 from slspg.solvers.outputs import Labels
@@ -31,27 +38,35 @@ def system_from_forms(
     correlation: Any = None,
     nullspace: Any = None,
     near_nullspace: Any = None,
+    time: Time | None = None,
 ) -> ParameterizedSystem:
-    """The system A(ξ)u = b(ξ) of a(u, v) = L(v), with A_ij = a(φ_j, φ_i) and b_i = L(φ_i).
+    """The system of a residual, or of a(u, v) = L(v) with A_ij = a(φ_j, φ_i) and b_i = L(φ_i).
 
     `laws` maps each uncertain constant to its law, in the order of the variables. Other constants
     and functions are read now. `correlation` is that of the variables' normal scores. The null
     spaces are bases of Firedrake's.
     """
-    space = space_of(problem.a)
-    symbols = Symbols(variables_of(laws).correlated(correlation))
-    rewrite = Rewriter(laws, symbols)
+    if not isinstance(time, Time | None):
+        raise InputError(
+            f"expected a slspg.Time(mass, end, steps), got {type(time).__name__}", "time"
+        )
+    space = space_of(_mass_of(problem.solution), "u") if problem.a is None else space_of(problem.a)
+    variables = variables_of(laws).correlated(correlation)
+    symbols = Symbols(variables.with_time(time.end) if time else variables)
+    rewrite = Rewriter([*laws, *_clock(time, laws)], symbols)
+    # The start has the values that u has now, and the forms have the state in its place.
+    start = _start(problem, time, space, rewrite)
     bcs = enumerate(listed(problem.bcs))
     conditions = [rewrite.condition(bc, space, f"bcs[{k}]") for k, bc in bcs]
+    parts, load = _parts(problem, time, space, rewrite)
     held, null = prescribed_dofs(conditions), None
     if nullspace is not None:
         null = NullSpace(space, basis_vectors(nullspace, space, "nullspace"), held)
     numbering = Numbering(space, np.append(held, null.pins) if null else held)
-    discretisation = Discretisation(numbering, symbols, [(rewrite(problem.a), "a")], conditions)
-    load = rewrite.linear_form(problem.L, space, "L")
+    discretisation = Discretisation(numbering, symbols, parts, conditions, start)
     reader = UserOutputs(discretisation, rewrite, problem.solution)
     blocks, names = reader.read(outputs)
-    for constant, name in zip(laws, symbols.variables.names, strict=True):
+    for constant, name in zip(laws, variables.names, strict=True):
         # There is no telling what a Python function reads.
         if constant not in rewrite.met and not reader.has_functions:
             raise InputError(f"'{name}' has a law, but no form or condition holds it", "laws")
@@ -65,7 +80,65 @@ def system_from_forms(
         advice_if_singular=_advice_if_singular(space),
     )
     system = with_outputs(system, blocks)
-    return null.applied(system, discretisation, load) if null else system
+    system = null.applied(system, discretisation, load) if null else system
+    return system.in_time(variables, time.end, time.steps, time.frames) if time else system
+
+
+def _mass_of(u: Any) -> Any:
+    space = u.function_space()
+    return fd.inner(fd.TrialFunction(space), fd.TestFunction(space)) * fd.dx
+
+
+def _clock(time: Time | None, laws: Mapping[Any, Law]) -> list[Any]:
+    """The user's constant for the time, if there is one."""
+    if time is None or time.t is None:
+        return []
+    if not is_constant(time.t) or time.t.ufl_shape or time.t in laws:
+        raise InputError(
+            "expected the scalar Constant that stands for the time, with no law", "time.t"
+        )
+    return [time.t]
+
+
+def _start(
+    problem: Statement, time: Time | None, space: Any, rewrite: Rewriter
+) -> tuple[Any, str] | None:
+    if time is None or time.initial is None:
+        return None if problem.solution is None else (problem.solution.copy(deepcopy=True), "u")
+    given, key = time.initial, "time.initial"
+    try:
+        value = ufl.as_tensor(given) if isinstance(given, list | tuple) else ufl.as_ufl(given)
+    except (TypeError, ValueError):
+        raise InputError(
+            f"expected a number, a Function or an expression, got {given!r}", key
+        ) from None
+    if space.value_shape and isinstance(given, Real):
+        value = fd.Constant(np.full(space.value_shape, float(given)))
+    if value.ufl_shape != space.value_shape:
+        raise InputError(f"has the shape {value.ufl_shape}, and u has {space.value_shape}", key)
+    return rewrite(value), key
+
+
+def _parts(
+    problem: Statement, time: Time | None, space: Any, rewrite: Rewriter
+) -> tuple[Parts, LinearForm]:
+    """Those of the residual, and its load with any vectors that were assembled already."""
+    parts = Parts(State(space), has_time=time is not None)
+    if problem.a is None:
+        rewrite.met[problem.solution] = parts.state.u
+        given = rewrite.linear_form(problem.L, space, "F")
+        for form, key in given.forms:
+            parts.add_residual(form, key)
+        vectors = [replace(term, factor=-term.factor) for term in given.vectors]
+    else:
+        bilinear, given = [(rewrite(problem.a), "a")], rewrite.linear_form(problem.L, space, "L")
+        parts.add(bilinear, given.forms)
+        vectors = list(given.vectors)
+    if time:
+        if space_of(time.mass, "time.mass") != space:
+            raise InputError("is not on the space of the problem", "time.mass")
+        parts.add_mass(rewrite(time.mass), "time.mass")
+    return parts, LinearForm(parts.linear, vectors)
 
 
 def _advice_if_singular(space: Any) -> str:

@@ -161,13 +161,13 @@ def _sampler(cells: int) -> Callable[[Any], Any]:
     return solve
 
 
-def smolyak_weights(degree: int) -> dict[tuple[float, ...], Any]:
+def smolyak_weights(degree: int, count: int = 8) -> dict[tuple[float, ...], Any]:
     """The combination of tensor Gauss projections: each distinct node's weight in each mode."""
-    indices = _total_degree(8, degree)
+    indices = _total_degree(count, degree)
     position = {index: i for i, index in enumerate(indices)}
     weights: dict[tuple[float, ...], Any] = {}
     for levels in indices:
-        sign = (-1) ** (degree - sum(levels)) * math.comb(7, degree - sum(levels))
+        sign = (-1) ** (degree - sum(levels)) * math.comb(count - 1, degree - sum(levels))
         rules = [legendre.leggauss(level + 1) for level in levels]
         tables = [
             legendre.legvander(x, len(x) - 1) * np.sqrt(2 * np.arange(len(x)) + 1) * w[:, None] / 2

@@ -12,6 +12,7 @@ from time import perf_counter
 from typing import Any
 
 import baselines
+import beyond_linear
 import many_variables
 import numpy as np
 import rivals
@@ -176,7 +177,7 @@ def mechanism(which: str, **arguments: Any) -> dict[str, Any]:
 
 def main() -> None:
     name, arguments = sys.argv[1], json.loads(sys.argv[2])
-    result = (vars(baselines) | vars(rivals) | globals())[name](**arguments)
+    result = (vars(baselines) | vars(rivals) | vars(beyond_linear) | globals())[name](**arguments)
     comm = MPI.COMM_WORLD
     peaks = comm.allgather(1024 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss)
     if comm.rank == 0:

@@ -13,6 +13,7 @@ from pathlib import Path
 from typing import Any
 
 import many_variables
+from beyond_linear import CONDUCTION, HEATING
 from problems import AFFINE, LOGNORMAL_SETTINGS, MANY_TERMS, MOMENTS, affine_settings
 
 Result = dict[str, Any]
@@ -290,6 +291,35 @@ def memory_estimate() -> None:
             disagreements.append(f"the estimate of {title} is beyond a job script's margin")
 
 
+def _against_sparse_grids(
+    title: str, overrides: dict[str, Any], rivals: dict[str, Callable[..., Result]]
+) -> None:
+    """Both at degree 3, where slspg must be as accurate. Its degree 5 gives the errors."""
+    ours = partial(run, "solve", case=AFFINE, overrides=overrides, method="galerkin")
+    exact = ours(degree=5)["qoi"]
+    moments = exact["mean"][0], exact["std"][0]
+    for name, rival in rivals.items():
+        (result,), theirs = in_turn(2, partial(ours, degree=3)), rival(degree=3)
+        _report_errors(f"{title}, against {name}", result, theirs, moments)
+        if not _error(result, moments) / 2 <= _error(theirs, moments) <= 1e-2:
+            disagreements.append(title)
+
+
+def transient() -> None:
+    """affine.toml on 64² cells with 100 steps in time, against Smolyak around two time steppers."""
+    stepper = partial(run, "time_stepper")
+    rivals: dict[str, Callable[..., Result]] = {
+        "PETSc on matrices assembled once": partial(stepper, assembles_once=True),
+        "Firedrake's solver": partial(stepper, assembles_once=False),
+    }
+    _against_sparse_grids("heating", HEATING, rivals)
+
+
+def nonlinear() -> None:
+    """A conductivity of u and 6 variables on 64² cells, against Smolyak around Newton's method."""
+    _against_sparse_grids("conduction", CONDUCTION, {"Firedrake": partial(run, "newton_solver")})
+
+
 def lognormal() -> None:
     """Ten lognormal variables at degree 3 on 64² cells, against quasi-Monte Carlo."""
     _against_sobol_points("diffusion-1", LOGNORMAL_SETTINGS, ("galerkin", "residual"), count=2048)
@@ -394,6 +424,8 @@ RACES: dict[str, Callable[[], None]] = {
         lognormal,
         sampled,
         supg,
+        transient,
+        nonlinear,
         mechanisms,
     )
 }

@@ -12,9 +12,10 @@ import numpy as np
 from slspg.solvers.algebra.preconditioners import Preconditioner
 from slspg.solvers.algebra.vectors import BlockVectors
 from slspg.solvers.arrays import Array
+from slspg.solvers.chaos.basis import Basis
 from slspg.solvers.errors import AccuracyWarning, ConvergenceError
 from slspg.solvers.expectations.base import Equations, RightHandSide
-from slspg.solvers.linalg.norms import row_squares, shares
+from slspg.solvers.linalg.norms import FieldNorms, row_squares, shares
 from slspg.solvers.runtime import parallel
 
 # Shares of a field's spread: an error passes in silence, then with a warning, and is then refused.
@@ -51,12 +52,34 @@ def field_units(preconditioner: Preconditioner, load: Array) -> Array | None:
     return np.asarray((sizes**-2.0 @ norms.weights)[:, None] ** -0.5)
 
 
+class Allowance:
+    """Each field's error may be 1000·rtol of its spread.
+
+    With a `share`, it must instead be well below the error of a rule of points, which is that
+    share of the basis's error.
+    """
+
+    def __init__(self, norms: FieldNorms, basis: Basis, rtol: float, share: float | None) -> None:
+        self._norms, self._degrees, self._share = norms, basis.indices.sum(axis=1), share
+        self.target = max(rtol, min(5 * share if share else 1000 * rtol, 1e-3))
+
+    def __call__(self, coefficients: Array) -> tuple[Array, Array]:
+        """Each field's spread, and the error that it may have apart from round-off."""
+        degrees, squares = self._degrees, self._norms.squares(coefficients)
+        spread = np.sqrt(squares[:, 1:].sum(axis=1) if len(degrees) > 1 else squares[:, 0])
+        if self._share is None:
+            return spread, self.target * spread
+        # The decay of the two highest degrees, carried on, stands in for the error of the basis.
+        highest, second = (np.sqrt(squares @ (degrees == degrees.max() - k)) for k in (0, 1))
+        of_rule = self._share * highest * np.minimum(shares(highest, second), 1)
+        return spread, np.clip(_OF_THE_RULE * of_rule, _FINEST * spread, self.target * spread)
+
+
 class Refinement:
     """Iterative refinement of Y, where P⁻¹(T₂ − T₁·Y) estimates the error, for a preconditioner P.
 
-    Each field's error must come within 1000·rtol of its spread, or else down to round-off.
-    With a `share`, it must instead be well below the error of a rule of points, which is that
-    share of the basis's error. `vectors` has the units in which the Krylov method measures Y.
+    Each field's error must come within the `Allowance` of `rtol` and `share`, or else down to
+    round-off. `vectors` has the units in which the Krylov method measures Y.
     """
 
     def __init__(
@@ -70,26 +93,12 @@ class Refinement:
         self._vectors, self._share = vectors, share
         self._preconditioner, self._equations = preconditioner, preconditioner.equations
         self._side, self._rtol = side, rtol
-        self._target = max(rtol, min(5 * share if share else 1000 * rtol, 1e-3))
         self._norms = self._equations.expectations.workspace.norms
-
-    def _spread_and_allowed(self, coefficients: Array) -> tuple[Array, Array]:
-        """Each field's spread, and the error that it may have apart from round-off."""
-        degrees, squares = (
-            self._equations.basis.indices.sum(axis=1),
-            self._norms.squares(coefficients),
-        )
-        spread = np.sqrt(squares[:, 1:].sum(axis=1) if len(degrees) > 1 else squares[:, 0])
-        if self._share is None:
-            return spread, self._target * spread
-        # The decay of the two highest degrees, carried on, stands in for the error of the basis.
-        highest, second = (np.sqrt(squares @ (degrees == degrees.max() - k)) for k in (0, 1))
-        of_rule = self._share * highest * np.minimum(shares(highest, second), 1)
-        return spread, np.clip(_OF_THE_RULE * of_rule, _FINEST * spread, self._target * spread)
+        self._allowance = Allowance(self._norms, self._equations.basis, rtol, share)
 
     def relative_tolerance(self, coefficients: Array) -> float:
         """The least share of its own norm by which a field of about this U may be wrong."""
-        sizes, allowed = self._norms(coefficients), self._spread_and_allowed(coefficients)[1]
+        sizes, allowed = self._norms(coefficients), self._allowance(coefficients)[1]
         least = (allowed[sizes > 0] / sizes[sizes > 0]).min(initial=1)
         # The margin lets the true residual pass at once, although the fields share one norm.
         return 0.8 * float(least)
@@ -117,7 +126,7 @@ class Refinement:
         for rounds in range(_MOST_ROUNDS + 1):
             errors, seen = self._errors(y)
             coefficients = self._side.coefficients(y)
-            spread, allowed = self._spread_and_allowed(coefficients)
+            spread, allowed = self._allowance(coefficients)
             if self._share and self._side.is_unsolved():
                 # The basis is far better than its highest degrees suggest, as for a polynomial u.
                 allowed = np.maximum(np.minimum(allowed, errors / 100), _FINEST * spread)
@@ -142,9 +151,9 @@ class Refinement:
         return coefficients
 
     def _report(self, share: float) -> None:
-        if share <= max(_SILENT, self._target):
+        if share <= max(_SILENT, self._allowance.target):
             return
-        if not share <= max(_LOOSEST, 10 * self._target):
+        if not share <= max(_LOOSEST, 10 * self._allowance.target):
             finding = f"the coupled solve did not converge, and is off by {share:.0e} of the spread"
             raise ConvergenceError(ill_conditioned(self._equations, finding))
         finding = f"the coupled solve is accurate only to about {share:.0e} of the spread"

@@ -86,7 +86,8 @@ class ReducedEquations(Equations):
                 or not np.array_equal(self._held[1], y)
             ):
                 inner = self._minus_across.apply(y, self._inner)
-                inner[:, loaded] += columns(self._eliminated[loaded])
+                some = slice(None) if len(loaded) == inner.shape[1] else loaded
+                inner[:, some] += columns(self._eliminated[loaded])
                 self._solver.solve(inner, inner)
                 self._held = values, y.copy()
             return self._inner

@@ -333,6 +333,15 @@ class Variables:
         ]
         return Variables(self.names, laws, copula if copula.members else None, self.aliases)
 
+    def with_time(self, end: float) -> Variables:
+        """These variables, and then the time. Its law says only where to look at a formula."""
+        time, copula = law("uniform", lower=0.0, upper=end), None
+        if self.copula:
+            matrix = np.eye(len(self) + 1)
+            matrix[:-1, :-1] = self.copula.matrix
+            copula = Copula([*self.marginals, time], matrix)
+        return Variables([*self.names, "time"], [*self.laws, time], copula)
+
     def position(self, key: Any) -> int:
         """That of a variable, by its name or by its constant."""
         if isinstance(key, Hashable) and key in self.aliases:

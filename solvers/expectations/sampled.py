@@ -82,6 +82,9 @@ class SampledExpectations(Expectations):
     def least_squares_equations(self, basis: Basis) -> Equations:
         return SampledEquations(self, basis, least_squares=True)
 
+    def fitting_batches(self) -> Iterator[Batch]:
+        return self.sampler.fitting_batches(self.rules)
+
     def typical_batches(self, count: int) -> Iterator[Batch]:
         """Those of a few Sobol points of the law itself."""
         points = self.workspace.variables.sample(count)
@@ -116,7 +119,7 @@ class SampledExpectations(Expectations):
     def _residuals(self, batch: Batch, coefficients: Array, basis: Basis) -> Array:
         """M(b − Aũ) at each point."""
         values = coefficients @ basis(batch.rule.points).T
-        return self.weighted(batch, batch.loads - batch.matrices.each_times(values), "N")
+        return self.weighted(batch, batch.residuals(values), "N")
 
     def _named(self, what: str, coefficients: Array, basis: Basis) -> str:
         """The name of sums that depend on an expansion, and on whether they are weighted."""
@@ -190,7 +193,7 @@ class SampledEquations(Equations):
         return [psi.astype(np.float32) for psi in self._psi]
 
     def _batches(self, *, single: bool = False) -> Iterator[tuple[Batch, Array]]:
-        batches = self.expectations.sampler.fitting_batches(self.expectations.rules)
+        batches = self.expectations.fitting_batches()
         rows = self._single_psi if single else self._psi
         return zip(islice(batches, len(rows)), rows, strict=True)
 

@@ -3,8 +3,6 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
-from dataclasses import dataclass
 from typing import TYPE_CHECKING, ClassVar
 
 import numpy as np
@@ -12,21 +10,12 @@ import numpy as np
 from slspg.solvers.arrays import Array
 from slspg.solvers.chaos.basis import Basis, Margin
 from slspg.solvers.linalg.dense import spd_inverse
+from slspg.solvers.methods.solution import Solution
 
 if TYPE_CHECKING:
     from slspg.solvers.algebra.base import Monitor
     from slspg.solvers.expectations.base import Equations
     from slspg.solvers.methods.problem import SpectralProblem
-
-
-@dataclass(frozen=True)
-class Solution:
-    """`coefficients` is this rank's rows of U. `solver` says, for people, what found them."""
-
-    coefficients: Array
-    iterations: int = 0
-    quadrature_error: float = 0.0
-    solver: str | None = None
 
 
 class Method(ABC):
@@ -78,24 +67,7 @@ class CoupledMethod(Method):
         """T₁ū = T₂."""
 
     def solve(self, basis: Basis, start: Array | None, monitor: Monitor | None) -> Solution:
-        equations = self.equations(basis)
-        start = self._first_guess(equations, monitor) if start is None else start
-        with self.problem.solver(equations) as solver:
-            coefficients, iterations = solver.solve(start=start, monitor=monitor)
-            return Solution(coefficients, iterations, solver=solver.description)
-
-    def _first_guess(self, equations: Equations, monitor: Monitor | None) -> Array | None:
-        """A user's PC is made for the equations that they asked for, so it gets no others."""
-        if not self.problem.route.may_reduce or (coarser := equations.coarser()) is None:
-            return None
-
-        def watch(iteration: int, norm: float, iterate: Callable[[], Array]) -> None:
-            if monitor:
-                monitor(iteration, norm, lambda: equations.basis.adopt(iterate(), coarser.basis))
-
-        with self.problem.solver(coarser) as solver:
-            guess = solver.guess(monitor=watch)
-        return None if guess is None else equations.basis.adopt(guess, coarser.basis)
+        return self.problem.solve(self.equations(basis), start, monitor)
 
     def error_modes(self, coefficients: Array, basis: Basis, modes: Basis) -> Array:
         """A⁻¹ times the residual, with A(ξ) taken as s(ξ)·A₀."""

@@ -14,8 +14,8 @@ from slspg.solvers.chaos.basis import Basis
 from slspg.solvers.chaos.formula import evaluate
 from slspg.solvers.checkpoint import digest_of_rows
 from slspg.solvers.errors import AccuracyWarning, ConvergenceError
-from slspg.solvers.methods.base import Solution
 from slspg.solvers.methods.pseudospectral import Pseudospectral
+from slspg.solvers.methods.solution import Solution
 from slspg.solvers.system import FieldTerm
 
 if TYPE_CHECKING:

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from slspg.solvers.algebra import SOLVERS
-from slspg.solvers.algebra.base import CoupledSolver
+from slspg.solvers.algebra.base import CoupledSolver, Monitor
 from slspg.solvers.arrays import Array
 from slspg.solvers.chaos.basis import Basis, index_set
 from slspg.solvers.chaos.formula import Formula
@@ -16,6 +16,7 @@ from slspg.solvers.checkpoint import ROWS, digest_of_rows
 from slspg.solvers.expectations import EXPECTATIONS
 from slspg.solvers.expectations.base import Equations, Expectations
 from slspg.solvers.linalg.row_space import RowSpace
+from slspg.solvers.methods.solution import Solution
 from slspg.solvers.reference.base import Reference
 from slspg.solvers.reference.points import PointSolver
 from slspg.solvers.reference.quadrature import QuadratureReference
@@ -106,6 +107,25 @@ class SpectralProblem:
         if rtol is None and self.tolerance and equations.error_share is None:
             rtol = float(np.clip(self.tolerance / 1000, DEFAULT_RTOL, _LOOSEST_RTOL))
         return SOLVERS[self.route.algebra.name](equations, self.route, rtol)
+
+    def solve(self, equations: Equations, start: Array | None, monitor: Monitor | None) -> Solution:
+        start = self._first_guess(equations, monitor) if start is None else start
+        with self.solver(equations) as solver:
+            coefficients, iterations = solver.solve(start=start, monitor=monitor)
+            return Solution(coefficients, iterations, solver=solver.description)
+
+    def _first_guess(self, equations: Equations, monitor: Monitor | None) -> Array | None:
+        """A user's PC is made for the equations that they asked for, so it gets no others."""
+        if not self.route.may_reduce or (coarser := equations.coarser()) is None:
+            return None
+
+        def watch(iteration: int, norm: float, iterate: Callable[[], Array]) -> None:
+            if monitor:
+                monitor(iteration, norm, lambda: equations.basis.adopt(iterate(), coarser.basis))
+
+        with self.solver(coarser) as solver:
+            guess = solver.guess(monitor=watch)
+        return None if guess is None else equations.basis.adopt(guess, coarser.basis)
 
     def adjoint(self) -> "SpectralProblem":
         """The problem with Aᵀ in the place of A, whose loads are for the caller to give."""

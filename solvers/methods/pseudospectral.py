@@ -8,7 +8,8 @@ import numpy as np
 
 from slspg.solvers.arrays import Array
 from slspg.solvers.chaos.basis import Basis, Margin
-from slspg.solvers.methods.base import Method, Solution
+from slspg.solvers.methods.base import Method
+from slspg.solvers.methods.solution import Solution
 
 if TYPE_CHECKING:
     from slspg.solvers.algebra.base import Monitor

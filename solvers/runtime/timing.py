@@ -37,6 +37,11 @@ class Cost:
             seconds[cost.category] = seconds.get(cost.category, 0.0) + cost.seconds
         return seconds
 
+    def summary(self) -> dict[str, float]:
+        """The `seconds` of a run."""
+        parts = {"assemble": 0.0, "solve": 0.0} | self.by_category()
+        return {"total": sum(parts.values()), **dict(sorted(parts.items()))}
+
 
 # Results that are kept, each with what it cost.
 Store = dict[Hashable, tuple[Any, Cost]]

@@ -115,10 +115,18 @@ class MatrixSampler:
 
         Those and the second result have a column for each point.
         """
+        matrices, lifts = self.at(points)
+        if prescribed is None:
+            return matrices, np.zeros((self.pattern.n_rows, len(points)))
+        return matrices, self.lifted(lifts, prescribed)
+
+    def at(self, points: Array) -> tuple[MatrixStack, Array]:
+        """The matrices on the free columns, and the entries in their other columns."""
         with np.errstate(all="ignore"):
             values = self._values(points)
-        lifted = np.zeros((self.pattern.n_rows, len(points)))
-        if prescribed is not None:
-            reached = fetch(self._workspace.comm, prescribed, self._lift_columns)
-            lifted = self._sum_lifts @ (values[self._n_free :] * reached)
-        return MatrixStack(self.pattern, values[: self._n_free]), lifted
+        return MatrixStack(self.pattern, values[: self._n_free]), values[self._n_free :]
+
+    def lifted(self, lifts: Array, prescribed: Array) -> Array:
+        """Those other columns times the prescribed values."""
+        reached = fetch(self._workspace.comm, prescribed, self._lift_columns)
+        return np.asarray(self._sum_lifts @ (lifts * reached))

@@ -3,8 +3,10 @@
 from collections.abc import Callable, Hashable, Iterator
 from dataclasses import dataclass
 from functools import partial
+from typing import Self
 
 import numpy as np
+from scipy import sparse
 
 from slspg.solvers.arrays import Array
 from slspg.solvers.chaos.adaptive import Rule
@@ -24,7 +26,7 @@ from slspg.solvers.workspace import Workspace
 KEPT_SHARE = 0.35
 
 
-@dataclass(frozen=True)
+@dataclass(eq=False)
 class Batch:
     """A(ξ_k) as the terms of `matrices`, and b(ξ_k) as the columns of `loads`, on a rule."""
 
@@ -32,14 +34,18 @@ class Batch:
     matrices: MatrixStack
     loads: Array
 
+    def residuals(self, values: Array) -> Array:
+        """b − A·u at each point, for u in the columns of `values`."""
+        return np.asarray(self.loads - self.matrices.each_times(values))
+
 
 class Sampler:
     """Every method is collective. Arrays have a column for each point."""
 
     def __init__(self, workspace: Workspace) -> None:
         self.workspace, self._system, comm = workspace, workspace.system, workspace.comm
-        self._matrix = MatrixSampler(workspace, self._system.matrix)
-        numbers = parallel.longest(comm, len(self._matrix.pattern.columns) + self._system.n_local)
+        self.matrix = self._sampler_of(self._system.matrix)
+        numbers = parallel.longest(comm, len(self.matrix.pattern.columns) + self._system.n_local)
         self.width = int(np.clip(MOST_BATCH_NUMBERS // numbers // 16 * 16, 16, MOST_BATCH_POINTS))
         self._room = int(KEPT_SHARE * memory_per_rank(comm) / (8 * numbers * self.width))
         self._load_maps = {
@@ -50,12 +56,15 @@ class Sampler:
         self._kept_rules: Hashable = None
         self._kept: Store = {}
 
+    def _sampler_of(self, terms: Terms[sparse.csr_array]) -> MatrixSampler:
+        return MatrixSampler(self.workspace, terms)
+
     @classmethod
-    def of(cls, workspace: Workspace) -> "Sampler":
-        """The one that all the runs share."""
+    def of(cls, workspace: Workspace) -> Self:
+        """The one that all the runs share. It is of the class that asks first."""
         return workspace.kept("sampler", "assemble", lambda: cls(workspace))
 
-    def _vectors(self, terms: Terms[Array], points: Array, length: int) -> Array:
+    def vectors(self, terms: Terms[Array], points: Array, length: int) -> Array:
         found = np.zeros((length, len(points)))
         for term in terms:
             if isinstance(term, Term):
@@ -68,7 +77,7 @@ class Sampler:
         return found
 
     def prescribed(self, points: Array) -> Array:
-        return self._vectors(self._system.prescribed, points, self._system.n_prescribed)
+        return self.vectors(self._system.prescribed, points, self._system.n_prescribed)
 
     def outputs(self, points: Array, free: Array, prescribed: Array | None = None) -> Array:
         """F(ξ_k) times column k, on every rank. Offsets count only if `prescribed` values do."""
@@ -85,23 +94,25 @@ class Sampler:
                 product = np.column_stack([term.assemble(c) @ column for c, column in pairs])
             products.append(product * term.factor(points))
         if is_whole:
-            products.append(self._vectors(self._system.offsets, points, len(products[0])))
+            products.append(self.vectors(self._system.offsets, points, len(products[0])))
         return parallel.total(self.workspace.comm, sum(products))
 
     @logged("Sample")
     def batch(self, rule: Rule) -> Batch:
         self.workspace.checkpoint.poll()
         system, points = self._system, rule.points
-        matrices, lifted = self._matrix(
+        matrices, lifted = self.matrix(
             points, self.prescribed(points) if system.prescribed else None
         )
-        loads = self._vectors(system.load, points, system.n_local) - lifted
-        sums = sum(np.ones(len(block)) @ block for block in (matrices.values, loads))
-        sums = parallel.total(self.workspace.comm, sums)
-        if not np.isfinite(sums).all():
-            where = system.variables.describe(points[np.isfinite(sums).argmin()])
-            raise InputError(f"A or b is not finite (it has a NaN or an infinity) at {where}")
+        loads = self.vectors(system.load, points, system.n_local) - lifted
+        self.require_finite(points, matrices.values, loads)
         return Batch(rule, matrices, loads)
+
+    def require_finite(self, points: Array, *blocks: Array) -> None:
+        sums = parallel.total(self.workspace.comm, sum(np.ones(len(b)) @ b for b in blocks))
+        if not np.isfinite(sums).all():
+            where = self._system.variables.describe(points[np.isfinite(sums).argmin()])
+            raise InputError(f"A or b is not finite (it has a NaN or an infinity) at {where}")
 
     def batches(self, rule: Rule) -> Iterator[Batch]:
         """Those of a rule that is used once."""

@@ -95,8 +95,8 @@ class Adaptation:
                 raise InputError(f"must be positive, got {value}", f"basis.{key}")
         if qoi_tolerance and not workspace.system.outputs:
             raise InputError("basis.qoi_tolerance needs outputs, so add this table", "qoi")
-        if qoi_tolerance and workspace.system.functionals:
-            # No dual problem estimates a nonlinear output, so all of the solution must be as good.
+        if qoi_tolerance and (workspace.system.functionals or workspace.system.residual):
+            # No dual problem estimates what is nonlinear, so all of the solution must be as good.
             tolerance = min(tolerance or math.inf, qoi_tolerance)
         self.explorer, self._output_errors = Explorer(workspace), OutputErrors()
         self.tolerance, self.qoi_tolerance = tolerance or math.inf, qoi_tolerance or math.inf

@@ -17,6 +17,7 @@ from slspg.solvers.chaos.rules import axis_window
 from slspg.solvers.chaos.structure import polynomial_degree
 from slspg.solvers.errors import AccuracyWarning, InputError
 from slspg.solvers.expectations.weighting import scale_formula
+from slspg.solvers.methods import METHODS
 from slspg.solvers.runtime import parallel
 from slspg.solvers.separation.coefficients import lowest_places, representatives
 from slspg.solvers.separation.separated import Separated
@@ -54,6 +55,17 @@ def _require_integrable(
         except NotIntegrableError as error:
             law = f"{variables.names[m]} is {variables.marginals[m]!r}"
             raise InputError(f"{error.cause} ({law})", key) from None
+
+
+def require_outputs(
+    system: ParameterizedSystem, settings: Settings, methods: Sequence[str]
+) -> None:
+    for name in (name for name in methods if METHODS[name].needs_outputs):
+        if not system.outputs:
+            raise InputError(f"the method '{name}' needs outputs, so add this table", "qoi")
+        if settings.minimiser != "nearest" and system.functionals:
+            cause = "a nonlinear output needs the whole solution, which only 'nearest' gives"
+            raise InputError(cause, "solve.minimiser")
 
 
 def require_moments(workspace: Workspace, settings: Settings, basis: Basis, moment: int) -> None:

@@ -5,6 +5,7 @@ import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -17,8 +18,10 @@ from slspg.solvers.expectations import EXPECTATIONS
 from slspg.solvers.linalg.kernels.compiler import library
 from slspg.solvers.lowrank.subspace import SUBSPACE
 from slspg.solvers.methods import METHODS
-from slspg.solvers.methods.base import Method, Solution
+from slspg.solvers.methods.base import Method
 from slspg.solvers.methods.problem import SpectralProblem
+from slspg.solvers.methods.solution import Solution
+from slspg.solvers.nonlinear.problem import NonlinearProblem
 from slspg.solvers.runtime.timing import Cost, Store
 from slspg.solvers.separation.separator import Separator
 from slspg.solvers.settings import CHECK_POINTS, Choice, Settings
@@ -89,7 +92,8 @@ class Study:
         """The method, on its route for this basis."""
         kind, separator, settings = METHODS[name], self._separator, self.settings
         route = choose_route(separator, settings, kind, basis, tolerance is not None)
-        return kind(SpectralProblem(separator, settings, route, tolerance, self._store))
+        problem = NonlinearProblem if self.system.residual else SpectralProblem
+        return kind(problem(separator, settings, route, tolerance, self._store))
 
     def check(self, methods: Sequence[str], basis: Basis) -> None:
         """Raise `InputError` for whatever can be seen to be wrong without a solve."""
@@ -97,13 +101,7 @@ class Study:
         names = [m for m in methods if not (basis.degrees <= self._checked.get(m, -1)).all()]
         if not names:
             return
-        for name in names:
-            if METHODS[name].needs_outputs and not self.system.outputs:
-                raise InputError(f"the method '{name}' needs outputs, so add this table", "qoi")
-            is_partial = METHODS[name].needs_outputs and self.settings.minimiser != "nearest"
-            if is_partial and self.system.functionals:
-                cause = "a nonlinear output needs the whole solution, which only 'nearest' gives"
-                raise InputError(cause, "solve.minimiser")
+        checks.require_outputs(self.system, self.settings, names)
         moment = max(METHODS[name].highest_moment for name in names)
         checks.require_moments(self._workspace, self.settings, basis, moment)
         self._workspace.guards[:] = [
@@ -115,7 +113,8 @@ class Study:
             # Compiling is no part of a run's time.
             self.system.warm_up()
             library()
-            checks.require_regular(self._separator.at_centre())
+            if not self.system.residual:
+                checks.require_regular(self._separator.at_centre())
         for name in names:
             # Nor is importing the route's classes.
             route = choose_route(self._separator, self.settings, METHODS[name], basis)
@@ -282,11 +281,7 @@ class Study:
         verdict: Verdict | None = None,
     ) -> Run:
         problem = unknowns.whole.problem
-        parts = {"assemble": 0.0, "solve": 0.0} | cost.by_category()
-        seconds = self.system.comm.bcast(
-            {"total": sum(parts.values()), **dict(sorted(parts.items()))}
-        )
-
+        seconds = self.system.comm.bcast(cost.summary())
         expansion = unknowns.expansion(basis, solution.coefficients)
         errors, standard_errors = errors_of(unknowns, solution.coefficients, expansion)
         expansion = completed(self.system, expansion)
@@ -310,6 +305,7 @@ class Study:
         seen = self._spot.compare(expansion) if self.settings.check else None
         constant_outputs = seen.constant[seen.n_fields :] if seen else False
         expansion = with_variation(problem, expansion, constant_outputs)
+        estimates: dict[str, Any] = verdict.estimates if verdict else {}
         return Run(
             name,
             expansion,
@@ -319,7 +315,7 @@ class Study:
             standard_errors,
             check=seen.summary() if seen else None,
             _figures=figures,
-            **(verdict.estimates if verdict else {}),
+            **estimates,
         )
 
     def _with_functionals(self, expansion: Expansion) -> Expansion:

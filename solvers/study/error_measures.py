@@ -19,6 +19,7 @@ from slspg.solvers.expansion import Expansion
 from slspg.solvers.reference.base import Errors, relative_errors
 from slspg.solvers.runtime import parallel
 from slspg.solvers.study.unknowns import Unknowns
+from slspg.solvers.system import ParameterizedSystem
 
 _ORDER = ("eta_A", "eta_r", "eta_e", "eta_Q", "eta_M")
 
@@ -42,17 +43,20 @@ def errors_of(
     return {name: errors[name] for name in _ORDER if name in errors}, standard_errors
 
 
-def figures_of(unknowns: Unknowns, coefficients: Array, expansion: Expansion) -> dict[str, Any]:
-    """The summary's figures of E[ũ] and Var[ũ], and the energy √E[ũᵀAũ]."""
-    problem = unknowns.whole.problem
-    comm = problem.workspace.comm
-    mean, variance = expansion.mean_and_variance()
-    energy = unknowns.energy(expansion.basis, coefficients)
+def moment_figures(system: ParameterizedSystem, expansion: Expansion) -> dict[str, Any]:
+    """The summary's figures of E[ũ] and Var[ũ]."""
+    comm, (mean, variance) = system.comm, expansion.mean_and_variance()
     return {
-        "n_x": problem.system.n_x,
+        "n_x": system.n_x,
         "mean_l2": float(np.sqrt(parallel.total(comm, mean @ mean))),
         "variance_sum": float(parallel.total(comm, variance.sum())),
         "mean_max": float(parallel.largest(comm, mean.max(initial=-np.inf))),
         "variance_max": float(parallel.largest(comm, variance.max(initial=0.0))),
-        "energy": float(np.sqrt(energy)) if energy >= 0 else None,
     }
+
+
+def figures_of(unknowns: Unknowns, coefficients: Array, expansion: Expansion) -> dict[str, Any]:
+    """Those, and the energy √E[ũᵀAũ]."""
+    energy = unknowns.energy(expansion.basis, coefficients)
+    figures = moment_figures(unknowns.whole.problem.system, expansion)
+    return figures | {"energy": float(np.sqrt(energy)) if energy >= 0 else None}

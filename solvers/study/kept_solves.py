@@ -8,7 +8,7 @@ from slspg.solvers.algebra.base import Monitor
 from slspg.solvers.arrays import Array
 from slspg.solvers.chaos.basis import Basis
 from slspg.solvers.checkpoint import ROWS, Checkpoint
-from slspg.solvers.methods.base import Solution
+from slspg.solvers.methods.solution import Solution
 
 SOLUTION = "solution"
 

@@ -36,7 +36,8 @@ from slspg.solvers.lowrank.projection import (
 )
 from slspg.solvers.lowrank.subspace import SUBSPACE, Subspace
 from slspg.solvers.lowrank.terms import CompactTerms
-from slspg.solvers.methods.base import CoupledMethod, Method, Solution
+from slspg.solvers.methods.base import CoupledMethod, Method
+from slspg.solvers.methods.solution import Solution
 from slspg.solvers.runtime import parallel
 from slspg.solvers.runtime.memory import memory_per_rank
 from slspg.solvers.runtime.timing import Store

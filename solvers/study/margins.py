@@ -40,8 +40,8 @@ class Explorer:
                 self._deep |= term.factor.variables
             if isinstance(term, FieldTerm) and not has_closed_form(variables, term.field):
                 self._deep |= term.field.variables
-        if len(variables) == 1:
-            self._deep = {0}
+        if len(variables) == 1 or workspace.system.residual:
+            self._deep = set(range(len(variables)))
         factors = [term.factor for term in workspace.terms if len(term.factor.variables) > 1]
         self._hints = chaos_support(variables, factors or [ONE])[:_MOST_HINTS]
 

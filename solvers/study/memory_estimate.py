@@ -28,6 +28,7 @@ _SOLUTION_COPIES = 8
 _USUAL_RANK = 100
 _SUBSPACE_COPIES = 3
 _BATCH_COPIES = 4
+_VECTORS_OF_A_STEP = 8
 _REFERENCE_NUMBERS = 2e8
 MOST_INDEX = int(np.iinfo(PETSc.IntType).max)
 INDEX_REMEDY = (
@@ -53,6 +54,8 @@ class Size:
         system, comm = workspace.system, workspace.comm
 
         def count() -> float:
+            if system.residual:
+                return float(parallel.total(comm, system.residual.pattern().nnz))
             if not system.matrix:
                 return 0.0
             system.warm_up()
@@ -115,11 +118,16 @@ def expected_bytes(
         is_dense = single or terms > len(system.matrix)
         blocks = n_modes * (n_modes if is_dense else min(terms, 8))
         total += 12 * (rows**2 if is_low_rank else entries) * blocks * method.block_fill
+    kept = min(8 * entries * n_points, KEPT_SHARE * ranks * size.memory)
     if n_points:
-        kept = min(8 * entries * n_points, KEPT_SHARE * ranks * size.memory)
         total += kept + 8 * _BATCH_COPIES * min(
             ranks * MOST_BATCH_NUMBERS, MOST_BATCH_POINTS * entries
         )
+    if system.residual and (method.is_coupled or system.residual.has_time):
+        # A, M and the Jacobian stay at every point, with the vectors of a step.
+        matrices = 1 + bool(system.matrix) + bool(system.residual.mass)
+        total += 8 * n_points * (matrices * entries + _VECTORS_OF_A_STEP * n_x) - kept
+        total += 0 if method.is_coupled else min(ranks * room, factor * n_points)
     if not method.is_coupled or settings.errors == "all":
         solves = n_points or (100 if single else 5000)
         total += 16 * min(

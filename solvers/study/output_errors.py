@@ -24,8 +24,9 @@ from slspg.solvers.arrays import Array
 from slspg.solvers.chaos.basis import Basis, Margin
 from slspg.solvers.errors import AccuracyWarning, ConvergenceError
 from slspg.solvers.linalg.dense import dense
-from slspg.solvers.methods.base import Method, Solution
+from slspg.solvers.methods.base import Method
 from slspg.solvers.methods.problem import SpectralProblem
+from slspg.solvers.methods.solution import Solution
 from slspg.solvers.outputs import Outputs
 from slspg.solvers.study.expansions import expansion_of, storable
 from slspg.solvers.study.kept_solves import kept_solve
@@ -96,8 +97,8 @@ class OutputErrors:
     ) -> Iterator[Array]:
         """Each J(e), in a part for each of the modes."""
         problem, inside = method.problem, slice(len(basis))
-        if not method.is_coupled:
-            # Solves at points give e itself.
+        if not method.is_coupled or problem.system.residual:
+            # Solves at points give e itself, and a nonlinear problem has only its estimate.
             yield from (problem.column_products(load, errors) for load in loads)
             return
         adjoint, margin = problem.adjoint(), Basis(basis.variables, modes.indices[len(basis) :])

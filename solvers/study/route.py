@@ -54,7 +54,7 @@ def choose_route(
     workspace, weighting = separator.workspace, settings.weighting or Weighting()
     expectations = _expectations(workspace, settings, method, None)
     weighted_expectations = _expectations(workspace, settings, method, weighting)
-    points = _point_rules(workspace, settings, basis)
+    points = point_rules(workspace, settings, basis)
     by_points = (
         weighted_expectations if method.needs_weighting else expectations
     ).name == "sampled"
@@ -166,7 +166,7 @@ def points_needed(
     """The size of the rule, if the method's expectations are sums over points, and otherwise 0."""
     weighting = settings.weighting if method.needs_weighting else None
     by_points = _expectations(workspace, settings, method, weighting).name == "sampled"
-    return _point_rules(workspace, settings, basis).size if by_points else 0
+    return point_rules(workspace, settings, basis).size if by_points else 0
 
 
 def _expectations(
@@ -185,6 +185,8 @@ def _expectations(
 
     if asked == "sampled":
         return Choice("sampled", _ASKED)
+    if system.residual:
+        return Choice("sampled", "the system is nonlinear")
     if system.is_opaque:
         return Choice("sampled", "the system is known only at points")
     if asked == "analytic":
@@ -235,9 +237,9 @@ def _for_scalar_factors(
     return Choice("products", "each factor is a sum of products of functions of one variable")
 
 
-def _point_rules(workspace: Workspace, settings: Settings, basis: Basis) -> PointRules:
+def point_rules(workspace: Workspace, settings: Settings, basis: Basis) -> PointRules:
     """A tensor rule if it costs no more than samples would, or hardly anything. Else samples."""
-    system, guards = workspace.system, workspace.guards
+    system, guards, laws = workspace.system, workspace.guards, basis.variables.laws
     if settings.samples is not None and settings.samples < 2 * len(basis):
         cause = f"{len(basis)} modes need at least {2 * len(basis)} points, got {settings.samples}"
         raise InputError(cause, "solve.samples")
@@ -255,13 +257,16 @@ def _point_rules(workspace: Workspace, settings: Settings, basis: Basis) -> Poin
 
     seconds = 1e-5 + 4e-9 * system.n_x * (len(basis) + 100)
     seconds += 1e-3 * sum(isinstance(t, FieldTerm) and not t.by_point for t in workspace.terms)
-    affordable = 0 if system.is_opaque else min(_TENSOR_SECONDS / seconds, _MOST_TENSOR_POINTS)
+    affordable = min(_TENSOR_SECONDS / seconds, _MOST_TENSOR_POINTS)
     degree = int(basis.degrees.max())
-    nodes = min(int(max(affordable, enough) ** (1 / len(system.variables)) + 1e-9), 2 * degree + 16)
+    # Every step of Newton's method, or in time, visits the points again.
+    most = 2 * degree + (6 if system.residual else 16)
+    count = enough if system.is_opaque or system.residual else max(affordable, enough)
+    nodes = min(int(count ** (1 / len(laws)) + 1e-9), most)
     if nodes < degree + _SPARE_NODES:
         return samples
     try:
-        for law in system.variables.laws:
+        for law in laws:
             law.gauss(nodes)
     except InputError:
         return samples  # A law lacks the moments of so long a rule.

@@ -1,10 +1,13 @@
 """A finished run: its expansion, what it cost, and how good it is."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
+from slspg.solvers.arrays import Array
 from slspg.solvers.expansion import Expansion
 from slspg.solvers.outputs import Outputs
+from slspg.solvers.system import Frame
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -15,7 +18,8 @@ class Run:
     step, and estimates the square root of the method's own error. `spread_estimate` is the largest
     share of the std of a field or an output that such a step may miss, once its own error is met.
     `qoi_estimate` is the largest error of an output's mean or std, as a share of that std.
-    `check` is what the spot check found.
+    `check` is what the spot check found. In time, the expansion is that at the end, and `history`
+    has the `times`, and the outputs' `mean` and `std` with a row for each.
     """
 
     method: str
@@ -28,6 +32,8 @@ class Run:
     spread_estimate: float | None = None
     qoi_estimate: float | None = None
     check: dict[str, Any] | None = None
+    history: dict[str, Array] | None = None
+    _frames: Sequence[Frame] = ()
     _figures: dict[str, Any] = field(default_factory=dict, repr=False)
 
     @property
@@ -37,6 +43,8 @@ class Run:
     def __repr__(self) -> str:
         basis, check = self.expansion.basis, self.check or {}
         head = f"{self.method}, {len(basis)} modes of degree up to {basis.degree}"
+        if self.history:
+            head += f", at t = {self.history['times'][-1]:g}"
         if check:
             head += f": off by {check['solution']:.0e} of the std at {check['points']} plain solves"
         return "\n  ".join([head, *(self.outputs.lines(check.get("qoi")) if self.outputs else ())])
@@ -60,6 +68,7 @@ class Run:
             "check": self.check,
             **self._figures,
             "qoi": outputs and _statistics(outputs),
+            "history": self.history and {key: a.tolist() for key, a in self.history.items()},
         }
         return {key: value for key, value in entry.items() if value is not None}
 

@@ -98,6 +98,8 @@ def stability_constants(
     """
     if not isinstance(system, ParameterizedSystem):
         raise InputError("expected a system, as slspg.from_forms makes one", "system")
+    if system.residual or system.evolution:
+        raise InputError("stability constants are those of a linear, steady system", "system")
     variables = system.variables
     if at is not None and over is not None:
         raise InputError("give either `at` or `over`, not both", "over")

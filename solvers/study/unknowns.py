@@ -10,7 +10,8 @@ from slspg.solvers.chaos.basis import Basis
 from slspg.solvers.errors import ConvergenceError
 from slspg.solvers.expansion import Expansion
 from slspg.solvers.lowrank.enrichment import Truncation
-from slspg.solvers.methods.base import Method, Solution
+from slspg.solvers.methods.base import Method
+from slspg.solvers.methods.solution import Solution
 from slspg.solvers.runtime import parallel
 from slspg.solvers.study.expansions import expansion_of
 from slspg.solvers.study.kept_solves import SOLUTION, kept_solve

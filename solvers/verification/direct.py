@@ -11,6 +11,7 @@ from slspg.solvers.arrays import Array
 from slspg.solvers.checkpoint import ROWS, Piece, digest
 from slspg.solvers.errors import AccuracyWarning, ConvergenceError
 from slspg.solvers.linalg.norms import EPSILON, round_off
+from slspg.solvers.nonlinear.steady import SteadySampler
 from slspg.solvers.runtime import parallel
 from slspg.solvers.runtime.exchange import times
 from slspg.solvers.spatial.regularity import MOST_ERROR, Inertia, trial_errors
@@ -72,7 +73,10 @@ def solve_directly(workspace: Workspace, point: Array) -> DirectSolve:
     checkpoint, name = workspace.checkpoint, f"direct solve at {digest(point)}"
     if (found := checkpoint.get(name)) is None:
         checkpoint.poll()
-        found = _solve(workspace, point)
+        if residual := workspace.system.residual:
+            # The snapshot's solve is then one more step of Newton's method, on the stated forms.
+            residual.move_to(SteadySampler.of(workspace).state_at(point))
+        found = solve_snapshot(workspace, point)
         checkpoint.put(name, found, lasting=True)
     inertia = None
     if "negative" in found:
@@ -81,7 +85,8 @@ def solve_directly(workspace: Workspace, point: Array) -> DirectSolve:
     return DirectSolve(point, solution, noise, outputs, output_noise, sizes, inertia)
 
 
-def _solve(workspace: Workspace, point: Array) -> Piece:
+def solve_snapshot(workspace: Workspace, point: Array) -> Piece:
+    """Its rows have the solution and its round-off."""
     system, comm = workspace.system, workspace.comm
     snapshot = _snapshot(workspace, point)
     load = snapshot.load - times(comm, snapshot.matrix[:, system.n_x :], snapshot.prescribed)

@@ -67,7 +67,8 @@ def _weakening_direction(workspace: Workspace) -> Array:
 def far_scores(workspace: Workspace, expansion: Expansion) -> Array:
     """Up to two rows of scores. A bounded variable goes to its end, and the others share a ray."""
     variables, found = workspace.variables, []
-    matters = np.zeros(len(variables), dtype=bool)
+    # Any variable moves the Jacobian of a nonlinear system, by way of u.
+    matters = np.full(len(variables), workspace.system.residual is not None)
     for term in workspace.system.matrix:
         own = frozenset() if isinstance(term, Term) else term.field.variables
         matters[sorted(term.factor.variables | own)] = True

@@ -2,7 +2,6 @@
 
 import warnings
 from collections.abc import Collection, Sequence
-from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -137,10 +136,13 @@ class SpotCheck:
             self._far, scores = [], far_scores(self._workspace, expansion)
             points, admitted = self._points(scores)
             for point, row in zip(points[admitted], scores[admitted], strict=True):
-                # So far out, a problem that is sound may have no digits.
-                with suppress(ConvergenceError, InputError):
-                    probability = float(special.ndtr(-np.linalg.norm(row)))
+                probability = float(special.ndtr(-np.linalg.norm(row)))
+                try:
                     self._far.append((solve_directly(self._workspace, point), probability))
+                except (ConvergenceError, InputError) as error:
+                    # So far out, a linear problem that is sound may have no digits.
+                    if self._workspace.system.residual:
+                        _warn(f"there may be no solution in a tail of the laws: {error}")
         return self._far
 
     def _singularity(self, expansion: Expansion) -> str | None:

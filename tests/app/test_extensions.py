@@ -6,8 +6,8 @@ import pytest
 from slspg.solvers.algebra import PRECONDITIONERS
 from slspg.solvers.algebra.preconditioners import Preconditioner
 from slspg.solvers.methods import METHODS
-from slspg.solvers.methods.base import Solution
 from slspg.solvers.methods.pseudospectral import Pseudospectral
+from slspg.solvers.methods.solution import Solution
 
 
 class Regression(Pseudospectral):

@@ -97,7 +97,7 @@ def work(monkeypatch):
 
     counted(points.PointSolver, "_solve", "points", lambda _, at, sizes: len(at))
     counted(SampledReference, "_solve", "samples", lambda _, batch: len(batch.rule))
-    counted(direct, "_solve", "checks")
+    counted(direct, "solve_snapshot", "checks")
     counted(PointProbe, "__call__", "rounds")
     counted(DefectProbe, "__call__", "rounds")
     counted(galerkin.Galerkin, "solve", "solves")

@@ -101,3 +101,43 @@ def test_helmholtz_defeats_galerkin_but_not_least_squares(run_demo):
     for test, found in (sparse.vstack(tests), galerkin[2]), (trial, residual[2]):
         misfit = rhs - trial @ spsolve((test.T @ trial).tocsc(), test.T @ rhs)
         assert found == pytest.approx(misfit @ misfit / (b @ b), rel=1e-6)
+
+
+def test_the_cavity_agrees_with_firedrakes_newton(run_demo):
+    demo, (nodes, weights) = run_demo("navier_stokes"), np.polynomial.legendre.leggauss(6)
+    problem = fd.NonlinearVariationalProblem(demo.F, demo.w, demo.bcs)
+    options = {"snes_rtol": 1e-11, "mat_mumps_icntl_24": 1}
+    solver = fd.NonlinearVariationalSolver(
+        problem, nullspace=demo.pressures, solver_parameters=options
+    )
+    speeds, centre = [], fd.PointEvaluator(demo.mesh, [[0.5, 0.5]])
+    for node in nodes:
+        demo.nu.assign(0.025 - 0.015 * node)
+        solver.solve()
+        speeds.append(centre.evaluate(demo.w.sub(0))[0, 1])
+    mean = weights @ speeds / 2
+    std = np.sqrt(weights @ np.square(speeds - mean) / 2)
+    found = demo.runs["galerkin", 5].outputs
+    assert [*found.mean, *found.std] == pytest.approx([mean, std], abs=2e-3 * std)
+    for degree in (3, 5):
+        galerkin, residual = (
+            demo.runs[m, degree].errors["eta_r"] for m in ("galerkin", "residual")
+        )
+        assert residual < galerkin
+
+
+def test_the_plume_agrees_with_a_time_stepper(run_demo):
+    demo, gamma = run_demo("plume"), 1 - 0.5**0.5
+    c, known, shift = fd.Function(demo.V), fd.Function(demo.V), 40 / gamma
+    load = shift * fd.action(demo.mass, known)
+    problem = fd.LinearVariationalProblem(demo.a + shift * demo.mass, load, c, demo.bc)
+    solver, point = fd.LinearVariationalSolver(problem), [0.7, -1.0, 1.04]
+    for constant, value in zip(demo.laws, point, strict=True):
+        constant.assign(value)
+    demo.bc.apply(c.interpolate(demo.spill))
+    for _ in range(40):
+        known.assign(c)
+        solver.solve()
+        known.assign(known + (1 / gamma - 1) * (c - known))
+        solver.solve()
+    assert fd.errornorm(c, demo.run.expansion(point)) < 0.01 * fd.norm(demo.run.expansion.std)

@@ -80,5 +80,5 @@ def test_a_field_is_right_at_a_rare_value(method, diffusivity):
 def test_a_frozen_parameter_takes_each_correlated_variable_at_its_own_mean():
     laws = [slspg.law("lognormal", mean=2, std=1), slspg.law("gamma", shape=3)]
     variables = Variables(["a", "b"], laws).correlated(PAIR)
-    frozen = [at_mean(variables.formula(m), variables).value for m in (0, 1)]
+    frozen = [at_mean(variables.formula(m), variables, 2).value for m in (0, 1)]
     assert frozen == pytest.approx([2, 3], rel=1e-12)

@@ -102,7 +102,7 @@ def test_delta(box, wind, kappa, expected):
     mesh = make_domain(box, MPI.COMM_WORLD).mesh
     x = spatial(fd.SpatialCoordinate(mesh)[0])
     placed = [part.replace_leaves(lambda leaf: x if leaf == X else leaf) for part in wind]
-    formula = delta(mesh, number(kappa), placed)
+    formula = delta(mesh, number(kappa), placed, solution=spatial("u"))
     values = SpatialPoints(fd.FunctionSpace(mesh, "DG", 0)).values(formula)
     assert values == pytest.approx(expected, abs=1e-10)
 

@@ -1,0 +1,51 @@
+"""Sums of what cells add to a distributed vector or matrix, for many points at once."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from mpi4py import MPI
+from scipy import sparse
+
+from slspg.solvers.arrays import Array
+from slspg.solvers.runtime import parallel
+from slspg.solvers.runtime.exchange import Exchange
+
+
+def summation(targets: Array, count: int) -> sparse.csr_array:
+    """The matrix that adds row k to the row `targets[k]`, unless that is negative."""
+    kept = np.flatnonzero(targets >= 0)
+    return sparse.csr_array((np.ones(len(kept)), (targets[kept], kept)), (count, len(targets)))
+
+
+class Scatter:
+    """An entry has the key row·n_x + column, in the solvers' numbers, or −1 if it is left out.
+
+    This rank has the entries with the sorted `own` keys. `keys` are all that its cells add to. Sums
+    are made in *slots*: one for each own entry, and then one for each that another rank has.
+    """
+
+    def __init__(
+        self, comm: MPI.Intracomm, bounds: Array, own: Array, keys: Sequence[Array]
+    ) -> None:
+        self._own, self._range = own, bounds[comm.rank : comm.rank + 2] * bounds[-1]
+        foreign = [some[(some >= 0) & ~self._is_own(some)] for some in keys]
+        self._foreign = np.unique(np.concatenate([own[:0], *foreign]))
+        self._exchange = Exchange(comm, parallel.owners(bounds, self._foreign // bounds[-1]))
+        arrivals = np.searchsorted(own, self._exchange.forward(self._foreign))
+        self._targets, repeats = np.unique(arrivals, return_inverse=True)
+        self._of_arrivals = summation(repeats, len(self._targets))
+        self.size = len(own) + len(self._foreign)
+
+    def _is_own(self, keys: Array) -> Array:
+        return np.asarray((keys >= self._range[0]) & (keys < self._range[1]))
+
+    def slots(self, keys: Array) -> Array:
+        foreign = len(self._own) + np.searchsorted(self._foreign, keys)
+        found = np.where(self._is_own(keys), np.searchsorted(self._own, keys), foreign)
+        return np.where(keys < 0, -1, found).astype(np.int32)
+
+    def gathered(self, sums: Array) -> Array:
+        """The own entries, with what the other ranks add. Collective."""
+        own, foreign = np.split(sums, [len(self._own)])
+        own[self._targets] += self._of_arrivals @ self._exchange.forward(foreign)
+        return own
