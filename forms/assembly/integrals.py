@@ -1,6 +1,6 @@
 """From integrals that hold the variables to terms θ(ξ)·(entries free of ξ)."""
 
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable, Hashable, Iterable, Iterator
 from functools import cached_property, partial
 from typing import Any
 
@@ -151,13 +151,18 @@ def _scalar_elements(element: Any) -> list[Any]:
     return [part for sub in element.sub_elements for part in _scalar_elements(sub)]
 
 
-def with_quadrature_rules(form: Any) -> Iterator[Any]:
-    """The integrals, each with the quadrature rule that Firedrake would choose for the whole."""
+def by_measure(integrals: Iterable[Any]) -> list[list[Any]]:
+    """The integrals, in groups that have one type, subdomain and metadata."""
     groups: dict[Hashable, list[Any]] = {}
-    for integral in form.integrals():
+    for integral in integrals:
         key = integral.integral_type(), integral.subdomain_id(), repr(integral.metadata())
         groups.setdefault(key, []).append(integral)
-    for group in groups.values():
+    return list(groups.values())
+
+
+def with_quadrature_rules(form: Any) -> Iterator[Any]:
+    """The integrals, each with the quadrature rule that Firedrake would choose for the whole."""
+    for group in by_measure(form.integrals()):
         metadata = group[0].metadata()
         if "quadrature_degree" not in metadata:
             metadata = {**metadata, **_estimated_rule(ufl.Form(group), metadata)}

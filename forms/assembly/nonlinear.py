@@ -1,6 +1,6 @@
 """N(u; ξ) and its Jacobian at many points: all at once where the form allows, or else in turn."""
 
-from collections.abc import Callable, Hashable
+from collections.abc import Callable
 from contextlib import suppress
 from functools import cached_property, partial
 from typing import Any
@@ -9,7 +9,7 @@ import numpy as np
 import ufl
 
 from slspg.forms import firedrake_internals as internals
-from slspg.forms.assembly.integrals import Integrals
+from slspg.forms.assembly.integrals import Integrals, by_measure
 from slspg.forms.assembly.kernels import Kernel
 from slspg.forms.assembly.many_points import ManyPoints, coefficients_of
 from slspg.forms.assembly.measures import measure_of
@@ -30,14 +30,6 @@ class NonlinearForms:
         self._integrals, self._parts, self._assembly = integrals, parts, integrals.assembly
         self._numbering = integrals.assembly.numbering
         integrals.symbols.keep_as_leaf(parts.state.shift)
-
-    def _groups(self) -> list[list[Any]]:
-        """The integrals that have one measure."""
-        groups: dict[Hashable, list[Any]] = {}
-        for integral in (i for form, _ in self._parts.nonlinear for i in form.integrals()):
-            key = integral.integral_type(), integral.subdomain_id(), repr(integral.metadata())
-            groups.setdefault(key, []).append(integral)
-        return list(groups.values())
 
     def _at_once(self, forms: tuple[Any, Any]) -> list[Summand]:
         """Those of a residual and its Jacobian."""
@@ -78,7 +70,7 @@ class NonlinearForms:
         """Those of N, and of its Jacobian."""
         slope, others = self._parts.state.slope, []
         found: tuple[list[Summand], list[Summand]] = [], []
-        for group in self._groups():
+        for group in by_measure(i for form, _ in self._parts.nonlinear for i in form.integrals()):
             with suppress(NoFormulaError):
                 form = ufl.Form(group)
                 for summands, new in zip(found, self._at_once((form, slope(form))), strict=True):

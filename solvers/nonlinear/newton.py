@@ -21,7 +21,7 @@ from slspg.solvers.linalg.matrix_stack import MatrixStack
 from slspg.solvers.linalg.norms import shares
 from slspg.solvers.nonlinear.residuals import ResidualSampler
 from slspg.solvers.runtime import parallel
-from slspg.solvers.spatial.petsc_solves import refusing_bad_options
+from slspg.solvers.spatial.petsc_solves import reason_name, refusing_bad_options
 
 _Reason = PETSc.SNES.ConvergedReason
 _MOST_STEPS = 60
@@ -136,8 +136,7 @@ class _Iteration:
         if self._raised:
             raise self._raised
         if reason <= 0:
-            name = next(name for name, value in vars(_Reason).items() if value == reason)
-            raise ConvergenceError(f"{name} after {steps} steps")
+            raise ConvergenceError(f"{reason_name(reason, _Reason)} after {steps} steps")
         return self._found
 
     def _configure(self, snes: PETSc.SNES, f: PETSc.Vec, jacobian: PETSc.Mat) -> None:

@@ -209,6 +209,6 @@ class PetscSolve:
         self._owned.close()
 
 
-def reason_name(reason: int) -> str:
-    names = vars(PETSc.KSP.ConvergedReason)
+def reason_name(reason: int, reasons: type = PETSc.KSP.ConvergedReason) -> str:
+    names = vars(reasons)
     return next((name for name, value in names.items() if value == reason), str(reason))

@@ -68,11 +68,16 @@ def require_outputs(
             raise InputError(cause, "solve.minimiser")
 
 
+def require_polynomials(basis: Basis) -> None:
+    """The laws have the moments that the basis's polynomials need."""
+    for law, degree in zip(basis.variables.laws, basis.degrees, strict=True):
+        law.recurrence(max(int(degree), 1))
+
+
 def require_moments(workspace: Workspace, settings: Settings, basis: Basis, moment: int) -> None:
     """The laws have the basis's polynomials, and A and b have this moment against them."""
     system = workspace.system
-    for law, degree in zip(system.variables.laws, basis.degrees, strict=True):
-        law.recurrence(max(int(degree), 1))
+    require_polynomials(basis)
     for term in (*system.matrix, *system.load, *system.prescribed):
         _require_integrable(basis, representatives([term], system), moment, term.key)
     _require_integrable(

@@ -37,11 +37,9 @@ from slspg.solvers.study.run import Run
 from slspg.solvers.study.unknowns import Monitor, Unknowns
 from slspg.solvers.study.variation import answered_for, with_variation
 from slspg.solvers.system import ParameterizedSystem
-from slspg.solvers.verification.spot_check import Comparison, SpotCheck
+from slspg.solvers.verification.spot_check import MOST_MISSED, Comparison, SpotCheck
 from slspg.solvers.workspace import Workspace
 
-# The spot check warns of an error above this share of the spread.
-_MOST_MISSED = 0.2
 # An adaptive run prepares for this many more degrees, so that it seldom has to prepare again.
 _SPARE_DEGREES = 3
 _STEP = "adaptive step"
@@ -164,7 +162,7 @@ class Study:
         # The smaller bases of a sweep are there to show the convergence.
         if len(basis) >= len(self._largest):
             advice = f"Raise basis.degree above {basis.degree}, or set basis.tolerance,"
-            self._warn_if_wrong(method, run, _MOST_MISSED, advice)
+            self._warn_if_wrong(method, run, MOST_MISSED, advice)
         return run
 
     def adapt(
@@ -349,4 +347,4 @@ class Study:
                 AccuracyWarning,
                 stacklevel=2,
             )
-        self._warn_if_wrong(method, run, max(_MOST_MISSED, target), "Lower basis.tolerance")
+        self._warn_if_wrong(method, run, max(MOST_MISSED, target), "Lower basis.tolerance")

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -19,8 +20,8 @@ from slspg.solvers.transient.observer import Observer
 from slspg.solvers.transient.scheme import March
 from slspg.solvers.transient.stages import PointStages
 from slspg.solvers.verification.direct import solve_snapshot
+from slspg.solvers.verification.spot_check import MOST_MISSED, sizes_of
 
-_MOST_MISSED = 0.2
 _MOST_STEP_ERROR = 0.03
 # A spread counts as at least these shares of its largest in time, and of the quantity's size.
 _LEAST_OF_THE_LARGEST = 0.05
@@ -47,6 +48,7 @@ class TimeCheck:
     ) -> None:
         self._sampler, self._evolution, self._psi = sampler, evolution, basis(points).T
         self._observer, self._norms = Observer(sampler, points), sampler.workspace.norms
+        self._sizes = partial(sizes_of, self._norms)
         self._first = Observer(sampler, points[:1])
         self._coarse = trajectories(sampler, points, evolution.end, evolution.steps)
         self._fine = trajectories(sampler, points[:1], evolution.end, 2 * evolution.steps)
@@ -55,10 +57,6 @@ class TimeCheck:
         self._figures = np.zeros((0, 5, 0))
         self._first_outputs: Array | None = None
         self._has_failed = False
-
-    def _sizes(self, fields: Array, outputs: Array) -> Array:
-        squares = np.vstack([self._norms.squares(fields), np.square(outputs)])
-        return np.asarray(np.sqrt(squares.mean(axis=1)))
 
     def _stated(self, march: March) -> Array:
         """The last stage once more, on the forms as they were stated, and less the march's own."""
@@ -160,8 +158,8 @@ class TimeCheck:
             return "the solution" if worst < 0 else f"the output '{names[worst]}'"
 
         missed = np.vstack([over_time[:-1], final])
-        if advice and missed.max() > _MOST_MISSED:
-            time = self._coarse.time(1 + int((missed.max(axis=1) > _MOST_MISSED).argmax()))
+        if advice and missed.max() > MOST_MISSED:
+            time = self._coarse.time(1 + int((missed.max(axis=1) > MOST_MISSED).argmax()))
             warnings.warn(
                 f"the basis loses accuracy from t = {time:.3g} on: the spot check finds that "
                 f"{name(missed.max(axis=0))} is off by up to {missed.max():.2g} of its "

@@ -75,8 +75,7 @@ class TimeStudy(Study):
     def check(self, methods: Sequence[str], basis: Basis) -> None:
         timed, time = self._timed, len(basis.variables)
         checks.require_outputs(timed.system, self.settings, methods)
-        for law, degree in zip(basis.variables.laws, basis.degrees, strict=True):
-            law.recurrence(max(int(degree), 1))
+        checks.require_polynomials(basis)
         at_any_time = Basis(timed.variables, np.pad(basis.indices, ((0, 0), (0, 1))))
         guards = (checks.require_positive(timed, at_any_time, key) for key in timed.system.positive)
         timed.guards[:] = [

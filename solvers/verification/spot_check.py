@@ -14,12 +14,14 @@ from slspg.solvers.chaos.formula import Formula, evaluate
 from slspg.solvers.chaos.structure import is_analytic
 from slspg.solvers.errors import AccuracyWarning, ConvergenceError, InputError
 from slspg.solvers.expansion import Expansion
-from slspg.solvers.linalg.norms import shares
+from slspg.solvers.linalg.norms import FieldNorms, shares
 from slspg.solvers.system import FieldTerm, FormulaField, Term
 from slspg.solvers.verification.direct import DirectSolve, solve_directly
 from slspg.solvers.verification.places import at_normal_scores, far_scores, typical_scores
 from slspg.solvers.workspace import Workspace
 
+# The spot check warns of an error above this share of the spread.
+MOST_MISSED = 0.2
 # An error below this many times the round-off counts for less than its share of the spread.
 _NOISE_MARGIN = 30.0
 _MOST_IN_TAIL = 0.3
@@ -60,6 +62,12 @@ def _is_analytic(term: Term[Any] | FieldTerm[Any]) -> bool:
     return isinstance(term.field, FormulaField) and is_analytic(term.factor * term.field.formula)
 
 
+def sizes_of(norms: FieldNorms, fields: Array, outputs: Array) -> Array:
+    """The root mean squares over the columns, of each field's norm and of each output."""
+    squares = np.vstack([norms.squares(fields), np.square(outputs)])
+    return np.asarray(np.sqrt(squares.mean(axis=1)))
+
+
 class SpotCheck:
     """The solves at `count` points, shared by all runs. `guards` are positive at each of them."""
 
@@ -94,9 +102,7 @@ class SpotCheck:
         return found
 
     def _sizes(self, fields: Array, outputs: Array) -> Array:
-        """The root mean squares over the columns, of each field's norm and of each output."""
-        squares = np.vstack([self._workspace.norms.squares(fields), np.square(outputs)])
-        return np.asarray(np.sqrt(squares.mean(axis=1)))
+        return sizes_of(self._workspace.norms, fields, outputs)
 
     def _errors(self, expansion: Expansion, solves: Sequence[DirectSolve]) -> tuple[Array, Array]:
         """The sizes of the expansion's errors at these solves, and of their round-off."""
