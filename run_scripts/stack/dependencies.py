@@ -1,7 +1,7 @@
 """Installs what setup.cfg asks for and this Python lacks, into a folder of its own.
 
-Usage: dependencies.py SETUP_CFG FOLDER EXTRA, where EXTRA may be empty. The environment is left
-as it is, and FOLDER appears only once it is complete.
+Usage: dependencies.py SETUP_CFG FOLDER EXTRA PINS, where EXTRA may be empty and PINS is a file of
+name==version lines. The environment is left as it is, and FOLDER appears only once it is complete.
 """
 
 import configparser
@@ -50,20 +50,24 @@ def pip_install(*arguments: object) -> None:
         )
 
 
-def find_missing(requirements: list[str], scratch: Path) -> list[str]:
+def read_pins(path: Path) -> dict[str, str]:
+    lines = path.read_text(encoding="utf-8").splitlines()
+    return dict(line.split("==") for line in lines if line and not line.startswith("#"))
+
+
+def find_missing(requirements: list[str], pins: dict[str, str], scratch: Path) -> list[str]:
     """What pip would add to this environment, as name==version."""
-    pins = []
     for name in COMPILED_AGAINST:
         with contextlib.suppress(metadata.PackageNotFoundError):
-            pins.append(f"{name}=={metadata.version(name)}")
+            pins = pins | {name: metadata.version(name)}
     constraints, report = scratch / "constraints.txt", scratch / "report.json"
-    constraints.write_text("\n".join(pins))
+    constraints.write_text("\n".join(f"{name}=={version}" for name, version in pins.items()))
     pip_install("--dry-run", "--report", report, "--constraint", constraints, *requirements)
     planned = json.loads(report.read_text(encoding="utf-8"))["install"]
     return ["{name}=={version}".format_map(item["metadata"]) for item in planned]
 
 
-def install(requirements: list[str], folder: Path) -> None:
+def install(requirements: list[str], pins: dict[str, str], folder: Path) -> None:
     folder.parent.mkdir(parents=True, exist_ok=True)
     with open(folder.parent / "packages.lock", "w") as lock:
         # Under mpiexec every rank arrives here: one installs, and the others wait for it.
@@ -74,7 +78,7 @@ def install(requirements: list[str], folder: Path) -> None:
         with tempfile.TemporaryDirectory(dir=folder.parent) as scratch:
             target = Path(scratch) / "packages"
             target.mkdir()
-            if missing := find_missing(requirements, Path(scratch)):
+            if missing := find_missing(requirements, pins, Path(scratch)):
                 names = ", ".join(pin.partition("==")[0] for pin in missing)
                 print(f"slspg: installing into {folder} (under a minute): {names}", flush=True)
                 pip_install("--no-deps", "--compile", "--no-user", "--target", target, *missing)
@@ -86,6 +90,7 @@ if __name__ == "__main__":
     if sys.version_info < (3, 11):  # noqa: UP036
         sys.exit(f"slspg: Python 3.11 or later is needed, and {sys.executable} is older.")
     try:
-        install(read_requirements(Path(sys.argv[1]), sys.argv[3]), Path(sys.argv[2]))
+        setup, folder, extra, pins = sys.argv[1:]
+        install(read_requirements(Path(setup), extra), read_pins(Path(pins)), Path(folder))
     except OSError as error:
         sys.exit(f"slspg: {error}. Set SLSPG_CACHE to a folder that you can write to.")

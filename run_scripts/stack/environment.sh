@@ -6,7 +6,7 @@ scripts=$(cd "$(dirname "${BASH_SOURCE[0]}")/.." && pwd)
 root=$(dirname "$scripts")
 export SLSPG_CACHE=${SLSPG_CACHE:-${XDG_CACHE_HOME:-$HOME/.cache}/slspg}
 [[ $SLSPG_CACHE == /* ]] || SLSPG_CACHE=$PWD/$SLSPG_CACHE
-source "$scripts/stack/versions.sh"
+source "$scripts/stack/routes.sh"
 
 # Prints what identifies this Python's Firedrake, without the seconds that importing it takes.
 describe_firedrake() {
@@ -29,7 +29,8 @@ outside_mpi() (
     exec "$@" </dev/null >&2
 )
 
-# Sets $python, and $identity to a text that changes when its Firedrake does.
+# Sets $python, and $identity to a text that changes when its Firedrake does. For a stack of the
+# launchers' own, $pins is the file of its tested versions.
 find_python() {
     if [[ -n ${SLSPG_PYTHON:-} ]]; then
         python=$(command -v "$SLSPG_PYTHON") && identity=$(describe_firedrake "$python") && return
@@ -38,22 +39,22 @@ find_python() {
         exit 2
     fi
     local stack
-    stack=$(stack_folder)
-    if [[ -n ${VIRTUAL_ENV:-}${CONDA_PREFIX:-} || ! -e $stack/ready ]]; then
+    route=$(choose_route) || exit
+    stack=$(stack_folder "$route")
+    if [[ -z ${SLSPG_STACK:-} && (-n ${VIRTUAL_ENV:-}${CONDA_PREFIX:-} || ! -e $stack/ready) ]]; then
         python=$(command -v python3) && identity=$(describe_firedrake "$python") && return
     fi
-    [[ -e $stack/ready ]] || outside_mpi bash "$scripts/stack/install.sh" "$stack"
+    [[ -e $stack/ready ]] || outside_mpi bash "$scripts/stack/install.sh" "$route" "$stack"
     python=$stack/venv/bin/python identity=$stack
-    export PATH=$stack/venv/bin:$PATH
-    # petsc4py knows where its PETSc is, and Firedrake refuses to start if these name another.
-    unset PETSC_DIR PETSC_ARCH
+    pins=$(tested_versions "$route")
+    enter_stack "$route" "$stack"
 }
 
 # The part of setup.cfg that lists dependencies, which ends the file.
 requirements() { sed -n '/^install_requires/,$p' "$root/setup.cfg"; }
 
 use_stack() {
-    local extra=${1:-} identity key packages entry entries inherited=
+    local extra=${1:-} identity route key packages entry entries pins=/dev/null inherited=
     # A launcher may be started by another one, whose additions must not pass for the user's.
     IFS=: read -ra entries <<<"${PYTHONPATH:-}"
     for entry in ${entries[@]+"${entries[@]}"}; do
@@ -63,10 +64,11 @@ use_stack() {
 
     find_python
     [[ $python == /* ]] || python=$PWD/$python
-    key=$({ echo "$identity $extra"; requirements; } | cksum)
+    key=$({ echo "$identity $extra"; requirements; cat "$pins"; } | cksum)
     packages=$SLSPG_CACHE/slspg-packages-${key%% *}
     [[ -d $packages ]] ||
-        outside_mpi "$python" "$scripts/stack/dependencies.py" "$root/setup.cfg" "$packages" "$extra"
+        outside_mpi "$python" "$scripts/stack/dependencies.py" "$root/setup.cfg" "$packages" \
+            "$extra" "$pins"
     export PYTHONPATH=$scripts/checkout:$packages$inherited
 
     export OMP_NUM_THREADS=${OMP_NUM_THREADS:-1}

@@ -1,27 +1,25 @@
 #!/usr/bin/env bash
-# Builds PETSc and Firedrake into the folder given as the only argument.
-# Each finished step leaves a stamp, so an interrupted install goes on where it stopped.
+# Usage: install.sh ROUTE FOLDER. Builds Firedrake into FOLDER, on top of what conda.sh or
+# debian.sh provides. Each finished step leaves a stamp, so an interrupted install goes on where
+# it stopped.
 set -euo pipefail
 
 here=$(cd "$(dirname "${BASH_SOURCE[0]}")" && pwd)
-source "$here/versions.sh"
-stack=$1
-venv=$stack/venv
+source "$here/routes.sh"
+route=$1 stack=$2
+prefix=$stack/venv
 log=$stack/install.log
-export PETSC_DIR=$stack/petsc
+users_path=$PATH
 unset PETSC_ARCH PYTHONPATH
 
-debian_packages=(
-    build-essential gfortran pkg-config bison flex ninja-build python3-venv python3-dev
-    libopenmpi-dev openmpi-bin libopenblas-dev libhdf5-openmpi-dev libmumps-ptscotch-dev
-    libscalapack-openmpi-dev libptscotch-dev libmetis-dev libsuitesparse-dev libhwloc-dev
-    zlib1g-dev ca-certificates
-)
+# What Firedrake's build imports, since it is built without isolation.
+build_tools=(petsctools firedrake-rtree rtree hatchling)
 
 say() { echo "slspg: $*" >&2; }
-pip() { "$venv/bin/python" -m pip "$@"; }
+pip() { PIP_CONSTRAINT=$(tested_versions "$route") "$prefix/bin/python" -m pip "$@"; }
 # The bindings are glue code, and -O1 halves the time to compile them.
 pip_compile() { CFLAGS="-O1 -g0" CXXFLAGS="-O1 -g0" pip install "$@"; }
+tested_version() { sed -n "s/^$1==//p" "$(tested_versions "$route")"; }
 
 step() {
     local name=$1 duration=$2 description=$3
@@ -39,77 +37,27 @@ step() {
     touch "$stack/stamps/$name"
 }
 
-install_system_packages() {
-    local missing=() package as_root=()
-    if ! command -v dpkg-query >/dev/null; then
-        say "the installer needs Debian or Ubuntu. Elsewhere, install Firedrake" \
-            "(https://www.firedrakeproject.org/install) and activate its environment."
-        exit 1
-    fi
-    for package in "${debian_packages[@]}"; do
+missing_debian_packages() {
+    local package
+    for package in "$@"; do
         [[ $(dpkg-query -W -f '${db:Status-Status}' "$package" 2>/dev/null) == installed ]] ||
-            missing+=("$package")
+            printf '%s ' "$package"
     done
-    ((${#missing[@]})) || return 0
-    say "installing Debian packages (1 minute): ${missing[*]}"
-    ((EUID == 0)) || as_root=(sudo)
-    local apt=("${as_root[@]}" env DEBIAN_FRONTEND=noninteractive)
-    {
-        "${apt[@]}" dpkg --configure -a &&
-            "${apt[@]}" apt-get update &&
-            "${apt[@]}" apt-get install -y --no-install-recommends "${missing[@]}"
-    } >>"$log" 2>&1 || {
-        tail -n 5 "$log" >&2
-        say "could not install them. Ask an administrator for: apt-get install ${missing[*]}"
-        exit 1
-    }
 }
 
-install_environment() {
-    /usr/bin/python3 -c 'import sys; sys.version_info < (3, 11) and sys.exit("Python 3.11 is needed")'
-    /usr/bin/python3 -m venv --clear "$venv"
-    pip install --upgrade pip setuptools wheel
-    pip install --only-binary :all: Cython numpy scipy mpi4py pkgconfig pybind11 petsctools \
-        firedrake-rtree rtree hatchling
-}
-
-install_petsc() {
-    local build=$stack/build system_include hdf5_include hdf5_lib
-    rm -rf "$build" "$PETSC_DIR"
-    mkdir -p "$build"
-    cd "$build"
-    pip download --no-deps --no-build-isolation --no-binary petsc "petsc==$PETSC_VERSION"
-    tar xf petsc-*.tar.gz --strip-components=1
-    system_include=$(echo '#include <dmumps_c.h>' | cc -M -x c - | grep -o '[^ ]*/dmumps_c.h')
-    system_include=$(dirname "$system_include")
-    hdf5_include=$(pkg-config --cflags-only-I hdf5-openmpi | awk '{print substr($1, 3)}')
-    hdf5_lib=$(pkg-config --libs-only-L hdf5-openmpi | awk '{print $1}')
-    env -u PETSC_DIR "$venv/bin/python" ./configure --prefix="$PETSC_DIR" PETSC_ARCH=build \
-        --with-cc=mpicc --with-cxx=mpicxx --with-fc=mpif90 --with-fortran-bindings=0 \
-        --with-debugging=0 --with-c2html=0 --with-x=0 --with-shared-libraries=1 \
-        --with-strict-petscerrorcode --with-zlib COPTFLAGS="-O2 -march=native" \
-        --with-blaslapack-lib=-lopenblas --with-scalapack-lib=-lscalapack-openmpi \
-        --with-hdf5-include="$hdf5_include" --with-hdf5-lib="$hdf5_lib -lhdf5_hl -lhdf5" \
-        --with-ptscotch-include="$system_include/scotch" \
-        --with-ptscotch-lib="-lptesmumps -lptscotch -lptscotcherr -lscotch -lscotcherr" \
-        --with-mumps-include="$system_include" \
-        --with-mumps-lib="-ldmumps_ptscotch -lsmumps_ptscotch -lcmumps_ptscotch -lzmumps_ptscotch -lmumps_common_ptscotch -lpord_ptscotch" \
-        --with-suitesparse-include="$system_include/suitesparse" \
-        --with-suitesparse-lib="-lspqr -lumfpack -lklu -lcholmod -lbtf -lccolamd -lcolamd -lcamd -lamd -lsuitesparseconfig"
-    make PETSC_DIR="$build" PETSC_ARCH=build all
-    make PETSC_DIR="$build" PETSC_ARCH=build install
-    cd "$stack"
-    rm -rf "$build"
-}
-
-# Wheels that pip built earlier may be linked to another PETSc or MPI, hence --no-cache-dir.
-install_petsc4py() {
-    pip_compile --no-cache-dir --no-build-isolation --no-deps "petsc4py==$PETSC_VERSION"
+# The first argument is the command that makes another user root.
+apt_install() {
+    local as_root=()
+    ((EUID == 0)) || read -ra as_root <<<"$1"
+    local apt=("${as_root[@]}" env PATH="$users_path" DEBIAN_FRONTEND=noninteractive)
+    "${apt[@]}" dpkg --configure -a &&
+        "${apt[@]}" apt-get update &&
+        "${apt[@]}" apt-get install -y --no-install-recommends "${@:2}"
 }
 
 install_h5py() {
     # With build isolation, h5py compiles an old mpi4py, which takes over 20 GB.
-    CC=mpicc HDF5_MPI=ON HDF5_PKGCONFIG_NAME=hdf5-openmpi \
+    CC=mpicc HDF5_MPI=ON \
         pip_compile --no-cache-dir --no-build-isolation --no-deps --no-binary h5py h5py
 }
 
@@ -120,7 +68,7 @@ install_firedrake() {
 }
 
 if [[ $stack == *[[:space:]]* ]]; then
-    say "PETSc cannot be built in '$stack'. Set SLSPG_CACHE to a folder with no space in its path."
+    say "the stack cannot be built in '$stack'. Set SLSPG_CACHE to a folder with no space in its path."
     exit 2
 fi
 mkdir -p "$stack/stamps"
@@ -129,14 +77,12 @@ exec 9>"$stack/lock"
 flock 9
 [[ -e $stack/ready ]] && exit 0
 
-say "building Firedrake $FIREDRAKE_VERSION in $stack. This happens once, and takes 12 to 20 minutes."
-install_system_packages
+enter_stack "$route" "$stack"
+source "$here/$route.sh"
+say "building Firedrake $FIREDRAKE_VERSION in $stack. This happens once, and takes $duration."
 ulimit -v 10000000 2>/dev/null || true
-export PATH=$venv/bin:$PATH
 export OMPI_ALLOW_RUN_AS_ROOT=1 OMPI_ALLOW_RUN_AS_ROOT_CONFIRM=1
-step environment "30 seconds" "making a Python environment"
-step petsc "6 minutes" "compiling PETSc $PETSC_VERSION"
-step petsc4py "2 minutes" "compiling petsc4py"
+install_base
 step h5py "1 minute" "compiling parallel h5py"
 step firedrake "2 minutes" "installing Firedrake"
 touch "$stack/ready"

@@ -166,7 +166,7 @@ def _panel_rules() -> tuple[Array, Array]:
     Gauss node and the panel's end, and never touches a singularity at the end itself.
     """
     nodes, weights = legendre.leggauss(_ORDER)
-    inner = legendre.Legendre.basis(_ORDER).deriv().roots()
+    inner = legendre.Legendre.basis(_ORDER).deriv().roots().real
     check = np.concatenate([[-1], inner, [1]]) * (1 - 1e-7)
     check_weights = np.linalg.solve(legendre.legvander(check, _ORDER).T, 2 * np.eye(_ORDER + 1)[0])
     rows = [np.append(weights, 0 * check), np.append(weights, -check_weights)]
