@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -13,7 +12,6 @@ from slspg.solvers.chaos import sobol
 from slspg.solvers.chaos.basis import Basis
 from slspg.solvers.chaos.sobol import variance
 from slspg.solvers.chaos.values import points_at
-from slspg.solvers.errors import InputError
 from slspg.solvers.linalg.dense import triangle
 from slspg.solvers.outputs import Outputs
 
@@ -103,11 +101,8 @@ class Expansion:
         ]
 
     def __call__(self, values: Any) -> Any:
-        """The field ũ at one value of each variable, given in their order or as a dict."""
-        is_dict = isinstance(values, Mapping)
-        row = values if is_dict else np.ravel(np.array(values, dtype=object))
-        if len(points := points_at(self.basis.variables, row)) != 1:
-            raise InputError("expected a single number for each variable")
+        """The field ũ at one value of each variable, given in their order or by their names."""
+        points = points_at(self.basis.variables, values, single=True)
         multipliers = self.multipliers(points)[:, 0]
         return self._field(self.columns @ multipliers, self.prescribed @ multipliers, "solution")
 

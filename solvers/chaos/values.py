@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Mapping
+from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -14,22 +15,58 @@ from slspg.solvers.errors import AccuracyWarning, InputError
 ROUNDING = 1e-9
 
 
-def _in_order(variables: Variables, given: Mapping[Any, Any]) -> Array:
-    columns = {variables.position(key): value for key, value in given.items()}
+def _labelled(given: Any) -> list[tuple[Any, Any]] | None:
+    """Each label of a dict, a table or a row of one, with its values. None if there are no labels.
+
+    Tables are known by their attributes, so that pandas and its like need not be installed.
+    """
+    if isinstance(given, Mapping):
+        return list(given.items())
+    if fields := getattr(getattr(given, "dtype", None), "names", None):
+        return [(name, given[name]) for name in fields]
+    for attribute in ("column_names", "columns", "index"):
+        if (labels := getattr(given, attribute, None)) is not None and not callable(labels):
+            # A table that was given no names numbers its columns.
+            is_numbered = all(isinstance(label, Integral) for label in labels)
+            return None if is_numbered else [(label, given[label]) for label in labels]
+    return None
+
+
+def in_order(variables: Variables, given: Any) -> Any:
+    """Values that carry names, with the last axis in the variables' order. Others are unchanged."""
+    if (labelled := _labelled(given)) is None:
+        if isinstance(given, list | tuple) and given and _labelled(given[0]) is not None:
+            return [in_order(variables, row) for row in given]
+        # A named tuple may be a mere row, unless its fields are the variables.
+        if isinstance(given, tuple) and set(getattr(given, "_fields", ())) >= set(variables.names):
+            return [getattr(given, name) for name in variables.names]
+        return given
+    columns = {}
+    for label, column in labelled:
+        if (m := variables.position(label)) in columns:
+            raise InputError(f"{variables.names[m]} is given twice")
+        columns[m] = column
     if missing := [name for m, name in enumerate(variables.names) if m not in columns]:
         raise InputError(f"every variable needs a value: give one for {', '.join(missing)}")
     ordered = (np.asarray(columns[m], dtype=float) for m in range(len(variables)))
     return np.stack(np.broadcast_arrays(*ordered), axis=-1)
 
 
-def points_at(variables: Variables, values: Any) -> Array:
-    """From a row of values, rows of them, or a dict with a value or a list for each variable."""
+def points_at(variables: Variables, values: Any, *, single: bool = False) -> Array:
+    """The standard coordinates of some values, of shape (n, n_ξ).
+
+    `values` is a row or rows in the variables' order, or has their names: a dict, a data frame, a
+    series or a structured array. A `single` row without names may have any shape.
+    """
     expected = f"expected a number for each variable ({', '.join(variables.names)})"
     try:
-        given = _in_order(variables, values) if isinstance(values, Mapping) else values
+        if (given := in_order(variables, values)) is values and single:
+            given = np.ravel(np.array(values, dtype=object))
         array = np.atleast_2d(np.asarray(given, dtype=float))
     except (TypeError, ValueError) as error:
         raise error if isinstance(error, InputError) else InputError(expected) from None
+    if single and len(array) != 1:
+        raise InputError("expected a single number for each variable")
     if array.ndim != 2 or array.shape[1] != len(variables):
         raise InputError(f"{expected}, got shape {array.shape}")
     with np.errstate(all="ignore"):

@@ -22,6 +22,7 @@ from scipy import linalg, optimize
 
 from slspg.solvers.arrays import Array
 from slspg.solvers.chaos.laws import Variables
+from slspg.solvers.chaos.values import in_order
 from slspg.solvers.errors import ConvergenceError, InputError
 from slspg.solvers.linalg.pattern import local_rows
 from slspg.solvers.separation.separated import matrix_at, outputs_at
@@ -117,12 +118,11 @@ def stability_constants(
 def _point(variables: Variables, values: Any, key: str) -> Array:
     """Standard coordinates from what the user gave."""
     expected = f"expected a finite value in the range of each of: {', '.join(variables.names)}"
-    if isinstance(values, Mapping):
-        if set(values) != set(variables.names):
-            raise InputError(expected, key)
-        values = [values[name] for name in variables.names]
     try:
-        physical = np.broadcast_to(np.asarray(values, dtype=float), len(variables))
+        ordered = np.asarray(in_order(variables, values), dtype=float)
+        physical = np.broadcast_to(np.squeeze(ordered), len(variables))
+    except InputError as error:
+        raise InputError(f"{expected}. But {error.cause}", key) from None
     except (TypeError, ValueError):
         raise InputError(expected, key) from None
     with np.errstate(all="ignore"):
