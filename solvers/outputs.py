@@ -24,6 +24,9 @@ _SAMPLES = 2**17
 # With fewer samples in a tail, its probability is uncertain by more than a fifth.
 _FEWEST_IN_TAIL = 25
 _MOST_PRINTED = 8
+# An output that takes a threshold's value exactly is computed to this fraction of its standard
+# deviation, since solves aim at 1e-8, and to this fraction of its mean.
+_TIE_OF_STD, _TIE_OF_MEAN = 1e-7, 1e-12
 
 
 @dataclass(frozen=True)
@@ -101,7 +104,7 @@ class Outputs:
         return "\n".join(self.lines())
 
     def __call__(self, values: Any) -> Array:
-        """A row of outputs for each row of the variables' values, or for a dict of them."""
+        """A row of outputs for each row of the variables' values. Named columns go by name."""
         return self.at_points(points_at(self.basis.variables, values))
 
     def at_points(self, points: Array) -> Array:
@@ -123,6 +126,11 @@ class Outputs:
     @cached_property
     def _samples(self) -> Array:
         return self.at_points(self.basis.variables.sample(_SAMPLES))
+
+    @property
+    def _has_atoms(self) -> bool:
+        """Whether an input is discrete, so that single values of an output can be likely."""
+        return any(law.atoms for law in self.basis.variables.marginals)
 
     @property
     def mean(self) -> Array:
@@ -190,14 +198,19 @@ class Outputs:
         levels = _numbers(probabilities, "probabilities")
         if not ((levels >= 0) & (levels <= 1)).all():
             raise InputError("must be from 0 to 1, as in [0.05, 0.95]", "probabilities")
-        found = np.quantile(self._samples, levels, axis=0)
+        if self._has_atoms:
+            # Interpolation would give a value that the output never takes.
+            found = np.quantile(self._samples, levels, axis=0, method="inverted_cdf")
+        else:
+            found = np.quantile(self._samples, levels, axis=0)
         _warn_if_rare(np.minimum(levels, 1 - levels) * _SAMPLES, "a quantile")
         return np.asarray(found)
 
     def exceedance(self, thresholds: ArrayLike) -> Array:
         """P(q > threshold) for each threshold, with a last axis for the outputs."""
         levels = _numbers(thresholds, "thresholds")
-        counts = np.array([(self._samples > level).sum(axis=0) for level in levels.ravel()])
+        tie = self._has_atoms * (_TIE_OF_STD * self.std + _TIE_OF_MEAN * np.abs(self.mean))
+        counts = np.array([(self._samples > level + tie).sum(axis=0) for level in levels.ravel()])
         varying = counts if self.varies is None else counts[..., self.varies]
         _warn_if_rare(varying, "a probability of exceedance")
         return np.reshape(counts / _SAMPLES, (*levels.shape, -1))

@@ -24,7 +24,9 @@ def _multipliers(count: int) -> Array:
 
 def index_keys(indices: Array) -> Array:
     """A 64-bit hash of each multi-index. It is linear, so parts of an index can be taken out."""
-    return np.asarray(indices.astype(np.uint64) @ _multipliers(indices.shape[1]))
+    # Unlike a matrix product, this widens the entries a few at a time.
+    multipliers = _multipliers(indices.shape[1])
+    return np.asarray(np.einsum("im,m->i", indices, multipliers, dtype=np.uint64, casting="unsafe"))
 
 
 def graded(indices: Array) -> Array:
@@ -144,7 +146,8 @@ def index_set(
     """The modes α with ‖(w_m·α_m)‖ ≤ degree, where w are the `weights`.
 
     The norm is Σ_m |·| for the kind "total" (Lee, Carlberg and Elman, section 2.1), max_m |·| for
-    "tensor", and (Σ_m |·|^q)^(1/q) for "hyperbolic".
+    "tensor", and (Σ_m |·|^q)^(1/q) for "hyperbolic". A law of n values has only the polynomials
+    up to degree n − 1, and these already span all its functions.
     """
     powers = {"total": 1.0, "tensor": 1.0, "hyperbolic": q}
     scales = np.ones(len(variables)) if weights is None else np.asarray(weights, dtype=float)
@@ -161,16 +164,21 @@ def index_set(
     if not degree:
         return Basis(variables, np.zeros((1, len(variables)), dtype=int))
     # Variable by variable, extend each multi-index by every degree that its budget still allows.
-    indices, spent = np.zeros((1, 0), dtype=int), np.zeros(1)
+    spent, extensions = np.zeros(1), []
     budget = degree ** powers[kind] * (1 + 1e-12)
-    for scale in scales:
-        costs = (scale * np.arange(int(degree / scale) + 2)) ** powers[kind]
+    for law, scale in zip(variables.laws, scales, strict=True):
+        levels = np.arange(int(degree / scale) + 2)[: len(law.atoms) if law.atoms else None]
         if kind == "tensor":
             spent = np.zeros_like(spent)  # Each variable has the whole budget.
-        totals = spent[:, None] + costs
+        totals = spent[:, None] + (scale * levels) ** powers[kind]
         rows, steps = np.nonzero(totals <= budget)
         if len(rows) > MOST_MODES:
             cause = f"the basis would have more than {MOST_MODES} modes, too many for memory"
             raise InputError(f"{cause}. Lower the degree, or set basis.tolerance", "basis.degree")
-        indices, spent = np.column_stack([indices[rows], steps]), totals[rows, steps]
-    return Basis(variables, graded(indices))
+        spent = totals[rows, steps]
+        extensions.append((rows.astype(np.int32), steps.astype(np.int8)))
+    # The table is made only now, so that a basis that is too large is refused before it is stored.
+    indices, modes = np.empty((len(spent), len(variables)), dtype=np.int8), np.arange(len(spent))
+    for m, (rows, steps) in reversed(list(enumerate(extensions))):
+        indices[:, m], modes = steps[modes], rows[modes]
+    return Basis(variables, graded(indices).astype(int))

@@ -6,7 +6,7 @@ it do not explain. The z are the standard coordinates of the correlated variable
 """
 
 from collections.abc import Sequence
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -30,6 +30,12 @@ def correlation_matrix(given: Any, names: Sequence[str], key: str) -> Array:
         raise InputError(expected, key) from None
     if matrix.shape != (size, size):
         raise InputError(f"{expected}, got the shape {matrix.shape}", key)
+    # A data frame, as `frame.corr()` gives one, may have the variables in another order.
+    if hasattr(given, "columns") and set(labels := list(given.columns)) & set(names):
+        if missing := [name for name in names if name not in labels]:
+            raise InputError(f"has named columns, but none for {', '.join(missing)}", key)
+        order = [labels.index(name) for name in names]
+        matrix = matrix[np.ix_(order, order)]
     for wrong, cause in (
         (~np.isfinite(matrix), "must be finite"),
         (np.diag(np.abs(np.diag(matrix) - 1) > _ROUND_OFF), "must have ones on its diagonal"),
@@ -93,13 +99,16 @@ class Copula:
 
     @cached_property
     def formulas(self) -> list[Formula]:
-        """Each t_m as a formula. They are kept, since an opaque leaf equals only itself."""
+        """Each value ξ_m as a formula. They are kept, since an opaque leaf equals only itself."""
         return [self._formula(m) for m in range(len(self.marginals))]
 
     def _formula(self, index: int) -> Formula:
+        law = self.marginals[index]
         if index not in self.members:
-            return variable(index)
+            return law.formula(variable(index))
         row = self._factor[index].tolist()
         y = apply("add", *(entry * variable(k) for k, entry in enumerate(row) if entry))
-        closed = self.marginals[index].at_score_formula(y)
-        return closed or opaque(lambda points: self._marginal(index, points), y.variables)
+        if law.atoms:
+            return opaque(lambda points: law.physical(self._marginal(index, points)), y.variables)
+        closed = law.at_score_formula(y)
+        return law.formula(closed or opaque(partial(self._marginal, index), y.variables))

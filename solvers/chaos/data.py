@@ -12,17 +12,21 @@ from slspg.solvers.arrays import Array
 from slspg.solvers.chaos import polynomials
 from slspg.solvers.chaos.adaptive import Rule
 from slspg.solvers.chaos.base import Law, normal_density
+from slspg.solvers.chaos.formula import Formula, discrete
 from slspg.solvers.chaos.polynomials import Recurrence
 from slspg.solvers.errors import InputError
 
 # A degree is carried while its recurrence gives the polynomials to this error, in the mean square.
 _TOLERANCE = 1e-9
+# The way from a value to t and back rounds four times, and the mean is a sum of many values.
+_ROUND_OFF = 16 * np.finfo(float).eps
 
 
 class Data(Law):
     """n distinct, rising `values` with positive `weights`, and t = (ξ − mean)/std.
 
     There are only n orthonormal polynomials. Those of higher degree vanish at every value.
+    `round_off` bounds the error of shift + scale·t at the values.
     """
 
     name = "data"
@@ -35,6 +39,7 @@ class Data(Law):
         self.shift, width = float(self._weights @ values), float(np.ptp(values))
         self.scale = width * float(np.sqrt(self._weights @ ((values - self.shift) / width) ** 2))
         self._t = self.standard(values)
+        self.round_off = float(_ROUND_OFF * np.abs(values).max())
         self.support = (float(self._t[0]), float(self._t[-1]))
         self.atoms = Rule(self._t[:, None], self._weights)
         self._known, self._at_values = Recurrence(np.zeros(0), np.zeros(0)), np.zeros((0, 0))
@@ -50,6 +55,17 @@ class Data(Law):
             cause = f"{self!r} has fewer than two values from {lower:g} to {upper:g}"
             raise InputError(cause, "truncate")
         return Data(self._values[kept], self._weights[kept])
+
+    def physical(self, t: Array) -> Array:
+        """At the t of one of the law's values, it is that value to the last bit."""
+        rounded = super().physical(t)
+        above = np.clip(np.searchsorted(self._t, t), 1, len(self._t) - 1)
+        nearest = self._values[above - (t - self._t[above - 1] < self._t[above] - t)]
+        return np.where(np.abs(rounded - nearest) <= self.round_off, nearest, rounded)
+
+    def formula(self, t: Formula) -> Formula:
+        assert t.op == "variable"
+        return discrete(t.value, self)
 
     def quantile(self, probability: Array, upper: bool = False) -> Array:
         way = -1 if upper else 1
@@ -109,12 +125,21 @@ class Data(Law):
             return self._t, self._weights
         return super().gauss(count)
 
-    def piecewise_gauss(self, breaks: Array, count: int) -> tuple[Array, Array]:
-        """At most `count` nodes for the values between each pair of the scores `breaks`."""
+    def piecewise_gauss(
+        self, breaks: Array, count: int, *, on_values: bool = False
+    ) -> tuple[Array, Array]:
+        """A rule that is exact to degree 2·count − 1 between each pair of the scores `breaks`.
+
+        It has at most `count` nodes there. With `on_values` it may have twice as many, but each is
+        a value of the law, as a function needs that is not analytic between the values.
+        """
+        shorten, most = polynomials.golub_welsch, count
+        if on_values:
+            shorten, most = polynomials.thinned, 2 * count
         cuts = np.searchsorted(self.score(self._t), np.sort(breaks))
         nodes, weights = [], []
         for t, mass in zip(np.split(self._t, cuts), np.split(self._weights, cuts), strict=True):
-            x, w = (t, mass) if len(t) <= count else polynomials.golub_welsch(t, mass, count)
+            x, w = (t, mass) if len(t) <= most else shorten(t, mass, most)
             nodes.append(x)
             weights.append(w)
         return np.concatenate(nodes), np.concatenate(weights)

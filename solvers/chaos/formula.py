@@ -54,7 +54,7 @@ class Opaque:
 def _variables_of_leaf(op: str, value: Any) -> frozenset[int]:
     if op == "variable":
         return frozenset([value])
-    if op == "orthonormal":
+    if op in ("orthonormal", "discrete"):
         return frozenset([value[0]])
     if op == "opaque":
         return frozenset(value.variables)
@@ -65,8 +65,8 @@ class Formula:
     """An operation of `OPERATIONS` on other formulas, or a leaf that holds `value`.
 
     The leaves are `number`, `variable` (by its position), `orthonormal` (a polynomial in one
-    variable), `spatial` (any hashable that stands for a function of x) and `opaque`. Formulas are
-    immutable, and equal when their trees are.
+    variable), `discrete` (the exact value of a discrete variable), `spatial` (any hashable that
+    stands for a function of x) and `opaque`. Formulas are immutable, and equal when their trees are.
 
     `variables` has the positions of the variables in the tree, and `is_spatial` says whether it
     depends on x.
@@ -165,18 +165,33 @@ class Formula:
 
     def to_list(self) -> list[Any]:
         """Nested lists for JSON, `[op, *args]` or `[leaf, value]`. No leaf may be opaque."""
-        return self.fold(lambda leaf: [leaf.op, leaf.value], lambda op, args: [op, *args])
+
+        def listed(leaf: Formula) -> list[Any]:
+            if leaf.op != "discrete":
+                return [leaf.op, leaf.value]
+            index, law = leaf.value
+            return ["add", ["number", law.shift], ["mul", ["number", law.scale], ["variable", index]]]
+
+        return self.fold(listed, lambda op, args: [op, *args])
 
     @classmethod
-    def from_list(cls, data: Sequence[Any]) -> Formula:
-        """The inverse of `to_list`."""
+    def from_list(cls, data: Sequence[Any], values: Sequence[Formula] = ()) -> Formula:
+        """The inverse of `to_list`. The `discrete` leaves among the variables' `values` return."""
+        match data:
+            case ["add", ["number", shift], ["mul", ["number", scale], ["variable", index]]] if (
+                values and values[index].op == "discrete"
+            ):
+                # Another machine may round the law's mean and standard deviation otherwise.
+                law = values[index].value[1]
+                if abs(shift - law.shift) + abs(scale - law.scale) <= law.round_off:
+                    return values[index]
         op, *rest = data
         if op in ("number", "variable"):
             return cls(op, value=rest[0])
         if op == "orthonormal":
             index, centres, spreads = rest[0]
             return cls(op, value=(index, tuple(centres), tuple(spreads)))
-        return apply(op, *map(cls.from_list, rest))
+        return apply(op, *(cls.from_list(arg, values) for arg in rest))
 
 
 def number(value: float) -> Formula:
@@ -192,6 +207,15 @@ def orthonormal(index: int, recurrence: polynomials.Recurrence) -> Formula:
     """The last polynomial of the recurrence, in one variable."""
     centres, spreads = recurrence.centres.tolist(), recurrence.spreads.tolist()
     return Formula("orthonormal", value=(index, tuple(centres), tuple(spreads)))
+
+
+def discrete(index: int, law: Any) -> Formula:
+    """The value shift + scale·t of a variable, without the round-off of that sum.
+
+    It is affine in t like any other value, but `law.physical` gives 5, and never 4.999999999999998,
+    so that it can be compared, rounded down or used as an exponent.
+    """
+    return Formula("discrete", value=(index, law))
 
 
 def spatial(payload: Hashable) -> Formula:
@@ -259,6 +283,9 @@ def _values(
         if node.op == "orthonormal":
             recurrence = polynomials.Recurrence(*map(np.array, node.value[1:]))
             return polynomials.values(recurrence, points[:, node.value[0]])[:, -1:]
+        if node.op == "discrete":
+            index, law = node.value
+            return law.physical(points[:, index, None])
         if node.op == "opaque":
             return np.asarray(node.value.function(points), dtype=float)[:, None]
         return arrays[node.value][None, :] if node.op == "spatial" else node.value

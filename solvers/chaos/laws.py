@@ -389,8 +389,9 @@ class Variables:
 
     def formula(self, index: int) -> Formula:
         """The value of one variable, as a formula in the standard coordinates."""
-        t = self.copula.formulas[index] if self.copula else variable(index)
-        return self.marginals[index].formula(t)
+        if self.copula:
+            return self.copula.formulas[index]
+        return self.laws[index].formula(variable(index))
 
     def function(self, function: Callable[[Array], float]) -> Formula:
         """A formula for a Python function of the array of the variables' values."""

@@ -4,6 +4,7 @@ The exact u makes the residual zero at every point. So the error of such a rule 
 error of the basis, and no coefficient need be expanded.
 """
 
+import math
 import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
@@ -15,6 +16,7 @@ from scipy import linalg
 from slspg.solvers.arrays import Array
 from slspg.solvers.chaos.adaptive import Rule
 from slspg.solvers.chaos.basis import Basis
+from slspg.solvers.chaos.data import Data
 from slspg.solvers.chaos.formula import Formula, evaluate
 from slspg.solvers.chaos.laws import Law
 
@@ -35,6 +37,14 @@ def _induced_distributions(law: Law, most: int) -> tuple[Array, Array]:
 
 def _induced_quantiles(law: Law, degrees: Array, probabilities: Array) -> Array:
     """Entry k is that quantile of the density π²·ρ, where π has the degree `degrees[k]`."""
+    if law.atoms:
+        t, weights = law.atoms.points[:, 0], law.atoms.weights
+        sums = np.cumsum(weights * np.square(law.polynomials(t, int(degrees.max())).T), axis=1)
+        chosen = np.empty(len(degrees), dtype=int)
+        for degree in np.unique(degrees):
+            own = degrees == degree
+            chosen[own] = np.searchsorted(sums[degree, :-1], probabilities[own] * sums[degree, -1])
+        return np.asarray(t[chosen])
     (edges, below), scores = _induced_distributions(law, int(degrees.max())), np.empty(len(degrees))
     for degree in np.unique(degrees):
         own = degrees == degree
@@ -155,14 +165,34 @@ class SampledRules(PointRules):
         return f"{self.count} weighted samples"
 
 
+def _axis(law: Law, count: int) -> tuple[Array, Array]:
+    if isinstance(law, Data):
+        return law.piecewise_gauss(np.zeros(0), count, on_values=True)
+    return law.gauss(count)
+
+
 class TensorRules(PointRules):
-    """The product of Gauss rules of `count` nodes, which is a few more than the basis needs."""
+    """The product of Gauss rules of `count` nodes, which is a few more than the basis needs.
+
+    A discrete law has nodes only at its values: at all of them if the variable is among the
+    `whole`, and otherwise at up to 2·count.
+    """
 
     error_share = 1e-6
 
+    def __init__(
+        self, basis: Basis, count: int, guards: Sequence[Formula], whole: frozenset[int]
+    ) -> None:
+        super().__init__(basis, count, guards)
+        self._counts = [
+            len(law.atoms) if law.atoms and m in whole else count
+            for m, law in enumerate(basis.variables.laws)
+        ]
+
     @property
     def size(self) -> int:
-        return int(self.count ** len(self.basis.variables))
+        axes = zip(self.basis.variables.laws, self._counts, strict=True)
+        return math.prod(min(2 * n, len(law.atoms)) if law.atoms else n for law, n in axes)
 
     @property
     def description(self) -> str:
@@ -170,9 +200,7 @@ class TensorRules(PointRules):
 
     @cached_property
     def fitting(self) -> Rule:
-        nodes, weights = zip(
-            *(law.gauss(self.count) for law in self.basis.variables.laws), strict=True
-        )
+        nodes, weights = zip(*map(_axis, self.basis.variables.laws, self._counts), strict=True)
         points = np.stack(np.meshgrid(*nodes, indexing="ij"), axis=-1).reshape(-1, len(nodes))
         return self._admitted(Rule(points, reduce(np.multiply.outer, weights).ravel()))
 

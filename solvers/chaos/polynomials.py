@@ -79,6 +79,26 @@ def golub_welsch(nodes: Array, weights: Array, count: int) -> tuple[Array, Array
     return roots, weights.sum() * vectors[0] ** 2
 
 
+def thinned(nodes: Array, weights: Array, count: int) -> tuple[Array, Array]:
+    """At most `count` of the nodes, with positive weights that keep the first `count` moments.
+
+    They exist by Carathéodory's theorem. Each round joins the nodes in 2·count groups, of which
+    non-negative least squares keeps half.
+    """
+    from scipy.optimize import nnls  # It is slow to import.
+
+    moments = lanczos_vectors(nodes, weights, count - 1)[1] * np.sqrt(weights)
+    kept, factors = np.arange(len(nodes)), np.ones(len(nodes))
+    while len(kept) > count:
+        n_groups = min(2 * count, len(kept))
+        groups = np.arange(len(kept)) * n_groups // len(kept)
+        sums = np.array([np.bincount(groups, row[kept] * factors) for row in moments])
+        sizes = linalg.norm(sums, axis=0)
+        factors *= (nnls(sums / sizes, sums.sum(axis=1), maxiter=100 * count)[0] / sizes)[groups]
+        kept, factors = kept[factors > 0], factors[factors > 0]
+    return nodes[kept], weights[kept] * factors
+
+
 def discrete_gauss(nodes: Array, weights: Array, count: int) -> tuple[Array, Array]:
     """The Gauss rule with `count` nodes of a discrete measure, scaled to have the mass 1."""
     return gauss(lanczos(nodes, weights, degree=count - 1))

@@ -6,7 +6,7 @@ tell where f has kinks or jumps, and the rule is split there.
 """
 
 from collections.abc import Callable, Iterator, Sequence
-from functools import reduce
+from functools import partial, reduce
 from itertools import pairwise
 
 import numpy as np
@@ -27,7 +27,7 @@ from slspg.solvers.chaos.adaptive import (
 from slspg.solvers.chaos.data import Data
 from slspg.solvers.chaos.formula import Formula, evaluate
 from slspg.solvers.chaos.laws import Law, Variables
-from slspg.solvers.chaos.structure import switches
+from slspg.solvers.chaos.structure import branching_variables, switches
 from slspg.solvers.errors import InputError, require_accuracy
 
 FEW_VARIABLES = 3
@@ -102,8 +102,6 @@ def _piecewise_gauss(law: Law, breaks: Array, count: int, compressed: bool) -> A
 
     The second kind converges for singular end points and heavy tails, where the first does not.
     """
-    if isinstance(law, Data):
-        return law.piecewise_gauss(breaks, count)
     if not compressed:
         law.recurrence(count)  # It raises if the moments do not exist.
         if not len(breaks):
@@ -145,13 +143,13 @@ def _relative_difference(one: Array, other: Array) -> float:
 
 
 def _growing_rules(
-    law: Law, breaks: Array, first: int, most: int, compressed: bool
+    rule_of: Callable[[int], Axis], pieces: int, first: int, most: int
 ) -> Iterator[Axis]:
     """Rules with ever more nodes: `first` on each piece, and then up to about `most` in all."""
     count, steps = first, 0
-    while count * (len(breaks) + 1) <= most or steps < 2:
+    while count * pieces <= most or steps < 2:
         try:
-            yield _piecewise_gauss(law, breaks, count, compressed)
+            yield rule_of(count)
         except InputError:
             return
         count, steps = count + max(2, count // 4), steps + 1
@@ -164,20 +162,26 @@ def _refine_axis(
     room: int,
     integrate: Callable[[Axis], Array],
     tolerance: float,
+    *,
+    is_branching: bool,
 ) -> tuple[float, Axis, Axis]:
     """The best rule of either kind, with its error and the coarser rule that it was judged by.
 
     `room` is this axis's share of the nodes. Discrete values are their own rule if they are few,
-    or if no shorter rule gives their sum.
+    or if no shorter rule gives their sum. If an integrand `is_branching`, two short rules could
+    agree and both miss a value, so the values are all taken if they fit, and no node lies between.
     """
     values = (law.atoms.points[:, 0], law.atoms.weights) if law.atoms else None
-    if values and len(values[0]) <= _FEW_VALUES:
+    if values and len(values[0]) <= max(_FEW_VALUES, is_branching * min(room, _MOST_NODES_ON_AXIS)):
         return 0.0, values, values
     found, most = [], min(_MOST_NODES_ON_AXIS, room)
-    for compressed in (False,) if values else (False, True):
+    kinds = [partial(_piecewise_gauss, law, breaks, compressed=flag) for flag in (False, True)]
+    if isinstance(law, Data):
+        kinds = [partial(law.piecewise_gauss, breaks, on_values=is_branching)]
+    for rule_of in kinds:
         previous: tuple[Axis, Array] | None = None  # The last rule, and its integrals.
         best = None
-        for axis in _growing_rules(law, breaks, degree + 2, most, compressed):
+        for axis in _growing_rules(rule_of, len(breaks) + 1, degree + 2, most):
             value = integrate(axis)
             if previous:
                 coarser, coarser_value = previous
@@ -234,6 +238,7 @@ def tensor_rule(
     chosen, previous, errors = list(coarse), list(coarse), []
     budget = float(_MOST_NODES)
     breaks = {m: axis_breaks(variables, m, formulas) for m in indices}
+    branching = branching_variables(formulas)
     # Smooth axes go first, and leave the rough ones what they do not need.
     for done, m in enumerate(sorted(indices, key=lambda m: len(breaks[m]))):
         law, degree = variables.laws[m], int(degrees[m])
@@ -244,7 +249,7 @@ def tensor_rule(
 
         room = int(budget ** (1 / (len(indices) - done)))
         error, chosen[m], previous[m] = _refine_axis(
-            law, breaks[m], degree, room, integrate, tolerance
+            law, breaks[m], degree, room, integrate, tolerance, is_branching=m in branching
         )
         if error <= tolerance:
             chosen[m] = previous[m]

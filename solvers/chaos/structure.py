@@ -13,7 +13,7 @@ def polynomial_degree(formula: Formula) -> int | None:
     """A bound on the total degree in ξ, or None if the tree is not a polynomial's."""
     if not formula.variables:
         return 0
-    if formula.op == "variable":
+    if formula.op in ("variable", "discrete"):
         return 1
     if formula.op == "orthonormal":
         return len(formula.value[2])
@@ -50,9 +50,15 @@ def exponent_of(formula: Formula) -> tuple[Formula, Formula] | None:
     return apply("mul", *scales), apply("add", *exponents)
 
 
+def branching_variables(formulas: Iterable[Formula]) -> frozenset[int]:
+    """The variables in which any of the formulas may have a kink or a jump."""
+    nodes = (node for formula in formulas for node in formula.subtrees())
+    return frozenset().union(*(node.variables for node in nodes if node.op in BRANCHING))
+
+
 def is_analytic(formula: Formula) -> bool:
     """Whether the formula has no branches in ξ, so that it cannot be flat in one range alone."""
-    return not any(node.op in BRANCHING and node.variables for node in formula.subtrees())
+    return not branching_variables([formula])
 
 
 def switches(formulas: Iterable[Formula]) -> list[Formula]:

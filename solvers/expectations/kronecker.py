@@ -161,6 +161,8 @@ class KroneckerEquations(Equations):
         if alive.any():
             # Where A vanishes, the nearest node at which it does not stands in.
             nearest = t[alive][np.abs(t[alive] - nodes[:, None]).argmin(axis=1)]
+            if self.basis.variables.laws[0].atoms:
+                nodes = nearest  # A need not exist between the values of a discrete law.
             nodes = np.where(matrices.norm(nodes[:, None]) > _VANISHING, nodes, nearest)
         points = nodes[:, None]
         weights = evaluate(matrices.factors, points) / matrices.norm(points)[:, None]

@@ -16,7 +16,7 @@ from slspg.solvers.chaos.probe import Probe
 from slspg.solvers.chaos.projection import has_short_expansion
 from slspg.solvers.chaos.rules import FEW_VARIABLES
 from slspg.solvers.chaos.separation import univariate_products
-from slspg.solvers.chaos.structure import BRANCHING, is_analytic, polynomial_degree, switches
+from slspg.solvers.chaos.structure import BRANCHING, branching_variables, polynomial_degree, switches
 from slspg.solvers.errors import InputError
 from slspg.solvers.expectations.base import MOST_DENSE_MODES
 from slspg.solvers.expectations.exponential import is_exponential
@@ -248,11 +248,9 @@ def point_rules(workspace: Workspace, settings: Settings, basis: Basis) -> Point
     fields = _fields(workspace.terms)
     formulas = [field.formula for field in fields if isinstance(field, FormulaField)]
     formulas += [term.factor for term in workspace.terms if term.factor.op != "opaque"]
-    if (
-        settings.expectations == "sampled"
-        or settings.samples
-        or not all(map(is_analytic, formulas))
-    ):
+    branching = branching_variables(formulas)
+    discrete = frozenset(m for m, law in enumerate(laws) if law.atoms)
+    if settings.expectations == "sampled" or settings.samples or branching - discrete:
         return samples
 
     seconds = 1e-5 + 4e-9 * system.n_x * (len(basis) + 100)
@@ -262,15 +260,20 @@ def point_rules(workspace: Workspace, settings: Settings, basis: Basis) -> Point
     # Every step of Newton's method, or in time, visits the points again.
     most = 2 * degree + (6 if system.residual else 16)
     count = enough if system.is_opaque or system.residual else max(affordable, enough)
-    nodes = min(int(count ** (1 / len(laws)) + 1e-9), most)
-    if nodes < degree + _SPARE_NODES:
+    # A sum over all the values of a discrete law is exact, however rough the system is in them.
+    tensors = (
+        TensorRules(basis, nodes, guards, whole)
+        for whole in (discrete, branching)
+        for nodes in range(most, degree + _SPARE_NODES - 1, -1)
+    )
+    if (tensor := next((rules for rules in tensors if rules.size <= count), None)) is None:
         return samples
     try:
         for law in laws:
-            law.gauss(nodes)
+            law.gauss(tensor.count)
     except InputError:
         return samples  # A law lacks the moments of so long a rule.
-    return TensorRules(basis, nodes, guards)
+    return tensor
 
 
 def _fields(terms: Terms[Any]) -> list[Field]:
