@@ -47,7 +47,8 @@ def _varies(group: h5py.Group, rows: slice = _ALL) -> Array | None:
 def _outputs(group: h5py.Group, basis: Basis) -> Outputs:
     if "indices" in group:
         basis = Basis(basis.variables, group["indices"][()].astype(int))
-    factors = list(map(Formula.from_list, json.loads(group["factors"][()])))
+    values = [basis.variables.formula(m) for m in range(len(basis.variables))]
+    factors = [Formula.from_list(data, values) for data in json.loads(group["factors"][()])]
     labels = Labels(**json.loads(group["labels"][()])) if "labels" in group else Labels()
     return Outputs(basis, factors, group["coefficients"][()], _varies(group), labels)
 

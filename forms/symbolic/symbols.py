@@ -66,7 +66,7 @@ def _combine(op: str, parts: list[Any]) -> Any:
 
 
 class Symbols:
-    """A private `Constant` for each variable's standard coordinate, and for each opaque leaf.
+    """A private `Constant` for each variable's standard coordinate, and each leaf that UFL lacks.
 
     In the formulas on either side, the payload of a spatial leaf is a scalar UFL expression.
     """
@@ -102,7 +102,7 @@ class Symbols:
         """The formula as a scalar UFL expression in the constants."""
 
         def leaf(node: Formula) -> Any:
-            if node.op == "opaque":
+            if node.op in ("opaque", "discrete"):
                 if node not in self._opaque:
                     self._opaque[node] = fd.Constant(0.0)
                     self._leaves[self._opaque[node]] = node
