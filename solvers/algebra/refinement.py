@@ -15,7 +15,7 @@ from slspg.solvers.arrays import Array
 from slspg.solvers.chaos.basis import Basis
 from slspg.solvers.errors import AccuracyWarning, ConvergenceError
 from slspg.solvers.expectations.base import Equations, RightHandSide
-from slspg.solvers.linalg.norms import FieldNorms, row_squares, shares
+from slspg.solvers.linalg.norms import EPSILON, FieldNorms, row_squares, shares
 from slspg.solvers.runtime import parallel
 
 # Shares of a field's spread: an error passes in silence, then with a warning, and is then refused.
@@ -26,6 +26,8 @@ _MOST_ROUNDS = 8
 _OF_THE_RULE = 0.3
 # But it never aims at less than this share of the spread.
 _FINEST = 1e-8
+# Random errors partly cancel over the rows, and those of a sum over many points need not.
+_LOAD_ROUND_OFF = 1000 * EPSILON
 
 
 def ill_conditioned(equations: Equations, finding: str) -> str:
@@ -117,6 +119,15 @@ class Refinement:
         sums = parallel.total(self._norms.comm, sums)
         return self._sizes(error), np.sqrt(shares(sums[:-1], sums[-1]))
 
+    def _noise_of_load(self) -> Array | float:
+        """How far the round-off of b moves each field. It matters where u is far larger than ũ."""
+        if self._side.scrambled is None:
+            return 0.0
+        load = self._side.scrambled(np.random.default_rng(self._norms.comm.rank))
+        moved = np.empty_like(load)
+        self._preconditioner.apply(load, moved)
+        return _LOAD_ROUND_OFF * self._sizes(moved)
+
     def __call__(self, y: Array, correct: Callable[[Array, float], tuple[Array, bool]]) -> Array:
         """The coefficients U, from `y`, which is overwritten.
 
@@ -147,6 +158,7 @@ class Refinement:
             before, last_step = progress if converged else 0.0, self._sizes(step)
         # Further steps only move Y about, so their size is that of its error.
         errors = np.maximum(errors, last_step)
+        noise = noise + self._noise_of_load()
         self._report(float(shares(errors, spread + noise / _SILENT).max()))
         return coefficients
 

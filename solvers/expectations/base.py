@@ -125,6 +125,9 @@ class RightHandSide:
     # For a rule of points: whether the last defect was much of the whole residual there. The error
     # is then the solver's, and not that of the basis.
     is_unsolved: Callable[[], bool] = bool
+    # Where the defect is summed from b itself: T₂ with each entry of b times a random number. Its
+    # size sets the round-off of the defect, even if T₂ cancels, as for a load of mean zero.
+    scrambled: Callable[[np.random.Generator], Array] | None = None
 
 
 class Equations(ABC):

@@ -265,8 +265,17 @@ class LeastSquaresEquations(KroneckerEquations):
         side = super().right_hand_side(load)
         if load is not None:
             return side
+
+        def scrambled(generator: np.random.Generator) -> Array:
+            # The frame itself is orthonormal only to round-off, so every column gets a part of b.
+            blocks = ((rows, self._loads(rows)) for rows in self.operator.row_blocks())
+            return self._tested(
+                (rows, np.sqrt(row_squares(c))[:, None] * generator.standard_normal(c.shape))
+                for rows, c in blocks
+            )
+
         # Bᵀ(c − By) keeps the digits that Bᵀc − BᵀBy loses.
-        return replace(side, defect=lambda y: self._tested(self._residuals(y)))
+        return replace(side, defect=lambda y: self._tested(self._residuals(y)), scrambled=scrambled)
 
     def scale_moments(self) -> Array | None:
         coupling = self._scale_coupling()

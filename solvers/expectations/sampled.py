@@ -266,8 +266,17 @@ class SampledEquations(Equations):
             whole, projected = parallel.total(comm, squares)
             return bool(projected > _UNSOLVED_SHARE * whole)
 
+        def scrambled(generator: np.random.Generator) -> Array:
+            def loads(batch: Batch, _: Array) -> Array:
+                factors = np.sqrt(batch.rule.weights) * generator.standard_normal(batch.loads.shape)
+                return self._tested(batch, batch.loads * factors)
+
+            return self._projected(loads)
+
         side = super().right_hand_side(load)
-        return replace(side, defect=defect, is_unsolved=is_unsolved) if load is None else side
+        if load is not None:
+            return side
+        return replace(side, defect=defect, is_unsolved=is_unsolved, scrambled=scrambled)
 
     def scale_moments(self) -> Array | None:
         """It is summed over the same points as T₁, so it makes up for their uneven spread too."""
