@@ -90,7 +90,7 @@ def _between(
 def _reach(product: _Product, tables: Tables, indices: Array) -> tuple[Array, Array, Array]:
     """The product times each ψ_i in the frame: i, the frame's multi-index, and the coefficient."""
     rows, values = np.arange(len(indices)), np.full(len(indices), product.scale)
-    indices, lost = indices.astype(np.int16), 0.0
+    lost = 0.0
     for m, part in product.parts.items():
         grown = values[:, None] * tables[m][part][indices[:, m]]
         sizes = np.abs(grown) / max(np.abs(grown).max(initial=0.0), 1e-300)
@@ -194,13 +194,22 @@ class ProductMoments:
         self, products: Sequence[_Product], count: int, tables: Tables, basis: Basis
     ) -> tuple[sparse.csr_array, Array]:
         """A frame's coupling, and the multi-indices that it reaches."""
-        found = [(np.zeros(0, dtype=int), basis.indices[:0].astype(np.int16), np.zeros(0))]
+        modes = basis.indices.astype(np.int16)
+        reached, known = [modes[:1]], basis.keys[:1]
+        found = [(np.zeros(0, dtype=int), known[:0], np.zeros(0))]
         for product in products:
-            rows, indices, values = _reach(product, tables, basis.indices)
-            found.append((product.owner * len(basis) + rows, indices, values))
-        rows, indices, values = map(np.concatenate, zip(*found, strict=True))
-        frame = graded(np.concatenate([basis.indices[:1].astype(np.int16), indices]))
-        columns = Basis(self.variables, frame).positions(Basis(self.variables, indices))
+            rows, indices, values = _reach(product, tables, modes)
+            # Most multi-indices are reached many times, so an entry keeps only the key of its own.
+            keys = index_keys(indices)
+            found.append((product.owner * len(basis) + rows, keys, values))
+            distinct, first = np.unique(keys, return_index=True)
+            places = np.searchsorted(known, distinct)
+            is_new = known[places % len(known)] != distinct
+            reached.append(indices[first[is_new]])
+            known = np.insert(known, places[is_new], distinct[is_new])
+        rows, keys, values = map(np.concatenate, zip(*found, strict=True))
+        frame = graded(np.concatenate(reached))
+        columns = Basis(self.variables, frame).find(keys)
         shape = (count * len(basis), len(frame))
         return sparse.csr_array((values, (rows, columns)), shape=shape), frame
 
