@@ -323,6 +323,11 @@ class Variables:
         """The law of each variable's own value."""
         return self.copula.marginals if self.copula else self.laws
 
+    @property
+    def has_jumps(self) -> bool:
+        """Whether a correlated variable is discrete, and so a step function of the coordinates."""
+        return bool(self.copula and any(self.marginals[m].atoms for m in self.copula.members))
+
     def correlated(self, correlation: Any) -> Variables:
         """The same marginals, with this correlation matrix of all their normal scores, or None."""
         if correlation is None:

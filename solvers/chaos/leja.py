@@ -11,13 +11,16 @@ See Narayan and Jakeman, Adaptive Leja sparse grid constructions for stochastic 
 high-dimensional approximation (2014).
 """
 
+import math
 from collections.abc import Callable
+from functools import cached_property
 from itertools import product
 
 import numpy as np
 from scipy import linalg, sparse
 
 from slspg.solvers.arrays import Array
+from slspg.solvers.chaos.adaptive import Rule
 from slspg.solvers.chaos.basis import Basis
 from slspg.solvers.chaos.laws import Law, Variables
 from slspg.solvers.errors import InputError
@@ -26,6 +29,10 @@ Index = tuple[int, ...]
 _MOST_LEVELS = 60
 # A surplus below this share of the values is round-off.
 _ROUND_OFF = 4e-15
+# Interpolation amplifies the round-off at the nodes by up to about so much, between them.
+_AMPLIFICATION = 1e3
+# The front of a smooth function tells the error at other points to within this factor.
+_SLACK = 10.0
 
 
 class _Axis:
@@ -51,13 +58,14 @@ class _Axis:
         self._log_objective = self._log_objective + np.log(
             np.maximum(np.abs(self._candidates - node), 1e-300)
         )
-        self.at_nodes = self._newton(nodes)
+        self.at_nodes = self.newton(nodes)
         t, weights = self.law.gauss(len(nodes))
         projection = self.law.polynomials(t, len(nodes) - 1).T * weights
-        self.in_chaos = np.triu(projection @ self._newton(t))
+        self.in_chaos = np.triu(projection @ self.newton(t))
         self.norms = linalg.norm(self.in_chaos, axis=0)
 
-    def _newton(self, t: Array) -> Array:
+    def newton(self, t: Array) -> Array:
+        """The h_k at t, with a column for each node."""
         nodes = self.nodes
         columns = [
             np.prod((t[:, None] - nodes[:k]) / (nodes[k] - nodes[:k]), axis=1)
@@ -84,7 +92,8 @@ class SparseGrid:
 
     Only the `active` variables vary. The *front* is the modes whose forward neighbours have not
     been tried. The root mean squares of their terms estimate the error, and the largest are refined
-    first.
+    first. But a function that is flat at the first nodes has nothing on the front. So the result
+    is also compared with the function on the rule `checks`, if there is one.
     """
 
     def __init__(
@@ -94,9 +103,10 @@ class SparseGrid:
         function: Callable[[Array], Array],
         norms: Callable[[Array], Array] = np.abs,
         noise: Array | float = 0.0,
+        checks: Rule | None = None,
     ) -> None:
         self._variables, self._function, self._norms = variables, function, norms
-        self._noise = noise
+        self._noise, self._checks, self._overlooked = noise, checks, 0.0
         self._axes = {m: _Axis(variables.laws[m]) for m in sorted(active)}
         self._position: dict[Index, int] = {}
         self._surpluses: list[Array] = []
@@ -110,17 +120,51 @@ class SparseGrid:
     def __len__(self) -> int:
         return len(self._position)
 
-    def _shares(self, indices: list[Index]) -> Array:
-        """The modes' sizes in each part, against that part or ten times its spread if less."""
+    def _scales(self) -> Array:
+        """The size of each part, or ten times its standard deviation if that is less."""
         squares = np.square(list(self._sizes.values()))
         mean_square, variance = squares.sum(axis=0), squares[1:].sum(axis=0)
-        scales = np.sqrt(np.minimum(mean_square, 100 * variance))
+        return np.asarray(np.sqrt(np.minimum(mean_square, 100 * variance)))
+
+    def _shares(self, indices: list[Index]) -> Array:
+        """The modes' sizes in each part, relative to its scale."""
+        scales = self._scales()
         sizes = np.reshape([self._sizes[index] for index in indices], (-1, len(scales)))
         return np.asarray(sizes / np.maximum(scales, 1e-300))
 
     @property
+    def _round_off(self) -> Array | float:
+        return 2 * self._noise + _ROUND_OFF * self._sizes.get(self._origin, 0.0)
+
+    @cached_property
+    def _checked_values(self) -> Array:
+        assert self._checks is not None
+        return self._function(self._checks.points)
+
+    def _misfit(self) -> float:
+        """The relative error of the worst part on the `checks`, wherever the function is finite."""
+        if self._checks is None:
+            return 0.0
+        indices, errors = np.array(list(self._position)), []
+        for part in self._checks.parts(256):
+            newton = np.ones((len(part), len(self)))
+            for m, axis in self._axes.items():
+                modes = np.flatnonzero(indices[:, m])
+                newton[:, modes] *= axis.newton(part.points[:, m])[:, indices[modes, m]]
+            # A few surpluses at a time, since they may be whole solutions.
+            runs = (slice(first, first + 64) for first in range(0, len(self), 64))
+            errors.append(sum(newton[:, run] @ np.array(self._surpluses[run]) for run in runs))
+        sizes = np.nan_to_num(self._norms(np.vstack(errors) - self._checked_values), posinf=0.0)
+        missed = np.sqrt(self._checks.weights @ np.square(sizes))
+        missed = np.where(missed > _AMPLIFICATION * self._round_off, missed, 0.0)
+        return float((missed / np.maximum(np.hypot(self._scales(), missed), 1e-300)).max())
+
+    @property
     def error(self) -> float:
         """The estimated relative error in the mean-square norm, of the worst part."""
+        return max(self._front_error(), self._overlooked)
+
+    def _front_error(self) -> float:
         shares = self._shares([*sorted(self._front), *self._unreachable])
         return float(linalg.norm(shares, axis=0, check_finite=False).max())
 
@@ -150,9 +194,8 @@ class SparseGrid:
                 self._surpluses.append(surplus)
             sizes = self._norms(np.array(self._surpluses[-len(batch) :]))
             for index, size in zip(batch, sizes, strict=True):
-                noise = 2 * self._noise + _ROUND_OFF * self._sizes.get(self._origin, 0.0)
                 norms = [self._axes[m].norms[k] for m, k in enumerate(index) if k]
-                self._sizes[index] = np.where(size <= noise, 0.0, size * np.prod(norms))
+                self._sizes[index] = np.where(size <= self._round_off, 0.0, size * np.prod(norms))
         self._front.update(indices)
 
     def _forward(self, index: Index) -> list[Index]:
@@ -174,9 +217,25 @@ class SparseGrid:
 
     def refine(self, tolerance: float, most: int) -> None:
         """Add the modes that matter most, until the error or the number of modes is reached."""
-        while self._front and not self.error <= tolerance and len(self) < most:
-            if not np.isfinite(self.error):
+        while True:
+            self._follow_front(tolerance, most)
+            misfit = self._misfit()
+            self._overlooked = misfit * (misfit > _SLACK * max(self._front_error(), tolerance))
+            if not (self._overlooked and self._front and len(self) < most):
                 return
+            self._widen(min(len(self) // 2, most - len(self)))
+
+    def _widen(self, count: int) -> None:
+        """Add about so many modes whatever the front says, first those with fewest below them."""
+        children: list[Index] = []
+        for index in sorted(self._front, key=lambda own: (math.prod(k + 1 for k in own), own)):
+            children += self._forward(index)
+            if len(children) > count:
+                break
+        self._add(children)
+
+    def _follow_front(self, tolerance: float, most: int) -> None:
+        while self._front and tolerance < self._front_error() < np.inf and len(self) < most:
             front = sorted(self._front)
             sizes = dict(zip(front, self._shares(front).max(axis=1).tolist(), strict=True))
             ranked = sorted(front, key=lambda index: -sizes[index])

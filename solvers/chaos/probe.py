@@ -7,10 +7,14 @@ import numpy as np
 from scipy import special
 
 from slspg.solvers.arrays import Array
+from slspg.solvers.chaos.adaptive import Rule
 from slspg.solvers.chaos.formula import Formula
 from slspg.solvers.chaos.laws import Variables
 
 _POINTS = 24
+# A quarter of the points follow the laws, and the widest quarter reach probabilities of 1e-9.
+_WIDENINGS = np.array([1.0, 1.5, 2.0, 3.0])
+_FARTHEST_SCORE = 6.0
 
 
 def latin_hypercube(count: int, dimension: int, seed: int = 0) -> Array:
@@ -28,6 +32,22 @@ def _typical_scores(dimension: int) -> Array:
 def typical_points(variables: Variables) -> Array:
     """Points that spread over the bulk of the laws, and avoid round numbers."""
     return variables.at_scores(_typical_scores(len(variables)))
+
+
+def wide_rule(variables: Variables, active: frozenset[int], count: int) -> Rule:
+    """A rough rule with many of its `count` points in the tails, and in the corners.
+
+    The scores of the `active` variables come from a mixture of wider normal laws, and the weights
+    undo that. The other variables stay at their medians.
+    """
+    widths = np.resize(_WIDENINGS, count)[:, None]
+    drawn = widths * special.ndtri(latin_hypercube(count, len(active)))
+    squares = np.square(drawn).sum(axis=1, keepdims=True)
+    logs = squares * (1 - _WIDENINGS**-2) / 2 - len(active) * np.log(_WIDENINGS)
+    weights = np.exp(-special.logsumexp(logs, axis=1))
+    scores = np.zeros((count, len(variables)))
+    scores[:, sorted(active)] = np.clip(drawn, -_FARTHEST_SCORE, _FARTHEST_SCORE)
+    return Rule(variables.at_scores(scores), weights / weights.sum())
 
 
 class Probe:

@@ -14,7 +14,7 @@ from slspg.solvers.chaos.formula import ONE, Formula, apply
 from slspg.solvers.chaos.laws import Variables
 from slspg.solvers.chaos.leja import SparseGrid
 from slspg.solvers.chaos.moments import RuleMoments
-from slspg.solvers.chaos.probe import Probe
+from slspg.solvers.chaos.probe import Probe, wide_rule
 from slspg.solvers.chaos.rules import FEW_VARIABLES, tensor_rule
 from slspg.solvers.chaos.separation import univariate_products
 from slspg.solvers.chaos.structure import polynomial_degree, switches
@@ -23,13 +23,22 @@ from slspg.solvers.errors import require_accuracy
 _TOLERANCE = 1e-11
 _MOST_MODES = 3000
 _SHORT = 300
+# Formulas are cheap, and so many points find a corner of four bounded variables that holds 1e-5.
+_CHECK_POINTS = 2048
 _ROUGH_DEGREES = {1: 60, 2: 40, 3: 18}
+
+
+def _refined_grid(variables: Variables, formula: Formula, most_modes: int) -> SparseGrid:
+    active = formula.variables
+    checks = wide_rule(variables, active, _CHECK_POINTS)
+    grid = SparseGrid(variables, active, lambda points: formula(points)[:, None], checks=checks)
+    grid.refine(_TOLERANCE, most_modes)
+    return grid
 
 
 def _by_sparse_grid(variables: Variables, formula: Formula) -> tuple[Basis, Array, float]:
     """The interpolant, whose coefficients tend to the projection's for a smooth function."""
-    grid = SparseGrid(variables, formula.variables, lambda points: formula(points)[:, None])
-    grid.refine(_TOLERANCE, _MOST_MODES)
+    grid = _refined_grid(variables, formula, _MOST_MODES)
     basis, coefficients = grid.expansion()
     return basis, coefficients[0], grid.error
 
@@ -63,8 +72,7 @@ def _expand(variables: Variables, formula: Formula) -> tuple[Basis, Array, float
 
 def has_short_expansion(variables: Variables, formula: Formula) -> bool:
     """Whether a few hundred modes give the formula to all the digits that matter."""
-    grid = SparseGrid(variables, formula.variables, lambda points: formula(points)[:, None])
-    grid.refine(_TOLERANCE, _SHORT + 10 * len(formula.variables))
+    grid = _refined_grid(variables, formula, _SHORT + 10 * len(formula.variables))
     return grid.error <= 100 * _TOLERANCE
 
 

@@ -228,7 +228,7 @@ def tensor_rule(
     Variables that are not `active` stay at their medians.
     """
     indices = sorted(range(len(variables)) if active is None else active)
-    if variables.copula and variables.copula.has_jumps:
+    if variables.has_jumps:
         return _scattered_rule(variables, indices, integrands)
     # While one axis is refined, the other active ones have three nodes each.
     coarse = [(t[None], np.ones(1)) for t in variables.centre]

@@ -82,12 +82,17 @@ class SpectralProblem:
         arguments = self.separator, self.route.points, weighting, self.expectations
         return self._kept(name, "assemble", partial(EXPECTATIONS[name].of_weighted, *arguments))
 
-    @property
+    @cached_property
     def fits_outputs(self) -> bool:
         """Whether the outputs and the prescribed values hold fields that are not separated.
 
-        They are then fitted at points, in the basis of the run.
+        They are then fitted at points, in the basis of the run. So are prescribed values that are
+        too rough to expand.
         """
+        factors = (term.factor for term in self.system.prescribed)
+        is_sampled = self.route.expectations.name == "sampled"
+        if is_sampled and not all(map(self.workspace.is_expandable, factors)):
+            return True
         terms = (*self.system.prescribed, *self.system.outputs, *self.system.offsets)
         has_fields = any(isinstance(term, FieldTerm) for term in terms)
         return has_fields and self.route.reference.name != "quadrature"

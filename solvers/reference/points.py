@@ -67,10 +67,10 @@ class PointSolver:
         return part.outer, part.inner
 
     @property
-    def variables(self) -> frozenset[int]:
-        """Those that the w_g depend on."""
-        inner = [self._split(part)[1] for part in self.central.loads().parts]
-        return frozenset().union(*(f.variables for f in [*self.central.matrices().factors, *inner]))
+    def inner_factors(self) -> list[Formula]:
+        """The functions of ξ that the w_g depend on."""
+        of_loads = [self._split(part)[1] for part in self.central.loads().parts]
+        return [*self.central.matrices().factors, *of_loads]
 
     def _sides(self, separated: Separated, inner: Array) -> list[Array]:
         """For each g, the right-hand side of w_g, with a column for each point."""

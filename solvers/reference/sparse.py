@@ -10,7 +10,9 @@ from slspg.solvers.chaos.adaptive import Rule
 from slspg.solvers.chaos.basis import Basis
 from slspg.solvers.chaos.formula import Formula
 from slspg.solvers.chaos.leja import SparseGrid
+from slspg.solvers.chaos.probe import wide_rule
 from slspg.solvers.chaos.products import ProductMoments
+from slspg.solvers.chaos.structure import exponent_of, polynomial_degree
 from slspg.solvers.errors import require_accuracy
 from slspg.solvers.linalg.dense import dense
 from slspg.solvers.reference.base import (
@@ -28,6 +30,8 @@ _MOST_SOLVES = 5000
 _MOST_NUMBERS = 2e8
 _SCRAMBLES = 8
 _SAMPLES = 128
+# Each costs a solve. So many are few beside the grid's own, and reach both tails of each variable.
+_CHECK_POINTS = 64
 
 
 class SparseReference(SolverReference):
@@ -37,6 +41,15 @@ class SparseReference(SolverReference):
         super().__init__(solver, guards)
         self._tolerance = tolerance
         self._moments = ProductMoments(self.workspace.variables)
+
+    def _checks(self, active: frozenset[int]) -> Rule | None:
+        """Points that show what the grid overlooks. Affine and exponential factors hide nothing."""
+        factors = self.solver.inner_factors
+        if all(polynomial_degree(factor) in (0, 1) or exponent_of(factor) for factor in factors):
+            return None
+        rule = wide_rule(self.workspace.variables, active, _CHECK_POINTS)
+        admitted = self.admissible(rule.points)
+        return Rule(rule.points[admitted], rule.weights[admitted])
 
     @shared("solve")
     def _expansion(self) -> tuple[Basis, Array]:
@@ -52,7 +65,8 @@ class SparseReference(SolverReference):
             return solver.part_norms(rows.reshape(len(rows), *shape)).reshape(len(rows), -1)
 
         variables, noise = self.workspace.variables, solver.noise.ravel()
-        grid = SparseGrid(variables, solver.variables, parts, norms, noise)
+        active = frozenset().union(*(factor.variables for factor in solver.inner_factors))
+        grid = SparseGrid(variables, active, parts, norms, noise, self._checks(active))
         room = _MOST_NUMBERS / parallel.longest(comm, shape[0] * shape[1])
         grid.refine(self._tolerance, int(min(_MOST_SOLVES, room)))
         # Past the budget, go on only as far as it takes to have a result at all.

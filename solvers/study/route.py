@@ -3,7 +3,6 @@
 import math
 import warnings
 from collections.abc import Sequence
-from functools import partial
 from typing import Any
 
 from petsc4py import PETSc
@@ -13,10 +12,9 @@ from slspg.solvers.chaos.basis import Basis
 from slspg.solvers.chaos.formula import ONE, Formula
 from slspg.solvers.chaos.point_rules import PointRules, SampledRules, TensorRules
 from slspg.solvers.chaos.probe import Probe
-from slspg.solvers.chaos.projection import has_short_expansion
 from slspg.solvers.chaos.rules import FEW_VARIABLES
 from slspg.solvers.chaos.separation import univariate_products
-from slspg.solvers.chaos.structure import BRANCHING, branching_variables, polynomial_degree, switches
+from slspg.solvers.chaos.structure import BRANCHING, branching_variables, is_analytic, polynomial_degree, switches
 from slspg.solvers.errors import InputError
 from slspg.solvers.expectations.base import MOST_DENSE_MODES
 from slspg.solvers.expectations.exponential import is_exponential
@@ -32,6 +30,8 @@ from slspg.solvers.workspace import Workspace
 _ASKED = "the settings ask for it"
 _SAMPLES_PER_MODE = 4
 _LEAST_SAMPLES = 512
+# No basis comes close to a step function, so its mean needs more points, for 1e-3 of its jump.
+_LEAST_SAMPLES_OF_STEPS = 4096
 # A tensor rule needs so many nodes on each axis beyond the degree, and may take about so long.
 _SPARE_NODES = 4
 _TENSOR_SECONDS = 1.0
@@ -65,6 +65,8 @@ def choose_route(
         reference = Choice(
             "quadrature", f"a rule can be refined in up to {FEW_VARIABLES} variables"
         )
+    elif (not method.is_coupled or settings.errors == "all") and _has_rough_matrix(workspace):
+        reference = Choice("sampled", "A is too rough in the variables for a sparse grid")
     else:
         reference = Choice("sparse grid", f"there are over {FEW_VARIABLES} variables")
 
@@ -84,6 +86,12 @@ def choose_route(
         points,
         *choose_rank(workspace, settings, method, basis, Size.of(workspace), is_adaptive),
     )
+
+
+def _has_rough_matrix(workspace: Workspace) -> bool:
+    """Whether a factor of A has a kink or a jump where the laws have weight."""
+    factors = (term.factor for term in workspace.system.matrix)
+    return not all(is_analytic(f) or workspace.has_short_expansion(f) for f in factors)
 
 
 def _obstacle_to_low_rank(
@@ -189,6 +197,8 @@ def _expectations(
         return Choice("sampled", "the system is nonlinear")
     if system.is_opaque:
         return Choice("sampled", "the system is known only at points")
+    if asked == "auto" and settings.rank != "low" and workspace.variables.has_jumps:
+        return Choice("sampled", "a correlated discrete variable is a step function")
     if asked == "analytic":
         _require_closed_forms(system)
         closed = all(has_closed_form(system.variables, field) for field in data_fields)
@@ -222,13 +232,11 @@ def _for_scalar_factors(
 ) -> Choice:
     variables, probe = workspace.variables, Probe(workspace.variables)
     products = [univariate_products(factor, probe) for factor in factors]
-    rests = dict.fromkeys(rest for sums in products for *_, rest in sums if rest != ONE)
+    rests = [rest for sums in products for *_, rest in sums if rest != ONE]
     if rests and len(variables) <= FEW_VARIABLES:
         return Choice("quadrature", "a factor is no sum of products of functions of one variable")
-    for rest in (rest for rest in rests if len(rest.variables) > FEW_VARIABLES):
-        is_short = partial(has_short_expansion, variables, rest)
-        if not workspace.kept((has_short_expansion, rest), "expectations", is_short):
-            return Choice("sampled", "a factor of many variables has no short expansion")
+    if not all(map(workspace.is_expandable, rests)):
+        return Choice("sampled", "a factor of many variables has no short expansion")
     of_matrix = (parts for sums in products[: len(workspace.system.matrix)] for _, parts, _ in sums)
     widths = [sum(polynomial_degree(f) is None for f in parts.values()) for parts in of_matrix]
     # The frame of least squares grows exponentially with the variables of such a product.
@@ -243,7 +251,8 @@ def point_rules(workspace: Workspace, settings: Settings, basis: Basis) -> Point
     if settings.samples is not None and settings.samples < 2 * len(basis):
         cause = f"{len(basis)} modes need at least {2 * len(basis)} points, got {settings.samples}"
         raise InputError(cause, "solve.samples")
-    enough = 2 ** math.ceil(math.log2(max(_SAMPLES_PER_MODE * len(basis), _LEAST_SAMPLES)))
+    least = _LEAST_SAMPLES_OF_STEPS if basis.variables.has_jumps else _LEAST_SAMPLES
+    enough = 2 ** math.ceil(math.log2(max(_SAMPLES_PER_MODE * len(basis), least)))
     samples = SampledRules(basis, settings.samples or enough, guards)
     fields = _fields(workspace.terms)
     formulas = [field.formula for field in fields if isinstance(field, FormulaField)]
