@@ -15,7 +15,7 @@ Each variable has three coordinates:
 Laws and the basis:
 
 - `laws`: a `Law` (from `base`) for each variable, and the `Variables`. `densities` and
-  `quantile_table` serve the laws that come from SciPy.
+  `quantile_table` serve the laws that come from SciPy, and `tabulated` those that have no name.
 - `data`, `truncation`: measured or discrete values, and any law between two ends.
 - `copula`: correlated variables, whose standard coordinates are independent normal ones.
 - `polynomials`: orthonormal polynomials π_k in one variable, and their Gauss rules.

@@ -6,6 +6,7 @@ matters is cut into panels, each with a Gauss–Legendre rule, and those with la
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Protocol
@@ -15,22 +16,29 @@ from numpy.polynomial import legendre
 from scipy import special
 
 from slspg.solvers.arrays import Array
-from slspg.solvers.errors import InputError, require_accuracy
+from slspg.solvers.errors import LOOSEST_ACCURACY, AccuracyWarning, InputError, require_accuracy
 
 # From n values of the variable, or n points, to an array with a column for each function.
 Integrands = Callable[[Array], Array]
 
 _NEGLIGIBLE = 1e-22
 _STILL_SIGNIFICANT = 1e-10
+# A tail of less probability may be left out where a problem is not defined, as beyond the zero of
+# a normal coefficient. That is done with a warning, unless it is too small for any check to see.
+FAR_TAIL = 1e-3
+NEGLIGIBLE_TAIL = 1e-7
 _TOLERANCE = 1e-13
 _MOST_PANELS = 4000
 _ORDER = 16
+# A rule ends this many standard deviations short of a pole, where the integrands are still smooth.
+_CLEAR_OF_A_POLE = 0.15
 
 
 class Law(Protocol):
     """What quadrature needs of a law. `laws.Law` has it, and is itself built on this module."""
 
     score_limit: float
+    breaks: Array
 
     @property
     def atoms(self) -> Rule | None:
@@ -86,7 +94,8 @@ def _require_finite(law: Law, atoms: Rule, integrands: Integrands) -> None:
 def score_window(law: Law, integrands: Integrands, lenient: bool = False) -> Window:
     """Where the integrands times the density are not negligible.
 
-    With `lenient`, integrands that have no finite expectation are passed over.
+    With `lenient`, integrands that have no finite expectation are passed over. The window ends
+    where an integrand is not defined, as a square root is not, if that is in a `FAR_TAIL`.
     """
     if law.atoms:
         if not lenient:
@@ -98,6 +107,7 @@ def score_window(law: Law, integrands: Integrands, lenient: bool = False) -> Win
     t, density = law.at_score(scores)
     with np.errstate(all="ignore"):
         size = np.abs(integrands(t)) * density[:, None]
+    is_undefined = np.isnan(size)
     known = np.isfinite(size) & (density > 1e-300)[:, None]
     # Going outwards from the median, nothing counts after the first value that is not known.
     known[middle:] = np.logical_and.accumulate(known[middle:])
@@ -108,7 +118,11 @@ def score_window(law: Law, integrands: Integrands, lenient: bool = False) -> Win
     first_known = known.argmax(axis=0)
     last_known = len(scores) - 1 - known[::-1].argmax(axis=0)
     ends = np.array([first_known, last_known])
-    open_ended = (size[ends, columns] > _STILL_SIGNIFICANT) | ~known[middle]
+    beyond = np.clip([first_known - 1, last_known + 1], 0, len(scores) - 1)
+    # An integrand that overflows can give NaN too, but is then still near its largest.
+    is_cut = is_undefined[beyond, columns] & (size[ends, columns] < 0.5)
+    is_cut &= special.ndtr(-np.abs(scores[beyond])) < FAR_TAIL
+    open_ended = ((size[ends, columns] > _STILL_SIGNIFICANT) & ~is_cut) | ~known[middle]
     bad = open_ended.any(axis=0)
     if bad.any() and not lenient:
         side, column = np.argwhere(open_ended)[0]
@@ -193,6 +207,20 @@ def composite_gauss(low: Array, high: Array) -> tuple[Array, Array]:
     return nodes.ravel(), (half * _WEIGHTS[0, :_ORDER]).ravel()
 
 
+def _short_of_pole(law: Law, window: Window, pole: float) -> Window:
+    """The window without the tail from the score `pole` outwards, with a warning if it matters."""
+    if (probability := special.ndtr(-abs(pole))) >= NEGLIGIBLE_TAIL:
+        where = float(law.physical(law.at_score(np.array([pole]))[0])[0])
+        warnings.warn(
+            f"a term has a pole where its variable is {where:.3g}, and so no finite expectation. "
+            f"The result leaves out the tail from there on, of probability {probability:.1e}",
+            AccuracyWarning,
+            stacklevel=2,
+        )
+    kept = np.sign(pole) * window.scores < abs(pole) - _CLEAR_OF_A_POLE
+    return Window(window.scores[kept], window.importance[kept])
+
+
 def adaptive_rule(
     law: Law,
     integrands: Integrands,
@@ -204,13 +232,14 @@ def adaptive_rule(
 
     Known break points save work, and bisection finds the others. One rule serves every integrand
     of the same kind, which is why SciPy's routines, that return integrals, are not used. For a
-    discrete law it is the exact sum.
+    discrete law it is the exact sum. The rule ends short of a pole in a `FAR_TAIL`, such as 1/ξ
+    has for any normal ξ.
     """
     if law.atoms:
         _require_finite(law, law.atoms, integrands)
         return law.atoms
-    scores = (window or score_window(law, integrands)).scores
-    edges = panel_edges(scores[0], scores[-1], breaks, panel)
+    window, breaks = window or score_window(law, integrands), np.union1d(breaks, law.breaks)
+    edges = panel_edges(window.scores[0], window.scores[-1], breaks, panel)
 
     def measure(low: Array, high: Array) -> Array:
         """∫|f|·φ and the error of ∫f·φ on each panel, of shape (panels, 2, integrands)."""
@@ -218,8 +247,8 @@ def adaptive_rule(
         t, density = law.at_score((low[:, None] + half * (1 + _NODES)).ravel())
         with np.errstate(all="ignore"):
             f = (integrands(t) * density[:, None]).reshape(len(low), len(_NODES), -1)
-        # An isolated infinity is a node that has rounded onto a singularity.
-        f[np.isinf(f) & (half < 1e-6)[:, :, None]] = 0
+        # An isolated infinity, or 0 times it, is a node that has rounded onto a singularity.
+        f[np.isinf(f).any(axis=2) & (half < 1e-6)] = 0
         if not np.isfinite(f).all():
             where = float(law.physical(t[np.isfinite(f).all(axis=2).argmin()]))
             raise NotIntegrableError(f"is not finite when the variable is {where:.6g}")
@@ -238,6 +267,14 @@ def adaptive_rule(
         new_low, new_high = np.append(low[split], middle), np.append(middle, high[split])
         low, high = np.append(low[~split], new_low), np.append(high[~split], new_high)
         measured = np.concatenate([measured[~split], measure(new_low, new_high)])
+    worst = errors.argmax()
+    tail = special.ndtr(-abs(low[worst]))
+    # Leaving a tail out must cost less than the error that it avoids.
+    is_worth_it = tail < (FAR_TAIL if errors.sum() > LOOSEST_ACCURACY else NEGLIGIBLE_TAIL)
+    if is_worth_it and errors.sum() > NEGLIGIBLE_TAIL and high[worst] - low[worst] < 1e-6:
+        return adaptive_rule(
+            law, integrands, breaks, _short_of_pole(law, window, low[worst]), panel
+        )
     require_accuracy(errors.sum(), "an expectation (adaptive quadrature)")
     order = np.argsort(low)
     nodes, weights = composite_gauss(low[order], high[order])

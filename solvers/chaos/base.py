@@ -3,6 +3,7 @@
 import math
 from abc import ABC, abstractmethod
 from contextlib import suppress
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,9 @@ from slspg.solvers.chaos.formula import Formula
 from slspg.solvers.chaos.polynomials import Recurrence
 from slspg.solvers.errors import InputError
 
+# The error in the norm of a polynomial, beyond which quadrature would chase its round-off.
+_MOST_DRIFT = 1e-10
+
 
 class Law(ABC):
     """The law of one variable ξ = shift + scale·t. Make one with `law`.
@@ -22,6 +26,8 @@ class Law(ABC):
     `support` is the range of t. Integrals run over the normal score z, for |z| < `score_limit`,
     which takes end points and their singularities to infinity. A discrete law has `atoms`, its
     values of t with their probabilities, and sums over those take the place of integrals.
+    `breaks` are scores at which the formula for t changes, and the law `is_rough` if t is known to
+    have kinks or jumps.
     """
 
     name: str
@@ -32,6 +38,8 @@ class Law(ABC):
     score_limit = 37.0
     has_all_moments = True
     atoms: Rule | None = None
+    breaks: Array = np.zeros(0)
+    is_rough = False
 
     def __repr__(self) -> str:
         return f"{self.name}({', '.join(f'{k}={v:g}' for k, v in self.parameters.items())})"
@@ -93,6 +101,16 @@ class Law(ABC):
         """E[ξ]."""
         return float(self.physical(self.recurrence(1).centres[0]))
 
+    @cached_property
+    def tail_index(self) -> float:
+        """The α with which the heavier tail falls as |t|^−α, far out. Lower moments exist."""
+        if self.has_all_moments:
+            return math.inf
+        far = self.score_limit * np.array([0.3, 0.4])
+        with np.errstate(all="ignore"):
+            logs = np.log1p(np.abs([self.at_score(sign * far)[0] for sign in (-1, 1)]))
+            return float(-np.diff(special.log_ndtr(-far))[0] / np.abs(np.diff(logs)).max())
+
     def polynomials(self, t: Array, degree: int) -> Array:
         """The orthonormal polynomials at t, with a column for each degree."""
         return polynomials.values(self.recurrence(degree), t)
@@ -135,7 +153,7 @@ class LanczosLaw(Law):
         Where a moment is missing, the last of them has its weight at the end of the scores.
         """
         panel = min(1.0, 8 / (degree + 1))
-        edges = panel_edges(-self.score_limit, self.score_limit, [0.0], panel)
+        edges = panel_edges(-self.score_limit, self.score_limit, [0.0, *self.breaks], panel)
         scores, weights = composite_gauss(edges[:-1], edges[1:])
         t, weight = self.at_score(scores)
         with np.errstate(all="ignore"):
@@ -146,6 +164,15 @@ class LanczosLaw(Law):
             return np.column_stack([values[:, 0], np.square(values).sum(axis=1)])
 
         if np.isfinite(rough.spreads).all():
+            with np.errstate(all="ignore"):
+                last = np.sqrt(weights * weight) * polynomials.values(rough, t)[:, -1]
+                drift = abs(last @ last / (weights @ weight) - 1)
+            if self.is_rough and not drift < _MOST_DRIFT:
+                raise InputError(
+                    f"the law {self!r} has peaks so far apart that round-off spoils its polynomials "
+                    f"of degree {degree}. Lower the degree, or set basis.tolerance",
+                    "basis.degree",
+                )
             with suppress(InputError):
                 rule = adaptive_rule(self, squares, breaks=[0.0], panel=panel)
                 return polynomials.lanczos(rule.points[:, 0], rule.weights, degree)

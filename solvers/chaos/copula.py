@@ -69,6 +69,11 @@ class Copula:
         self.members: list[int] = np.flatnonzero(np.count_nonzero(matrix, axis=1) > 1).tolist()
         self._factor = np.linalg.cholesky(matrix)
 
+    @property
+    def is_rough(self) -> bool:
+        """Whether a member has kinks or jumps, which then run across the axes of the z."""
+        return any(self.marginals[m].is_rough for m in self.members)
+
     def _marginal(self, index: int, points: Array) -> Array:
         """t_m(y_m), with y_m = Σ_k L_mk·z_k."""
         law, used = self.marginals[index], np.flatnonzero(self._factor[index])

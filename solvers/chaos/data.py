@@ -32,6 +32,7 @@ class Data(Law):
     name = "data"
     score_limit = 20.0
     atoms: Rule
+    is_rough = True
 
     def __init__(self, values: Array, weights: Array) -> None:
         self.parameters = {"values": values.tolist(), "weights": weights.tolist()}

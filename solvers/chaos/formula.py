@@ -66,7 +66,8 @@ class Formula:
 
     The leaves are `number`, `variable` (by its position), `orthonormal` (a polynomial in one
     variable), `discrete` (the exact value of a discrete variable), `spatial` (any hashable that
-    stands for a function of x) and `opaque`. Formulas are immutable, and equal when their trees are.
+    stands for a function of x) and `opaque`. Formulas are immutable, and equal when their trees
+    are.
 
     `variables` has the positions of the variables in the tree, and `is_spatial` says whether it
     depends on x.
@@ -170,7 +171,11 @@ class Formula:
             if leaf.op != "discrete":
                 return [leaf.op, leaf.value]
             index, law = leaf.value
-            return ["add", ["number", law.shift], ["mul", ["number", law.scale], ["variable", index]]]
+            return [
+                "add",
+                ["number", law.shift],
+                ["mul", ["number", law.scale], ["variable", index]],
+            ]
 
         return self.fold(listed, lambda op, args: [op, *args])
 
@@ -182,9 +187,10 @@ class Formula:
                 values and values[index].op == "discrete"
             ):
                 # Another machine may round the law's mean and standard deviation otherwise.
-                law = values[index].value[1]
+                leaf: Formula = values[index]
+                law = leaf.value[1]
                 if abs(shift - law.shift) + abs(scale - law.scale) <= law.round_off:
-                    return values[index]
+                    return leaf
         op, *rest = data
         if op in ("number", "variable"):
             return cls(op, value=rest[0])

@@ -22,6 +22,7 @@ from slspg.solvers.chaos.densities import Density, density
 from slspg.solvers.chaos.formula import Formula, apply, opaque, variable
 from slspg.solvers.chaos.polynomials import Recurrence
 from slspg.solvers.chaos.quantile_table import QuantileTable
+from slspg.solvers.chaos.tabulated import tabulated_law
 from slspg.solvers.chaos.truncation import Truncated, truncation_ends
 from slspg.solvers.errors import InputError, require_accuracy
 
@@ -286,6 +287,8 @@ def law(distribution: str, /, **parameters: Any) -> Law:
         return Truncated(whole, lower, upper)
     if name == "data":
         return data_law(parameters)
+    if name == "tabulated":
+        return tabulated_law(parameters)
     values = _complete(name, parameters)
     made = _build(name, values)
     made.name = name
@@ -402,10 +405,14 @@ class Variables:
         """A formula for a Python function of the array of the variables' values."""
 
         def guarded(values: Array) -> float:
-            # Far tails are probed, where `math` raises and NumPy would give infinity.
+            # Far tails are probed, where `math` raises and NumPy would give infinity or NaN.
             try:
                 return float(np.squeeze(function(values)))
             except ArithmeticError:
+                return math.nan
+            except ValueError as error:
+                if "math domain error" not in str(error):
+                    raise
                 return math.nan
 
         def at(points: Array) -> Array:

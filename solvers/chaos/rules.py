@@ -15,6 +15,7 @@ from scipy import special
 from slspg.solvers.arrays import Array
 from slspg.solvers.chaos import polynomials
 from slspg.solvers.chaos.adaptive import (
+    FAR_TAIL,
     Integrands,
     Rule,
     Window,
@@ -27,7 +28,7 @@ from slspg.solvers.chaos.adaptive import (
 from slspg.solvers.chaos.data import Data
 from slspg.solvers.chaos.formula import Formula, evaluate
 from slspg.solvers.chaos.laws import Law, Variables
-from slspg.solvers.chaos.structure import branching_variables, switches
+from slspg.solvers.chaos.structure import branching_variables, is_partial, switches
 from slspg.solvers.errors import InputError, require_accuracy
 
 FEW_VARIABLES = 3
@@ -36,6 +37,8 @@ _MOST_NODES_ON_AXIS = 160
 _FEW_VALUES = 24
 _SCATTERED_NODES = 2**15
 _WIDENING = 1.5
+# A law with so many moments beyond those of its polynomials has enough for any usual load.
+_SPARE_MOMENTS = 12
 
 # The nodes, in t, and the weights of a rule in one variable.
 Axis = tuple[Array, Array]
@@ -46,6 +49,19 @@ def with_polynomials(law: Law, degree: int, t: Array, values: Array) -> Array:
     top = law.polynomials(t, degree)[:, -2:].sum(axis=1, keepdims=True)
     with np.errstate(all="ignore"):
         return np.hstack([values, values * top**2])
+
+
+def tempering(variables: Variables, degrees: Sequence[int] | Array, points: Array) -> Array:
+    """A column that falls as 1/ψ in heavy tails, for the highest ψ, and is 1 for other laws.
+
+    Rules ask for E[f·ψ·ψ]. A load is needed only against one ψ, and its square against none, so
+    they are given times this column and its square. Otherwise they would ask for missing moments.
+    """
+    column = np.ones(len(points))
+    for m, law in enumerate(variables.laws):
+        if law.tail_index < 2 * degrees[m] + _SPARE_MOMENTS:
+            column *= np.hypot(1, points[:, m] - variables.centre[m]) ** -float(degrees[m])
+    return column[:, None]
 
 
 def _on_axis(variables: Variables, index: int, degree: int, integrands: Integrands) -> Integrands:
@@ -110,7 +126,7 @@ def _piecewise_gauss(law: Law, breaks: Array, count: int, compressed: bool) -> A
     corners = [-limit, *breaks[np.abs(breaks) < 7], limit]
     nodes, weights = [], []
     for low, high in pairwise(corners):
-        edges = panel_edges(low, high, (), min(0.25, (high - low) * 4 / count))
+        edges = panel_edges(low, high, law.breaks, min(0.25, (high - low) * 4 / count))
         scores, fine_weights = composite_gauss(edges[:-1], edges[1:])
         t, density = law.at_score(scores)
         mass = fine_weights * density
@@ -123,10 +139,15 @@ def _piecewise_gauss(law: Law, breaks: Array, count: int, compressed: bool) -> A
     return np.concatenate(nodes), np.concatenate(weights)
 
 
-def _tensor_product(axes: Sequence[Axis]) -> Rule:
+def _tensor_product(axes: Sequence[Axis], formulas: Sequence[Formula]) -> Rule:
     points = np.stack(np.meshgrid(*(axis[0] for axis in axes), indexing="ij"), axis=-1)
     weights = reduce(np.multiply.outer, (axis[1] for axis in axes)).ravel()
-    return Rule(points.reshape(-1, len(axes))[weights > 0], weights[weights > 0])
+    points, kept = points.reshape(-1, len(axes)), weights > 0
+    far, doubtful = np.flatnonzero(kept & (weights < FAR_TAIL)), list(filter(is_partial, formulas))
+    undefined = far[np.isnan(evaluate(doubtful, points[far])).any(axis=1)]
+    if weights[undefined].sum() < FAR_TAIL:
+        kept[undefined] = False
+    return Rule(points[kept], weights[kept])
 
 
 def _integrate(rule: Rule, integrands: Integrands) -> Array:
@@ -225,7 +246,8 @@ def tensor_rule(
 ) -> Rule:
     """A tensor rule for E[f·ψ·ψ], refined axis by axis, and split where the formulas are rough.
 
-    Variables that are not `active` stay at their medians.
+    Variables that are not `active` stay at their medians. Nodes at which a formula is not defined
+    are left out, if they lie in a `FAR_TAIL`.
     """
     indices = sorted(range(len(variables)) if active is None else active)
     if variables.has_jumps:
@@ -244,7 +266,7 @@ def tensor_rule(
         law, degree = variables.laws[m], int(degrees[m])
 
         def integrate(axis: Axis, m: int = m, law: Law = law, degree: int = degree) -> Array:
-            rule = _tensor_product([*coarse[:m], axis, *coarse[m + 1 :]])
+            rule = _tensor_product([*coarse[:m], axis, *coarse[m + 1 :]], formulas)
             return _integrate(rule, lambda p: with_polynomials(law, degree, p[:, m], integrands(p)))
 
         room = int(budget ** (1 / (len(indices) - done)))
@@ -255,11 +277,11 @@ def tensor_rule(
             chosen[m] = previous[m]
         errors.append(error)
         budget /= len(chosen[m][0])
-    rule, error = _tensor_product(chosen), max(errors)
+    rule, error = _tensor_product(chosen, formulas), max(errors)
     if error > tolerance:
         # The whole rule averages over a slanted kink, and does better than its axes suggest.
         whole = _relative_difference(
-            *(_integrate(r, integrands) for r in (rule, _tensor_product(previous)))
+            *(_integrate(r, integrands) for r in (rule, _tensor_product(previous, formulas)))
         )
         error = min(error, 4 * whole)
     require_accuracy(error, "an expectation (tensor quadrature)")

@@ -61,6 +61,16 @@ def is_analytic(formula: Formula) -> bool:
     return not branching_variables([formula])
 
 
+def is_partial(formula: Formula) -> bool:
+    """Whether the formula may be undefined for some ξ, as a square root or a logarithm is."""
+    return any(
+        node.op in ("sqrt", "log", "asin", "acos", "opaque")
+        or (node.op == "pow" and polynomial_degree(node) is None)
+        for node in formula.subtrees()
+        if node.variables
+    )
+
+
 def switches(formulas: Iterable[Formula]) -> list[Formula]:
     """Functions of ξ that change sign wherever one of the formulas may be rough."""
     found: dict[Formula, None] = {}

@@ -39,6 +39,7 @@ class Truncated(LanczosLaw):
     def __init__(self, whole: Law, lower: float, upper: float) -> None:
         self._whole, self._ends = whole, (lower, upper)
         self.name, self.shift, self.scale = whole.name, whole.shift, whole.scale
+        self.is_rough = whole.is_rough
         stored = [end if math.isfinite(end) else None for end in self._ends]
         self.parameters = {**whole.parameters, "truncate": stored}
         with np.errstate(all="ignore"):

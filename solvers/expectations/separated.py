@@ -11,7 +11,7 @@ from slspg.solvers.chaos.formula import evaluate
 from slspg.solvers.chaos.laws import Normal
 from slspg.solvers.chaos.moments import Moments, RuleMoments
 from slspg.solvers.chaos.point_rules import PointRules
-from slspg.solvers.chaos.rules import expectation_rule
+from slspg.solvers.chaos.rules import expectation_rule, tempering
 from slspg.solvers.expectations.base import Expectations
 from slspg.solvers.expectations.kronecker import KroneckerExpectations
 from slspg.solvers.expectations.weighting import (
@@ -68,6 +68,7 @@ class _SeparatedExpectations(KroneckerExpectations):
 
         def integrands(points: Array) -> Array:
             theta, beta = evaluate(factors, points), evaluate(self.load_factors, points)
+            beta *= tempering(self.workspace.variables, degrees, points)
             columns = [np.ones((len(points), 1)), theta, beta]
             if squared:
                 # This grows as ‖A‖² does, so it stands for all the products θ_l·θ_k.

@@ -8,7 +8,13 @@ from slspg.solvers.arrays import Array
 from slspg.solvers.chaos.adaptive import Rule, Window
 from slspg.solvers.chaos.basis import Basis
 from slspg.solvers.chaos.formula import Formula, evaluate
-from slspg.solvers.chaos.rules import axis_breaks, axis_rule, tensor_rule, with_polynomials
+from slspg.solvers.chaos.rules import (
+    axis_breaks,
+    axis_rule,
+    tempering,
+    tensor_rule,
+    with_polynomials,
+)
 from slspg.solvers.checkpoint import ROWS, Piece, PointTable, digest
 from slspg.solvers.errors import InputError
 from slspg.solvers.reference.base import (
@@ -41,6 +47,7 @@ class QuadratureReference(SolverReference):
     ) -> None:
         super().__init__(solver, guards)
         variables, separated = self.workspace.variables, solver.central
+        self._degrees = degrees
         self._scales = separated.outputs()[0]
         smooth = [*separated.matrices().factors, *(part.inner for part in separated.loads().parts)]
         formulas = [*smooth, *solver.factors, *self._scales]
@@ -59,7 +66,7 @@ class QuadratureReference(SolverReference):
             self._floor = self._least_squares()
             breaks = np.append(pieces.edges, axis_breaks(variables, 0, formulas))
             rule = axis_rule(variables, 0, int(degrees[0]), self._integrands, breaks, window)
-            if inside.all():
+            if not guards:
                 self._require_decay(rule, window, int(degrees[0]))
         inside = self.admissible(rule.points)
         self._rule = Rule(rule.points[inside], rule.weights[inside])
@@ -95,8 +102,10 @@ class QuadratureReference(SolverReference):
         size = self.solver.central.matrices().norm(points)[:, None]
         scales, factors = evaluate(self._scales, points), evaluate(self.solver.factors, points)
         output = np.square(scales).sum(axis=1, keepdims=True)
+        tempered = tempering(self.workspace.variables, self._degrees, points)
+        squares *= np.square(tempered)
         columns = [np.ones_like(size), size, output, squares, size * squares, output * squares]
-        return np.hstack([*columns, factors / size])
+        return np.hstack([*columns, tempered * factors / size])
 
     def _require_decay(self, rule: Rule, window: Window, degree: int) -> None:
         law = self.workspace.variables.laws[0]

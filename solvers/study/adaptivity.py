@@ -1,6 +1,7 @@
 """The steps of an adaptive basis: its estimates of the error, and the modes that they ask for."""
 
 import math
+import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
@@ -9,7 +10,7 @@ import numpy as np
 from slspg.solvers.arrays import Array
 from slspg.solvers.chaos.basis import MOST_DEGREE, Basis, Margin, downward_closure
 from slspg.solvers.checkpoint import Piece
-from slspg.solvers.errors import ConvergenceError, InputError
+from slspg.solvers.errors import AccuracyWarning, ConvergenceError, InputError
 from slspg.solvers.lowrank.enrichment import Truncation
 from slspg.solvers.methods.base import Method
 from slspg.solvers.study.margins import Explorer
@@ -26,6 +27,11 @@ _PATIENCE = 10
 _MODES_FOR_A_LOW_RANK = 200
 # The share of a tolerance that a low rank may use up.
 _TRUNCATED_SHARE = 0.3
+_STEP_FUNCTIONS = (
+    "A correlated discrete variable is a step function of the standard normal coordinates, to "
+    "which polynomials converge slowly, so the standard deviations come out too low. For exact "
+    "results, number the combinations of values and make that number one 'data' variable"
+)
 
 
 class Target:
@@ -159,17 +165,19 @@ class Adaptation:
         def is_open(name: str, target: Target, estimate: float, indicators: Array) -> bool:
             verdict.estimates[name] = estimate
             verdict.larger = target.grown(basis, margin, indicators, estimate, most)
-            if (
-                verdict.larger is None
-                and estimate > target.tolerance
-                and target is not self._spread
-            ):
-                verdict.failure = ConvergenceError(
-                    f"the adaptive basis did not converge: with {len(basis)} modes of degree up to "
-                    f"{basis.degree} the {name.replace('_', ' ')} is {estimate:.2e}, and the "
-                    f"tolerance {target.tolerance:g}"
-                )
-            return bool(verdict.larger or verdict.failure)
+            if verdict.larger or not estimate > target.tolerance or target is self._spread:
+                return verdict.larger is not None
+            finding = (
+                f"the adaptive basis did not converge: with {len(basis)} modes of degree up to "
+                f"{basis.degree} the {name.replace('_', ' ')} is {estimate:.2e}, and the "
+                f"tolerance {target.tolerance:g}"
+            )
+            if basis.variables.has_jumps:
+                # No other setting would do better, and the means are far more accurate than this.
+                warnings.warn(f"{finding}. {_STEP_FUNCTIONS}", AccuracyWarning, stacklevel=2)
+            else:
+                verdict.failure = ConvergenceError(finding)
+            return True
 
         if self.tolerance < math.inf:
             eta, indicators = method.estimate(coefficients, basis, margin)

@@ -25,7 +25,7 @@ from slspg.solvers.nonlinear.problem import NonlinearProblem
 from slspg.solvers.runtime.timing import Cost, Store
 from slspg.solvers.separation.separator import Separator
 from slspg.solvers.settings import CHECK_POINTS, Choice, Settings
-from slspg.solvers.study import checks
+from slspg.solvers.study import checks, positivity
 from slspg.solvers.study.adaptivity import Adaptation, Verdict
 from slspg.solvers.study.error_measures import errors_of, figures_of
 from slspg.solvers.study.functionals import completed, with_functionals
@@ -102,17 +102,24 @@ class Study:
         checks.require_outputs(self.system, self.settings, names)
         moment = max(METHODS[name].highest_moment for name in names)
         checks.require_moments(self._workspace, self.settings, basis, moment)
-        self._workspace.guards[:] = [
+        guards = self._workspace.guards
+        guards[:] = [
             guard
             for key in self.system.positive
-            for guard in checks.require_positive(self._workspace, basis, key)
+            for guard in positivity.require_positive(self._workspace, basis, key)
         ]
+        is_stated = bool(guards)
+        guards += positivity.defined_guards(self._workspace)
         if not self._checked:
             # Compiling is no part of a run's time.
             self.system.warm_up()
             library()
             if not self.system.residual:
                 checks.require_regular(self._separator.at_centre())
+        is_coupled = all(METHODS[name].is_coupled for name in (*names, *self._checked))
+        needs_solves = not is_coupled or self.settings.errors == "all"
+        if needs_solves and not (is_stated or self.system.residual):
+            guards += positivity.regular_guards(self._workspace, basis)
         for name in names:
             # Nor is importing the route's classes.
             route = choose_route(self._separator, self.settings, METHODS[name], basis)

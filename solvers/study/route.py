@@ -14,7 +14,13 @@ from slspg.solvers.chaos.point_rules import PointRules, SampledRules, TensorRule
 from slspg.solvers.chaos.probe import Probe
 from slspg.solvers.chaos.rules import FEW_VARIABLES
 from slspg.solvers.chaos.separation import univariate_products
-from slspg.solvers.chaos.structure import BRANCHING, branching_variables, is_analytic, polynomial_degree, switches
+from slspg.solvers.chaos.structure import (
+    BRANCHING,
+    branching_variables,
+    is_analytic,
+    polynomial_degree,
+    switches,
+)
 from slspg.solvers.errors import InputError
 from slspg.solvers.expectations.base import MOST_DENSE_MODES
 from slspg.solvers.expectations.exponential import is_exponential
@@ -24,6 +30,7 @@ from slspg.solvers.separation.chaos_series import has_closed_form
 from slspg.solvers.separation.separator import Separator
 from slspg.solvers.settings import Choice, Route, Settings, Weighting
 from slspg.solvers.study.memory_estimate import INDEX_REMEDY, Size, beyond_indices, expected_bytes
+from slspg.solvers.study.positivity import guards_cut_a_grid
 from slspg.solvers.system import Field, FieldTerm, FormulaField, ParameterizedSystem, Terms
 from slspg.solvers.workspace import Workspace
 
@@ -59,13 +66,16 @@ def choose_route(
         weighted_expectations if method.needs_weighting else expectations
     ).name == "sampled"
 
+    needs_solves = not method.is_coupled or settings.errors == "all"
     if expectations.name == "sampled":
         reference = expectations
     elif len(workspace.variables) <= FEW_VARIABLES:
         reference = Choice(
             "quadrature", f"a rule can be refined in up to {FEW_VARIABLES} variables"
         )
-    elif (not method.is_coupled or settings.errors == "all") and _has_rough_matrix(workspace):
+    elif needs_solves and guards_cut_a_grid(workspace):
+        reference = Choice("sampled", "a sparse grid would reach where the problem has no solution")
+    elif needs_solves and _has_rough_matrix(workspace):
         reference = Choice("sampled", "A is too rough in the variables for a sparse grid")
     else:
         reference = Choice("sparse grid", f"there are over {FEW_VARIABLES} variables")
@@ -197,8 +207,9 @@ def _expectations(
         return Choice("sampled", "the system is nonlinear")
     if system.is_opaque:
         return Choice("sampled", "the system is known only at points")
-    if asked == "auto" and settings.rank != "low" and workspace.variables.has_jumps:
-        return Choice("sampled", "a correlated discrete variable is a step function")
+    may_sample = asked == "auto" and settings.rank != "low"
+    if may_sample and (copula := workspace.variables.copula) and copula.is_rough:
+        return Choice("sampled", "a correlated variable has steps or kinks across the axes")
     if asked == "analytic":
         _require_closed_forms(system)
         closed = all(has_closed_form(system.variables, field) for field in data_fields)
@@ -219,7 +230,6 @@ def _expectations(
     if has_fields and not few:
         return Choice("sampled", f"a field of over {FEW_VARIABLES} variables does not separate")
     # Interpolation would then take hundreds of terms, each of which least squares pairs with all.
-    may_sample = asked == "auto" and settings.rank != "low"
     if may_sample and matrix_fields and (count > 2 or any(map(_kink_moves, matrix_fields))):
         return Choice("sampled", "a field of A would take too many terms to separate")
     if has_fields:

@@ -28,7 +28,7 @@ from slspg.solvers.runtime import parallel
 from slspg.solvers.runtime.timing import Cost
 from slspg.solvers.separation.separator import Separator
 from slspg.solvers.settings import Choice, Route, Settings, Weighting
-from slspg.solvers.study import checks
+from slspg.solvers.study import checks, positivity
 from slspg.solvers.study.driver import Study
 from slspg.solvers.study.error_measures import moment_figures
 from slspg.solvers.study.memory_estimate import Size, expected_bytes
@@ -77,7 +77,9 @@ class TimeStudy(Study):
         checks.require_outputs(timed.system, self.settings, methods)
         checks.require_polynomials(basis)
         at_any_time = Basis(timed.variables, np.pad(basis.indices, ((0, 0), (0, 1))))
-        guards = (checks.require_positive(timed, at_any_time, key) for key in timed.system.positive)
+        keys = timed.system.positive
+        guards = [positivity.require_positive(timed, at_any_time, key) for key in keys]
+        guards.append(positivity.defined_guards(timed))
         timed.guards[:] = [
             guard for some in guards for guard in some if time not in guard.variables
         ]

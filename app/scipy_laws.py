@@ -1,0 +1,181 @@
+"""SciPy's law objects, of its classical interface or its newer one, as a name and parameters."""
+
+import math
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from scipy import special, stats
+
+from slspg.solvers.arrays import Array
+from slspg.solvers.chaos import laws
+from slspg.solvers.chaos.quantile_table import QuantileTable
+from slspg.solvers.chaos.tabulated import tabulate
+from slspg.solvers.chaos.truncation import truncation_ends
+from slspg.solvers.errors import InputError, require_accuracy
+
+Described = tuple[str, dict[str, Any]]
+Function = Callable[[Array], Array]
+
+# A discrete law with no last value is cut off where this much of its probability is left.
+_TAIL = 1e-15
+_MOST_VALUES = 100_000
+# SciPy's probabilities add up to 1 only so well, for a law as wide as `poisson(1e7)`.
+_LOST_MASS = 1e-6
+# Two laws are the same if their quantiles agree to this fraction of the distance between them.
+_SAME_QUANTILES = 1e-11
+
+
+def _is_newer(given: Any) -> bool:
+    """Whether it is like `stats.Normal(...)` or `stats.Mixture(...)`, which older SciPy lacks."""
+    return not isinstance(given, type) and all(hasattr(given, n) for n in ("icdf", "iccdf"))
+
+
+def is_scipys(given: Any) -> bool:
+    family = getattr(given, "dist", given)
+    return isinstance(family, stats.rv_continuous | stats.rv_discrete) or _is_newer(given)
+
+
+def _support(given: Any) -> tuple[float, float]:
+    low, high = given.support()
+    if np.ndim(low) or np.ndim(high):
+        raise InputError("each parameter must be one number: give a list of laws", "distribution")
+    if not low <= high:
+        raise InputError("the law's parameters are out of range", "distribution")
+    return float(low), float(high)
+
+
+def _whole_numbers(given: Any, ends: tuple[float, float]) -> tuple[Array, Array]:
+    """The whole numbers between the `ends` that matter to a discrete law, and their probabilities.
+
+    They are found in a growing window around the mean. SciPy's own search for a far quantile
+    stores every value on the way to it, which for a heavy tail fills the memory.
+    """
+    first, last = _support(given)
+    low, high = max(first, np.ceil(ends[0])), min(last, np.floor(ends[1]))
+    is_cut = (low, high) != (first, last)
+    if high - low < _MOST_VALUES and is_cut:
+        return (values := np.arange(low, high + 1)), given.pmf(values)
+    centre, reach = np.clip(np.rint(given.mean()), low, high), 64
+    while math.isfinite(centre) and reach < 8 * _MOST_VALUES:
+        values = np.arange(max(low, centre - reach), min(high, centre + reach) + 1)
+        weights = given.pmf(values)
+        tails = np.minimum(np.cumsum(weights), np.cumsum(weights[::-1])[::-1])
+        kept = tails >= _TAIL * weights.sum()
+        # The outer half of the window shows that what lies beyond it is negligible.
+        is_held = np.abs(values[kept] - centre).max(initial=0) <= reach / 2
+        if is_held and (is_cut or weights.sum() > 1 - _LOST_MASS) and kept.sum() <= _MOST_VALUES:
+            return values[kept], weights[kept]
+        reach *= 2
+    raise InputError(
+        f"a discrete law can have at most {_MOST_VALUES} values. Bound it, as in "
+        "slspg.law(scipy.stats.zipf(2.5), truncate=[1, 1000]), or use a continuous law",
+        "distribution",
+    )
+
+
+def _at_scores(below: Function, above: Function) -> Function:
+    """The quantile of Φ(z) as a function of z, from the inverses of the two tail probabilities."""
+
+    def value_at(z: Array) -> Array:
+        tails, values = special.ndtr(-np.abs(z)), np.empty(z.shape)
+        for side, inverse in ((z <= 0, below), (z > 0, above)):
+            if side.any():
+                values[side] = inverse(tails[side])
+        return values
+
+    return value_at
+
+
+def _by_quantiles(value_at: Function, support: tuple[float, float], kinks: Array) -> Described:
+    """A law with classical polynomials if one has these quantiles, and otherwise their table."""
+    scores = np.array([-1.0, 0.0, 1.0, -5.0, -2.7, -0.4, 0.6, 1.9, 5.0])
+    values, (low, high) = value_at(scores), support
+    below, median, above = values[:3].tolist()
+    candidates: list[Described] = []
+    if support == (-math.inf, math.inf):
+        candidates.append(("normal", {"mean": median, "std": (above - below) / 2}))
+    elif math.isfinite(high - low):
+        candidates.append(("uniform", {"lower": low, "upper": high}))
+        candidates += [("loguniform", {"a": low, "b": high})] * (low > 0)
+    elif math.isfinite(low) and low < median < above:
+        sigma = math.log((above - low) / (median - low))
+        candidates.append(("lognorm", {"s": sigma, "loc": low, "scale": median - low}))
+    allowed = _SAME_QUANTILES * (np.abs(values - median) + above - below)
+    for name, parameters in candidates if not len(kinks) else ():
+        named = laws.law(name, **parameters)
+        errors = np.abs(named.physical(named.at_score(scores)[0]) - values)
+        if (errors <= allowed + 16 * np.spacing(np.abs(values))).all():
+            return name, parameters
+    return "tabulated", tabulate(value_at, support, kinks).parameters
+
+
+def _unnamed(given: Any, family: Any) -> Described:
+    """A histogram, or a user's own subclass of `rv_continuous`."""
+    support = _support(given)
+    if isinstance(family, stats.rv_histogram):
+        # SciPy has no public name for the edges of the bins.
+        kinks = special.ndtri(family.cdf(getattr(family, "_hbins", [])))
+        return _by_quantiles(_at_scores(given.ppf, given.isf), support, kinks)
+    # Such a class often has a density alone, and SciPy's quantiles are then slow and rough.
+    table = QuantileTable(given.logpdf, support, given.ppf([0.16, 0.5, 0.84]))
+    require_accuracy(
+        abs(table.total - 1), f"the integral of the density of {type(family).__name__}"
+    )
+    value_at = _at_scores(table.quantile, lambda tail: table.quantile(tail, upper=True))
+    return _by_quantiles(value_at, support, np.zeros(0))
+
+
+def _named(name: str, found: dict[str, Any]) -> Described:
+    if name not in ("uniform", "beta", "gamma"):
+        return name, found
+    # These three have other parameters here, and a gamma law that is shifted has SciPy's name.
+    loc, scale = found.pop("loc", 0.0), found.pop("scale", 1.0)
+    if name != "gamma":
+        return name, found | {"lower": loc, "upper": loc + scale}
+    if loc == 0:
+        return "gamma", {"shape": found["a"], "scale": scale}
+    return "gengamma", {"a": found["a"], "c": 1.0, "loc": loc, "scale": scale}
+
+
+def _of_newer(given: Any, ends: tuple[float, float]) -> Described:
+    support = _support(given)
+    # SciPy does not export this class, and gives its continuous laws a `pmf` too.
+    if any(kind.__name__ == "DiscreteDistribution" for kind in type(given).__mro__):
+        values, weights = _whole_numbers(given, ends)
+        return "data", {"values": values, "weights": weights}
+    return _by_quantiles(_at_scores(given.icdf, given.iccdf), support, np.zeros(0))
+
+
+def _of_classical(given: Any, ends: tuple[float, float]) -> Described:
+    family = getattr(given, "dist", given)
+    is_named = type(getattr(stats, getattr(family, "name", None) or "", None)) is type(family)
+    needs_parameters = family is given and (is_named or getattr(family, "numargs", 0) > 0)
+    if not is_scipys(given) or (needs_parameters and not hasattr(family, "xk")):
+        raise InputError(
+            "expected a name, as in slspg.law('normal', mean=1, std=0.1), or a law of SciPy's "
+            f"with its parameters, as scipy.stats.norm(1, 0.1). Got {type(given).__name__}",
+            "distribution",
+        )
+    shapes = (family.shapes or "").replace(",", " ").split()
+    found = dict(zip([*shapes, "loc", "scale"], getattr(given, "args", ()), strict=False))
+    found |= getattr(given, "kwds", {})
+    if isinstance(family, stats.rv_continuous):
+        return _named(family.name, found) if is_named else _unnamed(given, family)
+    _support(given)
+    # SciPy finds no probability at a shifted value that does not round back to a whole number.
+    loc = found.pop("loc", 0)
+    if hasattr(family, "xk"):
+        return "data", {"values": family.xk + loc, "weights": family.pk}
+    values, weights = _whole_numbers(family(**found), (ends[0] - loc, ends[1] - loc))
+    return "data", {"values": values + loc, "weights": weights}
+
+
+def described(given: Any, truncate: Any) -> Described:
+    """The name and the parameters of a law, which the caller will `truncate` if that is given."""
+    ends = truncation_ends([None, None] if truncate is None else truncate)
+    with warnings.catch_warnings(), np.errstate(all="ignore"):
+        # SciPy warns in the far tails, where the values are judged here.
+        warnings.simplefilter("ignore", RuntimeWarning)
+        return _of_newer(given, ends) if _is_newer(given) else _of_classical(given, ends)
