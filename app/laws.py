@@ -13,9 +13,9 @@ def as_law(given: Any, name: str) -> laws.Law:
     """An entry of `laws`, for the variable of this name."""
     if isinstance(given, laws.Law):
         return given
-    from slspg.scipy_laws import is_scipys  # SciPy's laws are slow to import.
+    from slspg.scipy_laws import is_stated  # SciPy's laws are slow to import.
 
-    if not is_scipys(given):
+    if not is_stated(given):
         cause = "expected slspg.law(...) or a frozen SciPy law, such as scipy.stats.norm(1, 0.1)"
         raise InputError(f"{name}: {cause}, got {given!r}", "laws")
     try:

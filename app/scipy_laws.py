@@ -32,9 +32,16 @@ def _is_newer(given: Any) -> bool:
     return not isinstance(given, type) and all(hasattr(given, n) for n in ("icdf", "iccdf"))
 
 
-def is_scipys(given: Any) -> bool:
+def _is_named(family: Any) -> bool:
+    return type(getattr(stats, family.name or "", None)) is type(family)
+
+
+def is_stated(given: Any) -> bool:
+    """Whether it is a law of SciPy's with its parameters, or one that has none, as a histogram."""
     family = getattr(given, "dist", given)
-    return isinstance(family, stats.rv_continuous | stats.rv_discrete) or _is_newer(given)
+    if not isinstance(family, stats.rv_continuous | stats.rv_discrete):
+        return _is_newer(given)
+    return family is not given or not (_is_named(family) or (family.shapes or "").strip())
 
 
 def _support(given: Any) -> tuple[float, float]:
@@ -150,19 +157,11 @@ def _of_newer(given: Any, ends: tuple[float, float]) -> Described:
 
 def _of_classical(given: Any, ends: tuple[float, float]) -> Described:
     family = getattr(given, "dist", given)
-    is_named = type(getattr(stats, getattr(family, "name", None) or "", None)) is type(family)
-    needs_parameters = family is given and (is_named or getattr(family, "numargs", 0) > 0)
-    if not is_scipys(given) or (needs_parameters and not hasattr(family, "xk")):
-        raise InputError(
-            "expected a name, as in slspg.law('normal', mean=1, std=0.1), or a law of SciPy's "
-            f"with its parameters, as scipy.stats.norm(1, 0.1). Got {type(given).__name__}",
-            "distribution",
-        )
     shapes = (family.shapes or "").replace(",", " ").split()
     found = dict(zip([*shapes, "loc", "scale"], getattr(given, "args", ()), strict=False))
     found |= getattr(given, "kwds", {})
     if isinstance(family, stats.rv_continuous):
-        return _named(family.name, found) if is_named else _unnamed(given, family)
+        return _named(family.name, found) if _is_named(family) else _unnamed(given, family)
     _support(given)
     # SciPy finds no probability at a shifted value that does not round back to a whole number.
     loc = found.pop("loc", 0)
@@ -174,6 +173,12 @@ def _of_classical(given: Any, ends: tuple[float, float]) -> Described:
 
 def described(given: Any, truncate: Any) -> Described:
     """The name and the parameters of a law, which the caller will `truncate` if that is given."""
+    if not is_stated(given):
+        raise InputError(
+            "expected a name, as in slspg.law('normal', mean=1, std=0.1), or a law of SciPy's "
+            f"with its parameters, as scipy.stats.norm(1, 0.1). Got {type(given).__name__}",
+            "distribution",
+        )
     ends = truncation_ends([None, None] if truncate is None else truncate)
     with warnings.catch_warnings(), np.errstate(all="ignore"):
         # SciPy warns in the far tails, where the values are judged here.

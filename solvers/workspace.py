@@ -11,9 +11,7 @@ from slspg.solvers.chaos.formula import Formula
 from slspg.solvers.chaos.probe import Probe, typical_points
 from slspg.solvers.chaos.products import ProductMoments
 from slspg.solvers.chaos.projection import has_short_expansion
-from slspg.solvers.chaos.rules import FEW_VARIABLES
 from slspg.solvers.chaos.separation import univariate_products
-from slspg.solvers.chaos.structure import is_analytic
 from slspg.solvers.checkpoint import Checkpoint
 from slspg.solvers.errors import InputError
 from slspg.solvers.linalg.matrix_stack import MatrixStack
@@ -117,16 +115,9 @@ class Workspace:
         return self.kept((has_short_expansion, formula), "expectations", is_short)
 
     def is_expandable(self, factor: Formula) -> bool:
-        """Whether `moments` can serve a factor at a modest cost.
-
-        That is in doubt for its non-separable parts, if they have many variables or are rough.
-        """
-        rests = {rest: None for *_, rest in univariate_products(factor, Probe(self.variables))}
-        return all(
-            (len(rest.variables) <= FEW_VARIABLES and is_analytic(rest))
-            or self.has_short_expansion(rest)
-            for rest in rests
-        )
+        """Whether the non-separable parts of a factor have the expansions that `moments` needs."""
+        rests = (rest for *_, rest in univariate_products(factor, Probe(self.variables)))
+        return all(self.has_short_expansion(rest) for rest in rests if rest.variables)
 
     def moments(self) -> ProductMoments:
         return self.kept(ProductMoments, "expectations", lambda: ProductMoments(self.variables))

@@ -16,8 +16,8 @@ from slspg.solvers.chaos.formula import Formula
 from slspg.solvers.chaos.polynomials import Recurrence
 from slspg.solvers.errors import InputError
 
-# The error in the norm of a polynomial, beyond which quadrature would chase its round-off.
-_MOST_DRIFT = 1e-10
+# The error of a polynomial in the mean square, beyond which quadrature would chase its round-off.
+_MOST_DRIFT = 1e-9
 
 
 class Law(ABC):
@@ -124,6 +124,13 @@ def normal_density(z: Array) -> Array:
     return np.asarray(np.exp(-0.5 * z * z) / math.sqrt(2 * math.pi))
 
 
+def _drift(recurrence: Recurrence, t: Array, weights: Array, vector: Array) -> float:
+    """How far the recurrence takes its last polynomial from the Lanczos `vector` of that."""
+    with np.errstate(all="ignore"):
+        values = np.sqrt(weights / weights.sum()) * polynomials.values(recurrence, t)[:, -1]
+        return float(np.linalg.norm(values - vector))
+
+
 class LanczosLaw(Law):
     """A continuous law with no classical polynomials. They come from Lanczos on a fine rule."""
 
@@ -157,20 +164,17 @@ class LanczosLaw(Law):
         scores, weights = composite_gauss(edges[:-1], edges[1:])
         t, weight = self.at_score(scores)
         with np.errstate(all="ignore"):
-            rough = polynomials.lanczos(t, weights * weight, degree)
+            rough, vectors = polynomials.lanczos_vectors(t, weights * weight, degree)
 
         def squares(t: Array) -> Array:
             values = polynomials.values(rough, t)
             return np.column_stack([values[:, 0], np.square(values).sum(axis=1)])
 
         if np.isfinite(rough.spreads).all():
-            with np.errstate(all="ignore"):
-                last = np.sqrt(weights * weight) * polynomials.values(rough, t)[:, -1]
-                drift = abs(last @ last / (weights @ weight) - 1)
-            if self.is_rough and not drift < _MOST_DRIFT:
+            if self.is_rough and not _drift(rough, t, weights * weight, vectors[-1]) < _MOST_DRIFT:
                 raise InputError(
-                    f"the law {self!r} has peaks so far apart that round-off spoils its polynomials "
-                    f"of degree {degree}. Lower the degree, or set basis.tolerance",
+                    f"the law {self!r} has peaks so far apart that round-off spoils its "
+                    f"polynomials of degree {degree}. Lower the degree, or set basis.tolerance",
                     "basis.degree",
                 )
             with suppress(InputError):

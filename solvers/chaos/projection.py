@@ -17,8 +17,8 @@ from slspg.solvers.chaos.moments import RuleMoments
 from slspg.solvers.chaos.probe import Probe, wide_rule
 from slspg.solvers.chaos.rules import FEW_VARIABLES, tensor_rule
 from slspg.solvers.chaos.separation import univariate_products
-from slspg.solvers.chaos.structure import polynomial_degree, switches
-from slspg.solvers.errors import require_accuracy
+from slspg.solvers.chaos.structure import is_analytic, polynomial_degree, switches
+from slspg.solvers.errors import LOOSEST_ACCURACY, require_accuracy
 
 _TOLERANCE = 1e-11
 _MOST_MODES = 3000
@@ -71,9 +71,14 @@ def _expand(variables: Variables, formula: Formula) -> tuple[Basis, Array, float
 
 
 def has_short_expansion(variables: Variables, formula: Formula) -> bool:
-    """Whether a few hundred modes give the formula to all the digits that matter."""
+    """Whether a few hundred modes give the formula to all the digits that matter.
+
+    An analytic function of few variables need only be well on its way, since a longer expansion
+    then gives the rest at little cost.
+    """
     grid = _refined_grid(variables, formula, _SHORT + 10 * len(formula.variables))
-    return grid.error <= 100 * _TOLERANCE
+    is_mild = len(formula.variables) <= FEW_VARIABLES and is_analytic(formula)
+    return grid.error <= (LOOSEST_ACCURACY if is_mild else 100 * _TOLERANCE)
 
 
 def chaos_formula(variables: Variables, formula: Formula) -> Formula:

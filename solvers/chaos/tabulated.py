@@ -26,6 +26,8 @@ _TOLERANCE, _TOLERANCE_IN_TAILS = 1e-12, 1e-5
 _ROUND_OFF = 1e-14
 # A histogram needs a panel or two for each bin, and a smooth law a few hundred in all.
 _MOST_PANELS = 20_000
+# A panel that is halved to this width holds a jump, and too little probability to matter.
+_NARROWEST_PANEL = 1e-12
 # Only a kink or a gap between peaks takes edges that are no multiples of this.
 _NARROWEST_SMOOTH_PANEL = 1 / 16
 # The table must reach this far, where a probability of 1e-9 is left.
@@ -116,6 +118,10 @@ def tabulate(
         allowed = np.minimum(relative, _TOLERANCE_IN_TAILS) * np.abs(t).min(axis=1)
         allowed += _ROUND_OFF * (1 + abs(shift) / scale + np.ptp(t, axis=1) / half)
         is_done = np.abs(series[:, -2:]).sum(axis=1) <= allowed
+        # A polynomial across a jump would put values in a gap, where the law's own have none.
+        is_step = half < _NARROWEST_PANEL
+        series[is_step] = t[is_step, :1] * np.eye(1, len(_NODES))
+        is_done |= is_step
         lows.append(low[is_done])
         tables.append(series[is_done])
         low, high = (

@@ -173,7 +173,7 @@ class Adaptation:
                 f"tolerance {target.tolerance:g}"
             )
             if basis.variables.has_jumps:
-                # No other setting would do better, and the means are far more accurate than this.
+                # No other setting would do better, and the moments are far more accurate than this.
                 warnings.warn(f"{finding}. {_STEP_FUNCTIONS}", AccuracyWarning, stacklevel=2)
             else:
                 verdict.failure = ConvergenceError(finding)

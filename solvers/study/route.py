@@ -17,6 +17,7 @@ from slspg.solvers.chaos.separation import univariate_products
 from slspg.solvers.chaos.structure import (
     BRANCHING,
     branching_variables,
+    exponent_of,
     is_analytic,
     polynomial_degree,
     switches,
@@ -99,9 +100,14 @@ def choose_route(
 
 
 def _has_rough_matrix(workspace: Workspace) -> bool:
-    """Whether a factor of A has a kink or a jump where the laws have weight."""
-    factors = (term.factor for term in workspace.system.matrix)
-    return not all(is_analytic(f) or workspace.has_short_expansion(f) for f in factors)
+    """Whether a factor of A has a kink, a jump or a steep front where the laws have weight."""
+
+    def is_smooth(factor: Formula) -> bool:
+        is_wide = len(factor.variables) > FEW_VARIABLES and is_analytic(factor)
+        is_simple = polynomial_degree(factor) is not None or exponent_of(factor) is not None
+        return is_wide or is_simple or workspace.has_short_expansion(factor)
+
+    return not all(is_smooth(term.factor) for term in workspace.system.matrix)
 
 
 def _obstacle_to_low_rank(
@@ -245,7 +251,7 @@ def _for_scalar_factors(
     rests = [rest for sums in products for *_, rest in sums if rest != ONE]
     if rests and len(variables) <= FEW_VARIABLES:
         return Choice("quadrature", "a factor is no sum of products of functions of one variable")
-    if not all(map(workspace.is_expandable, rests)):
+    if not all(map(workspace.has_short_expansion, rests)):
         return Choice("sampled", "a factor of many variables has no short expansion")
     of_matrix = (parts for sums in products[: len(workspace.system.matrix)] for _, parts, _ in sums)
     widths = [sum(polynomial_degree(f) is None for f in parts.values()) for parts in of_matrix]
