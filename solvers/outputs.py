@@ -125,7 +125,7 @@ class Outputs:
 
     @cached_property
     def _samples(self) -> Array:
-        return self.at_points(self.basis.variables.sample(_SAMPLES))
+        return np.vstack(list(map(self.at_points, self.basis.variables.sample_blocks(_SAMPLES))))
 
     @property
     def _has_atoms(self) -> bool:

@@ -33,4 +33,5 @@ Expectations:
 - `moments`: the expectations that the solvers ask for, and their form on a quadrature rule.
 - `products`: the same in any number of variables, from the one-dimensional `tables`.
 - `exponential_moments`: E[exp(g·t)·π_i·π_j] as a function of g, for fields such as lognormal ones.
+- `room`: the refusal of tables that would not fit in memory.
 """

@@ -11,10 +11,13 @@ import numpy as np
 from slspg.solvers.arrays import Array
 from slspg.solvers.chaos.formula import Formula, apply, orthonormal
 from slspg.solvers.chaos.laws import Variables
+from slspg.solvers.chaos.room import require_room
 from slspg.solvers.errors import InputError
 
 MOST_MODES = 200_000
 MOST_DEGREE = 100
+# Callers weight, join or sort a table of 8-byte numbers, and so hold it at least twice.
+_BYTES_PER_NUMBER = 16
 
 
 @cache
@@ -78,6 +81,8 @@ class Basis:
 
     def __call__(self, points: Array) -> Array:
         """ψ at the points, of shape (n, n_ψ)."""
+        what = f"{len(self)} polynomials at {len(points)} points"
+        require_room(_BYTES_PER_NUMBER * len(self) * len(points), what)
         values = np.ones((len(self), len(points)))
         for m in np.flatnonzero(self.degrees).tolist():
             table = self.variables.laws[m].polynomials(points[:, m], int(self.degrees[m])).T
@@ -124,8 +129,11 @@ class Basis:
     def margin(self) -> Array:
         """The multi-indices one step outside the set."""
         steps = np.eye(len(self.variables), dtype=int)
+        what = f"the neighbours of {len(self)} modes in {len(steps)} variables"
+        require_room(3 * _BYTES_PER_NUMBER * len(self) * len(steps), what)
         keys, distinct = np.unique(self.keys[:, None] + index_keys(steps), return_index=True)
         modes, axes = np.divmod(distinct[~np.isin(keys, self.keys)], len(steps))
+        require_room(2 * _BYTES_PER_NUMBER * len(modes) * len(steps), what)
         return np.asarray(self.indices[modes] + steps[axes])
 
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import difflib
 import math
 import warnings
-from collections.abc import Callable, Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -25,6 +25,9 @@ from slspg.solvers.chaos.quantile_table import QuantileTable
 from slspg.solvers.chaos.tabulated import tabulated_law
 from slspg.solvers.chaos.truncation import Truncated, truncation_ends
 from slspg.solvers.errors import InputError, require_accuracy
+
+# 32 MB of samples at a time, where all those of a thousand variables would take a gigabyte.
+_NUMBERS_IN_A_BLOCK = 2**22
 
 
 class Normal(Law):
@@ -437,10 +440,17 @@ class Variables:
 
     def sample(self, count: int, seed: int = 0) -> Array:
         """Scrambled Sobol points. `count` is a power of two."""
+        return np.vstack(list(self.sample_blocks(count, seed)))
+
+    def sample_blocks(self, count: int, seed: int = 0) -> Iterator[Array]:
+        """The same points, some rows at a time."""
         from scipy.stats import qmc
 
-        unit = qmc.Sobol(len(self), seed=seed, bits=52).random(count)
-        return np.stack([law.quantile(unit[:, m]) for m, law in enumerate(self.laws)], -1)
+        sequence = qmc.Sobol(len(self), seed=seed, bits=52)
+        size = min(count, _NUMBERS_IN_A_BLOCK >> (len(self) - 1).bit_length())
+        for first in range(0, count, size):
+            unit = sequence.random(min(size, count - first))
+            yield np.stack([law.quantile(unit[:, m]) for m, law in enumerate(self.laws)], -1)
 
 
 def carried_degrees(variables: Variables, degrees: Array) -> Array:

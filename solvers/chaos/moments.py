@@ -11,6 +11,7 @@ from slspg.solvers.arrays import Array
 from slspg.solvers.chaos.adaptive import Rule
 from slspg.solvers.chaos.basis import Basis
 from slspg.solvers.chaos.formula import Formula, evaluate
+from slspg.solvers.chaos.room import require_room
 
 # The matrices of L factors, one below another: a dense array or a sparse CSR array.
 Coupling = Any
@@ -97,6 +98,9 @@ class RuleMoments:
         columns: Basis,
         transform: Array | None = None,
     ) -> Coupling:
+        require_room(
+            2 * 8 * len(factors) * len(rows) * len(columns), "the dense couplings of modes"
+        )
         left, right = self.samples(rows, transform), self.samples(columns, transform)
         return np.vstack([left.T * row @ right for row in evaluate(factors, self.rule.points).T])
 
@@ -115,6 +119,8 @@ class RuleMoments:
     ) -> Frame:
         """The χ span the samples of all the θ_l·ψ_i, and `functions` has √w·χ at the nodes."""
         points, roots = self.rule.points, np.sqrt(self.rule.weights)
+        numbers = len(factors) * len(basis) * len(points)
+        require_room(3 * 8 * numbers, "the factors times the polynomials, at all the nodes")
         products = evaluate(factors, points).T[:, None] * self.samples(basis, transform).T
         # Each factor has units of its own, so each is spanned to its own size.
         sizes = np.maximum(linalg.norm(products, axis=(1, 2)), 1e-300)

@@ -19,6 +19,7 @@ from slspg.solvers.chaos.basis import Basis
 from slspg.solvers.chaos.data import Data
 from slspg.solvers.chaos.formula import Formula, evaluate
 from slspg.solvers.chaos.laws import Law
+from slspg.solvers.chaos.room import require_room
 
 _SCRAMBLES = 8
 _POINTS_IN_A_SCRAMBLE = 64
@@ -139,6 +140,9 @@ class SampledRules(PointRules):
 
     @cached_property
     def fitting(self) -> Rule:
+        # The equations keep ψ at these points, in double and in single precision.
+        what = f"{len(self.basis)} polynomials at {self.count} samples"
+        require_room((8 + 4) * self.count * len(self.basis), what)
         return self._admitted(induced_rule(self.basis, self.count, seed=0))
 
     @cached_property

@@ -18,6 +18,7 @@ from slspg.solvers.chaos.laws import Variables
 from slspg.solvers.chaos.moments import Coupling, Frame
 from slspg.solvers.chaos.probe import Probe
 from slspg.solvers.chaos.projection import chaos_formula
+from slspg.solvers.chaos.room import require_room
 from slspg.solvers.chaos.separation import univariate_products
 from slspg.solvers.chaos.tables import axis_tables
 from slspg.solvers.errors import require_accuracy
@@ -25,6 +26,11 @@ from slspg.solvers.errors import require_accuracy
 _MOST_ENTRIES = 2_000_000
 _DENSE_SHARE = 0.25
 _RECENT = 8
+# A nonzero moment is held as a row, a column and a value, and searching or sorting copies each.
+_BYTES_PER_ENTRY = 80
+# A frame's multi-indices have two bytes for each variable, and `graded` holds them four times.
+_BYTES_PER_INDEX = 8
+_MOMENTS = "the expectations of the polynomials"
 Tables = dict[int, dict[Formula, Array]]
 
 
@@ -41,6 +47,7 @@ def _matching(left: Array, right: Array) -> tuple[Array, Array]:
     """All pairs (i, j) with left[i] == right[j]."""
     order = np.argsort(right, kind="stable")
     first, last = (np.searchsorted(right[order], left, side) for side in ("left", "right"))
+    require_room(_BYTES_PER_ENTRY * float((last - first).sum()), _MOMENTS)
     rows = np.repeat(np.arange(len(left)), last - first)
     return rows, order[np.arange(len(rows)) + (last - np.cumsum(last - first))[rows]]
 
@@ -51,10 +58,12 @@ def _along_one_axis(
     """The entries of `_between` for products of a single variable, by one search for them all."""
     multipliers, keys = index_keys(np.eye(rows.shape[1], dtype=int)), index_keys(rows)
     found = [(np.zeros(0), np.zeros(0, dtype=int), keys[:0])]
+    entries = 0
     for product in products:
         ((m, part),) = product.parts.items()
         moments = tables[m][part][rows[:, m]]
         i, level = np.nonzero(moments)
+        require_room(_BYTES_PER_ENTRY * (entries := entries + len(i)), _MOMENTS)
         reached = keys[i] + (level - rows[i, m]).astype(np.uint64) * multipliers[m]
         found.append((product.scale * moments[i, level], product.owner * len(rows) + i, reached))
     values, i, reached = map(np.concatenate, zip(*found, strict=True))
@@ -70,6 +79,7 @@ def _between(
     sides = [(side, index_keys(side)) for side in (rows, columns)]
     single = [product for product in products if len(product.parts) == 1]
     found = [_along_one_axis(single, tables, rows, sides[1][1])]
+    entries = len(found[0][0])
     for product in (product for product in products if len(product.parts) != 1):
         active = list(product.parts)
         i, j = _matching(
@@ -82,6 +92,7 @@ def _between(
         for m, part in product.parts.items():
             values *= tables[m][part][rows[i, m], columns[j, m]]
             i, j, values = i[values != 0], j[values != 0], values[values != 0]
+        require_room(_BYTES_PER_ENTRY * (entries := entries + len(i)), _MOMENTS)
         found.append((values, product.owner * len(rows) + i, j))
     values, i, j = map(np.concatenate, zip(*found, strict=True))
     return sparse.csr_array((values, (i, j)), shape=(count * len(rows), len(columns)))
@@ -99,6 +110,7 @@ def _reach(product: _Product, tables: Tables, indices: Array) -> tuple[Array, Ar
             floor = np.partition(sizes, -_MOST_ENTRIES, axis=None)[-_MOST_ENTRIES]
             lost += float(np.square(sizes[sizes <= floor]).sum() / np.square(sizes).sum())
         source, level = np.nonzero(sizes > floor)
+        require_room(_BYTES_PER_INDEX * len(source) * indices.shape[1], _MOMENTS)
         rows, indices, values = rows[source], indices[source], grown[source, level]
         indices[:, m] = level
     require_accuracy(lost, "the expansion of a product of many variables")
@@ -195,7 +207,7 @@ class ProductMoments:
     ) -> tuple[sparse.csr_array, Array]:
         """A frame's coupling, and the multi-indices that it reaches."""
         modes = basis.indices.astype(np.int16)
-        reached, known = [modes[:1]], basis.keys[:1]
+        reached, known, entries = [modes[:1]], basis.keys[:1], 0
         found = [(np.zeros(0, dtype=int), known[:0], np.zeros(0))]
         for product in products:
             rows, indices, values = _reach(product, tables, modes)
@@ -207,6 +219,9 @@ class ProductMoments:
             is_new = known[places % len(known)] != distinct
             reached.append(indices[first[is_new]])
             known = np.insert(known, places[is_new], distinct[is_new])
+            entries += len(keys)
+            numbers = (len(known) + len(keys)) * modes.shape[1]
+            require_room(_BYTES_PER_ENTRY * entries + _BYTES_PER_INDEX * numbers, _MOMENTS)
         rows, keys, values = map(np.concatenate, zip(*found, strict=True))
         frame = graded(np.concatenate(reached))
         columns = Basis(self.variables, frame).find(keys)
@@ -242,6 +257,7 @@ class ProductMoments:
 
 def _second_moments(products: Sequence[_Product], count: int, tables: Tables) -> Array:
     """E[β·βᵀ], for the `count` factors β that are sums of these products."""
+    require_room(3 * 8 * len(products) ** 2, "the second moments of the load")
     pairs = np.ones((len(products), len(products)))
     for m, table in tables.items():
         first_rows = np.array([table[product.parts.get(m, ONE)][0] for product in products])

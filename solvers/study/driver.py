@@ -11,6 +11,7 @@ import numpy as np
 
 from slspg.solvers.arrays import Array
 from slspg.solvers.chaos.basis import Basis, index_set
+from slspg.solvers.chaos.room import limit_memory
 from slspg.solvers.checkpoint import Checkpoint
 from slspg.solvers.errors import AccuracyWarning, InputError
 from slspg.solvers.expansion import Expansion
@@ -22,6 +23,7 @@ from slspg.solvers.methods.base import Method
 from slspg.solvers.methods.problem import SpectralProblem
 from slspg.solvers.methods.solution import Solution
 from slspg.solvers.nonlinear.problem import NonlinearProblem
+from slspg.solvers.runtime.memory import memory_per_rank
 from slspg.solvers.runtime.timing import Cost, Store
 from slspg.solvers.separation.separator import Separator
 from slspg.solvers.settings import CHECK_POINTS, Choice, Settings
@@ -60,6 +62,7 @@ class Study:
     ) -> None:
         if not system.n_x:
             raise InputError("there are no unknowns: every node is on a Dirichlet boundary", "mesh")
+        limit_memory(memory_per_rank(system.comm))
         self.system, self.settings = system, settings or Settings()
         self._workspace = Workspace(system)
         self._largest = largest or index_set(system.variables, 0)

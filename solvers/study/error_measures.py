@@ -15,6 +15,8 @@ import numpy as np
 
 from slspg.solvers.arrays import Array
 from slspg.solvers.chaos.adaptive import NotIntegrableError
+from slspg.solvers.chaos.room import NoRoomError
+from slspg.solvers.errors import ConvergenceError
 from slspg.solvers.expansion import Expansion
 from slspg.solvers.reference.base import Errors, relative_errors
 from slspg.solvers.runtime import parallel
@@ -32,7 +34,8 @@ def errors_of(
     if problem.settings.errors == "none":
         return {}, {}
     sums = {}
-    with suppress(NotIntegrableError):
+    # A solution stands without this figure, which may be infinite or far costlier than the solve.
+    with suppress(NotIntegrableError, NoRoomError, ConvergenceError):
         sums["eta_r"] = unknowns.residual_squares(basis, coefficients, weighted=False)
     if unknowns.whole.needs_weighting or problem.settings.weighting is not None:
         sums["eta_M"] = unknowns.residual_squares(basis, coefficients, weighted=True)

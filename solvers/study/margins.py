@@ -7,6 +7,7 @@ from slspg.solvers.chaos.basis import MOST_DEGREE, Basis, Margin, index_keys
 from slspg.solvers.chaos.formula import ONE
 from slspg.solvers.chaos.laws import carried_degrees
 from slspg.solvers.chaos.projection import chaos_support
+from slspg.solvers.chaos.room import require_room
 from slspg.solvers.chaos.structure import polynomial_degree
 from slspg.solvers.separation.chaos_series import has_closed_form
 from slspg.solvers.system import FieldTerm
@@ -49,6 +50,9 @@ class Explorer:
         """The whole margin."""
         steps = np.eye(len(self._variables), dtype=int)
         found = [basis.margin(), self._hints[self._hints.sum(axis=1) <= basis.degree + 6]]
+        # Each deep variable adds a copy of the basis, and joining and sorting hold that four times.
+        numbers = len(self._deep) * basis.indices.size
+        require_room(4 * 8 * numbers, f"the modes two steps from {len(basis)} others")
         for m in sorted(self._deep):
             levels = np.arange(1, min(2 * basis.degrees[m] + 4, MOST_DEGREE + 20) + 1)
             found += [basis.indices + 2 * steps[m], np.outer(levels, steps[m])]
