@@ -133,6 +133,13 @@ class Outputs:
         return any(law.atoms for law in self.basis.variables.marginals)
 
     @property
+    def ties(self) -> Array:
+        """By how much each output must pass a threshold, so that round-off does not decide."""
+        if not self._has_atoms:
+            return np.zeros(self.coefficients.shape[1])
+        return np.asarray(_TIE_OF_STD * self.std + _TIE_OF_MEAN * np.abs(self.mean))
+
+    @property
     def mean(self) -> Array:
         return self._orthonormal[0][:, 0].copy()
 
@@ -209,8 +216,8 @@ class Outputs:
     def exceedance(self, thresholds: ArrayLike) -> Array:
         """P(q > threshold) for each threshold, with a last axis for the outputs."""
         levels = _numbers(thresholds, "thresholds")
-        tie = self._has_atoms * (_TIE_OF_STD * self.std + _TIE_OF_MEAN * np.abs(self.mean))
-        counts = np.array([(self._samples > level + tie).sum(axis=0) for level in levels.ravel()])
+        bounds = levels.reshape(-1, 1) + self.ties
+        counts = np.array([(self._samples > bound).sum(axis=0) for bound in bounds])
         varying = counts if self.varies is None else counts[..., self.varies]
         _warn_if_rare(varying, "a probability of exceedance")
         return np.reshape(counts / _SAMPLES, (*levels.shape, -1))

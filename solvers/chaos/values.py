@@ -32,10 +32,14 @@ def _labelled(given: Any) -> list[tuple[Any, Any]] | None:
     return None
 
 
+def _has_names(row: Any) -> bool:
+    return hasattr(row, "_fields") or _labelled(row) is not None
+
+
 def in_order(variables: Variables, given: Any) -> Any:
     """Values that carry names, with the last axis in the variables' order. Others are unchanged."""
     if (labelled := _labelled(given)) is None:
-        if isinstance(given, list | tuple) and given and _labelled(given[0]) is not None:
+        if isinstance(given, list | tuple) and given and _has_names(given[0]):
             return [in_order(variables, row) for row in given]
         # A named tuple may be a mere row, unless its fields are the variables.
         if isinstance(given, tuple) and set(getattr(given, "_fields", ())) >= set(variables.names):

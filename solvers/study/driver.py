@@ -121,7 +121,9 @@ class Study:
                 checks.require_regular(self._separator.at_centre())
         is_coupled = all(METHODS[name].is_coupled for name in (*names, *self._checked))
         needs_solves = not is_coupled or self.settings.errors == "all"
-        if needs_solves and not (is_stated or self.system.residual):
+        if self.system.residual:
+            guards += positivity.sign_guards(basis)
+        elif needs_solves and not is_stated:
             guards += positivity.regular_guards(self._workspace, basis)
         for name in names:
             # Nor is importing the route's classes.

@@ -6,6 +6,7 @@ from slspg.solvers.arrays import Array
 from slspg.solvers.chaos.basis import Basis
 from slspg.solvers.chaos.formula import ONE, Formula
 from slspg.solvers.chaos.projection import chaos_formula
+from slspg.solvers.chaos.structure import polynomial_degree
 from slspg.solvers.expansion import Expansion
 from slspg.solvers.methods.problem import SpectralProblem
 from slspg.solvers.outputs import Outputs
@@ -43,6 +44,13 @@ def prescribed_terms(problem: SpectralProblem, basis: Basis) -> tuple[Array, Arr
     return prescribed.columns, problem.workspace.moments().project(prescribed.factors, basis)
 
 
+def _is_better_in_modes(factor: Formula, basis: Basis) -> bool:
+    """Whether the basis holds a factor whose products with the modes could lack moments."""
+    used, laws = sorted(factor.variables), basis.variables.laws
+    is_held = polynomial_degree(factor) == 1 and basis.degrees[used].all()
+    return bool(is_held) and not all(laws[m].has_all_moments for m in used)
+
+
 def outputs_of(problem: SpectralProblem, basis: Basis, coefficients: Array) -> Outputs | None:
     """Σ φ_k·(F_k·U)·ψ, and the share of the prescribed values."""
     if not problem.system.outputs:
@@ -51,7 +59,10 @@ def outputs_of(problem: SpectralProblem, basis: Basis, coefficients: Array) -> O
     products = parallel.total(workspace.comm, np.array([f @ coefficients for f in matrices]))
     terms = list(zip(factors, products, strict=True))
     for factor, share in problem.output_offsets():
-        terms.append((factor, np.outer(share, np.eye(1, len(basis)))))
+        if _is_better_in_modes(factor, basis):
+            terms.append((ONE, np.outer(share, workspace.moments().project([factor], basis))))
+        else:
+            terms.append((factor, np.outer(share, np.eye(1, len(basis)))))
     by_factor: dict[Formula, Array] = {}
     for factor, term in terms:
         by_factor[factor] = by_factor.get(factor, 0) + term

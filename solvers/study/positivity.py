@@ -31,6 +31,8 @@ _LEAST_SHARE = 0.02
 # A need not be singular where one of its factors vanishes, so that is avoided only where it costs
 # no more than the tolerance of a quadrature rule.
 _HARMLESS_TAIL = 1e-9
+# The spot check looks as far as the score 5.2, and must still be able to warn of what is there.
+_BEYOND_THE_SPOT_CHECK = 5.21
 # A sparse grid in a normal variable has nodes up to about this score, when it gives seven digits.
 _REACH_OF_A_GRID = 8.0
 
@@ -247,6 +249,29 @@ def regular_guards(workspace: Workspace, basis: Basis) -> list[Formula]:
             AccuracyWarning,
             stacklevel=2,
         )
+    return guards
+
+
+def sign_guards(basis: Basis) -> list[Formula]:
+    """The guards against negligible tails in which a variable has the other sign than usual.
+
+    Where a nonlinear problem or one in time breaks down cannot be read from its terms. But a normal
+    coefficient is seldom meant to change sign, and rules have nodes so far out that it does.
+    """
+    variables, guards = basis.variables, []
+    for m, law in enumerate(variables.marginals):
+        if np.isfinite(law.support).all():
+            continue
+        with np.errstate(all="ignore"):
+            median = float(law.physical(law.quantile(np.array([0.5])))[0])
+            (score,) = law.score(law.standard(np.array([_LEAST_SHARE * median])))
+            changes_sign = np.isfinite(law.score(law.standard(np.array([-_LEAST_SHARE * median]))))
+        if not (changes_sign and -special.ndtri(FAR_TAIL) < abs(score) < _FARTHEST_SCORE):
+            continue
+        edge = np.sign(score) * np.array([max(abs(score), _BEYOND_THE_SPOT_CHECK)])
+        if not _is_reached(basis, edge * np.eye(len(variables))[m]):
+            value = float(law.physical(law.at_score(edge)[0])[0])
+            guards.append(float(np.sign(median)) * (variables.formula(m) - value))
     return guards
 
 

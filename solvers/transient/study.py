@@ -79,7 +79,7 @@ class TimeStudy(Study):
         at_any_time = Basis(timed.variables, np.pad(basis.indices, ((0, 0), (0, 1))))
         keys = timed.system.positive
         guards = [positivity.require_positive(timed, at_any_time, key) for key in keys]
-        guards.append(positivity.defined_guards(timed))
+        guards += [positivity.defined_guards(timed), positivity.sign_guards(basis)]
         timed.guards[:] = [
             guard for some in guards for guard in some if time not in guard.variables
         ]

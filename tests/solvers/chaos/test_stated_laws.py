@@ -83,10 +83,10 @@ def test_an_adaptive_basis_stops_where_the_values_end(method, count):
     assert found(q) == pytest.approx(moments(exact, mass), rel=1e-6)
 
 
-def test_a_degree_that_the_values_cannot_carry_is_refused():
-    laws = {"k": law("data", values=[1, 2, 2, 4])}
-    with pytest.raises(InputError, match=r"basis.degree: .*3 values.*up to degree 2, not 3"):
-        output("k", "1", laws, degree=3)
+def test_a_basis_ends_where_the_values_do():
+    q = output("k", "1", {"k": law("data", values=[1, 2, 2, 4])}, degree=3)
+    assert len(q.basis) == 3
+    assert found(q) == pytest.approx(moments(1 / np.array([1, 2, 4]), [1, 2, 1]), rel=1e-9)
 
 
 def test_polynomials_stay_orthonormal_beside_an_outlier():
