@@ -30,7 +30,8 @@ class Input:
 class Answer:
     """One output. `error` is the spot check's at `points`, and `estimate` that of its moments.
 
-    Both are shares of the std. `inputs` are those that matter most to it.
+    Both are shares of the std. `inputs` are those that matter most to it. A sample within
+    `tie` of the limit equals it, as an output of a discrete input can.
     """
 
     name: str
@@ -43,6 +44,7 @@ class Answer:
     error: float | None
     points: int
     estimate: float | None
+    tie: float = 0.0
 
     def _rounded(self, value: float, error: float) -> str:
         return rounded(value, uncertainty_of(self.std, error))
@@ -76,7 +78,8 @@ class Answer:
         if self.limit is None:
             return None
         count, shift = len(self.samples), self._error_at_points * self.std * self.varies
-        most, chance, least = (np.mean(self.samples > self.limit + s) for s in (-shift, 0, shift))
+        limit = self.limit + self.tie
+        most, chance, least = (np.mean(self.samples > limit + s) for s in (-shift, 0, shift))
         if min(chance, 1 - chance) * count < 10:
             bound = f"{max(min(most, 1 - least), 20 / count):.0e}"
             return f"below {bound}" if chance < 0.5 else f"above 1 − {bound}"
@@ -131,6 +134,7 @@ def answers_of(results: Results, run: StoredRun, most: int) -> list[Answer]:
             error=check["qoi"][k] if "qoi" in check else None,
             points=check.get("points", 0),
             estimate=run.summary.get("qoi_estimate") or None,
+            tie=outputs.ties[k] if name in outputs.labels.limits else 0.0,
         )
         for k, name in enumerate(names)
     ]
