@@ -92,6 +92,15 @@ def chaos_formula(variables: Variables, formula: Formula) -> Formula:
     return apply("add", *(size * psi for size, psi in terms))
 
 
+def _modes_of(variables: Variables, formula: Formula) -> Array:
+    """Those that matter. Of a rough function that is left to samples, the first few will do."""
+    if (len(variables) > FEW_VARIABLES or variables.has_jumps) and not is_analytic(formula):
+        grid = _refined_grid(variables, formula, _SHORT)
+        if grid.error > LOOSEST_ACCURACY:
+            return grid.expansion()[0].indices
+    return _expand(variables, formula)[0].indices
+
+
 def chaos_support(variables: Variables, factors: Sequence[Formula]) -> Array:
     """The modes that the factors have, as far as they matter, with all the modes below them."""
     found, probe = [np.zeros((1, len(variables)), dtype=int)], Probe(variables)
@@ -101,5 +110,5 @@ def chaos_support(variables: Variables, factors: Sequence[Formula]) -> Array:
             if rest == ONE and None not in degrees:
                 found.append(np.array([degrees]))
             else:
-                found.append(_expand(variables, apply("mul", rest, *parts.values()))[0].indices)
+                found.append(_modes_of(variables, apply("mul", rest, *parts.values())))
     return downward_closure(graded(np.concatenate(found)))
