@@ -96,9 +96,7 @@ class _Sweep:
     def _finished(self, method: str, degree: int) -> bool:
         done = [run.summary for run in self.store.runs if run.summary["method"] == method]
         if not self.basis.is_adaptive:
-            # Discrete laws may end before this degree.
-            reached = self.problem.basis(degree).degree
-            return any(summary["degree"] == reached for summary in done)
+            return any(summary["degree"] == degree for summary in done)
         return bool(done) and self._meets_the_tolerances(done[-1])
 
     def _meets_the_tolerances(self, step: dict[str, Any]) -> bool:
