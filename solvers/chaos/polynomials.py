@@ -79,22 +79,39 @@ def golub_welsch(nodes: Array, weights: Array, count: int) -> tuple[Array, Array
     return roots, weights.sum() * vectors[0] ** 2
 
 
+def _fewer_columns(columns: Array) -> Array:
+    """Factors ≥ 0 that keep the sum of the columns, with no more nonzeros than there are rows.
+
+    Each step goes along a null vector until a factor vanishes. A reflection then leaves the other
+    null vectors orthonormal, and zero there.
+    """
+    sizes = linalg.norm(columns, axis=0)
+    amounts, null = sizes.copy(), linalg.qr((columns / sizes).T)[0].T[len(columns) :]
+    while len(null):
+        way = null[0] * np.sign(null[0, np.abs(null[0]).argmax()])
+        steps = np.divide(amounts, way, out=np.full(len(way), np.inf), where=way > 0)
+        spent = steps.argmin()
+        amounts = np.maximum(amounts - steps[spent] * way, 0.0)
+        mirror = null[:, spent].copy()
+        mirror[0] += np.copysign(linalg.norm(mirror), mirror[0])
+        mirror /= linalg.norm(mirror)
+        null = (null - 2 * np.outer(mirror, mirror @ null))[1:]
+        amounts[spent] = null[:, spent] = 0
+    return np.asarray(amounts / sizes)
+
+
 def thinned(nodes: Array, weights: Array, count: int) -> tuple[Array, Array]:
     """At most `count` of the nodes, with positive weights that keep the first `count` moments.
 
-    They exist by Carathéodory's theorem. Each round joins the nodes in 2·count groups, of which
-    non-negative least squares keeps half.
+    They exist by Carathéodory's theorem. Each round joins the nodes in 2·count groups, and keeps
+    half of those.
     """
-    from scipy.optimize import nnls  # It is slow to import.
-
     moments = lanczos_vectors(nodes, weights, count - 1)[1] * np.sqrt(weights)
     kept, factors = np.arange(len(nodes)), np.ones(len(nodes))
     while len(kept) > count:
-        n_groups = min(2 * count, len(kept))
-        groups = np.arange(len(kept)) * n_groups // len(kept)
+        groups = np.arange(len(kept)) * min(2 * count, len(kept)) // len(kept)
         sums = np.array([np.bincount(groups, row[kept] * factors) for row in moments])
-        sizes = linalg.norm(sums, axis=0)
-        factors *= (nnls(sums / sizes, sums.sum(axis=1), maxiter=100 * count)[0] / sizes)[groups]
+        factors *= _fewer_columns(sums)[groups]
         kept, factors = kept[factors > 0], factors[factors > 0]
     return nodes[kept], weights[kept] * factors
 

@@ -8,6 +8,7 @@ import math
 import warnings
 from collections.abc import Iterator
 from functools import lru_cache, partial
+from typing import Any
 
 import numpy as np
 from scipy import special
@@ -167,13 +168,19 @@ def _unassembled(workspace: Workspace) -> Iterator[Failure]:
             yield sign * (last - variable(m)), bad * axis, float(special.ndtr(-bad))
 
 
+def _may_be_undefined(term: Term[Any] | FieldTerm[Any]) -> bool:
+    if isinstance(term, FieldTerm) and isinstance(term.field, FormulaField):
+        return is_partial(term.factor) or is_partial(term.field.formula)
+    return is_partial(term.factor)
+
+
 def _undefined(workspace: Workspace) -> Iterator[tuple[str | None, Failure]]:
     """The keys of terms that have no value somewhere, as a square root has none, and where."""
     if workspace.system.is_opaque:
         yield from ((workspace.system.load[0].key, failure) for failure in _unassembled(workspace))
     keys = {
         formula: term.key
-        for term in workspace.terms
+        for term in filter(_may_be_undefined, workspace.terms)
         for formula in representatives([term], workspace.system)
     }
     for formula in filter(is_partial, keys):

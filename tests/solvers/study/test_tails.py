@@ -51,6 +51,7 @@ def test_a_negligible_tail_of_a_normal_input_is_left_out(matrix, load, function,
     assert run.outputs.mean[0] == pytest.approx(mean_in_the_bulk(function, 0.15), rel=1e-6)
 
 
+@pytest.mark.parallel([1, 2])
 def test_that_tail_is_left_out_of_many_variables_and_of_a_users_code():
     k, exact = stats.norm(1, 0.15), mean_in_the_bulk(lambda k: k**-0.5, 0.15)
     many = ratio("sqrt(k[0])", "k[1] + k[2] - k[3]", {"k": [k] * 4})
