@@ -242,7 +242,7 @@ def solve(
     basis = index_set(
         system.variables, max(table.degree or [1]), table.kind, table.q, table.weights
     )
-    with petsc_options_of(solver_parameters), recorded_warnings() as messages:
+    with system.as_read(), petsc_options_of(solver_parameters), recorded_warnings() as messages:
         study = study_of(
             system, Settings(weighting=weighting, **chosen), basis if table.degree else None
         )

@@ -8,12 +8,15 @@ from functools import wraps
 from typing import Any
 
 from slspg.solvers.errors import InputError
-from slspg.stack import unused_options
+from slspg.stack import off_the_tape, unused_options
 from slspg.text import suggestion
 
 
 def explained(function: Callable[..., Any]) -> Callable[..., Any]:
-    """The function, with an `InputError` for an argument that is unknown or missing."""
+    """The function, with an `InputError` for an argument that is unknown or missing.
+
+    An adjoint tape does not record the call.
+    """
     signature = inspect.signature(function)
     plain = [p.replace(annotation=p.empty) for p in signature.parameters.values()]
     usage = f"slspg.{function.__name__}{inspect.Signature(plain)}"
@@ -31,7 +34,8 @@ def explained(function: Callable[..., Any]) -> Callable[..., Any]:
                     f"unknown argument{suggestion(name, signature.parameters)}", name
                 ) from None
             raise InputError(f"{error}. Call it as {usage}") from None
-        return function(*arguments, **keywords)
+        with off_the_tape():
+            return function(*arguments, **keywords)
 
     return checked
 

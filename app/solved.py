@@ -15,6 +15,7 @@ from slspg.results.store import Store
 from slspg.solvers.errors import InputError
 from slspg.solvers.study.run import Run
 from slspg.solvers.system import ParameterizedSystem
+from slspg.stack import off_the_tape
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -29,7 +30,7 @@ class SolvedRun(Run):
         require(folder, str | PathLike, "the path of a folder", "folder")
         comm = self._system.comm
         try:
-            with ExitStack() as held:
+            with off_the_tape(), self._system.as_read(), ExitStack() as held:
                 path = on_root(comm, lambda: held.enter_context(claim(folder, "")))
                 store = Store(path, None, self.warnings, comm)
                 if not force and on_root(comm, store.own_files):

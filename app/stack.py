@@ -9,6 +9,7 @@ import sys
 import threading
 import warnings
 from collections.abc import Sequence
+from contextlib import AbstractContextManager, nullcontext
 from functools import cache
 from importlib import import_module, metadata
 from typing import TYPE_CHECKING
@@ -60,6 +61,15 @@ def start_petsc(options: Sequence[str] | None = None) -> MPI.Intracomm:
     for name, value in pair_options(options or ()):
         database.setValue(name, value)
     return MPI.COMM_WORLD
+
+
+def off_the_tape() -> AbstractContextManager[None]:
+    """Within the block, an active tape of `firedrake.adjoint` records nothing.
+
+    A stochastic solve has no adjoint there, and its assemblies would fill the user's tape.
+    """
+    adjoint = sys.modules.get("pyadjoint")
+    return adjoint.stop_annotating() if adjoint else nullcontext()
 
 
 def is_petsc_option(word: str) -> bool:

@@ -4,16 +4,21 @@ They may change in any release, so this is the file to check against a new Fired
 call the functions here, which say what is needed of each name.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import ufl
 from FIAT.quadrature_schemes import create_quadrature
 from finat.element_factory import as_fiat_cell, create_element
+from finat.point_set import PointSet
+from finat.quadrature import QuadratureRule
 from firedrake.assemble import get_assembler
 from firedrake.cython import dmcommon
+from firedrake.formmanipulation import split_form
+from firedrake.function import Function
 from firedrake.mesh import UNMARKED, plex_from_cell_list
+from firedrake.ufl_expr import action
 from mpi4py import MPI
 from tsfc.ufl_utils import compute_form_data, extract_firedrake_constants
 from ufl.algorithms import expand_derivatives
@@ -25,6 +30,9 @@ from ufl.algorithms.remove_complex_nodes import remove_complex_nodes
 from slspg.solvers.arrays import Array
 
 # Expressions and forms
+
+# The key under which the form compiler notes its estimate in an integral's metadata.
+ESTIMATED_DEGREE = "estimated_polynomial_degree"
 
 
 class Floor(ufl.classes.MathFunction):  # type: ignore[misc]
@@ -80,10 +88,59 @@ def replaced_in(integral: Any, stand_ins: dict[Any, Any]) -> Any:
     return integral.reconstruct(integrand=ufl.replace(integral.integrand(), stand_ins))
 
 
-def load_of(problem: Any) -> Any:
-    """The L of a `LinearVariationalProblem`, which keeps only F = a(u, v) − L(v)."""
-    zero = {problem.u: ufl.zero(*problem.u.ufl_shape)}
-    return -ufl.replace(expand_derivatives(problem.F), zero)
+def integrals_of(form: Any) -> Any:
+    """The part of a sum of forms and cofunctions that is still to be assembled."""
+    if isinstance(form, ufl.FormSum):
+        pairs = zip(form.weights(), form.components(), strict=True)
+        return sum((w * part for w, part in pairs if isinstance(part, ufl.Form)), ufl.Form([]))
+    return form if isinstance(form, ufl.Form) else ufl.Form([])
+
+
+def is_zero(form: Any) -> bool:
+    if isinstance(form, ufl.Form):
+        return bool(form.empty() or form_in_index_notation(form).empty())
+    return isinstance(form, ufl.ZeroBaseForm) or (isinstance(form, int | float) and form == 0)
+
+
+def load_of(bilinear: Any, residual: Any, u: Any) -> Any:
+    """The L of a `LinearVariationalProblem`, which keeps only F = a(u, v) − L(v).
+
+    L may hold u too, as in a step in time, so it is a(u, v) − F with the equal integrals cancelled.
+    """
+
+    def identity(integral: Any) -> Any:
+        form = ufl.Form([integral])
+        return form.signature(), form.coefficients(), constants_in(form)
+
+    applied, kept = list(action(bilinear, u).integrals()), []
+    identities = list(map(identity, applied))
+    for integral in integrals_of(residual).integrals():
+        if (own := identity(integral)) in identities:
+            del applied[identities.index(own)], identities[identities.index(own)]
+        else:
+            kept.append(-integral)
+    load = ufl.Form([*applied, *kept])
+    if not isinstance(residual, ufl.FormSum):
+        return load
+    pairs = zip(residual.components(), residual.weights(), strict=True)
+    vectors = [(part, -weight) for part, weight in pairs if not isinstance(part, ufl.Form)]
+    return ufl.FormSum(*vectors, *[(load, 1)] * (not load.empty()))
+
+
+def operators_in(expression: Any) -> list[Any]:
+    """The outermost interpolations and external operators, which are assembled before the rest."""
+    integrands = [expression]
+    if isinstance(expression, ufl.Form):
+        integrands = [integral.integrand() for integral in expression.integrals()]
+    found, seen = [], set()
+    while integrands:
+        if (node := integrands.pop()) not in seen:
+            seen.add(node)
+            if isinstance(node, ufl.core.base_form_operator.BaseFormOperator):
+                found.append(node)
+            else:
+                integrands += node.ufl_operands
+    return found
 
 
 def constants_in(form: Any) -> tuple[Any, ...]:
@@ -110,25 +167,42 @@ def is_multilinear(form: Any) -> bool:
     return True
 
 
-def estimated_degree(form: Any) -> Any:
-    """The form compiler's estimate of the integrands' degree: a pair on an extruded mesh."""
-    degrees = [
-        integral.metadata()["estimated_polynomial_degree"]
-        for group in compute_form_data(form).integral_data
-        for integral in group.integrals
-    ]
-    return max(degrees, default=0)
+def compiled_integrals(form: Any) -> Iterator[tuple[tuple[int, ...], list[Any]]]:
+    """For each kernel that Firedrake would compile, its block of a mixed space and its integrals.
+
+    These have a tuple of subdomain ids, and the `ESTIMATED_DEGREE`: a pair on an extruded mesh.
+    """
+    for block, part in split_form(form):
+        if isinstance(part, ufl.Form) and not part.empty():
+            yield from ((block, group.integrals) for group in compute_form_data(part).integral_data)
+
+
+def one_point_rule(mesh: Any, point: Array) -> Any:
+    """The quadrature rule with the weight 1 at this point of the reference cell."""
+    rule = QuadratureRule(PointSet([point]), [1.0], as_fiat_cell(mesh.ufl_cell()))
+    rule.ufl_signature = f"one point at {point.tolist()}"
+    return rule
 
 
 # Assembly
 
 
-def assembler(form: Any, integral_types: tuple[str, ...] | None = None) -> Any:
+def assembler(
+    form: Any,
+    integral_types: tuple[str, ...] | None = None,
+    compiler: Mapping[str, Any] | None = None,
+) -> Any:
     """An object with `allocate()` and `assemble(tensor)`, which analyses its form only once.
 
     Its matrices are AIJ, with room for integrals of `integral_types`: by default the form's own.
+    `compiler` has parameters for the form compiler.
     """
-    return get_assembler(form, mat_type="aij", allocation_integral_types=integral_types)
+    return get_assembler(
+        form,
+        mat_type="aij",
+        allocation_integral_types=integral_types,
+        form_compiler_parameters=dict(compiler) if compiler else None,
+    )
 
 
 def zero_matrix(form: Any, integral_types: tuple[str, ...]) -> Any:
@@ -147,11 +221,21 @@ def basis_contents(basis: Any) -> tuple[Sequence[Any], bool]:
 
 
 def stated_value(condition: Any) -> Any:
-    """The value of a `DirichletBC` as the user wrote it, with its constants still in it."""
-    # Firedrake interpolates an expression at once, and keeps the expression itself aside.
-    if hasattr(condition, "_function_arg_update"):
-        return condition._original_arg
-    return condition.function_arg
+    """The present value of a `DirichletBC`, with its constants still in it."""
+    # Firedrake interpolates or projects an expression at once, and keeps the means to do so again.
+    if (update := getattr(condition, "_function_arg_update", None)) is None:
+        return condition.function_arg
+    return update.func.__self__.operand if hasattr(update, "func") else update.__self__.source
+
+
+def unrestricted(condition: Any, space: Any) -> Any:
+    """A condition of a problem with `restrict=True`, on the `space` that the problem was given."""
+    value, part = stated_value(condition), space
+    for index in condition._indices:
+        part = part.sub(index)
+    if isinstance(value, Function) and value.function_space() == condition.function_space():
+        value = Function(part).interpolate(value)
+    return type(condition)(part, value, condition.sub_domain)
 
 
 def whole_space(condition: Any) -> Any:

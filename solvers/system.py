@@ -8,6 +8,7 @@ after them, likewise rank by rank. Formulas take the laws' standard coordinates 
 from __future__ import annotations
 
 from collections.abc import Callable, Hashable, Mapping, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any, Generic, Protocol, TypeVar
 
@@ -272,6 +273,8 @@ class ParameterizedSystem:
     or fail in a far tail, so it is only ever evaluated at the points of a rule.
     `layout` describes the rows to the solvers that iterate. It is collective.
     A nonlinear system has a `residual`. One that depends on time has only an `evolution`.
+    Whatever assembles does so within `as_read()`, where the mesh is as it was when the system was
+    made.
     """
 
     comm: MPI.Intracomm
@@ -301,6 +304,7 @@ class ParameterizedSystem:
     notes: dict[str, Any] = field(default_factory=dict)
     residual: Residual | None = None
     evolution: Evolution | None = None
+    as_read: Callable[[], AbstractContextManager[None]] = nullcontext
 
     def __post_init__(self) -> None:
         self.n_x: int = self.comm.allreduce(self.n_local)

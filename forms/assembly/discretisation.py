@@ -1,6 +1,6 @@
 """The one road from forms to a parameterized system, for parameter files and users alike."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
@@ -29,7 +29,7 @@ class Discretisation:
     With the basis functions φ_i, A_ij(ξ) = a(φ_j, φ_i; ξ) for a free node i and any node j.
     Likewise the load is L(φ_i; ξ), and an output's row is F_kj(ξ) = ℓ_k(φ_j; ξ).
     `ParameterizedSystem` gives the shapes. `start` is the expression of `Residual.start`,
-    with its key.
+    with its key. `snapshots` makes them from another statement of the problem than `parts`.
     """
 
     def __init__(
@@ -39,6 +39,7 @@ class Discretisation:
         parts: Parts,
         conditions: Sequence[Condition],
         start: tuple[Any, str] | None = None,
+        snapshots: Callable[[Assembly], Snapshots] | None = None,
     ) -> None:
         self.symbols, self.parts, self._conditions = symbols, parts, conditions
         self.numbering, self._start = numbering, start
@@ -47,7 +48,11 @@ class Discretisation:
         types = [i.integral_type() for form, _ in parts.tangent for i in form.integrals()]
         self.assembly = Assembly(self.numbering, types)
         self.integrals = Integrals(self.assembly, symbols)
-        self.snapshots = Snapshots(self.assembly, symbols, parts, conditions)
+        self.snapshots = (
+            snapshots(self.assembly)
+            if snapshots
+            else Snapshots(self.assembly, symbols, parts, conditions)
+        )
         self._nonlinear = NonlinearForms(self.integrals, parts) if parts.nonlinear else None
 
     def _warm_up(self) -> None:

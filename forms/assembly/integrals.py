@@ -1,17 +1,18 @@
 """From integrals that hold the variables to terms θ(ξ)·(entries free of ξ)."""
 
-from collections.abc import Callable, Hashable, Iterable, Iterator
+from collections.abc import Callable, Hashable, Iterator
 from functools import cached_property, partial
 from typing import Any
 
 import firedrake as fd
+import numpy as np
 import ufl
-from ufl.algorithms import extract_elements
 
 from slspg.forms import firedrake_internals as internals
 from slspg.forms.assembly.by_point import ByPoint
 from slspg.forms.assembly.kernels import Assembly, Kernel
 from slspg.forms.assembly.places import SpatialPoints, quadrature_space, require_finite
+from slspg.forms.assembly.quadrature import scalar_elements, with_quadrature_rules
 from slspg.forms.assembly.terms import AnyTerm, mapped, term_of
 from slspg.forms.symbolic.splitting import split
 from slspg.forms.symbolic.symbols import NoFormulaError, Symbols
@@ -89,7 +90,11 @@ class Integrals:
         if integral.integral_type() != "cell" or self.mesh.extruded:
             return False
         scheme = integral.metadata().get("quadrature_rule", "default")
-        if scheme != "default" and self.mesh.ufl_cell().cellname == "hexahedron":
+        is_hexahedral = self.mesh.ufl_cell().cellname == "hexahedron"
+        # Such a space has one degree and a named scheme, and on hexahedra only Gauss points.
+        if not isinstance(scheme, str) or (is_hexahedral and scheme != "default"):
+            return False
+        if np.ndim(integral.metadata()["quadrature_degree"]):
             return False
         return not has_macro_element(integral)
 
@@ -140,43 +145,4 @@ class Integrals:
 
 def has_macro_element(form: Any) -> bool:
     """Such an element changes the quadrature rule to a composite one."""
-    parts = [part for e in extract_elements(form) for part in _scalar_elements(e)]
-    return any(internals.is_macro_element(part) for part in parts)
-
-
-def _scalar_elements(element: Any) -> list[Any]:
-    """The elements of which a mixed, vector or tensor element is made."""
-    if not element.sub_elements:
-        return [element]
-    return [part for sub in element.sub_elements for part in _scalar_elements(sub)]
-
-
-def by_measure(integrals: Iterable[Any]) -> list[list[Any]]:
-    """The integrals, in groups that have one type, subdomain and metadata."""
-    groups: dict[Hashable, list[Any]] = {}
-    for integral in integrals:
-        key = integral.integral_type(), integral.subdomain_id(), repr(integral.metadata())
-        groups.setdefault(key, []).append(integral)
-    return list(groups.values())
-
-
-def with_quadrature_rules(form: Any) -> Iterator[Any]:
-    """The integrals, each with the quadrature rule that Firedrake would choose for the whole."""
-    for group in by_measure(form.integrals()):
-        metadata = group[0].metadata()
-        if "quadrature_degree" not in metadata:
-            metadata = {**metadata, **_estimated_rule(ufl.Form(group), metadata)}
-        yield from (integral.reconstruct(metadata=metadata) for integral in group)
-
-
-def _estimated_rule(form: Any, metadata: dict[str, Any]) -> dict[str, Any]:
-    """The metadata of the rule that the form compiler would take for integrals that name none."""
-    settings = {**fd.parameters["form_compiler"], **metadata}
-    if settings.get("quadrature_degree", "auto") != "auto":
-        return {"quadrature_degree": settings["quadrature_degree"]}
-    for element in (part for e in extract_elements(form) for part in _scalar_elements(e)):
-        if element.family() == "Quadrature":
-            scheme = element.quadrature_scheme() or "default"
-            return {"quadrature_degree": element.degree(), "quadrature_rule": scheme}
-    degree = internals.estimated_degree(form)
-    return {"quadrature_degree": min(degree, settings.get("max_quadrature_degree", degree))}
+    return any(map(internals.is_macro_element, scalar_elements(form)))

@@ -1,6 +1,6 @@
 """Assembly of many forms into one reused tensor, of which only the entries come out."""
 
-from collections.abc import Collection, Hashable
+from collections.abc import Collection, Hashable, Mapping
 from functools import cached_property
 from typing import Any
 
@@ -14,10 +14,15 @@ from slspg.solvers.arrays import Array
 
 
 class Kernel:
-    """A form that is compiled once. Its entries are this rank's rows, prescribed ones included."""
+    """A form that is compiled once. Its entries are this rank's rows, prescribed ones included.
 
-    def __init__(self, form: Any, assembly: "Assembly") -> None:
-        self.form, self._assembly = form, assembly
+    `compiler` has parameters for the form compiler.
+    """
+
+    def __init__(
+        self, form: Any, assembly: "Assembly", compiler: Mapping[str, Any] | None = None
+    ) -> None:
+        self.form, self._assembly, self._compiler = form, assembly, compiler
 
     # The kernel compiler overflows harmlessly on the facets of hexahedra.
     @np.errstate(over="ignore")
@@ -35,7 +40,7 @@ class Kernel:
 
     @cached_property
     def _assembler(self) -> Any:
-        return internals.assembler(self.form)
+        return internals.assembler(self.form, compiler=self._compiler)
 
 
 class Assembly:

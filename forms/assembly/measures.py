@@ -12,6 +12,7 @@ from ufl.algorithms import extract_elements
 from slspg.forms import firedrake_internals as internals
 from slspg.forms.assembly.integrals import Integrals, has_macro_element
 from slspg.forms.assembly.places import SpatialPoints
+from slspg.forms.assembly.quadrature import holds_inverse_map
 from slspg.forms.assembly.tables import Tables
 from slspg.forms.mesh.geometry import reference_nodes
 from slspg.forms.symbolic.symbols import NoFormulaError
@@ -39,6 +40,7 @@ def measure_of(integrals: Integrals, form: Any) -> Measure:
     if all(map(integrals.has_quadrature_space, form.integrals())):
         return _on_cells(integrals, model)
     is_default = model.metadata().get("quadrature_rule", "default") == "default"
+    is_default &= not np.ndim(model.metadata()["quadrature_degree"])
     if model.integral_type() == "exterior_facet" and is_default and not integrals.mesh.extruded:
         return _on_boundary(integrals, form)
     raise NoFormulaError
@@ -72,11 +74,11 @@ def _on_boundary(integrals: Integrals, form: Any) -> Measure:
     a polynomial on the reference cell, so its values at a cell's nodes give those on its facets.
     """
     mesh, model, elements = integrals.mesh, form.integrals()[0], extract_elements(form)
-    is_mapped = internals.contains(form, ufl.classes.Grad) or not all(
-        element.pullback.is_identity for element in elements
-    )
-    is_rational = is_mapped and not mesh.is_piecewise_linear_simplex_domain()
-    if is_rational or has_macro_element(form) or internals.contains(form, *_NOT_POLYNOMIAL):
+    if (
+        holds_inverse_map(form)
+        or has_macro_element(form)
+        or internals.contains(form, *_NOT_POLYNOMIAL)
+    ):
         raise NoFormulaError
     degree = max(e.embedded_superdegree for e in (*elements, mesh.ufl_coordinate_element()))
     space = fd.FunctionSpace(mesh, "DG" if mesh.ufl_cell().is_simplex else "DQ", degree)

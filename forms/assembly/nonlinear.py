@@ -9,10 +9,11 @@ import numpy as np
 import ufl
 
 from slspg.forms import firedrake_internals as internals
-from slspg.forms.assembly.integrals import Integrals, by_measure
+from slspg.forms.assembly.integrals import Integrals
 from slspg.forms.assembly.kernels import Kernel
 from slspg.forms.assembly.many_points import ManyPoints, coefficients_of
 from slspg.forms.assembly.measures import measure_of
+from slspg.forms.assembly.quadrature import by_measure
 from slspg.forms.assembly.state import Parts
 from slspg.forms.symbolic.symbols import NoFormulaError
 from slspg.solvers.arrays import Array

@@ -31,12 +31,16 @@ def require_finite(values: Array, comm: MPI.Intracomm, key: str | None) -> None:
 
 
 def quadrature_space(mesh: Any, degree: int, scheme: Any = "default") -> Any:
-    """The space with a node at each quadrature point."""
+    """The space with a node at each quadrature point of each cell."""
     if mesh.ufl_cell().cellname == "hexahedron":
         # Firedrake has no Quadrature space there, but DQ's nodes are the Gauss points.
         return fd.FunctionSpace(mesh, "DQ", degree // 2, variant="spectral")
     element = finat.ufl.FiniteElement("Quadrature", mesh.ufl_cell(), degree, quad_scheme=scheme)
-    return fd.FunctionSpace(mesh, element)
+    space = fd.FunctionSpace(mesh, element)
+    # A lumped rule has points on facets, where each cell may have a coefficient of its own.
+    if internals.cells_share_nodes(space):
+        return fd.FunctionSpace(mesh, finat.ufl.BrokenElement(element))
+    return space
 
 
 class SpatialPoints:

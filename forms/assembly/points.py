@@ -5,10 +5,11 @@ from typing import Any
 
 import firedrake as fd
 import numpy as np
+import ufl
 from scipy import sparse
 
 from slspg.forms.assembly.numbering import Numbering
-from slspg.forms.firedrake_internals import locate
+from slspg.forms.firedrake_internals import locate, one_point_rule
 from slspg.forms.mesh.geometry import basis_values
 from slspg.solvers.errors import InputError
 
@@ -36,6 +37,19 @@ def point_rows(numbering: Numbering, at: Sequence[Sequence[float]], key: str) ->
     own = (columns >= 0) & (columns < numbering.size)
     entries = weights[own], (np.nonzero(own)[0], columns[own])
     return sparse.coo_array(entries, shape=(len(at), numbering.size))
+
+
+def at_one_point(mesh: Any, expression: Any, point: Sequence[float], key: str) -> Any:
+    """Any expression at a point, as an integral over that point's cell by a rule of one point."""
+    cells = Numbering(fd.FunctionSpace(mesh, "DG", 0), np.empty(0, dtype=int))
+    indicator = fd.Function(cells.function_space)
+    indicator.dat.data[point_rows(cells, [point], key).col] = 1.0
+    found, reference = locate(mesh, np.array([point], float), _ROUND_OFF)
+    # As in `point_rows`, the last rank that finds the point decides.
+    shares = mesh.comm.allgather(reference[found >= 0])
+    rule = one_point_rule(mesh, np.vstack(shares)[-1])
+    value = ufl.conditional(indicator > 0, expression / abs(fd.JacobianDeterminant(mesh)), 0)
+    return value * fd.dx(domain=mesh, scheme=rule)
 
 
 class Deltas:

@@ -46,8 +46,7 @@ class Snapshots:
     def _kernel(self, forms: KeyedForms) -> Kernel | None:
         if (key := tuple(id(form) for form, _ in forms)) not in self._kernels:
             whole = ufl.Form([integral for form, _ in forms for integral in form.integrals()])
-            is_zero = whole.empty() or internals.form_in_index_notation(whole).empty()
-            self._kernels[key] = None if is_zero else Kernel(whole, self._assembly)
+            self._kernels[key] = None if internals.is_zero(whole) else Kernel(whole, self._assembly)
         return self._kernels[key]
 
     def number(self, forms: KeyedForms) -> float:

@@ -1,7 +1,7 @@
 """A parameter file's formulas on a mesh: its coordinates, random fields, regions and solution."""
 
 import math
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from typing import Any
 
 import firedrake as fd
@@ -9,6 +9,7 @@ import numpy as np
 
 from slspg.forms import firedrake_internals as internals
 from slspg.forms.mesh.domain import Domain, labels
+from slspg.forms.mesh.sides import Link
 from slspg.forms.problem import AXES, REGION, SOLUTION, InRegion, Problem, RegionList
 from slspg.forms.random_fields.karhunen_loeve import karhunen_loeve
 from slspg.forms.symbolic.symbols import Symbols
@@ -20,7 +21,7 @@ from slspg.solvers.runtime import parallel
 class Expressions:
     """Called with a formula and its key, it gives UFL. Every method is collective."""
 
-    def __init__(self, problem: Problem, domain: Domain, u: Any) -> None:
+    def __init__(self, problem: Problem, domain: Domain, u: Any, links: Sequence[Link]) -> None:
         variables, time = problem.variables, problem.time
         self.symbols = Symbols(variables.with_time(time.end) if time else variables)
         self._domain, self.mesh, self.solution = domain, domain.mesh, spatial(u)
@@ -30,7 +31,7 @@ class Expressions:
         self._leaves[SOLUTION] = self.solution
         self.variance_shares: dict[str, float] = {}
         for field in problem.fields:
-            modes = karhunen_loeve(self.mesh, field, problem.element.degree)
+            modes = karhunen_loeve(self.mesh, field, problem.element.degree, links)
             self._leaves |= {(field.name, m): mode for m, mode in enumerate(modes.formulas)}
             self.variance_shares[field.name] = modes.variance_share
 

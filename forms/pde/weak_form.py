@@ -54,7 +54,7 @@ def build_system(problem: Problem, comm: MPI.Intracomm = MPI.COMM_WORLD) -> Para
     space = fd.FunctionSpace(domain.mesh, "CG", problem.element.degree)
     dx, ds = _measures(domain.mesh, problem.element)
     parts = Parts(State(space), has_time=time is not None)
-    expression = Expressions(problem, domain, parts.state.u)
+    expression = Expressions(problem, domain, parts.state.u, sides.links)
     kappa = Diffusivity(pde.diffusivity, expression)
     bilinear, linear, test = _weak_form(pde, kappa, space, expression, dx)
     boundaries = Boundaries(problem.boundaries, sides, space, expression, ds)

@@ -6,6 +6,7 @@ Modes come by falling eigenvalue. Their signs, and the order of tied ones, follo
 
 import math
 import warnings
+from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import product
 
@@ -21,6 +22,8 @@ _GRID_NODES = {1: 4096, 2: 128**2, 3: 36**3}
 _MOST_NODES = 2**19
 # Spare nodes on each side keep the splines' end conditions away from the domain.
 _MARGIN = 4
+# Negative eigenvalues belong to the longest waves, which so many nodes on each axis resolve.
+_TORUS_NODES = 64
 
 
 def correlation(name: str, offsets: Array, smoothness: float | None = None) -> Array:
@@ -146,23 +149,48 @@ class Grid:
         return np.asarray(ndimage.map_coordinates(values, at, order=3, mode="nearest"))
 
 
+def _offsets(counts: Sequence[int], spacing: Array, periods: Array | float) -> Array:
+    """|x − y| along each axis, for the first row of a circulant matrix with these counts."""
+    steps = [np.abs(fft.fftfreq(n, 1 / n)) * h for n, h in zip(counts, spacing, strict=True)]
+    offsets = np.stack(np.meshgrid(*steps, indexing="ij"), axis=-1) % periods
+    return np.asarray(np.minimum(offsets, periods - offsets))
+
+
+def negative_variance(name: str, periods: Array, smoothness: float | None) -> float:
+    """The sum of the negative eigenvalues of C on a torus, relative to the variance.
+
+    `periods` are in units of the correlation length. With distances taken the shorter way round, a
+    kernel that has not died out at half a period is in general no covariance.
+    """
+    offsets = _offsets([_TORUS_NODES] * len(periods), periods / _TORUS_NODES, periods)
+    eigenvalues = fft.fftn(correlation(name, offsets, smoothness), norm="forward").real
+    return float(-eigenvalues[eigenvalues < 0].sum())
+
+
 def grid_modes(
-    grid: Grid, weights: Array, name: str, length: float, smoothness: float | None, count: int
+    grid: Grid,
+    weights: Array,
+    name: str,
+    length: float,
+    smoothness: float | None,
+    count: int,
+    periods: Array | float = np.inf,
 ) -> tuple[Array, Array]:
     """λ, and √λ·φ at all the grid's nodes, by Nyström's method with the lumped weights.
 
     With W = diag(weights)/volume and C_ij = C(x_i − x_j), it solves W^½·C·W^½·v = s·v. Then
     λ = volume·s and √λ·φ = C·W^½·v/√s. C is applied by FFT, as part of a circulant matrix. The
-    results have the shapes (count,) and (count, *grid.shape).
+    results have the shapes (count,) and (count, *grid.shape). Along an axis with a finite entry in
+    `periods`, x_i − x_j is taken the shorter way round.
 
     Let p₁, p₂, … be those of the points frac(j·(√2, √3, √5)) of the bounding box that lie in the
     domain. A mode is positive at p₁. Of tied modes, the k-th is zero at p₁ … p_{k−1} and positive
     at p_k. A mode whose eigenvalue is lost in round-off is zero.
     """
     padded = [fft.next_fast_len(2 * n - 1, real=True) for n in grid.shape]
-    steps = [fft.fftfreq(n, 1 / n) * h / length for n, h in zip(padded, grid.spacing, strict=True)]
-    offsets = np.stack(np.meshgrid(*steps, indexing="ij"), axis=-1)
-    spectrum = fft.rfftn(correlation(name, offsets, smoothness)).real
+    spectrum = fft.rfftn(
+        correlation(name, _offsets(padded, grid.spacing, periods) / length, smoothness)
+    ).real
     volume, window = weights.sum(), tuple(map(slice, grid.shape))
     roots = np.sqrt(np.maximum(weights, 0) / volume)
 

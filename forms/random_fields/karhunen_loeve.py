@@ -1,6 +1,7 @@
 """Karhunen–Loève sums on a Firedrake mesh."""
 
 import math
+import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -11,15 +12,19 @@ import numpy as np
 
 from slspg.forms.assembly.places import quadrature_space
 from slspg.forms.mesh.geometry import coordinates
+from slspg.forms.mesh.seams import periods
+from slspg.forms.mesh.sides import Link
 from slspg.forms.problem import RandomField
-from slspg.forms.random_fields.covariance import Grid, box_modes, grid_modes
+from slspg.forms.random_fields.covariance import Grid, box_modes, grid_modes, negative_variance
 from slspg.forms.symbolic.symbols import Symbols
 from slspg.solvers.arrays import Array
 from slspg.solvers.chaos.formula import Formula, spatial
 from slspg.solvers.chaos.laws import Variables
-from slspg.solvers.errors import InputError
+from slspg.solvers.errors import AccuracyWarning, InputError
 
 COVARIANCES = ("separable-exponential", "exponential", "gaussian", "matern")
+# An excess of this fraction of the variance is about the accuracy of the modes themselves.
+_MOST_NEGATIVE_VARIANCE = 0.01
 # The constants of each field that `random_field` has made, while they are in use.
 _FIELD_OF: WeakKeyDictionary[Any, object] = WeakKeyDictionary()
 
@@ -37,8 +42,13 @@ class Modes:
     variance_share: float
 
 
-def karhunen_loeve(mesh: Any, field: RandomField, degree: int = 1) -> Modes:
-    """The field's leading modes. Those with no closed form have at least this `degree` in x."""
+def karhunen_loeve(
+    mesh: Any, field: RandomField, degree: int = 1, links: Sequence[Link] = ()
+) -> Modes:
+    """The field's leading modes. Those with no closed form have at least this `degree` in x.
+
+    They are periodic where the mesh is, and across the `links` of a parameter file's sides.
+    """
     _validate(field)
     comm, length, count = mesh.comm, field.correlation_length, len(field.indices)
     vertices = mesh.coordinates.dat.data_ro.reshape(-1, mesh.geometric_dimension)
@@ -46,7 +56,8 @@ def karhunen_loeve(mesh: Any, field: RandomField, degree: int = 1) -> Modes:
     upper = np.max(comm.allgather(vertices.max(axis=0, initial=-np.inf)), axis=0)
     volume = float(fd.assemble(fd.Constant(1) * fd.dx(domain=mesh)))
     is_box = math.isclose(volume, (upper - lower).prod(), rel_tol=1e-9)
-    if field.covariance == "separable-exponential" and is_box:
+    lengths = _periods(mesh, field, upper - lower, links)
+    if field.covariance == "separable-exponential" and is_box and np.isinf(lengths).all():
         axes = [spatial(x) for x in fd.SpatialCoordinate(mesh)]
         eigenvalues, shapes = box_modes(axes, lower, upper, length, count)
         modes = [math.sqrt(value) * shape for value, shape in zip(eigenvalues, shapes, strict=True)]
@@ -56,7 +67,9 @@ def karhunen_loeve(mesh: Any, field: RandomField, degree: int = 1) -> Modes:
         weights = comm.reduce(grid.lump(points, own_weights))
         found = None
         if comm.rank == 0:
-            found = grid_modes(grid, weights, field.covariance, length, field.smoothness, count)
+            found = grid_modes(
+                grid, weights, field.covariance, length, field.smoothness, count, lengths
+            )
         eigenvalues, values = comm.bcast(found)
         space = fd.FunctionSpace(mesh, "CG", max(2, degree))
         nodes = coordinates(mesh, space.ufl_element()).dat.data_ro.reshape(-1, len(lower))
@@ -65,6 +78,31 @@ def karhunen_loeve(mesh: Any, field: RandomField, degree: int = 1) -> Modes:
             mode.value.dat.data_wo[:] = grid.interpolate(on_grid, nodes)
     share = min(1.0, float(eigenvalues.sum()) / volume)
     return Modes([field.std * mode for mode in modes], eigenvalues, share)
+
+
+def _periods(mesh: Any, field: RandomField, extent: Array, links: Sequence[Link]) -> Array:
+    """The period along each axis, or infinity, with a warning where the field cannot follow it."""
+    name = f"the field {field.name}" if field.name else "the random field"
+    if (found := periods(mesh, extent, links)) is None:
+        warnings.warn(
+            f"{name} is not periodic, although the domain is: points on the two sides of a seam "
+            "are taken to be far apart. A field wraps around only along the axes",
+            AccuracyWarning,
+            stacklevel=2,
+        )
+        return np.full(len(extent), np.inf)
+    if len(finite := found[np.isfinite(found)]):
+        excess = negative_variance(
+            field.covariance, finite / field.correlation_length, field.smoothness
+        )
+        if excess > _MOST_NEGATIVE_VARIANCE:
+            warnings.warn(
+                f"the correlation length of {name} is too long for its period: no periodic "
+                f"field has this covariance, and the nearest has {excess:.0%} more variance",
+                AccuracyWarning,
+                stacklevel=2,
+            )
+    return found
 
 
 def random_field(

@@ -78,13 +78,26 @@ class Symbols:
         self._opaque: dict[Formula, Any] = {}
         self._used: dict[Any, frozenset[int]] = {}
         self._formulas: dict[Any, Formula] = {}
+        self._updates: list[Callable[[], object]] = []
+        self.point = variables.centre
 
     def move_to(self, point: Array) -> None:
         """Make every form that holds the constants stand for its value at this point."""
+        self.point = point
         for constant, value in zip(self.constants, point, strict=True):
             constant.assign(float(value))
         for leaf, constant in self._opaque.items():
             constant.assign(float(leaf(point[None])[0]))
+        for update in self._updates:
+            update()
+
+    def assembled(self, operator: Any) -> Any:
+        """A function with the value of an interpolation or external operator, at every point."""
+        function = fd.assemble(operator)
+        if used := self.used_by(operator):
+            self._used[function] = used
+            self._updates.append(lambda: function.assign(fd.assemble(operator)))
+        return function
 
     def keep_as_leaf(self, constant: Any) -> None:
         """A constant that changes must not become the number that it is now."""

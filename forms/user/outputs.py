@@ -1,15 +1,19 @@
 """The outputs of a user's own forms: forms, values at points, extremes and Python functions."""
 
 from collections.abc import Callable, Iterator, Mapping
+from dataclasses import replace
+from functools import cache
 from numbers import Real
 from typing import Any
 
 import firedrake as fd
 import numpy as np
 import ufl
+from ufl.algorithms import estimate_total_polynomial_degree
 
 from slspg.forms import firedrake_internals as internals
 from slspg.forms.assembly.discretisation import Discretisation
+from slspg.forms.assembly.kernels import Kernel
 from slspg.forms.assembly.outputs import (
     OutputRows,
     extreme_output,
@@ -17,12 +21,20 @@ from slspg.forms.assembly.outputs import (
     linear_output,
     nonlinear_output,
 )
-from slspg.forms.assembly.points import Deltas
+from slspg.forms.assembly.points import Deltas, at_one_point
+from slspg.forms.assembly.quadrature import is_polynomial, with_quadrature_rules
 from slspg.forms.user.rewriting import Rewriter
-from slspg.forms.user.statement import check_subdomains, listed
+from slspg.forms.user.statement import (
+    check_operators,
+    check_subdomains,
+    compiler_parameters,
+    listed,
+    with_settings,
+)
 from slspg.solvers.arrays import Array
 from slspg.solvers.errors import InputError
 from slspg.solvers.runtime import parallel
+from slspg.solvers.system import Snapshot
 
 _KINDS = (
     "a form such as v * dx or u**2 * dx, a point such as (0.5, 0.5), a pair (expression, point), "
@@ -72,7 +84,7 @@ class UserOutputs:
             expression, point = given
             for at in np.ndindex(*expression.ufl_shape):
                 form = self._at_point(expression[at] if at else expression, point, key)
-                yield "".join(f"[{k}]" for k in at), self._of_form(form, key, must_be_linear=True)
+                yield "".join(f"[{k}]" for k in at), self._of_form(form, key)
         elif isinstance(given, ufl.Form):
             yield "", self._of_form(given, key)
         elif isinstance(given, ufl.BaseForm) or (isinstance(given, Real) and given == 0):
@@ -93,6 +105,11 @@ class UserOutputs:
         if mesh.extruded:
             raise InputError("on an extruded mesh, pass a function such as lambda u: u.at(x)", key)
         degree = max(part.ufl_element().embedded_superdegree for part in self._space)
+        integrand = internals.expression_in_index_notation(expression)
+        as_form = integrand * fd.dx(domain=mesh)
+        if not is_polynomial(as_form) or estimate_total_polynomial_degree(integrand) > degree:
+            return at_one_point(mesh, expression, list(point), key)
+        # One compiled kernel then serves all points.
         if degree not in self._deltas:
             self._deltas[degree] = Deltas(mesh, degree)
         return self._deltas[degree](expression, list(point), key)
@@ -113,20 +130,43 @@ class UserOutputs:
             raise InputError("does not hold the solution: write it with the TrialFunction", key)
         return {found[0]: self._u}
 
-    def _of_form(self, form: Any, key: str, *, must_be_linear: bool = False) -> OutputRows:
+    def _of_form(self, form: Any, key: str) -> OutputRows:
         check_subdomains(form, key)
         if form.empty():
             return form_output(self._discretisation, [], self._u)
         stand_ins = self._stand_ins(form, key)
         self._rewrite.met[self._u] = self._u
-        integrals = [internals.replaced_in(integral, stand_ins) for integral in form.integrals()]
-        rows = form_output(
-            self._discretisation, [(self._rewrite(ufl.Form(integrals)), key)], self._u
-        )
-        if must_be_linear and rows.functional:
-            cause = "the expression at a point must be linear in the solution"
-            raise InputError(f"{cause}. For any other, pass a function of the solution", key)
-        return rows
+        stated = ufl.Form([internals.replaced_in(i, stand_ins) for i in form.integrals()])
+        check_operators(stated, self._u, key)
+        rewritten = self._rewrite.form(stated, key, may_have_cells=True)
+        rows = form_output(self._discretisation, [(rewritten, key)], self._u)
+        return rows if rows.functional else replace(rows, stated=self._as_stated(stated))
+
+    def _as_stated(self, form: Any) -> Callable[[Array, Snapshot], tuple[Any, Array | float]]:
+        """The row and the offset of an affine output, from the form with the user's own data."""
+        discretisation, compiler = self._discretisation, compiler_parameters()
+        numbering, zero = discretisation.numbering, {self._u: ufl.zero(*self._u.ufl_shape)}
+
+        @cache
+        def kernels() -> list[Kernel | None]:
+            whole = internals.form_in_index_notation(with_settings(form, compiler))
+            whole = ufl.Form(list(with_quadrature_rules(whole)))
+            parts = (
+                fd.derivative(whole, self._u, fd.TestFunction(self._space)),
+                ufl.replace(whole, zero),
+            )
+            return [
+                None if internals.is_zero(part) else Kernel(part, discretisation.assembly)
+                for part in parts
+            ]
+
+        def stated(*_: Any) -> tuple[Any, Array | float]:
+            slope, offset = kernels()
+            with self._rewrite.as_read():
+                row = slope.entries() if slope else np.zeros(numbering.size)
+                return numbering.output_columns(row[None]), offset.entries() if offset else 0.0
+
+        return stated
 
     def _of_function(self, function: Callable[[Any], Any], key: str) -> OutputRows:
         numbering, variables = (

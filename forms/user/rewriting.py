@@ -2,7 +2,8 @@
 
 import re
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
+from functools import partial
 from typing import Any
 
 import firedrake as fd
@@ -16,11 +17,18 @@ from slspg.forms.assembly.numbering import owned_values
 from slspg.forms.assembly.snapshots import LinearForm
 from slspg.forms.mesh.domain import labels
 from slspg.forms.symbolic.symbols import Symbols
-from slspg.forms.user.statement import check_integrals
+from slspg.forms.user.statement import check_integrals, compiler_parameters, with_settings
 from slspg.solvers.arrays import Array
 from slspg.solvers.chaos.laws import Law, Variables
 from slspg.solvers.errors import InputError
+from slspg.solvers.runtime import parallel
 from slspg.solvers.system import Term
+
+_SUBDOMAIN_DATA = (
+    "subdomain_data is supported only on the one cell integral of a load or an output, since "
+    "Firedrake applies it to all the cell integrals of a residual. Multiply the integrand by a DG0 "
+    "function that is 1 on those cells, or mark them and write dx(id)"
+)
 
 
 def _is_in_real_space(coefficient: Any) -> bool:
@@ -49,6 +57,48 @@ def variables_of(laws: Mapping[Any, Law]) -> Variables:
     return Variables(names, list(laws.values()), aliases={c: m for m, c in enumerate(laws)})
 
 
+@contextmanager
+def holding(item: Any, other: Any) -> Iterator[None]:
+    """A constant, function or cofunction has the values of another, within the block."""
+    before = [dat.data_ro.copy() for dat in _arrays(item)]
+
+    def write(arrays: Sequence[Array]) -> None:
+        for dat, values in zip(_arrays(item), arrays, strict=True):
+            dat.data[...] = values.reshape(dat.data_ro.shape)
+
+    write([dat.data_ro for dat in _arrays(other)])
+    try:
+        yield
+    finally:
+        write(before)
+
+
+def _arrays(item: Any) -> list[Any]:
+    return [item.dat] if is_constant(item) else list(item.dat)
+
+
+def _with_indicator(integral: Any, key: str) -> Any:
+    """An integral over `subdomain_data`, as one over all cells that is zero on the others."""
+    if integral.subdomain_id() != "everywhere":
+        raise InputError("a measure cannot have both subdomain_data and a subdomain id", key)
+    mesh = integral.ufl_domain()
+    indicator = fd.Function(fd.FunctionSpace(mesh, "DG", 0))
+    measure = fd.dx(domain=mesh, subdomain_data=integral.subdomain_data())
+    volumes = fd.assemble(fd.TestFunction(indicator.function_space()) * measure)
+    indicator.dat.data[:] = volumes.dat.data_ro > 0
+    integrand = ufl.conditional(indicator > 0, integral.integrand(), 0)
+    return (integrand * fd.dx(domain=mesh, metadata=integral.metadata())).integrals()[0]
+
+
+def _is_applied_as_usual(bc: Any, value: Any, key: str) -> bool:
+    """Whether a subclass of `DirichletBC` does to a function what its value and nodes say."""
+    own, usual = (fd.Function(internals.whole_space(bc)) for _ in range(2))
+    bc.apply(own)
+    Condition(bc, value, key).applied(value).apply(usual)
+    is_same = np.allclose(owned_values(own), owned_values(usual), rtol=1e-12, atol=0)
+    return parallel.everywhere(own.comm, is_same)
+
+
 class Rewriter:
     """Puts the symbols in the place of uncertain constants, and copies in that of other data.
 
@@ -60,6 +110,7 @@ class Rewriter:
         self._uncertain = {c: symbols.expression(formula(m)) for m, c in enumerate(uncertain)}
         self.symbols = symbols
         self.met: dict[Any, Any] = {}
+        self._cofunctions: dict[Any, Any] = {}
 
     def __call__(self, given: Any) -> Any:
         # A derivative with respect to a constant or function must be taken before that goes.
@@ -67,7 +118,42 @@ class Rewriter:
         for item in (*internals.constants_in(given), *extract_coefficients(given)):
             if item not in self.met:
                 self.met[item] = self._stand_in(item)
-        return ufl.replace(expanded, self.met)
+        return self._without_operators(ufl.replace(expanded, self.met))
+
+    def _without_operators(self, given: Any) -> Any:
+        """A function stands for each interpolation, and follows the variables that it holds."""
+        operators = internals.operators_in(given)
+        return (
+            ufl.replace(given, {o: self.symbols.assembled(o) for o in operators})
+            if operators
+            else given
+        )
+
+    def form(
+        self,
+        form: Any,
+        key: str,
+        compiler: Mapping[str, Any] | None = None,
+        *,
+        may_have_cells: bool = False,
+    ) -> Any:
+        """The rewritten form, with all that Firedrake reads beside the integrands written into it.
+
+        Args:
+            compiler: The form compiler's parameters, by default Firedrake's global ones.
+            may_have_cells: Whether Firedrake assembles the form alone, so that `subdomain_data`
+                restricts no other.
+        """
+        integrals = form.integrals()
+        if any(integral.subdomain_data() is not None for integral in integrals):
+            on_cells = [i for i in integrals if i.integral_type() == "cell"]
+            with_data = [i for i in integrals if i.subdomain_data() is not None]
+            if not may_have_cells or len(on_cells) > 1 or with_data != on_cells:
+                raise InputError(_SUBDOMAIN_DATA, key)
+            form = ufl.Form(
+                [i if i.subdomain_data() is None else _with_indicator(i, key) for i in integrals]
+            )
+        return self(with_settings(form, compiler or compiler_parameters()))
 
     def _stand_in(self, item: Any) -> Any:
         if item in self._uncertain:
@@ -90,6 +176,21 @@ class Rewriter:
             for constant, value in zip(self._uncertain, before, strict=True):
                 constant.assign(value)
 
+    @contextmanager
+    def as_read(self, zeroed: Any = None) -> Iterator[None]:
+        """Within the block, the user's own objects have the values of what stands in for them.
+
+        Those are the symbols' point, the state, and the data as they were read. The function
+        `zeroed` is zero, unless something stands in for it.
+        """
+        data = {item: value for item, value in self.met.items() if item not in self._uncertain}
+        if zeroed is not None and zeroed not in data:
+            data[zeroed] = fd.Function(zeroed.function_space())
+        with self.constants_at(self.symbols.point), ExitStack() as stack:
+            for item, value in (data | self._cofunctions).items():
+                stack.enter_context(holding(item, value))
+            yield
+
     def condition(self, bc: Any, space: Any, key: str) -> Condition:
         if not isinstance(bc, fd.DirichletBC):
             raise InputError(f"expected a DirichletBC, got {type(bc).__name__}", key)
@@ -106,14 +207,21 @@ class Rewriter:
         shape = bc.function_space().value_shape
         if value.ufl_shape != shape:
             value = value * ufl.as_tensor(np.ones(shape).tolist())
+        if type(bc) is not fd.DirichletBC and not _is_applied_as_usual(bc, value, key):
+            cause = (
+                f"{type(bc).__name__} sets other values or nodes than its function_arg and nodes"
+            )
+            raise InputError(f"{cause}, which are all that can be read of a condition", key)
         return Condition(bc, self(value), key)
 
-    def linear_form(self, form: Any, space: Any, key: str) -> LinearForm:
+    def linear_form(
+        self, form: Any, space: Any, key: str, compiler: Mapping[str, Any] | None = None
+    ) -> LinearForm:
         """The user's form, cofunction or weighted sum of them, checked and rewritten."""
-        if isinstance(form, ufl.ZeroBaseForm) or (isinstance(form, int | float) and form == 0):
+        if internals.is_zero(form):
             return LinearForm()
-        if isinstance(form, ufl.Form) and expand_derivatives(form).empty():
-            return LinearForm()
+        if isinstance(form, fd.slate.TensorBase):
+            raise InputError("a Slate tensor is not supported: assemble it first", key)
         arguments = form.arguments() if isinstance(form, ufl.BaseForm) else ()
         if [a.function_space() for a in arguments] != [space]:
             raise InputError("expected a linear form on the space of the bilinear form", key)
@@ -126,10 +234,12 @@ class Rewriter:
             if isinstance(part, ufl.Form):
                 check_integrals(part, key)
                 as_test = {a: fd.TestFunction(a.function_space()) for a in part.arguments()}
-                forms.append((self(ufl.replace(weight * part, as_test)), key))
+                tested = ufl.replace(weight * part, as_test)
+                forms.append((self.form(tested, key, compiler, may_have_cells=True), key))
             elif isinstance(part, fd.Cofunction):
                 factor = self.symbols.formula(self(ufl.as_ufl(weight)))
-                vectors.append(Term(factor, owned_values(part).copy, key))
+                own = self._cofunctions.setdefault(part, part.copy(deepcopy=True))
+                vectors.append(Term(factor, partial(owned_values, own), key))
             else:
                 raise InputError(f"assemble the {type(part).__name__} into a Cofunction first", key)
         return LinearForm(forms, vectors)

@@ -1,7 +1,7 @@
 """A problem in any way that Firedrake states one, checked."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import Any
 
 import firedrake as fd
@@ -13,19 +13,55 @@ from slspg.forms.mesh.domain import labels
 from slspg.solvers.errors import InputError
 
 _IS_NONLINEAR = "F == 0 states a residual: use slspg.from_residual(F, u, bcs, laws=...)"
+# The compiler's parameters that change the value of an integral, and how Firedrake leaves one open.
+_RULE_KEYS = ("quadrature_degree", "quadrature_rule", "max_quadrature_degree")
+_OPEN = ("auto", "default", None, -1, "-1")
+
+
+def compiler_parameters(own: Mapping[str, Any] | None = None) -> dict[str, Any]:
+    """Those that Firedrake would use now, with a problem's `own` before the global ones."""
+    return {**fd.parameters["form_compiler"], **(own or {})}
+
+
+def with_settings(form: Any, compiler: Mapping[str, Any]) -> Any:
+    """The form with the compiler's quadrature parameters in each measure that leaves them open."""
+    settings = {"quadrature_rule": "default"}
+    settings |= {key: compiler[key] for key in _RULE_KEYS if compiler.get(key) not in _OPEN}
+    return ufl.Form([i.reconstruct(metadata=settings | i.metadata()) for i in form.integrals()])
 
 
 @dataclass(frozen=True, eq=False)
 class Statement:
     """a(u, v) = L(v) with the conditions `bcs`. `solution` is the user's function u, if any.
 
-    Without an `a`, the problem is L(v) = 0, where L holds that function.
+    Without an `a`, the problem is L(v) = 0, where L holds that function. `residual` is F(u; v) as
+    the user or the user's problem object has it, and `compiler` has the form compiler's parameters.
     """
 
     a: Any
     L: Any
-    bcs: Any
+    bcs: Sequence[Any]
     solution: Any = None
+    residual: Any = None
+    compiler: Mapping[str, Any] = field(default_factory=compiler_parameters)
+
+
+def _parts_of(problem: Any, key: str) -> tuple[Any, Any, Sequence[Any]]:
+    """J, F and the conditions of a problem, on the space of its u.
+
+    With `restrict=True` Firedrake keeps them on a space without the prescribed nodes, which changes
+    the algebra and not the solution.
+    """
+    if not problem.restrict:
+        return problem.J, problem.F, problem.bcs
+    if not isinstance(problem.F, ufl.Form):
+        raise InputError("restrict=True is not supported with a Cofunction: leave it out", key)
+    space = problem.u.function_space()
+    stand_ins = {old: fd.Argument(space, old.number()) for old in problem.J.arguments()}
+    J, F = (
+        ufl.replace(f, stand_ins | {problem.u_restrict: problem.u}) for f in (problem.J, problem.F)
+    )
+    return J, F, [internals.unrestricted(bc, space) for bc in problem.bcs]
 
 
 def statement_of(a: Any, L: Any, bcs: Any) -> Statement:
@@ -35,13 +71,16 @@ def statement_of(a: Any, L: Any, bcs: Any) -> Statement:
             raise InputError(_IS_NONLINEAR, "a")
         if L is not None or listed(bcs):
             raise InputError("a problem has its own L and bcs: pass only laws= and outputs=", "L")
-        return Statement(a.J, internals.load_of(a), a.bcs, a.u)
+        _require_integrals(a.J, "a")
+        J, F, bcs = _parts_of(a, "a")
+        compiler = compiler_parameters(a.form_compiler_parameters)
+        return Statement(J, internals.load_of(J, F, a.u), bcs, a.u, F, compiler)
     if not isinstance(a, ufl.equation.Equation):
         if L is None:
             raise InputError(
                 "is missing: pass from_forms(a, L, bcs) or from_forms(a == L, bcs)", "L"
             )
-        return Statement(a, L, bcs)
+        return Statement(a, _in_test_function(L), listed(bcs))
     if (
         isinstance(a.lhs, ufl.Form)
         and len({x.number() for x in internals.arguments_in(a.lhs)}) == 1
@@ -49,29 +88,43 @@ def statement_of(a: Any, L: Any, bcs: Any) -> Statement:
         raise InputError(_IS_NONLINEAR, "a")
     # As in Firedrake's solve(a == L, u, bcs), a function may follow, and then the conditions.
     if L is None or isinstance(L, fd.Function):
-        return Statement(a.lhs, a.rhs, bcs, L)
+        return Statement(a.lhs, _in_test_function(a.rhs), listed(bcs), L)
     if listed(bcs):
         raise InputError("an equation has its own L: pass from_forms(a == L, bcs=...)", "L")
-    return Statement(a.lhs, a.rhs, L)
+    return Statement(a.lhs, _in_test_function(a.rhs), listed(L))
+
+
+def _in_test_function(load: Any) -> Any:
+    """A load may also be written with the trial function."""
+    is_form = isinstance(load, ufl.Form)
+    if not is_form or [argument.number() for argument in internals.arguments_in(load)] != [1]:
+        return load
+    (trial,) = load.arguments()
+    return ufl.replace(load, {trial: fd.TestFunction(trial.function_space())})
 
 
 def residual_statement(F: Any, u: Any, bcs: Any) -> Statement:
     """From a form or an equation F == 0 with its function, or a `NonlinearVariationalProblem`."""
+    compiler = compiler_parameters()
     if isinstance(F, fd.NonlinearVariationalProblem):
         if u is not None or listed(bcs):
             raise InputError("a problem has its own u and bcs: pass only laws= and outputs=", "u")
-        F, u, bcs = F.F, F.u, F.bcs
+        u, compiler = F.u, compiler_parameters(F.form_compiler_parameters)
+        _, F, bcs = _parts_of(F, "F")
     if isinstance(F, ufl.equation.Equation):
         if not (isinstance(F.rhs, int | float) and F.rhs == 0):
             raise InputError("expected F == 0. For a == L, use slspg.from_forms", "F")
         F = F.lhs
     if not isinstance(u, fd.Function):
         raise InputError(f"expected the Function that F holds, got {type(u).__name__}", "u")
+    if not isinstance(F, ufl.FormSum):
+        _require_integrals(F, "F")
+    check_operators(F, u, "F")
     if not isinstance(F, ufl.BaseForm) or len(F.arguments()) != 1:
         raise InputError("expected a form in the Function u and a TestFunction", "F")
     if u not in F.coefficients():
         raise InputError("does not hold the function u", "F")
-    return Statement(None, F, bcs, u)
+    return Statement(None, F, listed(bcs), u, F, compiler)
 
 
 def listed(given: Any) -> Sequence[Any]:
@@ -80,8 +133,17 @@ def listed(given: Any) -> Sequence[Any]:
     return given if isinstance(given, list | tuple) else [given]
 
 
+def _require_integrals(form: Any, key: str) -> None:
+    """Refuse what Firedrake takes in the place of a form, but which has no integrands to split."""
+    if isinstance(form, ufl.BaseForm | fd.slate.TensorBase) and not isinstance(form, ufl.Form):
+        kind = "Slate tensor" if isinstance(form, fd.slate.TensorBase) else type(form).__name__
+        raise InputError(f"a {kind} is not supported here: pass a form of integrals", key)
+
+
 def space_of(a: Any, key: str = "a") -> Any:
     """The function space of a bilinear form, after checking that the form is supported."""
+    _require_integrals(a, key)
+    check_operators(a, None, key)
     if not isinstance(a, ufl.Form) or len(a.arguments()) != 2:
         raise InputError("expected a bilinear form, with a trial and a test function", key)
     test, trial = (argument.function_space() for argument in a.arguments())
@@ -89,14 +151,34 @@ def space_of(a: Any, key: str = "a") -> Any:
         raise InputError("the trial and the test function must share one space", key)
     if any(part.ufl_element().family() == "Real" or part.boundary_set for part in test):
         raise InputError("Real and restricted function spaces are not supported", key)
-    if len(ufl.domain.extract_domains(a)) > 1:
-        raise InputError("forms on several meshes are not supported", key)
     check_integrals(a, key)
     return test
 
 
+def check_operators(form: Any, solution: Any, key: str) -> None:
+    """Refuse an interpolation or external operator that acts on an argument or on the `solution`.
+
+    It would couple nodes that share no cell.
+    """
+    for operator in internals.operators_in(internals.integrals_of(form)):
+        for operand in operator.ufl_operands:
+            if internals.arguments_in(operand) or solution in internals.functions_in(operand):
+                name = (
+                    "interpolate(…)"
+                    if isinstance(operator, ufl.Interpolate)
+                    else type(operator).__name__
+                )
+                raise InputError(
+                    f"{name} is supported on data and uncertain constants, but not on the "
+                    "solution or a test or trial function. Write the expression itself, or make "
+                    "it a further field of a mixed space",
+                    key,
+                )
+
+
 def check_integrals(form: Any, key: str) -> None:
     """Refuse a form that is not linear in its arguments, or names a subdomain the mesh lacks."""
+    check_operators(form, None, key)
     if not internals.is_multilinear(form):
         cause = "each of its terms must be linear in each argument: split it with lhs and rhs"
         raise InputError(cause, key)
@@ -104,6 +186,8 @@ def check_integrals(form: Any, key: str) -> None:
 
 
 def check_subdomains(form: Any, key: str) -> None:
+    if len(ufl.domain.extract_domains(form)) > 1:
+        raise InputError("forms on several meshes are not supported", key)
     for integral in form.integrals():
         mesh, given = integral.ufl_domain(), integral.subdomain_id()
         if isinstance(given, str):

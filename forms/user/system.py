@@ -1,6 +1,7 @@
 """The parameterized system of a user's own forms."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
 from functools import cache, partial
 from numbers import Real
@@ -10,6 +11,7 @@ import firedrake as fd
 import numpy as np
 import ufl
 
+from slspg.forms import firedrake_internals as internals
 from slspg.forms.assembly.bases import basis_vectors
 from slspg.forms.assembly.dirichlet import prescribed_dofs
 from slspg.forms.assembly.discretisation import Discretisation
@@ -17,17 +19,20 @@ from slspg.forms.assembly.near_null import layout_of
 from slspg.forms.assembly.null_space import NullSpace
 from slspg.forms.assembly.numbering import Numbering
 from slspg.forms.assembly.outputs import with_outputs
+from slspg.forms.assembly.quadrature import is_polynomial, with_quadrature_rules
 from slspg.forms.assembly.snapshots import LinearForm
 from slspg.forms.assembly.state import Parts, State
 from slspg.forms.random_fields.karhunen_loeve import fields_among
 from slspg.forms.symbolic.symbols import Symbols
+from slspg.forms.user.as_stated import StatedSnapshots
 from slspg.forms.user.outputs import UserOutputs
-from slspg.forms.user.rewriting import Rewriter, is_constant, variables_of
-from slspg.forms.user.statement import Statement, listed, space_of
+from slspg.forms.user.rewriting import Rewriter, holding, is_constant, variables_of
+from slspg.forms.user.statement import Statement, check_operators, space_of
 from slspg.forms.user.time import Time
 from slspg.solvers.chaos.laws import Law
 from slspg.solvers.errors import InputError
 from slspg.solvers.outputs import Labels
+from slspg.solvers.runtime import parallel
 from slspg.solvers.system import ParameterizedSystem
 
 
@@ -56,14 +61,19 @@ def system_from_forms(
     rewrite = Rewriter([*laws, *_clock(time, laws)], symbols)
     # The start has the values that u has now, and the forms have the state in its place.
     start = _start(problem, time, space, rewrite)
-    bcs = enumerate(listed(problem.bcs))
-    conditions = [rewrite.condition(bc, space, f"bcs[{k}]") for k, bc in bcs]
+    conditions = [rewrite.condition(bc, space, f"bcs[{k}]") for k, bc in enumerate(problem.bcs)]
     parts, load = _parts(problem, time, space, rewrite)
+    inertia = Parts(parts.state, has_time=parts.has_time)
+    if time:
+        mass = _mass(time, problem, space, rewrite)
+        parts.add_mass(mass, "time.mass")
+        inertia.add_mass(mass, "time.mass")
     held, null = prescribed_dofs(conditions), None
     if nullspace is not None:
         null = NullSpace(space, basis_vectors(nullspace, space, "nullspace"), held)
     numbering = Numbering(space, np.append(held, null.pins) if null else held)
-    discretisation = Discretisation(numbering, symbols, parts, conditions, start)
+    snapshots = partial(StatedSnapshots, problem=problem, rewrite=rewrite, inertia=inertia)
+    discretisation = Discretisation(numbering, symbols, parts, conditions, start, snapshots)
     reader = UserOutputs(discretisation, rewrite, problem.solution)
     blocks, names = reader.read(outputs)
     for constant, name in zip(laws, variables.names, strict=True):
@@ -78,10 +88,26 @@ def system_from_forms(
         layout=cache(partial(layout_of, numbering, modes)),
         labels=Labels(names, groups=fields_among(list(laws))),
         advice_if_singular=_advice_if_singular(space),
+        as_read=_on_present_coordinates(space.mesh().unique()),
     )
     system = with_outputs(system, blocks)
     system = null.applied(system, discretisation, load) if null else system
     return system.in_time(variables, time.end, time.steps, time.frames) if time else system
+
+
+def _on_present_coordinates(mesh: Any) -> Callable[[], AbstractContextManager[None]]:
+    """Assembly waits for a solve, by when the user may have moved the mesh on to another shape."""
+    present = mesh.coordinates.copy(deepcopy=True)
+
+    def restored() -> AbstractContextManager[None]:
+        is_same = np.array_equal(mesh.coordinates.dat.data_ro, present.dat.data_ro)
+        return (
+            nullcontext()
+            if parallel.everywhere(mesh.comm, is_same)
+            else holding(mesh.coordinates, present)
+        )
+
+    return restored
 
 
 def _mass_of(u: Any) -> Any:
@@ -126,19 +152,34 @@ def _parts(
     parts = Parts(State(space), has_time=time is not None)
     if problem.a is None:
         rewrite.met[problem.solution] = parts.state.u
-        given = rewrite.linear_form(problem.L, space, "F")
+        given = rewrite.linear_form(problem.L, space, "F", problem.compiler)
         for form, key in given.forms:
             parts.add_residual(form, key)
         vectors = [replace(term, factor=-term.factor) for term in given.vectors]
     else:
-        bilinear, given = [(rewrite(problem.a), "a")], rewrite.linear_form(problem.L, space, "L")
-        parts.add(bilinear, given.forms)
+        a = rewrite.form(problem.a, "a", problem.compiler)
+        given = rewrite.linear_form(problem.L, space, "L", problem.compiler)
+        applied = partial(parts.state.applied, a, parts.state.u)
+        parts.add([(a, "a")], [(_within_residual(form, applied), key) for form, key in given.forms])
         vectors = list(given.vectors)
-    if time:
-        if space_of(time.mass, "time.mass") != space:
-            raise InputError("is not on the space of the problem", "time.mass")
-        parts.add_mass(rewrite(time.mass), "time.mass")
     return parts, LinearForm(parts.linear, vectors)
+
+
+def _within_residual(load: Any, applied: Callable[[], Any]) -> Any:
+    """L(v) with the quadrature rules that Firedrake's solver takes: those of a(u, v) − L(v)."""
+    if is_polynomial(load := internals.form_in_index_notation(load)):
+        return load
+    return ufl.Form(list(with_quadrature_rules(load, within=applied() - load)))
+
+
+def _mass(time: Time, problem: Statement, space: Any, rewrite: Rewriter) -> Any:
+    """The mass form with its own quadrature rules, which adding it to others does not change."""
+    if space_of(time.mass, "time.mass") != space:
+        raise InputError("is not on the space of the problem", "time.mass")
+    if problem.a is None:
+        check_operators(time.mass, problem.solution, "time.mass")
+    mass = internals.form_in_index_notation(rewrite.form(time.mass, "time.mass"))
+    return ufl.Form(list(with_quadrature_rules(mass)))
 
 
 def _advice_if_singular(space: Any) -> str:

@@ -149,7 +149,7 @@ class SpectralProblem:
         if self.route.reference.name == "quadrature":
             return self._quadrature_reference(by_adjoints=by_adjoints)
         if self.route.reference.name == "sampled":
-            return self._sampled_reference
+            return self.sampled_reference
 
         def on_sparse_grid() -> Reference:
             tolerance = self.tolerance / 5 if self.tolerance else _SPARSE_GRID_TOLERANCE
@@ -161,7 +161,7 @@ class SpectralProblem:
         return self.workspace.kept(key, "solve", on_sparse_grid)
 
     @cached_property
-    def _sampled_reference(self) -> Reference:
+    def sampled_reference(self) -> SampledReference:
         return SampledReference(self.workspace, self.route.points)
 
     @shared("solve")

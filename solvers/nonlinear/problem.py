@@ -17,13 +17,12 @@ from slspg.solvers.methods.problem import SpectralProblem
 from slspg.solvers.methods.solution import Solution
 from slspg.solvers.nonlinear.coupled import CoupledNewton
 from slspg.solvers.nonlinear.steady import SteadySampler
-from slspg.solvers.reference.base import Reference
 from slspg.solvers.reference.sampled import SampledReference
 from slspg.solvers.sampling.sampler import Batch
 
 
 class _NewtonReference(SampledReference):
-    def _solve(self, batch: Batch) -> Array:
+    def solutions(self, batch: Batch) -> Array:
         return SteadySampler.of(self.workspace).solutions(batch.rule.points)
 
 
@@ -33,7 +32,7 @@ class NonlinearProblem(SpectralProblem):
         SteadySampler.of(self.workspace)  # Whoever asks for a sampler then finds this kind.
 
     @cached_property
-    def _sampled_reference(self) -> Reference:
+    def sampled_reference(self) -> SampledReference:
         return _NewtonReference(self.workspace, self.route.points)
 
     def is_definite(self) -> bool:

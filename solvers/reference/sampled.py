@@ -37,7 +37,7 @@ class SampledReference(Reference):
         self.workspace, self._rules, self._sampler = workspace, rules, Sampler.of(workspace)
         self._is_regular = False
 
-    def _solve(self, batch: Batch) -> Array:
+    def solutions(self, batch: Batch) -> Array:
         """u, with a column for each point."""
         pattern, values = batch.matrices.pattern, batch.matrices.values
         spatial = self.workspace.spatial(MatrixStack(pattern, values[:, :3]))
@@ -54,7 +54,7 @@ class SampledReference(Reference):
         return solutions
 
     @shared("solve")
-    def _solutions(self) -> Array:
+    def _at_fitting_points(self) -> Array:
         """u at the fitting points."""
         checkpoint, rule = self.workspace.checkpoint, self._rules.fitting
         name, done = of_step(f"u at {digest(rule.points)}"), 0
@@ -64,14 +64,16 @@ class SampledReference(Reference):
             found[:, :done] = kept[ROWS]
             checkpoint.put(name, {ROWS: found[:, :done]}, is_progress=False)
         for batch in self._sampler.batches(Rule(rule.points[done:], rule.weights[done:])):
-            found[:, done : done + len(batch.rule)] = self._solve(batch)
+            found[:, done : done + len(batch.rule)] = self.solutions(batch)
             done += len(batch.rule)
             checkpoint.put(name, {ROWS: found[:, :done]})
         return found
 
     def project(self, basis: Basis) -> Array:
         own, rule = self._rules.basis, self._rules.fitting
-        fitted = self._rules.fit(self._solutions() @ (rule.weights[:, None] * own(rule.points)))
+        fitted = self._rules.fit(
+            self._at_fitting_points() @ (rule.weights[:, None] * own(rule.points))
+        )
         projection, beyond = basis.adopt(fitted, own), own.positions(basis) < 0
         if beyond.any():
             # These modes come from the error of the fit, whose noise is far less than that of u.
@@ -79,7 +81,7 @@ class SampledReference(Reference):
 
             def moments(batch: Batch) -> Piece:
                 points, weights = batch.rule.points, batch.rule.weights
-                error = self._solve(batch) - fitted @ own(points).T
+                error = self.solutions(batch) - fitted @ own(points).T
                 return {ROWS: error * weights @ modes(points)}
 
             name, exploring = f"error on {digest(modes.indices)}", self._rules.exploring(modes)
@@ -89,11 +91,13 @@ class SampledReference(Reference):
     def in_frame(
         self, coordinates: Coordinates, name: str, factors: Sequence[Formula], basis: Basis
     ) -> tuple[Array, Array]:
-        return in_frame_of_rule(self._rules.fitting, coordinates(self._solutions()), factors, basis)
+        return in_frame_of_rule(
+            self._rules.fitting, coordinates(self._at_fitting_points()), factors, basis
+        )
 
     def errors(self, approximate: Approximation, definite: bool) -> tuple[Errors, Errors]:
         def sums(batch: Batch) -> Piece:
-            points, exact = batch.rule.points, self._solve(batch)
+            points, exact = batch.rule.points, self.solutions(batch)
             error = exact - approximate(points)
             images = (batch.matrices.each_times(error), batch.loads) if definite else None
             outputs = partial(self._sampler.outputs, points)

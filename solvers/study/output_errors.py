@@ -30,6 +30,7 @@ from slspg.solvers.methods.solution import Solution
 from slspg.solvers.outputs import Outputs
 from slspg.solvers.study.expansions import expansion_of, storable
 from slspg.solvers.study.kept_solves import kept_solve
+from slspg.solvers.study.sampled_output_errors import sampled_output_errors
 from slspg.solvers.study.variation import noise_of, output_squares
 from slspg.solvers.workspace import Workspace
 
@@ -130,12 +131,14 @@ class OutputErrors:
         expansion = expansion_of(problem, basis, coefficients)
         outputs = expansion.outputs
         assert outputs is not None
-        errors = method.error_modes(coefficients, basis, modes)
-        squares = output_squares(problem, errors)[:, n:]
-        spreads = np.sqrt(np.square(outputs.std) + squares @ margin.weights)
         floors = noise_of(problem, expansion)[1] + _LEAST_VARIATION * np.abs(outputs.mean)
         # No more than round-off can be asked of an output that hardly varies.
-        sizes = spreads + floors / (problem.tolerance or 1.0)
+        floors /= problem.tolerance or 1.0
+        if problem.fits_outputs:
+            return sampled_output_errors(method, basis, coefficients, margin, outputs, floors)
+        errors = method.error_modes(coefficients, basis, modes)
+        squares = output_squares(problem, errors)[:, n:]
+        sizes = np.sqrt(np.square(outputs.std) + squares @ margin.weights) + floors
         scales = np.divide(1, sizes, out=np.zeros_like(sizes), where=sizes > 0)
 
         loads = _loads(problem, outputs, modes, scales)

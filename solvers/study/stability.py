@@ -105,13 +105,15 @@ def stability_constants(
         raise InputError("give either `at` or `over`, not both", "over")
     if over is None:
         point = variables.centre if at is None else _point(variables, at, "at")
-        return _at_point(system, point)
+        with system.as_read():
+            return _at_point(system, point)
     if isinstance(over, Mapping | str) or not hasattr(over, "__len__") or len(over) != 2:
         raise InputError("expected a pair (lower, upper)", "over")
     lower, upper = (_point(variables, end, "over") for end in over)
     if (lower > upper).any():
         raise InputError("the lower end lies above the upper one", "over")
-    return _over_range(system, lower, upper)
+    with system.as_read():
+        return _over_range(system, lower, upper)
 
 
 def _point(variables: Variables, values: Any, key: str) -> Array:
