@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 import platform
 import re
 import signal
@@ -24,6 +25,8 @@ if TYPE_CHECKING:
 OLDEST_FIREDRAKE, NEWEST_FIREDRAKE = (2026, 4), (2026, 10)
 _PACKAGES = ("firedrake", "petsc4py", "mpi4py", "numpy", "scipy", "h5py")
 _READ_AT_EXIT = ("-log_", "-options_", "-memory_", "-malloc_", "-objects_", "-citations")
+# Where the launchers of Open MPI, of MPICH and its relatives, and of MVAPICH count their ranks.
+_RANK_COUNTS = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "MV2_COMM_WORLD_SIZE")
 _HOW = (
     "From a clone of slspg, `run_scripts/slspg` builds the whole stack and runs with it. "
     "Or follow https://www.firedrakeproject.org/install.html and install slspg in that environment"
@@ -52,6 +55,7 @@ def start_petsc(options: Sequence[str] | None = None) -> MPI.Intracomm:
     except ImportError as error:
         raise MissingStackError("solving needs Firedrake's petsc4py and mpi4py", error) from None
     _require_real_doubles()
+    _require_one_job(MPI.COMM_WORLD.size)
     if threading.current_thread() is threading.main_thread():
         # PETSc would report these as a crash: a closed pipe, a lost terminal, a time limit.
         for number in (signal.SIGPIPE, signal.SIGHUP, signal.SIGTERM):
@@ -61,6 +65,29 @@ def start_petsc(options: Sequence[str] | None = None) -> MPI.Intracomm:
     for name, value in pair_options(options or ()):
         database.setValue(name, value)
     return MPI.COMM_WORLD
+
+
+@cache  # One warning is enough.
+def _require_one_job(size: int) -> None:
+    """A launcher of another MPI starts N processes that each take themselves for the whole job."""
+
+    def count(name: str) -> int:
+        return int(value) if (value := os.environ.get(name, "")).isdigit() else 1
+
+    if size > 1:
+        return
+    cause = (
+        "processes were started, but MPI did not join them, so each would solve the whole problem"
+    )
+    # Slurm also starts tasks that are meant to be independent, so they are not refused.
+    if (tasks := count("SLURM_STEP_NUM_TASKS")) > 1:
+        remedy = "If they are meant as one job, give srun the --mpi= of this MPI, such as pmix"
+        warnings.warn(f"{tasks} {cause}. {remedy}", stacklevel=1)
+    elif (ranks := max(map(count, _RANK_COUNTS))) > 1:
+        raise InputError(
+            f"{ranks} {cause}. The launcher belongs to another MPI than this Python's mpi4py. "
+            "Use the mpiexec of that MPI, which from a clone of slspg is `run_scripts/mpiexec`"
+        )
 
 
 def off_the_tape() -> AbstractContextManager[None]:

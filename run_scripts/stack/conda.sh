@@ -4,6 +4,9 @@
 duration="4 to 6 minutes"
 export PETSC_DIR=$prefix HDF5_DIR=$prefix
 
+# Of the lines for one package, the last is for the newest Python.
+tested_version() { sed -n "s/^$1==\([^;]*\).*/\1/p" "$tested_versions" | tail -n 1; }
+
 conda_packages=(
     "python=$CONDA_PYTHON_VERSION" "petsc=$PETSC_VERSION=real*" petsc4py
     "openmpi=$CONDA_OPENMPI_VERSION" "mpi4py=$(tested_version mpi4py)"
@@ -13,8 +16,10 @@ conda_packages=(
 )
 
 install_environment() {
+    local program
+    program=$(conda_program) || { echo "There is no micromamba, mamba or conda on the PATH." && false; }
     rm -rf "$prefix"
-    "$(conda_program)" create --yes --prefix "$prefix" --override-channels --channel conda-forge \
+    "$program" create --yes --prefix "$prefix" --override-channels --channel conda-forge \
         "${conda_packages[@]}"
     pip install --only-binary :all: "${build_tools[@]}"
 }

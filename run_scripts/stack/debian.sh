@@ -18,8 +18,11 @@ install_system_packages() {
             "(https://www.firedrakeproject.org/install) and activate its environment."
         exit 1
     fi
-    local missing
-    read -ra missing <<<"$(missing_debian_packages "${debian_packages[@]}")"
+    local missing=() package
+    for package in "${debian_packages[@]}"; do
+        [[ $(dpkg-query -W -f '${db:Status-Status}' "$package" 2>/dev/null) == installed ]] ||
+            missing+=("$package")
+    done
     ((${#missing[@]})) || return 0
     say "installing Debian packages (1 minute): ${missing[*]}"
     apt_install sudo "${missing[@]}" >>"$log" 2>&1 && return

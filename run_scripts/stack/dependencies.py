@@ -1,7 +1,8 @@
 """Installs what setup.cfg asks for and this Python lacks, into a folder of its own.
 
-Usage: dependencies.py SETUP_CFG FOLDER EXTRA PINS, where EXTRA may be empty and PINS is a file of
-name==version lines. The environment is left as it is, and FOLDER appears only once it is complete.
+Usage: dependencies.py SETUP_CFG FOLDER EXTRA PINS, where EXTRA may be empty. PINS is a file of
+constraints for pip, or "oldest" for the lower bounds of `install_requires`. The environment is left
+as it is, and FOLDER appears only once it is complete.
 """
 
 import configparser
@@ -50,24 +51,28 @@ def pip_install(*arguments: object) -> None:
         )
 
 
-def read_pins(path: Path) -> dict[str, str]:
-    lines = path.read_text(encoding="utf-8").splitlines()
-    return dict(line.split("==") for line in lines if line and not line.startswith("#"))
-
-
-def find_missing(requirements: list[str], pins: dict[str, str], scratch: Path) -> list[str]:
-    """What pip would add to this environment, as name==version."""
+def read_constraints(setup: Path, pins: str) -> list[str]:
+    if pins == "oldest":
+        return [line.replace(">=", "==") for line in read_requirements(setup, "")]
+    installed = {}
     for name in COMPILED_AGAINST:
         with contextlib.suppress(metadata.PackageNotFoundError):
-            pins = pins | {name: metadata.version(name)}
+            installed[name] = f"{name}=={metadata.version(name)}"
+    lines = Path(pins).read_text(encoding="utf-8").splitlines()
+    # A stack that was built before a version was pinned keeps the one that it has.
+    return [*(line for line in lines if line.split("==")[0] not in installed), *installed.values()]
+
+
+def find_missing(requirements: list[str], pins: list[str], scratch: Path) -> list[str]:
+    """What pip would add to this environment, as name==version."""
     constraints, report = scratch / "constraints.txt", scratch / "report.json"
-    constraints.write_text("\n".join(f"{name}=={version}" for name, version in pins.items()))
+    constraints.write_text("\n".join(pins))
     pip_install("--dry-run", "--report", report, "--constraint", constraints, *requirements)
     planned = json.loads(report.read_text(encoding="utf-8"))["install"]
     return ["{name}=={version}".format_map(item["metadata"]) for item in planned]
 
 
-def install(requirements: list[str], pins: dict[str, str], folder: Path) -> None:
+def install(requirements: list[str], pins: list[str], folder: Path) -> None:
     folder.parent.mkdir(parents=True, exist_ok=True)
     with open(folder.parent / "packages.lock", "w") as lock:
         # Under mpiexec every rank arrives here: one installs, and the others wait for it.
@@ -91,6 +96,7 @@ if __name__ == "__main__":
         sys.exit(f"slspg: Python 3.11 or later is needed, and {sys.executable} is older.")
     try:
         setup, folder, extra, pins = sys.argv[1:]
-        install(read_requirements(Path(setup), extra), read_pins(Path(pins)), Path(folder))
+        requirements = read_requirements(Path(setup), extra)
+        install(requirements, read_constraints(Path(setup), pins), Path(folder))
     except OSError as error:
         sys.exit(f"slspg: {error}. Set SLSPG_CACHE to a folder that you can write to.")

@@ -30,7 +30,7 @@ outside_mpi() (
 )
 
 # Sets $python, and $identity to a text that changes when its Firedrake does. For a stack of the
-# launchers' own, $pins is the file of its tested versions.
+# launchers' own, it also sets $route, and $pins to the file of tested versions.
 find_python() {
     if [[ -n ${SLSPG_PYTHON:-} ]]; then
         python=$(command -v "$SLSPG_PYTHON") && identity=$(describe_firedrake "$python") && return
@@ -38,23 +38,35 @@ find_python() {
             "Correct it, or unset it to have Firedrake built." >&2
         exit 2
     fi
-    local stack
-    route=$(choose_route) || exit
-    stack=$(stack_folder "$route")
+    local chosen stack
+    chosen=$(choose_route) || exit
+    stack=$(stack_folder "$chosen")
     if [[ -z ${SLSPG_STACK:-} && (-n ${VIRTUAL_ENV:-}${CONDA_PREFIX:-} || ! -e $stack/ready) ]]; then
         python=$(command -v python3) && identity=$(describe_firedrake "$python") && return
     fi
+    route=$chosen
     [[ -e $stack/ready ]] || outside_mpi bash "$scripts/stack/install.sh" "$route" "$stack"
     python=$stack/venv/bin/python identity=$stack
-    pins=$(tested_versions "$route")
+    pins=$tested_versions
     enter_stack "$route" "$stack"
 }
 
 # The part of setup.cfg that lists dependencies, which ends the file.
 requirements() { sed -n '/^install_requires/,$p' "$root/setup.cfg"; }
 
+# Conda's Open MPI takes over a second to look for networks, which ranks on one node do not need.
+# The choice is marked, since a launcher that inherits it may be a rank of a larger job.
+choose_transports() {
+    [[ -z ${SLSPG_CHOSE_TRANSPORTS:-} ]] || unset SLSPG_CHOSE_TRANSPORTS OMPI_MCA_pml OMPI_MCA_btl
+    [[ $1 == conda && -z ${OMPI_MCA_pml:-}${OMPI_MCA_btl:-}${OMPI_MCA_mtl:-} ]] || return 0
+    local is_rank=${PMIX_RANK:-}${PMI_RANK:-}
+    if [[ -z $is_rank || ${OMPI_COMM_WORLD_LOCAL_SIZE:-0} == "${OMPI_COMM_WORLD_SIZE:-}" ]]; then
+        export SLSPG_CHOSE_TRANSPORTS=1 OMPI_MCA_pml=ob1 OMPI_MCA_btl=self,sm
+    fi
+}
+
 use_stack() {
-    local extra=${1:-} identity route key packages entry entries pins=/dev/null inherited=
+    local extra=${1:-} identity route= key packages entry entries pins=/dev/null inherited=
     # A launcher may be started by another one, whose additions must not pass for the user's.
     IFS=: read -ra entries <<<"${PYTHONPATH:-}"
     for entry in ${entries[@]+"${entries[@]}"}; do
@@ -64,7 +76,9 @@ use_stack() {
 
     find_python
     [[ $python == /* ]] || python=$PWD/$python
-    key=$({ echo "$identity $extra"; requirements; cat "$pins"; } | cksum)
+    choose_transports "$route"
+    [[ -z ${SLSPG_OLDEST:-} ]] || pins=oldest
+    key=$({ echo "$identity $extra"; requirements; cat "$pins" 2>/dev/null || echo "$pins"; } | cksum)
     packages=$SLSPG_CACHE/slspg-packages-${key%% *}
     [[ -d $packages ]] ||
         outside_mpi "$python" "$scripts/stack/dependencies.py" "$root/setup.cfg" "$packages" \

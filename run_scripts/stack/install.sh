@@ -16,10 +16,9 @@ unset PETSC_ARCH PYTHONPATH
 build_tools=(petsctools firedrake-rtree rtree hatchling)
 
 say() { echo "slspg: $*" >&2; }
-pip() { PIP_CONSTRAINT=$(tested_versions "$route") "$prefix/bin/python" -m pip "$@"; }
+pip() { PIP_CONSTRAINT=$tested_versions "$prefix/bin/python" -m pip "$@"; }
 # The bindings are glue code, and -O1 halves the time to compile them.
 pip_compile() { CFLAGS="-O1 -g0" CXXFLAGS="-O1 -g0" pip install "$@"; }
-tested_version() { sed -n "s/^$1==//p" "$(tested_versions "$route")"; }
 
 step() {
     local name=$1 duration=$2 description=$3
@@ -35,14 +34,6 @@ step() {
         exit 1
     fi
     touch "$stack/stamps/$name"
-}
-
-missing_debian_packages() {
-    local package
-    for package in "$@"; do
-        [[ $(dpkg-query -W -f '${db:Status-Status}' "$package" 2>/dev/null) == installed ]] ||
-            printf '%s ' "$package"
-    done
 }
 
 # The first argument is the command that makes another user root.

@@ -7,8 +7,7 @@ PETSC_VERSION=3.26.0
 CONDA_PYTHON_VERSION=3.12
 CONDA_OPENMPI_VERSION=5.0
 
-# The file that pins each Python package to the version on which a route's tests were run.
-tested_versions() { echo "$(dirname "${BASH_SOURCE[0]}")/tested-$1.txt"; }
+tested_versions=$(dirname "${BASH_SOURCE[0]}")/tested-versions.txt
 
 conda_program() { type -P micromamba || type -P mamba || type -P conda; }
 

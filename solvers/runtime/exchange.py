@@ -25,7 +25,7 @@ def _move(
     if size := math.prod(rows.shape[1:]) * rows.itemsize:
         # Counting in rows keeps the counts of a large array within MPI's 32 bits.
         row = MPI.BYTE.Create_contiguous(size).Commit()
-        comm.Alltoallv((np.ascontiguousarray(rows), sent, row), (arrived, received, row))
+        comm.Alltoallv([np.ascontiguousarray(rows), sent, row], [arrived, received, row])
         row.Free()
     return arrived
 

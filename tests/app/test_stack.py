@@ -89,7 +89,17 @@ def test_any_other_firedrake_runs_with_one_warning_at_most(version, untested, pr
     assert [SUPPORTED in str(w.message) for w in caught].count(True) == untested
 
 
+@pytest.mark.parametrize("count", ["OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "SLURM_STEP_NUM_TASKS"])
+def test_ranks_that_mpi_did_not_join_are_never_silent(count, springs, command, monkeypatch):
+    stack.start_petsc([])
+    stack._require_one_job.cache_clear()
+    monkeypatch.setenv(count, "4")
+    done = command("check", springs.case)
+    assert "4 processes were started, but MPI did not join them" in done.err
+    assert done.status == (0 if count.startswith("SLURM") else 2)
+
+
 def test_the_manual_and_the_installer_keep_to_the_supported_range():
     assert SUPPORTED in (ROOT / "docs/install.md").read_text(encoding="utf-8")
     pinned = "FIREDRAKE_VERSION={}.{}.".format(*stack.NEWEST_FIREDRAKE)
-    assert pinned in (ROOT / "run_scripts/stack/versions.sh").read_text()
+    assert pinned in (ROOT / "run_scripts/stack/routes.sh").read_text()
