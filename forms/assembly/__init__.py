@@ -19,6 +19,7 @@ Those use:
 
 - `terms`: sums and linear images of terms;
 - `kernels`: compiled forms, and the one sparsity pattern of all matrices;
+- `quadrature`: the rule that Firedrake takes for each integral;
 - `places`: formulas evaluated at quadrature points or nodes;
 - `by_point`: the share of each quadrature point in a matrix or a load;
 - `numbering`: from Firedrake's degrees of freedom (dofs) to free and prescribed nodes.

@@ -60,21 +60,22 @@ def variables_of(laws: Mapping[Any, Law]) -> Variables:
 @contextmanager
 def holding(item: Any, other: Any) -> Iterator[None]:
     """A constant, function or cofunction has the values of another, within the block."""
-    before = [dat.data_ro.copy() for dat in _arrays(item)]
-
-    def write(arrays: Sequence[Array]) -> None:
-        for dat, values in zip(_arrays(item), arrays, strict=True):
-            dat.data[...] = values.reshape(dat.data_ro.shape)
-
-    write([dat.data_ro for dat in _arrays(other)])
+    dats, others = ([x.dat] if is_constant(x) else list(x.dat) for x in (item, other))
+    pairs = [
+        (dat, new.data_ro.reshape(dat.data_ro.shape)) for dat, new in zip(dats, others, strict=True)
+    ]
+    is_same = all(np.array_equal(dat.data_ro, values) for dat, values in pairs)
+    # Even a write of the same values would make Firedrake drop what it has derived from them.
+    if is_same if is_constant(item) else parallel.everywhere(item.comm, is_same):
+        pairs = []
+    before = [(dat, dat.data_ro.copy()) for dat, _ in pairs]
     try:
+        for dat, values in pairs:
+            dat.data[...] = values
         yield
     finally:
-        write(before)
-
-
-def _arrays(item: Any) -> list[Any]:
-    return [item.dat] if is_constant(item) else list(item.dat)
+        for dat, values in before:
+            dat.data[...] = values
 
 
 def _with_indicator(integral: Any, key: str) -> Any:

@@ -1,7 +1,6 @@
 """The parameterized system of a user's own forms."""
 
 from collections.abc import Callable, Mapping
-from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
 from functools import cache, partial
 from numbers import Real
@@ -32,7 +31,6 @@ from slspg.forms.user.time import Time
 from slspg.solvers.chaos.laws import Law
 from slspg.solvers.errors import InputError
 from slspg.solvers.outputs import Labels
-from slspg.solvers.runtime import parallel
 from slspg.solvers.system import ParameterizedSystem
 
 
@@ -83,31 +81,18 @@ def system_from_forms(
     modes = np.zeros((numbering.size, 0))
     if near_nullspace is not None:
         modes = basis_vectors(near_nullspace, space, "near_nullspace")
+    # Assembly waits for a solve, by when the user may have moved the mesh on to another shape.
+    coordinates = space.mesh().unique().coordinates
     system = discretisation.system(
         load,
         layout=cache(partial(layout_of, numbering, modes)),
         labels=Labels(names, groups=fields_among(list(laws))),
         advice_if_singular=_advice_if_singular(space),
-        as_read=_on_present_coordinates(space.mesh().unique()),
+        as_read=partial(holding, coordinates, coordinates.copy(deepcopy=True)),
     )
     system = with_outputs(system, blocks)
     system = null.applied(system, discretisation, load) if null else system
     return system.in_time(variables, time.end, time.steps, time.frames) if time else system
-
-
-def _on_present_coordinates(mesh: Any) -> Callable[[], AbstractContextManager[None]]:
-    """Assembly waits for a solve, by when the user may have moved the mesh on to another shape."""
-    present = mesh.coordinates.copy(deepcopy=True)
-
-    def restored() -> AbstractContextManager[None]:
-        is_same = np.array_equal(mesh.coordinates.dat.data_ro, present.dat.data_ro)
-        return (
-            nullcontext()
-            if parallel.everywhere(mesh.comm, is_same)
-            else holding(mesh.coordinates, present)
-        )
-
-    return restored
 
 
 def _mass_of(u: Any) -> Any:

@@ -24,6 +24,7 @@ from slspg.solvers.arrays import Array
 from slspg.solvers.chaos.basis import Basis, Margin
 from slspg.solvers.errors import AccuracyWarning, ConvergenceError
 from slspg.solvers.linalg.dense import dense
+from slspg.solvers.linalg.norms import shares
 from slspg.solvers.methods.base import Method
 from slspg.solvers.methods.problem import SpectralProblem
 from slspg.solvers.methods.solution import Solution
@@ -159,5 +160,5 @@ class OutputErrors:
         if problem.route.reference.name == "sampled":
             of_rule = _SAFETY * problem.route.points.error_share * np.sqrt(missing @ margin.weights)
             estimates += of_rule
-            indicators += of_rule * missing / max(missing @ margin.weights, 1e-300)
+            indicators += of_rule * shares(missing, missing @ margin.weights)
         return float(estimates.max()), indicators

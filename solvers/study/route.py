@@ -256,7 +256,11 @@ def point_rules(workspace: Workspace, settings: Settings, basis: Basis) -> Point
         return samples
 
     seconds = 1e-5 + 4e-9 * system.n_x * (len(basis) + 100)
-    seconds += 1e-3 * sum(isinstance(t, FieldTerm) and not t.by_point for t in workspace.terms)
+    # An output's field is assembled anew at each point, as is any other without entries by point.
+    seconds += 1e-3 * sum(
+        isinstance(t, FieldTerm) and (t in system.outputs or not t.by_point)
+        for t in workspace.terms
+    )
     affordable = min(_TENSOR_SECONDS / seconds, _MOST_TENSOR_POINTS)
     degree = int(basis.degrees.max())
     # Every step of Newton's method, or in time, visits the points again.

@@ -16,8 +16,9 @@ from slspg.solvers.methods.base import Method
 from slspg.solvers.outputs import Outputs
 from slspg.solvers.sampling.sampler import Batch, Sampler
 
-# The 97.5% point of Student's t for the eight independent rules on which errors are measured.
-_STANDARD_ERRORS = 2.4
+# The 99% interval of Student's t for the eight independent rules on which errors are measured. It
+# is so wide because a run stops at the first of many steps whose estimate is low enough.
+_STANDARD_ERRORS = 3.5
 
 
 def _bound(estimates: Array) -> Array:

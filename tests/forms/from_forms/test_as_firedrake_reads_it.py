@@ -22,6 +22,7 @@ from slspg.forms.assembly.numbering import owned_values
 AT = 1.07
 EXACT = {"snes_rtol": 1e-12, "pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}
 OWN_RULE = QuadratureRule(PointSet([[0.2, 0.1], [0.3, 0.6]]), [0.3, 0.2])
+OWN_RULE.ufl_signature = repr(OWN_RULE)  # UFL warns of a rule without one.
 CASES, REFUSED = {}, {}
 
 
@@ -177,9 +178,9 @@ def an_affine_residual(p):
     )
 
 
-def compare(p, problem):
+def compare(p, problem, system=None):
     before = owned_values(problem.u)
-    run = slspg.solve(system_of(problem, laws=p.laws), degree=5)
+    run = slspg.solve(system or system_of(problem, laws=p.laws), degree=5)
     assert (owned_values(problem.u) == before).all() and float(p.k) == 1
     p.k.assign(AT)
     exact = solved_by_firedrake(problem)
@@ -201,10 +202,12 @@ def test_on_two_ranks(name):
 
 
 def test_the_global_compiler_parameters(monkeypatch):
-    monkeypatch.setitem(fd.parameters["form_compiler"], "quadrature_rule", "KMV")
-    monkeypatch.setitem(fd.parameters["form_compiler"], "quadrature_degree", 1)
-    p = plate()
-    compare(p, Linear(p.a, p.L, p.w, p.bc))
+    p, given = plate(), {"quadrature_rule": "KMV", "quadrature_degree": 1}
+    with monkeypatch.context() as patch:
+        for key, value in given.items():
+            patch.setitem(fd.parameters["form_compiler"], key, value)
+        system = slspg.from_forms(p.a == p.L, p.bc, laws=p.laws)
+    compare(p, Linear(p.a, p.L, p.w, p.bc, form_compiler_parameters=given), system)
 
 
 @refused("subdomain_data")
@@ -297,9 +300,8 @@ def test_what_changes_after_the_call_changes_nothing(shared_tmp_path):
     assert max(run.check["solution"], *run.check["qoi"]) < 1e-5
     folder = run.save(shared_tmp_path / "saved")
     assert fd.assemble((1 + source + level) * dx) == pytest.approx(4)
-    assert fd.assemble(
-        2 * slspg.load(folder, space=plate(fd.UnitSquareMesh(3, 3)).V)([AT]) * dx
-    ) == pytest.approx(exact)
+    loaded = slspg.load(folder, space=plate(fd.UnitSquareMesh(3, 3)).V)
+    assert fd.assemble(2 * loaded([AT]) * dx) == pytest.approx(exact)
 
 
 def test_a_lumped_mass_of_two_materials_stores_the_heat_that_came_in():

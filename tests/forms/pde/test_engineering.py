@@ -133,6 +133,23 @@ def test_a_point_source_gives_the_greens_function(solved):
 
 
 @pytest.mark.parallel([1, 3])
+def test_a_field_wraps_around_periodic_sides(solved):
+    run = solved(
+        """
+        boundary = {ids = [1, 2], periodic = true}
+        qoi = {kind = "points", at = [0.05, 1.95]}
+        pde = {diffusivity = 1e-8, reaction = "k / k", source = "g"}
+        variables.xi = {distribution = "normal", count = 9}
+        fields.g = {covariance = "gaussian", correlation_length = 0.2, variables = "xi"}
+        mesh = {upper = [2], cells = [40]}
+        element.degree = 2
+        """,
+        degree=1,
+    )
+    covariance = run.outputs.covariance
+    assert covariance[0, 1] == pytest.approx(np.exp(-((0.1 / 0.2) ** 2) / 2), abs=0.01)
+
+
 def test_a_doubly_periodic_box(solved):
     run = solved(f"""
         boundary = [{{ids = [1, 2], periodic = true}},

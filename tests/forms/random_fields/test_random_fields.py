@@ -119,6 +119,32 @@ def test_tied_modes_are_the_same_on_any_ranks():
     assert together == pytest.approx(alone, abs=1e-10)
 
 
+@pytest.mark.parallel([1, 2])
+@pytest.mark.parametrize("direction", ["both", "x"])
+def test_modes_on_a_periodic_mesh_are_fourier_modes(direction):
+    """The kernel is a product, and exp(−|x|/l) has a closed Fourier series on a ring."""
+    mesh, length = fd.PeriodicRectangleMesh(8, 4, 2e3, 1e3, direction), 300
+    modes = karhunen_loeve(mesh, RandomField("g", range(9), "separable-exponential", length))
+
+    def on_ring(period):
+        k = np.arange(-4, 5)
+        ends = 1 - (-1.0) ** k * np.exp(-period / 2 / length)
+        return 2 * length * ends / (1 + (2 * np.pi * k * length / period) ** 2)
+
+    across = on_ring(1e3) if direction == "both" else interval_modes(500, length, 9)[1]
+    expected = np.sort(np.outer(on_ring(2e3), across), axis=None)[::-1]
+    assert modes.eigenvalues == pytest.approx(expected[:9], rel=5e-3)
+
+
+def test_a_periodic_field_that_cannot_be_had_is_warned_of():
+    with pytest.warns(AccuracyWarning, match="too long for its period"):
+        karhunen_loeve(fd.PeriodicUnitIntervalMesh(8), RandomField("g", range(3), "gaussian", 0.4))
+    sheared = fd.PeriodicUnitSquareMesh(4, 4)
+    sheared.coordinates.dat.data[:, 0] += sheared.coordinates.dat.data_ro[:, 1] / 2
+    with pytest.warns(AccuracyWarning, match="not periodic, although the domain is"):
+        karhunen_loeve(sheared, RandomField("g", range(3), "gaussian", 0.3))
+
+
 def test_tied_modes_follow_the_stated_rule():
     upper = np.ones(2)
     grid = Grid.around(0 * upper, upper, 1.0)

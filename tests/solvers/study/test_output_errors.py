@@ -6,6 +6,7 @@ import firedrake as fd
 import numpy as np
 import pytest
 from plain_loop import Plain, uniform
+from scipy import stats
 
 import slspg
 
@@ -59,6 +60,27 @@ def test_the_tolerance_is_met_and_the_estimate_is_safe(kind, rank, method):
 def test_sampled_expectations(method):
     run = duct("entangled").check(method, 1e-3, qoi_tolerance=1e-3)
     assert true_error(duct("entangled"), run) <= 5 * run.summary()["qoi_estimate"] <= 5e-3
+
+
+@pytest.mark.parametrize("method", ["galerkin", "pseudospectral"])
+def test_an_output_that_does_not_separate(method):
+    """The flow through a column of lognormal layers is Δh / Σ(Δx/K)."""
+    space, dx = fd.FunctionSpace(fd.IntervalMesh(20, 100.0), "CG", 1), fd.dx(degree=1)
+    u, v, (x,) = fd.TrialFunction(space), fd.TestFunction(space), fd.SpatialCoordinate(space.mesh())
+    xi, bcs = (
+        [fd.Constant(0) for _ in range(5)],
+        [fd.DirichletBC(space, 10, 1), fd.DirichletBC(space, 9, 2)],
+    )
+    K = 1e-4 * fd.exp(sum(c * fd.cos(np.pi * m * x / 100) / 2 for m, c in enumerate(xi)))
+    laws, flow = dict.fromkeys(xi, slspg.law("normal")), -K * u.dx(0) / 100 * dx
+    system = slspg.from_forms(K * u.dx(0) * v.dx(0) * dx, 0, bcs, laws=laws, outputs=[flow])
+    run = slspg.solve(system, method, qoi_tolerance=0.02)
+
+    samples = stats.norm.ppf(stats.qmc.Sobol(5, seed=1).random(2**16))
+    shapes = np.cos(np.pi * np.outer(range(5), np.arange(2.5, 100, 5)) / 100) / 2
+    exact = 1e-4 / (5 * np.exp(-samples @ shapes)).sum(axis=1)
+    errors = np.abs([run.outputs.mean[0] - exact.mean(), run.outputs.std[0] - exact.std()])
+    assert errors.max() / exact.std() <= run.qoi_estimate <= 0.02
 
 
 @pytest.mark.parallel(3)
