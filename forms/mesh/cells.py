@@ -1,7 +1,11 @@
-"""The sides and the geometry of first-order cells, whose corners are in Gmsh's order.
+"""The sides and the geometry of cells of the first and second order, with nodes in Gmsh's order.
 
-An array of corners has the shape (cells, corners, dimension).
+An array of nodes has the shape (cells, nodes, dimension), and a cell's corners come first. The
+reference cell is the unit simplex or the unit cube.
 """
+
+from functools import cache
+from itertools import product
 
 import numpy as np
 
@@ -17,7 +21,23 @@ _SIDES = {
 }
 # The corners of the reference cube. The first four are those of the square.
 _CUBE = np.array([[x, y, z] for z in (0, 1) for x, y in ((0, 0), (1, 0), (1, 1), (0, 1))])
-_NEWTON_STEPS = 8
+# The corners that each further node of a second-order cell lies between: edges, faces, the cell.
+_BETWEEN = {
+    (1, 2): "01",
+    (2, 3): "01 12 20",
+    (2, 4): "01 12 23 30 0123",
+    (3, 4): "01 12 20 30 32 31",
+    (3, 8): "01 03 04 12 15 23 26 37 45 47 56 67 0123 0154 0374 1265 2376 4567 01234567",
+}
+# The counts of nodes of a simplex of the first and second order, by its dimension.
+_SIMPLEX_NODES = {1: (2, 3), 2: (3, 6), 3: (4, 10)}
+# Newton's method converges only linearly where a curved cell's Jacobian vanishes, as at the tip of
+# a quarter-point element. There it gains a bit in each step.
+_NEWTON_STEPS, _CURVED_NEWTON_STEPS = 8, 30
+# Gmsh puts the nodes of a straight edge at its middle to about 1e-12 of its length.
+_STRAIGHT = 1e-9
+# A parabola through three points of a quarter circle misses it by 4% of the arc's height.
+_ARC_ERROR = 0.05
 
 
 def outer_sides(cells: Array, dimension: int) -> tuple[Array, Array]:
@@ -36,39 +56,95 @@ def outer_sides(cells: Array, dimension: int) -> tuple[Array, Array]:
 def local_axes(corners: Array) -> Array:
     """The gradients of each cell's reference coordinates at its middle, as rows."""
     middle = np.full((1, corners.shape[2]), 0.5)
-    _, gradients = _shape_functions(middle, corners.shape[1])
+    _, gradients = shape_functions(middle, corners.shape[1])
     jacobians = corners.swapaxes(1, 2) @ gradients
     return _inverse(jacobians)
 
 
-def distance(corners: Array, points: Array) -> Array:
-    """From each point to a place in its cell. It is never too small, and is 0 for one inside.
+def is_simplex(count: int, dimension: int) -> bool:
+    """Whether a cell with `count` nodes is an interval, a triangle or a tetrahedron."""
+    return count in _SIMPLEX_NODES[dimension]
 
-    The place comes from Newton's method on the map from the reference cell, kept inside that cell.
+
+def corner_count(count: int, dimension: int) -> int:
+    return dimension + 1 if is_simplex(count, dimension) else 1 << dimension
+
+
+@cache
+def unit_nodes(count: int, dimension: int) -> Array:
+    """The reference coordinates of the nodes of a cell that has `count` of them."""
+    corners = _CUBE[: 2**dimension, :dimension]
+    if is_simplex(count, dimension):
+        corners = np.eye(dimension + 1)[:, 1:]
+    groups = _BETWEEN[dimension, len(corners)].split()
+    middles = [corners[list(map(int, group))].mean(axis=0) for group in groups]
+    return np.vstack([corners, *middles])[:count]
+
+
+def bulges(nodes: Array) -> Array:
+    """How far each cell's nodes are, at most, from those of the straight cell on its corners."""
+    count, dimension = nodes.shape[1:]
+    n_corners, nodes = corner_count(count, dimension), nodes - nodes[:, :1]
+    weights, _ = shape_functions(unit_nodes(count, dimension), n_corners)
+    return np.asarray(np.linalg.norm(nodes - weights @ nodes[:, :n_corners], axis=2).max(axis=1))
+
+
+def are_straight(nodes: Array) -> bool:
+    """Whether the corners alone give the geometry of all these cells."""
+    return bool((bulges(nodes) <= _STRAIGHT * np.ptp(nodes, axis=1).max(axis=1)).all())
+
+
+def surface_error(nodes: Array) -> Array:
+    """By how much each curved cell may miss the smooth surface that it stands for."""
+    return _ARC_ERROR * bulges(nodes)
+
+
+def project(nodes: Array, points: Array) -> tuple[Array, Array]:
+    """The reference coordinates of a point of each cell near the given one, and their distance.
+
+    They come from Newton's method on the map from the reference cell, kept inside that cell. So the
+    distance is never too small, and is 0 for a point inside.
     """
-    count, dimension = corners.shape[1:]
-    corners, is_simplex = corners - points[:, None], count == dimension + 1
-    columns, place = corners.swapaxes(1, 2), np.full(points.shape, 0.5)
-    values, gradients = _shape_functions(place, count)
-    for _ in range(1 if is_simplex else _NEWTON_STEPS):
+    count, dimension = nodes.shape[1:]
+    nodes, simplex = nodes - points[:, None], is_simplex(count, dimension)
+    columns, middle = nodes.swapaxes(1, 2), unit_nodes(count, dimension).mean(axis=0)
+    reference = np.tile(middle, (len(points), 1))
+    steps = 1 if simplex else _NEWTON_STEPS
+    if count > corner_count(count, dimension):
+        steps = _CURVED_NEWTON_STEPS
+    values, gradients = shape_functions(reference, count)
+    for _ in range(steps):
         step = _inverse(columns @ gradients) @ columns @ values[..., None]
-        place = (place - step[..., 0]).clip(0, 1)
-        if is_simplex:
-            place /= place.sum(axis=1, keepdims=True).clip(min=1)
-        values, gradients = _shape_functions(place, count)
-    return np.asarray(np.linalg.norm(values[:, None] @ corners, axis=(1, 2)))
+        reference = (reference - step[..., 0]).clip(0, 1)
+        if simplex:
+            reference /= reference.sum(axis=1, keepdims=True).clip(min=1)
+        values, gradients = shape_functions(reference, count)
+    return reference, np.linalg.norm(values[:, None] @ nodes, axis=(1, 2))
 
 
-def _shape_functions(places: Array, count: int) -> tuple[Array, Array]:
-    """Their values and gradients at these reference coordinates, for cells of `count` corners."""
-    dimension = places.shape[1]
-    if count == dimension + 1:
-        gradients = np.vstack([-np.ones(dimension), np.eye(dimension)])
-        return np.column_stack([1 - places.sum(axis=1), places]), gradients
-    cube = _CUBE[:count, :dimension]
-    factors = np.where(cube, places[:, None], 1 - places[:, None])
-    others = [np.delete(factors, axis, axis=2).prod(axis=2) for axis in range(dimension)]
-    return factors.prod(axis=2), np.stack(others, axis=2) * (2 * cube - 1)
+def shape_functions(reference: Array, count: int) -> tuple[Array, Array]:
+    """Their values and gradients at these reference coordinates, for cells of `count` nodes."""
+    powers, coefficients = _polynomials(count, reference.shape[1])
+    lowered = (powers[:, None] - np.eye(reference.shape[1], dtype=int)).clip(min=0)
+    slopes = powers * _monomials(reference, lowered)
+    return _monomials(reference, powers) @ coefficients, coefficients.T @ slopes
+
+
+def _monomials(reference: Array, powers: Array) -> Array:
+    """At each point, the product of its coordinates to each row of `powers`, which are 0 to 2."""
+    table = np.stack([np.ones_like(reference), reference, reference * reference], axis=2)
+    return np.asarray(table[:, np.arange(reference.shape[1]), powers].prod(axis=-1))
+
+
+@cache
+def _polynomials(count: int, dimension: int) -> tuple[Array, Array]:
+    """The powers of the monomials that the shape functions span, and a column for each function."""
+    powers = np.array(list(product(range(3), repeat=dimension)))
+    # The serendipity cells of 8 and 20 nodes have the monomials with at most one square.
+    order = powers.sum(axis=1) if is_simplex(count, dimension) else (powers == 2).sum(axis=1)
+    powers = powers[np.argsort(order, kind="stable")[:count]]
+    # The coefficients are whole numbers, and rounding them makes the map exact at the nodes.
+    return powers, np.rint(np.linalg.inv(_monomials(unit_nodes(count, dimension), powers)))
 
 
 def _inverse(matrices: Array) -> Array:

@@ -12,7 +12,14 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from slspg.forms.mesh.cells import distance, local_axes, outer_sides
+from slspg.forms.mesh.cells import (
+    local_axes,
+    outer_sides,
+    project,
+    shape_functions,
+    surface_error,
+    unit_nodes,
+)
 from slspg.solvers.arrays import Array
 
 # A gap counts as none below this share of the thickness of the cells on both sides of it.
@@ -26,20 +33,25 @@ _MANY_BOXES = 6
 class _Probes:
     """Points of the boundary, with the thickness of the thinnest cell at each.
 
-    Each is a node or the middle of a cell's side, and has -1 for the one that it is not.
+    Each is a node or the middle of a cell's side, and has -1 for the one that it is not. `on_curve`
+    is where it lies once the cells are curved.
     """
 
     points: Array
+    on_curve: Array
     thickness: Array
     node: Array
     cell: Array
 
     def subset(self, rows: Array) -> "_Probes":
-        return _Probes(self.points[rows], self.thickness[rows], self.node[rows], self.cell[rows])
+        return _Probes(*(values[rows] for values in vars(self).values()))
 
 
-def unjoined_place(points: Array, cells: Array) -> Array | None:
-    """A place where cells meet without being connected, if there is one."""
+def unjoined_place(points: Array, cells: Array, curved: Array | None = None) -> Array | None:
+    """A point where cells meet without being connected, if there is one.
+
+    Where the straight cells meet, the `curved` ones must too, since chords may cross a narrow gap.
+    """
     sides, owners = outer_sides(cells, points.shape[1])
     if not len(sides):
         return None
@@ -47,12 +59,13 @@ def unjoined_place(points: Array, cells: Array) -> Array | None:
     # Far from the origin, a node on a slanted side misses it by the rounding of its coordinates.
     rounding = 8 * np.finfo(float).eps * np.abs(points).max() / extent
     points = (points - origin) / extent
-    probes = _probes(points, cells, sides, owners)
-    found = _trespasser(probes, points, cells, np.unique(owners), rounding)
+    curved = None if curved is None else (curved - origin) / extent
+    probes = _probes(points, cells, curved, sides, owners)
+    found = _trespasser(probes, points, cells, curved, np.unique(owners), rounding)
     if found is None and len(nodes := _one_node_of_each_surface(sides, len(points))) > 1:
         # A body may lie wholly inside another, far from that one's outer cells.
         few = probes.subset(np.isin(probes.node, nodes))
-        found = _trespasser(few, points, cells, np.arange(len(cells)), rounding)
+        found = _trespasser(few, points, cells, curved, np.arange(len(cells)), rounding)
     return None if found is None else np.asarray(origin + extent * found)
 
 
@@ -61,7 +74,9 @@ def _thickness(axes: Array) -> Array:
     return np.asarray(1 / np.linalg.norm(axes, axis=(1, 2)))
 
 
-def _probes(points: Array, cells: Array, sides: Array, owners: Array) -> _Probes:
+def _probes(
+    points: Array, cells: Array, curved: Array | None, sides: Array, owners: Array
+) -> _Probes:
     is_outer, thinnest = np.zeros(len(points), dtype=bool), np.full(len(points), np.inf)
     is_outer[sides] = True
     near = cells[is_outer[cells].any(axis=1)]
@@ -70,8 +85,15 @@ def _probes(points: Array, cells: Array, sides: Array, owners: Array) -> _Probes
         thickness = _thickness(local_axes(points[part]))
         np.minimum.at(thinnest, part.ravel(), thickness.repeat(part.shape[1]))
     nodes = np.flatnonzero(is_outer)
+    middles = on_curve = points[sides].mean(axis=1)
+    if curved is not None:
+        is_on_side = (cells[owners, :, None] == sides[:, None]).any(axis=2)
+        reference = is_on_side @ unit_nodes(cells.shape[1], points.shape[1]) / sides.shape[1]
+        weights, _ = shape_functions(reference, curved.shape[1])
+        on_curve = np.einsum("sn,snk->sk", weights, curved[owners])
     return _Probes(
-        points=np.concatenate([points[nodes], points[sides].mean(axis=1)]),
+        points=np.concatenate([points[nodes], middles]),
+        on_curve=np.concatenate([points[nodes], on_curve]),
         thickness=np.concatenate([thinnest[nodes], thinnest[sides].min(axis=1)]),
         node=np.concatenate([nodes, np.full(len(sides), -1)]),
         cell=np.concatenate([np.full(len(nodes), -1), owners]),
@@ -87,7 +109,12 @@ def _one_node_of_each_surface(sides: Array, n_nodes: int) -> Array:
 
 
 def _trespasser(
-    probes: _Probes, points: Array, cells: Array, chosen: Array, rounding: float
+    probes: _Probes,
+    points: Array,
+    cells: Array,
+    curved: Array | None,
+    chosen: Array,
+    rounding: float,
 ) -> Array | None:
     """A probe that lies in one of the `chosen` cells, and does not belong to it."""
     tree = _BoxTree(probes.points)
@@ -101,9 +128,12 @@ def _trespasser(
         foreign &= part[cell] != probes.cell[probe]
         cell, probe = cell[foreign], probe[foreign]
         gap = _GAP * np.minimum(thickness[cell], probes.thickness[probe]) + rounding
-        inside = probe[distance(corners[cell], probes.points[probe]) <= gap]
-        if len(inside):
-            return np.asarray(probes.points[inside.min()])
+        inside = project(corners[cell], probes.points[probe])[1] <= gap
+        if curved is not None:
+            nodes, probe, gap = curved[part[cell[inside]]], probe[inside], gap[inside]
+            inside = project(nodes, probes.on_curve[probe])[1] <= gap + surface_error(nodes)
+        if inside.any():
+            return np.asarray(probes.on_curve[probe[inside].min()])
     return None
 
 

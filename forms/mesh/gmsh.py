@@ -10,14 +10,21 @@ from pathlib import Path
 
 import numpy as np
 
+from slspg.forms.mesh.cells import are_straight
 from slspg.forms.mesh.gmsh_sections import MeshFileError, Section, sections
 from slspg.solvers.arrays import Array
 
 __all__ = ["GmshMesh", "MeshFileError", "PeriodicPart", "read_gmsh"]
 
-# Gmsh's number for a first-order element, with its dimension and its count of nodes.
-_ELEMENTS = {15: (0, 1), 1: (1, 2), 2: (2, 3), 3: (2, 4), 4: (3, 4), 5: (3, 8)}
-_HEXAHEDRON = 5
+# Gmsh's number for an element, with its dimension and its counts of corners and of nodes.
+_ELEMENTS = {
+    15: (0, 1, 1),
+    1: (1, 2, 2), 8: (1, 2, 3),
+    2: (2, 3, 3), 9: (2, 3, 6),
+    3: (2, 4, 4), 16: (2, 4, 8), 10: (2, 4, 9),
+    4: (3, 4, 4), 11: (3, 4, 10),
+    5: (3, 8, 8), 17: (3, 8, 20), 12: (3, 8, 27),
+}  # fmt: skip
 _REFUSED = {
     "PartitionedEntities": "it is partitioned ($PartitionedEntities): save it whole",
     "GhostElements": "it is partitioned ($GhostElements): save it whole",
@@ -48,6 +55,9 @@ class GmshMesh:
     `regions` has the cells of each physical id. `small_groups` has the nodes of each group of fewer
     dimensions than a facet, by its dimension and id. `names` has ids by dimension and name.
     `unused` names the sections that say something which is not read.
+
+    `points` are the cells' corners alone. If any cell is curved, `curved` has the coordinates of
+    all the nodes of every cell, in the shape (cells, nodes, dimension).
     """
 
     points: Array
@@ -59,6 +69,7 @@ class GmshMesh:
     names: dict[tuple[int, str], int]
     periodic: list[PeriodicPart]
     unused: list[str]
+    curved: Array | None
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,6 +87,10 @@ class _Block:
     @property
     def dimension(self) -> int:
         return _ELEMENTS[self.kind][0]
+
+    @property
+    def corners(self) -> Array:
+        return self.nodes[:, : _ELEMENTS[self.kind][1]]
 
     def for_each_group(self, groups: Groups) -> list["_Block"]:
         ids = groups.get(self.owner, []) if self.owner else []
@@ -120,10 +135,10 @@ def read_gmsh(path: Path) -> GmshMesh:
 def _node_count(kind: int) -> int:
     if kind not in _ELEMENTS:
         raise MeshFileError(
-            f"it has elements of Gmsh type {kind}, and only first-order lines, triangles, "
-            "quadrilaterals, tetrahedra and hexahedra are supported"
+            f"it has elements of Gmsh type {kind}, and only lines, triangles, quadrilaterals, "
+            "tetrahedra and hexahedra of the first or second order are supported"
         )
-    return _ELEMENTS[kind][1]
+    return _ELEMENTS[kind][2]
 
 
 def _add_groups(section: Section, groups: Groups) -> None:
@@ -267,28 +282,38 @@ def _joined(
         raise MeshFileError("it has no cells")
     kinds = {block.kind for block in blocks if block.dimension == dimension}
     if len(kinds) > 1:
-        raise MeshFileError("it mixes cells of different shapes")
+        counts = " and ".join(str(_node_count(kind)) for kind in sorted(kinds))
+        raise MeshFileError(f"it mixes cells of different shapes or orders, with {counts} nodes")
+    _, n_corners, n_nodes = _ELEMENTS[min(kinds)]
+    if n_nodes == n_corners and any(block.nodes.size > block.corners.size for block in blocks):
+        raise MeshFileError("it has second-order sides or edges on first-order cells")
     cells = np.concatenate([block.nodes for block in blocks if block.kind in kinds])
     # A cell is listed once for each of its physical groups.
     cell_ids = np.concatenate([block.ids for block in blocks if block.kind in kinds])
     _, first_listings, copies = np.unique(
-        np.sort(cells, axis=1), axis=0, return_index=True, return_inverse=True
+        np.sort(cells[:, :n_corners], axis=1), axis=0, return_index=True, return_inverse=True
     )
     cells = cells[np.sort(first_listings)]
     listed = np.argsort(np.argsort(first_listings))[copies.ravel()]
     physicals = np.unique(cell_ids[(cell_ids > 0) & (cell_ids < _LARGEST_ID)]).tolist()
     regions = {physical: np.unique(listed[cell_ids == physical]) for physical in physicals}
-    used = np.unique(cells)
-    if len(missing := np.setdiff1d(used, tags)):
+    nodes = np.unique(cells)
+    if len(missing := np.setdiff1d(nodes, tags)):
         raise MeshFileError(f"a cell has the node {missing[0]}, which $Nodes does not list")
-    points = _in_dimension(points[np.searchsorted(tags, used)], dimension)
+    points = _in_dimension(points[np.searchsorted(tags, nodes)], dimension)
+    curved = points[np.searchsorted(nodes, cells)] if n_nodes > n_corners else None
+    if curved is not None and are_straight(curved):
+        curved = None
+    cells = cells[:, :n_corners]
+    used = np.unique(cells)
+    points = points[np.searchsorted(nodes, used)]
 
     def rows_of(nodes: Array) -> Array:
         """As rows of `points`, without any that has a node of no cell."""
         rows = np.searchsorted(used, nodes).clip(max=len(used) - 1)
         return np.asarray(rows[(used[rows] == nodes).all(axis=1)])
 
-    corners_of_side = 4 if kinds == {_HEXAHEDRON} else dimension
+    corners_of_side = 4 if n_corners == 8 else dimension
     facets, ids, entities = _facets(blocks, used, dimension, corners_of_side)
     periodic = [
         PeriodicPart(
@@ -305,7 +330,7 @@ def _joined(
     }
     cells, facets = np.searchsorted(used, cells), rows_of(facets[ids > 0])
     return GmshMesh(
-        points, cells, facets, ids[ids > 0], regions, small_groups, names, periodic, unused
+        points, cells, facets, ids[ids > 0], regions, small_groups, names, periodic, unused, curved
     )
 
 
@@ -327,15 +352,15 @@ def _facets(
     """The nodes, ids and entities of the elements that have the shape of a cell's side."""
     sides = [block for block in blocks if block.dimension == dimension - 1]
     for block in sides:
-        fits = np.isin(block.nodes, used).all(axis=1) & (block.nodes.shape[1] == width)
+        fits = np.isin(block.corners, used).all(axis=1) & (block.corners.shape[1] == width)
         if len(stray := block.ids[~fits & (block.ids > 0)]):
             raise MeshFileError(f"an element with the boundary id {stray[0]} is no cell's side")
         if block.ids.max() >= _LARGEST_ID:
             raise MeshFileError(f"the boundary id {block.ids.max()} is too large")
-    sides = [block for block in sides if block.nodes.shape[1] == width]
+    sides = [block for block in sides if block.corners.shape[1] == width]
     none = np.empty((0, width), dtype=int)
     return (
-        np.concatenate([none, *(block.nodes for block in sides)]),
+        np.concatenate([none, *(block.corners for block in sides)]),
         np.concatenate([none[:, 0], *(block.ids for block in sides)]),
         np.concatenate([none[:, 0], *(block.entities for block in sides)]),
     )

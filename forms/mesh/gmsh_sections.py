@@ -82,8 +82,8 @@ class Section:
             rows = self.take(4 * count, "f8").reshape(count, 4)
             return self._whole(rows[:, 0]), rows[:, 1:]
         part = self._content[self._advance(28 * count, self._end)]
-        rows = np.frombuffer(part, [("tag", self._order + "i4"), ("x", self._order + "f8", 3)])
-        return rows["tag"].astype(int), rows["x"].astype(float)
+        nodes = np.frombuffer(part, [("tag", self._order + "i4"), ("x", self._order + "f8", 3)])
+        return nodes["tag"].astype(int), nodes["x"].astype(float)
 
     def ahead(self) -> Array:
         """The integers that are left, without moving on."""
@@ -181,10 +181,15 @@ def _format(content: bytes, start: int) -> Format:
     header = _FORMAT.match(content, start)
     if not header:
         raise MeshFileError("its $MeshFormat is cut off, or is not like '4.1 0 8'")
-    version, size = header[1].decode(errors="replace"), int(header[3])
-    if version not in ("2", "2.0", "2.1", "2.2", "4.1"):
-        raise MeshFileError(f"it has format {version[:10]}: save it as 2.2 or 4.1")
-    is_41 = version == "4.1"
+    written, size = header[1].decode(errors="replace"), int(header[3])
+    try:
+        # Other programs print the version as any number, even in single precision: 2.20000005.
+        version = round(float(written.replace(",", ".")), 5)
+    except ValueError:
+        version = None
+    if version not in (2.0, 2.1, 2.2, 4.1):
+        raise MeshFileError(f"it has format {written[:10]!a}: save it as 2.2 or 4.1")
+    is_41 = version == 4.1
     if header[2] == b"0":
         return Format(is_41)
     # The size is that of a count in format 4.1, and that of a coordinate before it.

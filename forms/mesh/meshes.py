@@ -11,6 +11,7 @@ from mpi4py import MPI
 from slspg.forms import firedrake_internals as internals
 from slspg.forms.firedrake_internals import CELL_IDS, FACET_IDS
 from slspg.forms.mesh.contact import unjoined_place
+from slspg.forms.mesh.curved import are_upright, curve
 from slspg.forms.mesh.domain import PERIODIC, Domain
 from slspg.forms.mesh.gmsh import GmshMesh, MeshFileError, read_gmsh
 from slspg.forms.mesh.periodic import Motion, periodic_links
@@ -89,7 +90,17 @@ def _from_file(source: MeshFile, comm: MPI.Intracomm) -> Domain:
     doubts = on_first_rank(lambda: list(_doubts(read)))
     for doubt in comm.bcast(doubts):
         warnings.warn(f"mesh.file: {source.path} {doubt}", AccuracyWarning, stacklevel=2)
-    return Domain(fd.Mesh(plex, comm=comm), *groups)
+    mesh = fd.Mesh(plex, comm=comm)
+    if comm.bcast(read and read.curved is not None):
+        mesh, gap = curve(mesh, read and read.curved)
+        on_first_rank(lambda: _require_no_gap(gap, read))
+    return Domain(mesh, *groups)
+
+
+def _require_no_gap(gap: Array | None, mesh: GmshMesh) -> None:
+    if gap is not None:
+        where = _place(gap, mesh)
+        raise MeshFileError(f"cells share the corners of a side near {where}, but not its curve")
 
 
 def _small_groups(mesh: GmshMesh) -> tuple[dict[int, Array], set[int]]:
@@ -113,7 +124,7 @@ def _doubts(mesh: GmshMesh) -> Iterator[str]:
             f"has sections that are not used: {', '.join(mesh.unused)}. Only the mesh and its "
             "physical groups are read, and the coefficients come from the parameter file"
         )
-    if (place := unjoined_place(mesh.points, mesh.cells)) is not None:
+    if (place := unjoined_place(mesh.points, mesh.cells, mesh.curved)) is not None:
         yield (
             "has cells that are not connected, though they are in the same place, near "
             f"{_place(place, mesh)}. They do not share their nodes or sides there, so nothing "
@@ -131,6 +142,13 @@ def _place(point: Array, mesh: GmshMesh) -> str:
 
 def _checked(mesh: GmshMesh) -> GmshMesh:
     """The mesh, unless a cell's Jacobian vanishes at all its corners or changes sign among them."""
+    if mesh.curved is not None:
+        for nodes in mesh.curved[~are_upright(mesh.curved)][:1]:
+            raise MeshFileError(
+                f"the curved cell near {_place(nodes.mean(axis=0), mesh)} is flat or tangled: "
+                "refine the mesh there, or set Mesh.HighOrderOptimize in Gmsh"
+            )
+        return mesh
     corners, dimension = mesh.points[mesh.cells], mesh.points.shape[1]
     neighbours = _NEIGHBOURS.get((dimension, corners.shape[1]), [list(range(1, dimension + 1))])
     edges = corners[:, neighbours] - corners[:, : len(neighbours), None]

@@ -72,6 +72,13 @@ def test_files_as_people_save_them(encoding, newline, tmp_path):
     assert integral_of_solution(path) == pytest.approx(8)
 
 
+@pytest.mark.parametrize("version", ["2", "2.200000", "2.20000005", "2,2", "4.10", "4.100000e+00"])
+def test_a_version_is_a_number(version, tmp_path):
+    text = TEXT_41 if version[0] == "4" else TEXT
+    (tmp_path / "plate.msh").write_text(re.sub(r"\S+ 0 8", f"{version} 0 8", text, count=1))
+    assert np.ptp(read_gmsh(tmp_path / "plate.msh").points, axis=0).tolist() == [2, 1]
+
+
 @pytest.mark.parametrize("path", PLATES, ids=lambda path: path.name)
 def test_a_file_cut_anywhere_is_refused(path, tmp_path):
     content = path.read_bytes().rstrip()
@@ -108,14 +115,15 @@ def test_a_changed_byte_gives_a_mesh_or_a_message(tmp_path_factory, path, where,
         (TEXT.replace("\n2 2 0 0\n", "\n2 2 0 1\n"), "z or a later"),
         (TEXT.replace("\n1 0 0 0\n", "\n1 nan 0 0\n"), "not finite"),
         (TEXT.replace("\n1 1 2 13 1 1 5\n", "\n1 1 2 13 1 1 3\n"), "id 13 is no cell's side"),
-        (TEXT.replace("\n1 1 2 13 1 1 5\n", "\n1 8 2 13 1 1 5 2\n"), "first-order"),
+        (TEXT.replace("\n1 1 2 13 1 1 5\n", "\n1 8 2 13 1 1 5 2\n"), "on first-order cells"),
+        (TEXT.replace("\n1 1 2 13 1 1 5\n", "\n1 26 2 13 1 1 5 2 3\n"), "type 26"),
         (TEXT + TEXT.replace("\n2 2 0 0\n", "\n2 3 0 0\n"), "same number, 2: .*pasted"),
         (TEXT + TEXT.replace("\n1 1 2 13 ", "\n1 1 2 14 "), "differ about the element 1"),
         (TEXT_41 + TEXT_41.replace(" 1 13 2 ", " 1 14 2 "), "curve 1 two lists"),
         (TEXT + "57 1 2 13 1 1 5\n", "numbers after .EndElements"),
         (TEXT + "$PartitionedEntities\n2\n$EndPartitionedEntities\n", "PartitionedEntities"),
     ],
-    ids=range(14),
+    ids=range(15),
 )
 def test_a_broken_file_is_an_input_error_on_every_rank(content, cause, shared_tmp_path):
     if content is not None and MPI.COMM_WORLD.rank == 0:
