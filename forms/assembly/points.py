@@ -9,7 +9,8 @@ import ufl
 from scipy import sparse
 
 from slspg.forms.assembly.numbering import Numbering
-from slspg.forms.firedrake_internals import locate, one_point_rule
+from slspg.forms.firedrake_internals import one_point_rule
+from slspg.forms.mesh.curved import locate
 from slspg.forms.mesh.geometry import basis_values
 from slspg.solvers.errors import InputError
 

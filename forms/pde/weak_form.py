@@ -124,7 +124,8 @@ def _doubt_of_signs(
 def _measures(mesh: Any, element: Element) -> tuple[Any, Any]:
     """dx and ds, with the element's quadrature degree."""
     given = element.quadrature_degree
-    degree = 2 * element.degree + 1 if given is None else given
+    highest = max(element.degree, mesh.ufl_coordinate_element().embedded_subdegree)
+    degree = 2 * highest + 1 if given is None else given
     # The partition decides the order of a tetrahedron's vertices, and these rules depend on it.
     lopsided = mesh.ufl_cell().cellname == "tetrahedron" and degree in (3, 4)
     return fd.dx(domain=mesh, degree=5 if lopsided else degree), fd.ds(domain=mesh, degree=degree)

@@ -64,6 +64,11 @@ def karhunen_loeve(
     else:
         grid = Grid.around(lower, upper, length)
         points, own_weights = _quadrature(mesh, wanted=volume / grid.spacing.prod())
+        # A curved cell may bulge out of the box around the nodes.
+        least = np.min(comm.allgather(np.vstack([lower, points]).min(axis=0)), axis=0)
+        most = np.max(comm.allgather(np.vstack([upper, points]).max(axis=0)), axis=0)
+        if (least < lower - grid.spacing).any() or (most > upper + grid.spacing).any():
+            grid = Grid.around(least, most, length)
         weights = comm.reduce(grid.lump(points, own_weights))
         found = None
         if comm.rank == 0:
