@@ -1,160 +1,170 @@
-"""Named columns of numbers, from CSV as people and spreadsheets save it."""
+"""Named columns of numbers, from CSV as people, spreadsheets, R, pandas and loggers save it."""
 
-import csv
-import io
-import math
 import re
-import unicodedata
+import warnings
 from collections.abc import Sequence
+from numbers import Real
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
+from slspg import numerals
+from slspg.missing_values import is_missing, likely_markers
 from slspg.solvers.arrays import Array
-from slspg.solvers.errors import InputError
-from slspg.text import PLAIN_CHARACTERS, decode, read_bytes, shorten
+from slspg.solvers.errors import AccuracyWarning, InputError
+from slspg.table_layout import Row, Table, find_table
+from slspg.text import PLAIN_CHARACTERS, decode, read_bytes
 
-# The semicolon comes first, so that a lone column may have decimal commas.
-_DELIMITERS = (";", "\t", ",", "|", " ")
-_NUMBER = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)([ed][-+]?\d+)?", re.IGNORECASE | re.ASCII)
-_GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}([., '’])\d{3}(?:\1\d{3})*(?:(?!\1)[.,]\d*)?")
-# A decimal in one country and a thousand in another.
-_AMBIGUOUS = re.compile(r"[-+]?[1-9]\d{0,2}([.,])\d{3}")
 _SUMMARY = re.compile(
     r"((grand |sub-?)?totals?|sum|mean|average|avg|median|std|st\.? ?dev|min(imum)?|max(imum)?)\W*",
     re.IGNORECASE,
 )
-
-Row = tuple[int, list[str]]
+# East Asian keyboards type digits and their signs at full width.
+_NARROW = str.maketrans("０１２３４５６７８９．＋－", "0123456789.+-")
+# A marker that went through single precision, as -999.900024 did, keeps so many of its digits.
+_SAME_MARKER = 1e-7
 
 
 def read_columns(
-    path: Path, names: Sequence[str] | None, advice: str, is_sample: bool = False
+    path: Path,
+    names: Sequence[str] | None,
+    advice: str,
+    is_sample: bool = False,
+    missing: Sequence[float | str] | None = None,
 ) -> tuple[Array, list[int]]:
     """The numbers under the headings `names`, of shape (rows, names), and the line of each row.
 
     With None, the file must have a single column. `advice` follows the news that one is missing.
-    If the rows are a sample of measurements, blank ones are passed over, and a total is refused.
+    If the rows are a sample of measurements, a total is refused, and those with no value are passed
+    over. `missing` lists further numbers and words that stand for no value.
     """
-    text = decode(read_bytes(path), str(path)).translate(PLAIN_CHARACTERS)
+    text = decode(read_bytes(path), str(path)).translate(PLAIN_CHARACTERS).translate(_NARROW)
+    lines = text.split("\n")
     try:
-        names = names or [_lone_heading(text)]
-        delimiter, rows = _columns(text, names, advice)
-        if is_sample:
-            rows = [row for row in rows if any(row[1])]
-            _refuse_summaries(_rows(text, delimiter), {line for line, _ in rows})
-        return _numbers(rows, names, delimiter), [line for line, _ in rows]
-    except (InputError, csv.Error) as error:
+        table = find_table(lines, names and [name.translate(_NARROW) for name in names], advice)
+        rows = _measurements(table, missing or ()) if is_sample else table.rows
+        values = _numbers(table, rows, lines, is_sample=is_sample)
+    except InputError as error:
         raise InputError(str(error), str(path)) from None
+    markers = [marker for marker in missing or () if not isinstance(marker, str)]
+    kept = ~np.isclose(values[..., None], markers, _SAME_MARKER, 0).any(axis=(1, 2))
+    remarks = table.remarks
+    if missing is None or len(missing):
+        remarks += _remarks_on_markers(table.names, values[kept], is_sample=is_sample)
+    for remark in remarks:
+        warnings.warn(f"{path}: {remark}", AccuracyWarning, stacklevel=2)
+    return values[kept], [row.line for row, is_kept in zip(rows, kept, strict=True) if is_kept]
 
 
-def _refuse_summaries(rows: Sequence[Row], lines: set[int]) -> None:
-    for line, cells in rows:
-        if line in lines and _SUMMARY.fullmatch(label := next(filter(None, cells))):
+def stated_markers(given: Any) -> list[float | str] | None:
+    """The argument `missing` as a list, in which a number that was given as text is a number."""
+    if given is None:
+        return None
+    markers: list[float | str] = []
+    for marker in given if isinstance(given, list | tuple | np.ndarray) else [given]:
+        if isinstance(marker, bool) or not isinstance(marker, str | Real):
+            raise InputError(f"expected numbers or words, got {marker!r}", "missing")
+        try:
+            markers.append(float(marker) if np.isfinite(float(marker)) else str(marker))
+        except ValueError:
+            markers.append(str(marker).strip())
+    return markers
+
+
+def _measurements(table: Table, missing: Sequence[float | str]) -> list[Row]:
+    """The rows that have a value. A total among them is refused."""
+    words = {marker.casefold() for marker in missing if isinstance(marker, str)}
+    rows = [
+        row
+        for row in table.rows
+        if not all(is_missing(cell) or cell.casefold() in words for cell in row.at(table.columns))
+    ]
+    for line, cells, _ in rows:
+        if _SUMMARY.fullmatch(label := next(filter(None, cells))):
             raise InputError(
                 f"line {line} is labelled '{label}', so it is no measurement: delete it"
             )
+    return rows
 
 
-def _lone_heading(text: str) -> str:
-    """What stands above the first number, if that could head a single column."""
-    heading = "the values"
-    for _, cells in _rows(text, ";"):
-        if _is_data(cells):
-            return heading
-        if len(cells) == 1 and not re.search(r"[,|\t]", cells[0]):
-            heading = cells[0]
-    return "the values"
-
-
-def _rows(text: str, delimiter: str) -> list[Row]:
-    reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
-    rows = [(reader.line_num, [cell.strip() for cell in cells]) for cells in reader]
-    return [(line, cells) for line, cells in rows if any(cells)]
-
-
-def _loose(name: str) -> str:
-    """`xi[0]`, `XI_0` and `# xi0` are one heading."""
-    return re.sub(r"[\W_]", "", unicodedata.normalize("NFKC", name).casefold())
-
-
-def _matches(name: str, names: Sequence[str], cells: Sequence[str]) -> list[int]:
-    exact = [k for k, cell in enumerate(cells) if cell == name]
-    # A heading is not loosened across a delimiter, nor when it could be another variable's.
-    if exact or sum(_loose(other) == _loose(name) for other in names) > 1:
-        return exact
-    plain = [(k, cell) for k, cell in enumerate(cells) if not re.search(r"[,;|\t]", cell)]
-    return [k for k, cell in plain if _loose(cell) == _loose(name)]
-
-
-def _is_data(cells: Sequence[str]) -> bool:
-    return all(_NUMBER.fullmatch(cell) for cell in cells if cell)
-
-
-def _columns(text: str, names: Sequence[str], advice: str) -> tuple[str, list[Row]]:
-    """The delimiter, and the cells under each variable's heading, wherever the header is."""
-    tables = {d: _rows(text, d) for d in _DELIMITERS if d in text or d == _DELIMITERS[0]}
-    missing = list(names)
-    for delimiter, rows in tables.items():
-        for position, (line, header) in enumerate(rows[:50]):
-            if _is_data(header):
-                break
-            found = {name: _matches(name, names, header) for name in names}
-            missing = min(missing, [name for name in names if not found[name]], key=len)
-            for name in (name for name in names if len(found[name]) > 1):
-                raise InputError(f"line {line}: there are two columns for '{name}'")
-            if all(found.values()):
-                columns = [found[name][0] for name in names]
-                return delimiter, _under(header, columns, rows[position + 1 :])
-    for delimiter, rows in tables.items():
-        rows = [row for row in rows if not row[1][0].startswith("#")]
-        first = rows[0][1] if rows and len(missing) == len(names) else []
-        # With no header, a lone "0,5" might be two columns.
-        unclear = len(first) == 1 and "," in first[0]
-        if sum(map(bool, first)) == len(names) and _is_data(first) and not unclear:
-            return delimiter, _under(list(names), range(len(names)), rows)
-    raise InputError(f"there is no column for {shorten(', '.join(missing), 200)}: {advice}")
-
-
-def _under(header: list[str], columns: Sequence[int], rows: Sequence[Row]) -> list[Row]:
-    # The marker of `numpy.savetxt` heads no column.
-    if header[0] == "#" and rows and len(rows[0][1]) < len(header):
-        header, columns = header[1:], [column - 1 for column in columns]
-    width = max(k for k, cell in enumerate(header) if cell) + 1
-    kept = []
-    for line, cells in rows:
-        if cells == header or cells[0].partition(" ")[0] == "#":
-            continue
-        if any(cells[width:]):
-            raise InputError(
-                f"line {line} has more values than the {width} column(s) of the header. "
-                "Decimal commas need semicolons between the columns"
-            )
-        kept.append((line, [cells[k] if k < len(cells) else "" for k in columns]))
-    return kept
-
-
-def _ungrouped(cell: str) -> str:
-    grouped = None if _AMBIGUOUS.fullmatch(cell) else _GROUPED.fullmatch(cell)
-    return cell.replace(grouped[1], "") if grouped else cell
-
-
-def _numbers(rows: Sequence[Row], names: Sequence[str], delimiter: str) -> Array:
-    rows = [(line, list(map(_ungrouped, cells))) for line, cells in rows]
-    clear = (cell for _, cells in rows for cell in cells if not _AMBIGUOUS.fullmatch(cell))
-    marks = {mark for cell in clear for mark in ".," if mark in cell}
-    if not marks:
-        commas = any("," in cell for _, cells in rows for cell in cells)
-        marks = {"," if commas and delimiter == ";" else "."}
-    values = np.empty((len(rows), len(names)))
-    for row, (line, cells) in enumerate(rows):
-        for column, cell in enumerate(cells):
-            place = f"line {line}, column '{names[column]}'"
-            if (unclear := _AMBIGUOUS.fullmatch(cell)) and marks != {unclear[1]}:
-                cause = "could be a decimal or thousands: write it with no thousands separator"
-                raise InputError(f"{place}: '{cell}' {cause}")
-            plain = cell.lower().replace(",", ".").replace("d", "e")
-            if not _NUMBER.fullmatch(cell) or not math.isfinite(float(plain)):
-                raise InputError(f"{place}: expected a finite number, got '{shorten(cell)}'")
-            values[row, column] = float(plain)
+def _numbers(table: Table, rows: Sequence[Row], lines: Sequence[str], *, is_sample: bool) -> Array:
+    """The values of the rows. Whatever deserves a warning is added to the table's remarks."""
+    wanted = [row.at(table.columns) for row in rows]
+    marks = _separators(table, rows, lines, is_sample=is_sample)
+    values = np.empty((len(rows), len(table.names)))
+    for k, name in enumerate(table.names):
+        column = [cells[k] for cells in wanted]
+        for j, cell in enumerate(column):
+            try:
+                values[j, k] = numerals.value_of(cell, *marks)
+            except InputError as error:
+                is_word = is_sample and not re.search(r"\d\W*$", cell)
+                hint = ". If that stands for no value, list it in `missing`" if is_word else ""
+                raise InputError(f"line {rows[j].line}, column '{name}': {error}{hint}") from None
+        try:
+            if remark := numerals.check_units(column, [row.line for row in rows]):
+                table.remarks.append(f"in the column '{name}', {remark}")
+        except InputError as error:
+            raise InputError(f"in the column '{name}', {error}") from None
     return values
+
+
+def _separators(
+    table: Table, rows: Sequence[Row], lines: Sequence[str], *, is_sample: bool
+) -> tuple[str, str]:
+    """The decimal mark and the thousands separator of cells such as 1,450, where they are known."""
+    wanted = [(row.line, cell) for row in rows for cell in row.at(table.columns)]
+    unclear = [(line, cell) for line, cell in wanted if numerals.is_ambiguous(cell)]
+    if not unclear:
+        return "", ""
+    commas = [(line, cell) for line, cell in unclear if "," in cell]
+    cells = [cell for row in rows for cell in row.cells]
+    marks = numerals.decimal_marks(cell for _, cell in wanted)
+    if not marks and (commas or table.delimiter != ","):
+        marks = numerals.decimal_marks(cells)
+        # Other columns may hold dates and lists, so they do not overrule the usual mark.
+        if len(marks) > 1:
+            marks = set()
+    # Only a program that separates columns by commas puts a number in quotes for its comma.
+    is_quoted = bool(commas) and f'"{commas[0][1]}"' in lines[commas[0][0] - 1]
+    is_from_commas = table.delimiter == "," or (is_quoted and not table.delimiter)
+    if len(marks) == 1:
+        (decimal,) = marks
+        other = "," if decimal == "." else "."
+        is_proved = numerals.groups_thousands(cells, other) or (other == "," and is_from_commas)
+        return decimal, other if is_proved else ""
+    if marks:
+        return "", ""
+    line, cell = (commas or unclear)[0]
+    mark = "," if commas else "."
+    if is_from_commas and commas and is_sample:
+        taken, meaning = (".", ","), "to separate thousands"
+    elif commas and table.delimiter != ";" and (is_from_commas or len(rows[0].cells) > 1):
+        return ".", ""
+    else:
+        taken, meaning = (mark, ""), "as a decimal mark"
+        is_usual = (mark == ",") == (table.delimiter == ";")
+        if is_usual and not numerals.look_grouped([cell for _, cell in wanted]):
+            return taken
+    table.remarks.append(
+        f"the '{mark}' in '{cell}' on line {line} is taken {meaning}, though the file does not "
+        "settle that. To be sure, write the numbers with four decimals, or with no separator"
+    )
+    return taken
+
+
+def _remarks_on_markers(names: Sequence[str], values: Array, *, is_sample: bool) -> list[str]:
+    remarks = []
+    for name, column in zip(names, values.T, strict=True):
+        if markers := likely_markers(column):
+            listed = ", ".join(f"{marker:.10g}" for marker in markers)
+            advice = (
+                f"State missing = [{listed}] to leave them out, or missing = [] if they are data"
+            )
+            remarks.append(
+                f"{sum(markers.values())} of the {len(column)} rows of the column '{name}' hold "
+                f"{listed.replace(', ', ' or ')}, which may stand for a missing value but is taken "
+                f"as data{f'. {advice}' if is_sample else ''}"
+            )
+    return remarks

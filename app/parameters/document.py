@@ -1,5 +1,6 @@
 """Reading a parameter file, or a bundled case, into checked parameters."""
 
+import re
 import tomllib
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -54,6 +55,8 @@ def _parse_toml(text: str) -> dict[str, Any]:
     try:
         with suppress(ValueError):
             return tomllib.loads(text)
+        # Text that is copied from a web page comes with its code fence and curled quotes.
+        text = re.sub(r"^```\w*[ \t]*$", "", text, flags=re.MULTILINE)
         return tomllib.loads(text.translate(PLAIN_CHARACTERS).translate(_PLAIN_QUOTES))
     except ValueError as error:
         last = f"at line {len(text.splitlines())}, the end of the file"

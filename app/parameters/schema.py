@@ -16,6 +16,7 @@ from slspg.parameters.values import (
     ExtendedNumber,
     File,
     Group,
+    Marker,
     MatrixCoefficient,
     Name,
     Number,
@@ -122,6 +123,7 @@ class Variable(Table):
     truncate: Annotated[list[ExtendedNumber], LISTED] | None = None
     file: File | None = None
     column: Text | None = None
+    missing: Annotated[list[Marker], LISTED] | None = None
     values: Annotated[list[Number], LISTED] | None = None
     weights: Annotated[list[Number], LISTED] | None = None
 

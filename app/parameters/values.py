@@ -96,6 +96,13 @@ def _text(value: Any) -> str:
     return value.strip()
 
 
+def _marker(value: Any) -> str | float:
+    if isinstance(value, bool) or not isinstance(value, str | int | float):
+        raise refuse("a number or a word", value)
+    # The stored problem is JSON, which has no NaN.
+    return str(value) if isinstance(value, float) and not math.isfinite(value) else value
+
+
 def _name(value: Any) -> str:
     if not is_name(name := _text(value)):
         raise InputError(
@@ -160,6 +167,7 @@ ExtendedNumber = Annotated[float, BeforeValidator(_extended_number)]
 Positive = Annotated[float, Field(gt=0), BeforeValidator(_number)]
 Whole = Annotated[int, BeforeValidator(_whole)]
 Text = Annotated[str, BeforeValidator(_text)]
+Marker = Annotated[Any, BeforeValidator(_marker)]
 Name = Annotated[str, BeforeValidator(_name)]
 File = Annotated[str, BeforeValidator(_file)]
 WeightingMatrix = Annotated[str, BeforeValidator(_weighting_matrix)]

@@ -104,7 +104,7 @@ def test_a_lone_column_needs_no_name(tmp_path, text):
         ("a,b\n1,2\n3,4\n", None, "`column` must be"),
         ("1,2\n3,4\n", None, "`column` must be"),
         ("a,b\n1,2\n3,4\n", "c", "no column for c"),
-        ("a\n1\nn/a\n", "a", "line 3, column 'a': expected a finite number"),
+        ("a\n1\nbroken\n", "a", "line 3, column 'a': expected a finite number"),
         ("a\n", "a", "at least two"),
         ("site,a\nA,1\nB,2\nTotal:,3\n", "a", "line 4 is labelled"),
     ],
