@@ -5,6 +5,11 @@ import sys
 import time
 from typing import Any, Self
 
+from slspg.text import visible
+
+# A log names a finished run after so long a silence, which a sweep of quick runs never reaches.
+_LOG_STEP_SECONDS = 10.0
+# It tells of unfinished work after this silence, which makes about a hundred lines in an hour.
 _LOG_DETAIL_SECONDS = 30.0
 
 
@@ -17,8 +22,8 @@ def on_terminal() -> bool:
 class Progress:
     """Call it with a line to keep. Only the rank that is to speak has `enabled` set."""
 
-    def __init__(self, enabled: bool = False) -> None:
-        self._enabled = enabled
+    def __init__(self, enabled: bool = False, *, verbose: bool = False) -> None:
+        self._enabled, self._verbose = enabled, verbose
         self._live: Any = None
         self._last_line = time.monotonic()
 
@@ -45,8 +50,15 @@ class Progress:
 
     def __call__(self, line: str) -> None:
         if self._enabled:
-            print(line, flush=True)
+            print(visible(line), flush=True)
             self._last_line = time.monotonic()
+
+    def step(self, line: str) -> None:
+        """Say that a run has ended. The line is kept after a long silence, or if `verbose`."""
+        if self._verbose or time.monotonic() - self._last_line > _LOG_STEP_SECONDS:
+            self(line)
+        elif self._live is not None:
+            self._live.update(self._task, description=line, refresh=True)
 
     def status(self, text: str, done: int | None = None, total: int | None = None) -> None:
         """Say what is going on now. A log gets it only after a long silence."""

@@ -20,7 +20,7 @@ from slspg.stack import off_the_tape
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class SolvedRun(Run):
-    """`warnings` are those that the solve gave."""
+    """`warnings` are those that the solve gave, after those of making its system and laws."""
 
     _system: ParameterizedSystem
     warnings: list[str] = field(default_factory=list)

@@ -25,7 +25,8 @@ from slspg.saved_work import SavedWork
 from slspg.solvers.errors import AccuracyWarning, ConvergenceError, InputError
 from slspg.solvers.expansion import Expansion
 from slspg.stack import start_petsc
-from slspg.text import recorded_warnings
+from slspg.text import counted
+from slspg.warning_record import recorded_warnings
 
 if TYPE_CHECKING:
     from mpi4py import MPI
@@ -128,7 +129,12 @@ class _Sweep:
         self.store.system = job.system
         work = SavedWork(self.store, self.interruption)
         job.study.keep_work_in(work)
-        self.progress(f"{job.describe()}, on {self.store.comm.size} rank(s)")
+        self.progress(
+            f"Solving for {counted(job.system.n_x, 'unknown')} in space and "
+            f"{counted(len(job.system.variables), 'random variable')}: "
+            f"{counted(len(pending), 'run')} on {counted(self.store.comm.size, 'rank')}."
+        )
+        last_rank = None
         for method, degree in pending:
             title = method if job.adaptive else f"{method}, degree {degree}"
             if work.begin(title):
@@ -137,7 +143,9 @@ class _Sweep:
             self.progress.status(title, self.plan.index((method, degree)), len(self.plan))
             basis = job.largest if job.adaptive else self.problem.basis(degree)
             if rank := job.study.route(method, basis, job.adaptive).get("rank"):
-                self.progress(f"{title}: the rank is {rank.name}, since {rank.reason}")
+                tell = self.progress if rank.name != last_rank else self.progress.step
+                tell(f"{title}: the rank is {rank.name}, since {rank.reason}")
+                last_rank = rank.name
             try:
                 if job.adaptive:
                     self._adapt(job, method)
@@ -188,9 +196,9 @@ class _Sweep:
 
     def _save(self, run: Run, summary: dict[str, Any]) -> None:
         self.store.save_run(run.expansion, summary, run._frames)
-        parts = [f"{summary['n_psi']} modes", f"{summary['seconds']['total']:.2f} s"]
+        parts = [counted(summary["n_psi"], "mode"), f"{summary['seconds']['total']:.2f} s"]
         if "rank" in summary:
             parts.insert(1, f"rank {summary['rank']}")
         if "error_estimate" in summary:
             parts.append(f"estimated error {summary['error_estimate']:.2e}")
-        self.progress(f"{summary['method']}, degree {summary['degree']}: {', '.join(parts)}")
+        self.progress.step(f"{summary['method']}, degree {summary['degree']}: {', '.join(parts)}")

@@ -1,14 +1,11 @@
-"""Text from people: the one place where their files are decoded, and hints for their typos."""
+"""Text from people: decoding their files, hints for their typos, and keeping their text as text."""
 
 import codecs
 import difflib
 import itertools
 import re
-import warnings
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
 
 from slspg.solvers.errors import InputError
 
@@ -25,6 +22,8 @@ _STRAY_BYTES = {0xDC00 + b: bytes([b]).decode("cp1252", "replace") for b in rang
 PLAIN_CHARACTERS = str.maketrans(
     {"−": "-", "–": "-", "\u00a0": " ", "\u202f": " ", "\u2009": " ", "\u200b": None}
 )
+_CONTROL = re.compile(r"[\x00-\x1f\x7f-\x9f\u2028\u2029\ud800-\udfff\ufffe\uffff]")
+_ESCAPES = {"\a": r"\a", "\b": r"\b", "\f": r"\f", "\v": r"\v"}
 
 
 def read_bytes(path: Path, key: str | None = None) -> bytes:
@@ -84,24 +83,33 @@ def suggestion(word: str, known: Iterable[str]) -> str:
     return f"; expected one of: {', '.join(spelled.values())}" if 0 < len(spelled) <= 40 else ""
 
 
+def counted(count: int, noun: str) -> str:
+    return f"{count} {noun}{'' if count == 1 else 's'}"
+
+
 def shorten(text: str, length: int = 60) -> str:
     """Users' text as it may be quoted in a one-line message."""
     text = "".join(c if c.isprintable() else "?" for c in " ".join(text.split())[: length + 1])
     return text if len(text) <= length else text[: length - 3] + "..."
 
 
-@contextmanager
-def recorded_warnings() -> Iterator[list[str]]:
-    """Show each warning once, and list those that are meant for users."""
-    messages: list[str] = []
-    show = warnings.showwarning
+def visible(text: str, keep: str = "") -> str:
+    """Users' text with its control characters as Python writes them, but for those to `keep`.
 
-    def record(message: Warning | str, category: type[Warning], *place: Any, **more: Any) -> None:
-        if str(message) not in messages:
-            show(message, category, *place, **more)
-            if issubclass(category, UserWarning):
-                messages.append(str(message))
+    XML, HTML and terminals cannot hold them. They come from LaTeX in a plain string, such as the
+    backspace that starts "\\beta", and so this gives back what was typed.
+    """
 
-    with warnings.catch_warnings():
-        warnings.showwarning = record
-        yield messages
+    def escaped(found: re.Match[str]) -> str:
+        character = found[0]
+        return character if character in keep else _ESCAPES.get(character, ascii(character)[1:-1])
+
+    return _CONTROL.sub(escaped, text)
+
+
+def spreadsheet_text(text: str) -> str:
+    """A cell of a CSV file, with an apostrophe before what a spreadsheet would take for a formula.
+
+    In many countries a spreadsheet starts a new cell after each semicolon.
+    """
+    return re.sub(r"(^|;)(?=[\s\"]*[-=+@＝＋－＠])", r"\1'", visible(text))

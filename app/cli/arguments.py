@@ -78,6 +78,7 @@ def _parser() -> tuple[argparse.ArgumentParser, dict[str, argparse.ArgumentParse
     run.add_argument("--output", metavar="DIR", help="the folder (a new one under results/)")
     run.add_argument("--resume", action="store_true", help="keep what DIR has finished, and go on")
     run.add_argument("--force", action="store_true", help="replace the results in DIR")
+    run.add_argument("--verbose", action="store_true", help="print every run, and every column")
     run.add_argument(
         "--save-interval",
         type=float,

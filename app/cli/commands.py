@@ -14,6 +14,7 @@ from slspg.collective import on_root
 from slspg.progress import Progress
 from slspg.solvers.errors import InputError
 from slspg.stack import require_firedrake, start_petsc, unused_options
+from slspg.text import spreadsheet_text
 
 _ROWS_AT_ONCE = 256
 
@@ -22,13 +23,13 @@ def run(arguments: Namespace) -> None:
     """solve, print a table of errors, and save the results"""
     comm = start_petsc(arguments.petsc_options)
     from slspg.cli.table import print_results
-    from slspg.results.layout import REPORT, SUMMARY
+    from slspg.results.layout import REPORT
     from slspg.results.reader import Results
     from slspg.sweep import run_sweep
 
     if not arguments.save_interval >= 0:
         raise InputError("must be a number of seconds, 0 or more", "--save-interval")
-    with Progress(comm.rank == 0) as progress:
+    with Progress(comm.rank == 0, verbose=arguments.verbose) as progress:
         folder = run_sweep(
             arguments.case,
             arguments.set,
@@ -39,8 +40,9 @@ def run(arguments: Namespace) -> None:
             progress,
             arguments.save_interval,
         )
-    on_root(comm, lambda: print_results(Results(folder)))
-    progress(f"results are in {folder}: see {REPORT} and {SUMMARY}")
+    on_root(comm, lambda: print_results(Results(folder), verbose=arguments.verbose))
+    progress(f"The results are in {folder}")
+    progress(f"The report is {folder / REPORT}")
     if unused := unused_options(arguments.petsc_options):
         say("warning", f"PETSc did not use these options: {' '.join(unused)}")
 
@@ -96,7 +98,7 @@ def evaluate(arguments: Namespace) -> None:
     expansion = stored.expansion(results.variables, with_nodes=False)
     table = csv.writer(sys.stdout, lineterminator="\n")
     if (outputs := expansion.outputs) is not None:
-        table.writerow(outputs.names)
+        table.writerow(map(spreadsheet_text, outputs.names))
         for start in range(0, len(points), _ROWS_AT_ONCE):
             table.writerows(outputs.at_points(points[start : start + _ROWS_AT_ONCE]).tolist())
     else:

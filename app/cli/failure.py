@@ -13,7 +13,8 @@ from typing import Any
 from slspg.interruption import Stopped
 from slspg.solvers.errors import ConvergenceError, InputError
 from slspg.stack import MissingStackError
-from slspg.text import reason
+from slspg.text import reason, visible
+from slspg.warning_record import watched_warnings
 
 # How long a rank that has failed waits to hear that the others have too.
 _PATIENCE_SECONDS = 5.0
@@ -35,11 +36,12 @@ def _world() -> Any:
 def say(kind: str, message: object) -> None:
     """A line on standard error, from rank 0."""
     if (_world().rank if _world() else launched_rank()) == 0:
-        print(f"slspg: {kind}: {message}", file=sys.stderr, flush=True)
+        text = visible(str(message), keep="\n")
+        print(f"slspg: {kind}: {text}", file=sys.stderr, flush=True)
 
 
 def exit_status(command: Callable[[], None]) -> int:
-    """Run the command, showing each warning once."""
+    """Run the command, showing each of its warnings once, even if Python's are ignored."""
     shown: set[str] = set()
 
     def show(message: Warning | str, *_: Any, **__: Any) -> None:
@@ -52,7 +54,8 @@ def exit_status(command: Callable[[], None]) -> int:
     try:
         with warnings.catch_warnings():
             warnings.showwarning = show
-            command()
+            with watched_warnings(show):
+                command()
             sys.stdout.flush()
     except SystemExit as leaving:
         return int(leaving.code or 0)

@@ -9,6 +9,7 @@ import numpy as np
 from slspg.results.reader import Results, StoredRun
 from slspg.solvers.arrays import Array
 from slspg.solvers.digits import rounded, uncertainty_of
+from slspg.text import visible
 
 # Samples of the surrogate times its modes.
 _MOST_WORK = 2**25
@@ -86,10 +87,10 @@ class Answer:
     @property
     def trust(self) -> str:
         if self.error is None:
-            return "It was not checked against plain solves."
+            return "It was not checked against deterministic solves."
         size = "std" if self.varies else "size"
-        share = "under a millionth" if self.error < 1e-6 else percent(self.error)
-        words = f"At {self.points} plain solves, it is off by {share} of its {size}."
+        error = "below 1e-06 ×" if self.error < 1e-6 else f"{self.error:.0e} ×"
+        words = f"Its error is {error} {size}, checked against {self.points} deterministic solves."
         if self.estimate is not None and self.varies:
             words += (
                 f" Its mean and std are estimated to be within {percent(self.estimate)} of the std."
@@ -113,13 +114,14 @@ def answers_of(results: Results, run: StoredRun, most: int) -> list[Answer]:
     indices = qoi.get("grouped") or {**qoi, "inputs": results.variables.names}
 
     def inputs(k: int) -> list[Input]:
-        found = map(Input, indices["inputs"], indices["sobol_first"][k], indices["sobol_total"][k])
+        labels = map(visible, indices["inputs"])
+        found = map(Input, labels, indices["sobol_first"][k], indices["sobol_total"][k])
         kept = (share for share in found if share.total >= _LEAST_SHARE)
         return sorted(kept, key=lambda share: -share.total)[:_MOST_INPUTS]
 
     return [
         Answer(
-            name=name,
+            name=visible(name),
             mean=qoi["mean"][k],
             std=qoi["std"][k],
             varies=bool(

@@ -22,6 +22,7 @@ from slspg.results.layout import FIELDS, REPORT, RESOLVED, RESULT, RUNS_TABLE, S
 from slspg.results.reader import Results, StoredRun
 from slspg.solvers.arrays import Array
 from slspg.solvers.methods import METHODS
+from slspg.text import visible
 
 _MOST_OUTPUTS = 24
 _MOST_FIELDS = 6
@@ -37,7 +38,7 @@ def write_run_report(folder: Path) -> None:
     answers = answers_of(results, shown, _MOST_OUTPUTS)
     spectra = {method: _spectrum(results, run) for method, run in largest.items()}
     fields = [
-        (name, _embedded(field_figure(results.geometry, values, shown.summary["method"])))
+        (visible(name), _embedded(field_figure(results.geometry, values, shown.summary["method"])))
         for name, values in islice(_fields(results, shown), _MOST_FIELDS)
     ]
     files = [SUMMARY, RUNS_TABLE, RESOLVED, RESULT, *map(FIELDS.format, largest)]
@@ -52,7 +53,7 @@ def write_run_report(folder: Path) -> None:
         summary=summary,
         shown=shown.summary,
         variables=results.variables.names,
-        correlated=[results.variables.names[m] for m in copula.members] if copula else [],
+        correlated=[visible(results.variables.names[m]) for m in copula.members] if copula else [],
         answers=[(a, density.density_of(a) if a.varies else None) for a in answers],
         size=(density.WIDTH, density.HEIGHT),
         notes=list(sentences(summary.get("notes", {}))),

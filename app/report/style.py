@@ -11,6 +11,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from slspg.solvers.methods import METHODS
+from slspg.text import visible
 
 # Okabe and Ito's colours, which colour-blind readers can tell apart, in the methods' order.
 _COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
@@ -89,6 +90,7 @@ def render_page(package: str, template: str, **values: Any) -> str:
     pages = Environment(
         loader=PackageLoader(package, "."),
         autoescape=True,
+        finalize=lambda value: visible(value, keep="\n") if type(value) is str else value,
         undefined=StrictUndefined,
         trim_blocks=True,
         lstrip_blocks=True,

@@ -13,6 +13,7 @@ import numpy as np
 from slspg.results.files import publish, slabs, writing
 from slspg.solvers.arrays import Array
 from slspg.solvers.system import Geometry
+from slspg.text import visible
 
 _CELL_TYPES = {"line": 3, "triangle": 5, "quad": 9, "tetra": 10, "hexahedron": 12}
 _TYPES = {"Float64": "<f8", "Int64": "<i8", "UInt8": "u1"}
@@ -33,7 +34,8 @@ class _DataArray:
         self._scratch, self._type, self._rest = scratch, _TYPES[kind], b""
         self._blocks: list[tuple[int, int]] = []
         width = f' NumberOfComponents="{components}"' if components > 1 else ""
-        self._tag = f'<DataArray type="{kind}" Name={quoteattr(name)}{width} format="binary">\n'
+        label = quoteattr(visible(name))
+        self._tag = f'<DataArray type="{kind}" Name={label}{width} format="binary">\n'
 
     def _compress(self, block: bytes) -> None:
         start = self._scratch.seek(0, 2)

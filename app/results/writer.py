@@ -2,6 +2,7 @@
 
 import json
 import math
+import re
 from collections.abc import Sequence
 from dataclasses import asdict
 from pathlib import Path
@@ -20,6 +21,7 @@ from slspg.results.rows import StoredOrder
 from slspg.solvers.expansion import Expansion
 from slspg.solvers.outputs import Labels
 from slspg.solvers.system import Frame
+from slspg.text import visible
 
 
 def strict(value: Any) -> Any:
@@ -30,6 +32,11 @@ def strict(value: Any) -> Any:
     if isinstance(value, list | tuple):
         return [strict(item) for item in value]
     return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def _storable(names: Sequence[str]) -> list[str]:
+    """HDF5's strings hold any name that is valid Unicode and has no null character."""
+    return [visible(name) if re.search(r"[\0\ud800-\udfff]", name) else name for name in names]
 
 
 def _raise_format(file: h5py.File, run: h5py.Group) -> None:
@@ -53,7 +60,7 @@ def write_header(
         "problem": json.dumps(problem),
         "provenance": json.dumps(provenance),
         "notes": json.dumps(strict(system.notes)),
-        "variables/names": list(system.variables.names),
+        "variables/names": _storable(system.variables.names),
         "variables/distributions": [law.name for law in laws],
         "variables/parameters": [json.dumps(law.parameters) for law in laws],
         "variables/shift": np.array([law.shift for law in laws], dtype=float),
@@ -118,7 +125,7 @@ def write_run(
         groups["pictures"] = drawing.pictures(expansion.columns, expansion.prescribed)
     for group, pictures in groups.items():
         for k, picture in enumerate(pictures):
-            datasets[f"{group}/names"] = [picture.name for picture in pictures]
+            datasets[f"{group}/names"] = _storable([picture.name for picture in pictures])
             blocks |= {f"{group}/{k}/mean": picture.mean, f"{group}/{k}/std": picture.std}
 
     def write(streams: dict[str, Stream]) -> None:

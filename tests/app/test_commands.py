@@ -7,11 +7,13 @@ import subprocess
 import sys
 import tomllib
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 
 from slspg.cases import NAMES
+from slspg.progress import Progress
 
 STORED = Path(__file__).parent / "data" / "format-1"
 
@@ -49,6 +51,30 @@ def test_run_prints_a_table_and_writes_the_closed_form(command, springs, summary
     assert lines[0] == "q[0],q[1]"
     expected = np.outer([2 / 2.5, -1 / 2], springs.shape[[0, 5]])
     np.testing.assert_allclose(np.loadtxt(lines[1:], delimiter=","), expected, rtol=1e-6)
+
+
+def test_a_long_sweep_fits_on_a_screen_and_ends_with_the_answer(command, springs, summary_of):
+    words = ["run", springs.case, "--set=basis.degree=[4, 5, 6, 8, 7]", "--set=solve.errors=all"]
+    lines = command(*words, "--output=out").out.splitlines()
+    runs = summary_of(Path("out"))["runs"]
+    rows = [line.split() for line in lines if line.startswith(("galerkin ", "residual "))]
+    assert len(lines) <= 24 and max(map(len, lines)) <= 80
+    assert [row[:2] for row in rows] == [["galerkin", "8"], ["residual", "8"]]
+    assert float(rows[1][4]) == pytest.approx(runs[8]["errors"]["eta_r"], rel=1e-2)
+    assert lines[-4].startswith("    ") and lines[-1].endswith("out/index.html")
+    table = command(*words, "--output=out", "--resume", "--verbose").out
+    assert all(f"{run['errors']['eta_e']:.3e}" in table for run in runs) and "iterations" in table
+
+
+def test_a_log_names_the_runs_that_end_after_a_long_silence(capsys, monkeypatch):
+    clock = SimpleNamespace(now=0.0)
+    monkeypatch.setattr("slspg.progress.time", SimpleNamespace(monotonic=lambda: clock.now))
+    progress = Progress(True)
+    for clock.now in (1.0, 2.0, 60.0, 61.0):
+        progress.step(f"run at {clock.now}")
+    clock.now = 200.0
+    progress.status("iteration 7")
+    assert capsys.readouterr().out == "run at 60.0\n... iteration 7\n"
 
 
 def test_the_resolved_file_repeats_the_run_in_a_new_folder(command, springs, summary_of):

@@ -71,7 +71,7 @@ def test_kills_at_random_moments(springs, tmp_path, summary_of):
     folder, chance, kept = tmp_path / "out", random.Random(6), []
     words = [springs.case, "--set", *settings, "--output", folder, "--resume", "--save-interval=0"]
     for _ in range(5):
-        with start(*words) as job:
+        with start(*words, "--verbose") as job:
             for _ in range(chance.randint(2, 4)):
                 job.stdout.readline()
             time.sleep(chance.uniform(0, 0.05))
