@@ -6,9 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from slspg.columns import read_columns
+from slspg.columns import read_columns, stated_markers
 from slspg.solvers.chaos import laws
 from slspg.solvers.errors import InputError
+from slspg.warning_record import keeps_warnings
 
 # A discrete law with no last value is cut off where this much of its probability is left.
 _TAIL = 1e-15
@@ -64,6 +65,7 @@ def as_law(given: Any, name: str) -> laws.Law:
         ) from None
 
 
+@keeps_warnings
 def law(distribution: Any, /, **parameters: Any) -> laws.Law:
     """The law of one variable, by the names of the parameter file, or from a frozen SciPy law.
 
@@ -82,8 +84,9 @@ def law(distribution: Any, /, **parameters: Any) -> laws.Law:
     if not isinstance(column, str | None):
         raise InputError(f"expected the heading of a column, got {column!r}", "column")
     advice = "`column` must be one of the file's headings"
+    names, missing = [column] if column else None, stated_markers(parameters.pop("missing", None))
     try:
-        table, _ = read_columns(Path(file), [column] if column else None, advice, is_sample=True)
+        table, _ = read_columns(Path(file), names, advice, is_sample=True, missing=missing)
     except InputError as error:
         raise InputError(str(error), "file") from None
     try:
