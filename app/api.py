@@ -31,7 +31,8 @@ from slspg.solvers.outputs import Labels
 from slspg.solvers.settings import Settings, Weighting
 from slspg.solvers.system import ParameterizedSystem
 from slspg.stack import require_firedrake, start_petsc
-from slspg.text import recorded_warnings, suggestion
+from slspg.text import suggestion
+from slspg.warning_record import keeps_warnings, recorded_warnings
 
 if TYPE_CHECKING:
     from mpi4py import MPI
@@ -39,6 +40,7 @@ if TYPE_CHECKING:
     from slspg.solved import SolvedRun
 
 
+@keeps_warnings
 def from_file(source: Source, overrides: Overrides = None) -> ParameterizedSystem:
     """The system that a parameter file, or a bundled case, describes.
 
@@ -53,6 +55,7 @@ def from_file(source: Source, overrides: Overrides = None) -> ParameterizedSyste
         return problem.system(comm)
 
 
+@keeps_warnings
 def from_forms(
     a: Any,
     L: Any = None,
@@ -82,6 +85,7 @@ def from_forms(
     )
 
 
+@keeps_warnings
 def from_residual(
     F: Any,
     u: Any = None,
@@ -144,6 +148,7 @@ def random_field(
     )
 
 
+@keeps_warnings
 def from_matrices(
     matrix: Any,
     rhs: Any,
@@ -170,6 +175,7 @@ def from_matrices(
     return replace(system, labels=labels)
 
 
+@keeps_warnings
 def from_function(
     assemble: Callable[[Array], Any],
     *,
@@ -242,7 +248,8 @@ def solve(
     basis = index_set(
         system.variables, max(table.degree or [1]), table.kind, table.q, table.weights
     )
-    with system.as_read(), petsc_options_of(solver_parameters), recorded_warnings() as messages:
+    record = recorded_warnings(system, *system.variables.marginals)
+    with record as messages, system.as_read(), petsc_options_of(solver_parameters):
         study = study_of(
             system, Settings(weighting=weighting, **chosen), basis if table.degree else None
         )
