@@ -96,7 +96,7 @@ def work(monkeypatch):
         monkeypatch.setattr(owner, method, counting)
 
     counted(points.PointSolver, "_solve", "points", lambda _, at, sizes: len(at))
-    counted(SampledReference, "_solve", "samples", lambda _, batch: len(batch.rule))
+    counted(SampledReference, "solutions", "samples", lambda _, batch: len(batch.rule))
     counted(direct, "solve_snapshot", "checks")
     counted(PointProbe, "__call__", "rounds")
     counted(DefectProbe, "__call__", "rounds")
