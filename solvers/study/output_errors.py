@@ -156,7 +156,7 @@ class OutputErrors:
         # What lies within the basis falls only with the method's own error.
         if within.max() > 0.1 * estimates.max():
             own = method.estimate(coefficients, basis, margin)[1]
-            indicators += within.max() * own / max(own @ margin.weights, 1e-300)
+            indicators += within.max() * shares(own, own @ margin.weights)
         if problem.route.reference.name == "sampled":
             of_rule = _SAFETY * problem.route.points.error_share * np.sqrt(missing @ margin.weights)
             estimates += of_rule
