@@ -4,6 +4,7 @@ The solvers work on a rewritten copy of the problem. Here Firedrake gets the for
 parameters and the conditions that the user passed, so the check cannot share a misreading of them.
 """
 
+from contextlib import AbstractContextManager
 from copy import copy
 from functools import cached_property
 from typing import Any
@@ -17,8 +18,9 @@ from slspg.forms.assembly.numbering import owned_values
 from slspg.forms.assembly.quadrature import is_polynomial, with_quadrature_rules
 from slspg.forms.assembly.snapshots import LinearForm, Snapshots
 from slspg.forms.assembly.state import Parts
+from slspg.forms.user.measures import with_settings
 from slspg.forms.user.rewriting import Rewriter
-from slspg.forms.user.statement import Statement, with_settings
+from slspg.forms.user.statement import Statement
 from slspg.solvers.arrays import Array
 
 
@@ -72,8 +74,9 @@ class StatedSnapshots(Snapshots):
             if not internals.is_zero(form)
         ]
 
-    def _as_read(self) -> Any:
-        return self._rewrite.as_read(zeroed=self._problem.solution)
+    def _as_read(self) -> AbstractContextManager[None]:
+        problem = self._problem
+        return self._rewrite.as_read(zeroed=None if problem.residual is None else problem.solution)
 
     def matrix(self) -> Array:
         with self._as_read():

@@ -23,13 +23,13 @@ from slspg.forms.assembly.outputs import (
 )
 from slspg.forms.assembly.points import Deltas, at_one_point
 from slspg.forms.assembly.quadrature import is_polynomial, with_quadrature_rules
+from slspg.forms.user.data import views_of
+from slspg.forms.user.measures import compiler_parameters, with_settings
 from slspg.forms.user.rewriting import Rewriter
 from slspg.forms.user.statement import (
     check_operators,
     check_subdomains,
-    compiler_parameters,
     listed,
-    with_settings,
 )
 from slspg.solvers.arrays import Array
 from slspg.solvers.errors import InputError
@@ -120,15 +120,19 @@ class UserOutputs:
             if any(a.function_space() != self._space for a in arguments):
                 raise InputError("expected a form on the space of the bilinear form", key)
             return dict.fromkeys(arguments, self._u)
-        found = [f for f in internals.functions_in(form) if f.function_space() == self._space]
-        if self._solution is not None:
-            found = [f for f in found if f is self._solution]
-        elif len(found := [f for f in found if f not in self._data]) > 1:
-            cause = "has several functions that could be the solution"
-            raise InputError(f"{cause}: write it with the TrialFunction", key)
-        if not found:
+        functions, solution = internals.functions_in(form), self._solution
+        if solution is None:
+            found = [
+                f for f in functions if f.function_space() == self._space and f not in self._data
+            ]
+            if len(found) > 1:
+                cause = "has several functions that could be the solution"
+                raise InputError(f"{cause}: write it with the TrialFunction", key)
+            solution = found[0] if found else self._u
+        stand_ins = {solution: self._u} | views_of(solution, self._u)
+        if not stand_ins.keys() & functions:
             raise InputError("does not hold the solution: write it with the TrialFunction", key)
-        return {found[0]: self._u}
+        return stand_ins
 
     def _of_form(self, form: Any, key: str) -> OutputRows:
         check_subdomains(form, key)
@@ -138,7 +142,7 @@ class UserOutputs:
         self._rewrite.met[self._u] = self._u
         stated = ufl.Form([internals.replaced_in(i, stand_ins) for i in form.integrals()])
         check_operators(stated, self._u, key)
-        rewritten = self._rewrite.form(stated, key, may_have_cells=True)
+        rewritten = self._rewrite.form(stated, key, is_alone=True)
         rows = form_output(self._discretisation, [(rewritten, key)], self._u)
         return rows if rows.functional else replace(rows, stated=self._as_stated(stated))
 

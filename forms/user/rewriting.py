@@ -17,27 +17,14 @@ from slspg.forms.assembly.numbering import owned_values
 from slspg.forms.assembly.snapshots import LinearForm
 from slspg.forms.mesh.domain import labels
 from slspg.forms.symbolic.symbols import Symbols
-from slspg.forms.user.statement import check_integrals, compiler_parameters, with_settings
+from slspg.forms.user.data import holding, is_constant, is_in_real_space
+from slspg.forms.user.measures import compiler_parameters, with_settings, without_subdomain_data
+from slspg.forms.user.statement import check_integrals
 from slspg.solvers.arrays import Array
 from slspg.solvers.chaos.laws import Law, Variables
 from slspg.solvers.errors import InputError
 from slspg.solvers.runtime import parallel
 from slspg.solvers.system import Term
-
-_SUBDOMAIN_DATA = (
-    "subdomain_data is supported only on the one cell integral of a load or an output, since "
-    "Firedrake applies it to all the cell integrals of a residual. Multiply the integrand by a DG0 "
-    "function that is 1 on those cells, or mark them and write dx(id)"
-)
-
-
-def _is_in_real_space(coefficient: Any) -> bool:
-    """Whether this is a function on Firedrake's space "R", which serves as a constant."""
-    return isinstance(coefficient, fd.Function) and coefficient.ufl_element().family() == "Real"
-
-
-def is_constant(given: Any) -> bool:
-    return isinstance(given, fd.Constant) or _is_in_real_space(given)
 
 
 def variables_of(laws: Mapping[Any, Law]) -> Variables:
@@ -49,46 +36,12 @@ def variables_of(laws: Mapping[Any, Law]) -> Variables:
         if constant.ufl_shape:
             advice = "make a vector or tensor from scalar ones with as_vector or as_tensor"
             raise InputError(f"a Constant with a law must be scalar: {advice}", "laws")
-        name = constant.name() if _is_in_real_space(constant) else constant.name
+        name = constant.name() if is_in_real_space(constant) else constant.name
         is_automatic = re.fullmatch(r"(constant|function)_\d+", name)
         names.append(f"xi[{m}]" if is_automatic else name)
     if repeated := [name for name in names if names.count(name) > 1]:
         raise InputError(f"two constants have the name '{repeated[0]}'", "laws")
     return Variables(names, list(laws.values()), aliases={c: m for m, c in enumerate(laws)})
-
-
-@contextmanager
-def holding(item: Any, other: Any) -> Iterator[None]:
-    """A constant, function or cofunction has the values of another, within the block."""
-    dats, others = ([x.dat] if is_constant(x) else list(x.dat) for x in (item, other))
-    pairs = [
-        (dat, new.data_ro.reshape(dat.data_ro.shape)) for dat, new in zip(dats, others, strict=True)
-    ]
-    is_same = all(np.array_equal(dat.data_ro, values) for dat, values in pairs)
-    # Even a write of the same values would make Firedrake drop what it has derived from them.
-    if is_same if is_constant(item) else parallel.everywhere(item.comm, is_same):
-        pairs = []
-    before = [(dat, dat.data_ro.copy()) for dat, _ in pairs]
-    try:
-        for dat, values in pairs:
-            dat.data[...] = values
-        yield
-    finally:
-        for dat, values in before:
-            dat.data[...] = values
-
-
-def _with_indicator(integral: Any, key: str) -> Any:
-    """An integral over `subdomain_data`, as one over all cells that is zero on the others."""
-    if integral.subdomain_id() != "everywhere":
-        raise InputError("a measure cannot have both subdomain_data and a subdomain id", key)
-    mesh = integral.ufl_domain()
-    indicator = fd.Function(fd.FunctionSpace(mesh, "DG", 0))
-    measure = fd.dx(domain=mesh, subdomain_data=integral.subdomain_data())
-    volumes = fd.assemble(fd.TestFunction(indicator.function_space()) * measure)
-    indicator.dat.data[:] = volumes.dat.data_ro > 0
-    integrand = ufl.conditional(indicator > 0, integral.integrand(), 0)
-    return (integrand * fd.dx(domain=mesh, metadata=integral.metadata())).integrals()[0]
 
 
 def _is_applied_as_usual(bc: Any, value: Any, key: str) -> bool:
@@ -119,16 +72,10 @@ class Rewriter:
         for item in (*internals.constants_in(given), *extract_coefficients(given)):
             if item not in self.met:
                 self.met[item] = self._stand_in(item)
-        return self._without_operators(ufl.replace(expanded, self.met))
-
-    def _without_operators(self, given: Any) -> Any:
-        """A function stands for each interpolation, and follows the variables that it holds."""
-        operators = internals.operators_in(given)
-        return (
-            ufl.replace(given, {o: self.symbols.assembled(o) for o in operators})
-            if operators
-            else given
-        )
+        rewritten = ufl.replace(expanded, self.met)
+        if operators := internals.operators_in(rewritten):
+            return ufl.replace(rewritten, {o: self.symbols.assembled(o) for o in operators})
+        return rewritten
 
     def form(
         self,
@@ -136,24 +83,13 @@ class Rewriter:
         key: str,
         compiler: Mapping[str, Any] | None = None,
         *,
-        may_have_cells: bool = False,
+        is_alone: bool = False,
     ) -> Any:
-        """The rewritten form, with all that Firedrake reads beside the integrands written into it.
+        """The rewritten form, with its measures read as `measures` describes.
 
-        Args:
-            compiler: The form compiler's parameters, by default Firedrake's global ones.
-            may_have_cells: Whether Firedrake assembles the form alone, so that `subdomain_data`
-                restricts no other.
+        `compiler` has the form compiler's parameters, which by default are the global ones.
         """
-        integrals = form.integrals()
-        if any(integral.subdomain_data() is not None for integral in integrals):
-            on_cells = [i for i in integrals if i.integral_type() == "cell"]
-            with_data = [i for i in integrals if i.subdomain_data() is not None]
-            if not may_have_cells or len(on_cells) > 1 or with_data != on_cells:
-                raise InputError(_SUBDOMAIN_DATA, key)
-            form = ufl.Form(
-                [i if i.subdomain_data() is None else _with_indicator(i, key) for i in integrals]
-            )
+        form = without_subdomain_data(form, key, is_alone=is_alone)
         return self(with_settings(form, compiler or compiler_parameters()))
 
     def _stand_in(self, item: Any) -> Any:
@@ -236,7 +172,7 @@ class Rewriter:
                 check_integrals(part, key)
                 as_test = {a: fd.TestFunction(a.function_space()) for a in part.arguments()}
                 tested = ufl.replace(weight * part, as_test)
-                forms.append((self.form(tested, key, compiler, may_have_cells=True), key))
+                forms.append((self.form(tested, key, compiler, is_alone=True), key))
             elif isinstance(part, fd.Cofunction):
                 factor = self.symbols.formula(self(ufl.as_ufl(weight)))
                 own = self._cofunctions.setdefault(part, part.copy(deepcopy=True))

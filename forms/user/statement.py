@@ -10,24 +10,11 @@ import ufl
 
 from slspg.forms import firedrake_internals as internals
 from slspg.forms.mesh.domain import labels
+from slspg.forms.user.data import views_of
+from slspg.forms.user.measures import compiler_parameters
 from slspg.solvers.errors import InputError
 
 _IS_NONLINEAR = "F == 0 states a residual: use slspg.from_residual(F, u, bcs, laws=...)"
-# The compiler's parameters that change the value of an integral, and how Firedrake leaves one open.
-_RULE_KEYS = ("quadrature_degree", "quadrature_rule", "max_quadrature_degree")
-_OPEN = ("auto", "default", None, -1, "-1")
-
-
-def compiler_parameters(own: Mapping[str, Any] | None = None) -> dict[str, Any]:
-    """Those that Firedrake would use now, with a problem's `own` before the global ones."""
-    return {**fd.parameters["form_compiler"], **(own or {})}
-
-
-def with_settings(form: Any, compiler: Mapping[str, Any]) -> Any:
-    """The form with the compiler's quadrature parameters in each measure that leaves them open."""
-    settings = {"quadrature_rule": "default"}
-    settings |= {key: compiler[key] for key in _RULE_KEYS if compiler.get(key) not in _OPEN}
-    return ufl.Form([i.reconstruct(metadata=settings | i.metadata()) for i in form.integrals()])
 
 
 @dataclass(frozen=True, eq=False)
@@ -122,9 +109,12 @@ def residual_statement(F: Any, u: Any, bcs: Any) -> Statement:
     check_operators(F, u, "F")
     if not isinstance(F, ufl.BaseForm) or len(F.arguments()) != 1:
         raise InputError("expected a form in the Function u and a TestFunction", "F")
-    if u not in F.coefficients():
+    # A part of u that shares its values, as from `subfunctions`, is the solution too.
+    views = {view: part for view, part in views_of(u, u).items() if view in F.coefficients()}
+    residual = ufl.replace(F, views) if views else F
+    if u not in residual.coefficients():
         raise InputError("does not hold the function u", "F")
-    return Statement(None, F, listed(bcs), u, F, compiler)
+    return Statement(None, residual, listed(bcs), u, F, compiler)
 
 
 def listed(given: Any) -> Sequence[Any]:

@@ -24,8 +24,9 @@ from slspg.forms.assembly.state import Parts, State
 from slspg.forms.random_fields.karhunen_loeve import fields_among
 from slspg.forms.symbolic.symbols import Symbols
 from slspg.forms.user.as_stated import StatedSnapshots
+from slspg.forms.user.data import holding, is_constant, views_of
 from slspg.forms.user.outputs import UserOutputs
-from slspg.forms.user.rewriting import Rewriter, holding, is_constant, variables_of
+from slspg.forms.user.rewriting import Rewriter, variables_of
 from slspg.forms.user.statement import Statement, check_operators, space_of
 from slspg.forms.user.time import Time
 from slspg.solvers.chaos.laws import Law
@@ -144,6 +145,8 @@ def _parts(
     else:
         a = rewrite.form(problem.a, "a", problem.compiler)
         given = rewrite.linear_form(problem.L, space, "L", problem.compiler)
+        if (u := problem.solution) is not None and views_of(u, u).keys() & rewrite.met.keys():
+            rewrite(u)  # A part of the last solution is data, so the check must keep all of it.
         applied = partial(parts.state.applied, a, parts.state.u)
         parts.add([(a, "a")], [(_within_residual(form, applied), key) for form, key in given.forms])
         vectors = list(given.vectors)

@@ -7,6 +7,8 @@ import math
 import os
 import subprocess
 import sys
+import tempfile
+import time
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
@@ -94,6 +96,29 @@ def cookies() -> None:
         run, "solve", case="cookies", overrides={}, method="galerkin", qoi_tolerance=1e-4
     )
     _to_four_digits("cookies", ours, partial(run, "reduced_basis", snapshots=40, count=2**16))
+
+
+def whole_command() -> None:
+    """`slspg run cookies` with its defaults against pyMOR's script, both by the wall clock."""
+    if not importlib.util.find_spec("pymor"):
+        print("pyMOR is left out. To race it too, set SLSPG_EXTRA=benchmarks")
+        return
+
+    def ours() -> Result:
+        with tempfile.TemporaryDirectory() as folder:
+            command = [sys.executable, "-m", "slspg", "run", "cookies", "--output", folder]
+            subprocess.run(command, check=True, capture_output=True)
+            return json.loads(Path(folder, "summary.json").read_text())["runs"][-1]
+
+    def timed(contender: Callable[[], Result]) -> Result:
+        start = time.perf_counter()
+        return contender() | {"seconds": time.perf_counter() - start}
+
+    theirs = partial(run, "reduced_basis", snapshots=40, count=2**16)
+    results = in_turn(2, partial(timed, ours), partial(timed, theirs))
+    print(f"cookies, whole command: {results[1]['seconds'] / results[0]['seconds']:.3g}x")
+    sides = (f"{r['seconds']:.3g} s, error {_error(r, MOMENTS['cookies']):.0e}" for r in results)
+    print("    " + "; against ".join(sides), flush=True)
 
 
 def million() -> None:
@@ -404,6 +429,7 @@ RACES: dict[str, Callable[[], None]] = {
     race.__name__: race
     for race in (
         cookies,
+        whole_command,
         many_terms,
         million,
         adaptive,

@@ -20,7 +20,12 @@ from slspg.forms import firedrake_internals as internals
 from slspg.forms.assembly.numbering import owned_values
 
 AT = 1.07
-EXACT = {"snes_rtol": 1e-12, "pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}
+EXACT = {
+    "snes_rtol": 1e-12,
+    "snes_linesearch_type": "basic",
+    "pc_type": "lu",
+    "pc_factor_mat_solver_type": "mumps",
+}
 OWN_RULE = QuadratureRule(PointSet([[0.2, 0.1], [0.3, 0.6]]), [0.3, 0.2])
 OWN_RULE.ufl_signature = repr(OWN_RULE)  # UFL warns of a rule without one.
 CASES, REFUSED = {}, {}
@@ -116,6 +121,21 @@ def a_load_that_holds_the_last_solution(p):
     p.w.interpolate(p.x)
     source = fd.assemble(p.y * p.v * dx)
     return Linear(p.a + (1 + p.w) * p.u * p.v * dx, p.w * p.v * dx + source, p.w, p.bc)
+
+
+@case
+def a_load_that_holds_a_field_of_the_last_solution(p):
+    W = p.V * p.V
+    w, v = fd.Function(W).assign(3), fd.TestFunction(W)
+    a = (p.k * inner(fd.TrialFunction(W), v) + fd.TrialFunction(W)[0] * v[1]) * dx
+    return Linear(a, w.subfunctions[1] * p.x * v[0] * dx, w)
+
+
+@case
+def a_residual_that_holds_a_component_of_its_solution(p):
+    W = fd.VectorFunctionSpace(p.mesh, "CG", 1)
+    w, v = fd.Function(W), fd.TestFunction(W)
+    return Nonlinear((p.k * inner(w, v) - p.x * v[0] - w.sub(0) ** 2 * v[1]) * dx, w)
 
 
 @case
