@@ -4,9 +4,10 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
-from slspg.columns import read_columns
+from slspg.columns import read_columns, stated_markers
 from slspg.solvers.chaos import laws
 from slspg.solvers.errors import InputError
+from slspg.warning_record import keeps_warnings
 
 
 def as_law(given: Any, name: str) -> laws.Law:
@@ -24,6 +25,7 @@ def as_law(given: Any, name: str) -> laws.Law:
         raise InputError(f"{name}: {error}", "laws") from None
 
 
+@keeps_warnings
 def law(distribution: Any, /, **parameters: Any) -> laws.Law:
     """The law of one variable, by the names of the parameter file, or from a law of SciPy's.
 
@@ -44,8 +46,9 @@ def law(distribution: Any, /, **parameters: Any) -> laws.Law:
     if not isinstance(column, str | None):
         raise InputError(f"expected the heading of a column, got {column!r}", "column")
     advice = "`column` must be one of the file's headings"
+    names, missing = [column] if column else None, stated_markers(parameters.pop("missing", None))
     try:
-        table, _ = read_columns(Path(file), [column] if column else None, advice, is_sample=True)
+        table, _ = read_columns(Path(file), names, advice, is_sample=True, missing=missing)
     except InputError as error:
         raise InputError(str(error), "file") from None
     try:

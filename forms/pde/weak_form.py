@@ -54,7 +54,7 @@ def build_system(problem: Problem, comm: MPI.Intracomm = MPI.COMM_WORLD) -> Para
     space = fd.FunctionSpace(domain.mesh, "CG", problem.element.degree)
     dx, ds = _measures(domain.mesh, problem.element)
     parts = Parts(State(space), has_time=time is not None)
-    expression = Expressions(problem, domain, parts.state.u)
+    expression = Expressions(problem, domain, parts.state.u, sides.links)
     kappa = Diffusivity(pde.diffusivity, expression)
     bilinear, linear, test = _weak_form(pde, kappa, space, expression, dx)
     boundaries = Boundaries(problem.boundaries, sides, space, expression, ds)
@@ -124,7 +124,8 @@ def _doubt_of_signs(
 def _measures(mesh: Any, element: Element) -> tuple[Any, Any]:
     """dx and ds, with the element's quadrature degree."""
     given = element.quadrature_degree
-    degree = 2 * element.degree + 1 if given is None else given
+    highest = max(element.degree, mesh.ufl_coordinate_element().embedded_subdegree)
+    degree = 2 * highest + 1 if given is None else given
     # The partition decides the order of a tetrahedron's vertices, and these rules depend on it.
     lopsided = mesh.ufl_cell().cellname == "tetrahedron" and degree in (3, 4)
     return fd.dx(domain=mesh, degree=5 if lopsided else degree), fd.ds(domain=mesh, degree=degree)

@@ -2,7 +2,8 @@
 
 import re
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
+from functools import partial
 from typing import Any
 
 import firedrake as fd
@@ -16,20 +17,14 @@ from slspg.forms.assembly.numbering import owned_values
 from slspg.forms.assembly.snapshots import LinearForm
 from slspg.forms.mesh.domain import labels
 from slspg.forms.symbolic.symbols import Symbols
+from slspg.forms.user.data import holding, is_constant, is_in_real_space
+from slspg.forms.user.measures import compiler_parameters, with_settings, without_subdomain_data
 from slspg.forms.user.statement import check_integrals
 from slspg.solvers.arrays import Array
 from slspg.solvers.chaos.laws import Law, Variables
 from slspg.solvers.errors import InputError
+from slspg.solvers.runtime import parallel
 from slspg.solvers.system import Term
-
-
-def _is_in_real_space(coefficient: Any) -> bool:
-    """Whether this is a function on Firedrake's space "R", which serves as a constant."""
-    return isinstance(coefficient, fd.Function) and coefficient.ufl_element().family() == "Real"
-
-
-def is_constant(given: Any) -> bool:
-    return isinstance(given, fd.Constant) or _is_in_real_space(given)
 
 
 def variables_of(laws: Mapping[Any, Law]) -> Variables:
@@ -41,12 +36,21 @@ def variables_of(laws: Mapping[Any, Law]) -> Variables:
         if constant.ufl_shape:
             advice = "make a vector or tensor from scalar ones with as_vector or as_tensor"
             raise InputError(f"a Constant with a law must be scalar: {advice}", "laws")
-        name = constant.name() if _is_in_real_space(constant) else constant.name
+        name = constant.name() if is_in_real_space(constant) else constant.name
         is_automatic = re.fullmatch(r"(constant|function)_\d+", name)
         names.append(f"xi[{m}]" if is_automatic else name)
     if repeated := [name for name in names if names.count(name) > 1]:
         raise InputError(f"two constants have the name '{repeated[0]}'", "laws")
     return Variables(names, list(laws.values()), aliases={c: m for m, c in enumerate(laws)})
+
+
+def _is_applied_as_usual(bc: Any, value: Any, key: str) -> bool:
+    """Whether a subclass of `DirichletBC` does to a function what its value and nodes say."""
+    own, usual = (fd.Function(internals.whole_space(bc)) for _ in range(2))
+    bc.apply(own)
+    Condition(bc, value, key).applied(value).apply(usual)
+    is_same = np.allclose(owned_values(own), owned_values(usual), rtol=1e-12, atol=0)
+    return parallel.everywhere(own.comm, is_same)
 
 
 class Rewriter:
@@ -60,6 +64,7 @@ class Rewriter:
         self._uncertain = {c: symbols.expression(formula(m)) for m, c in enumerate(uncertain)}
         self.symbols = symbols
         self.met: dict[Any, Any] = {}
+        self._cofunctions: dict[Any, Any] = {}
 
     def __call__(self, given: Any) -> Any:
         # A derivative with respect to a constant or function must be taken before that goes.
@@ -67,7 +72,25 @@ class Rewriter:
         for item in (*internals.constants_in(given), *extract_coefficients(given)):
             if item not in self.met:
                 self.met[item] = self._stand_in(item)
-        return ufl.replace(expanded, self.met)
+        rewritten = ufl.replace(expanded, self.met)
+        if operators := internals.operators_in(rewritten):
+            return ufl.replace(rewritten, {o: self.symbols.assembled(o) for o in operators})
+        return rewritten
+
+    def form(
+        self,
+        form: Any,
+        key: str,
+        compiler: Mapping[str, Any] | None = None,
+        *,
+        is_alone: bool = False,
+    ) -> Any:
+        """The rewritten form, with its measures read as `measures` describes.
+
+        `compiler` has the form compiler's parameters, which by default are the global ones.
+        """
+        form = without_subdomain_data(form, key, is_alone=is_alone)
+        return self(with_settings(form, compiler or compiler_parameters()))
 
     def _stand_in(self, item: Any) -> Any:
         if item in self._uncertain:
@@ -90,6 +113,21 @@ class Rewriter:
             for constant, value in zip(self._uncertain, before, strict=True):
                 constant.assign(value)
 
+    @contextmanager
+    def as_read(self, zeroed: Any = None) -> Iterator[None]:
+        """Within the block, the user's own objects have the values of what stands in for them.
+
+        Those are the symbols' point, the state, and the data as they were read. The function
+        `zeroed` is zero, unless something stands in for it.
+        """
+        data = {item: value for item, value in self.met.items() if item not in self._uncertain}
+        if zeroed is not None and zeroed not in data:
+            data[zeroed] = fd.Function(zeroed.function_space())
+        with self.constants_at(self.symbols.point), ExitStack() as stack:
+            for item, value in (data | self._cofunctions).items():
+                stack.enter_context(holding(item, value))
+            yield
+
     def condition(self, bc: Any, space: Any, key: str) -> Condition:
         if not isinstance(bc, fd.DirichletBC):
             raise InputError(f"expected a DirichletBC, got {type(bc).__name__}", key)
@@ -106,14 +144,21 @@ class Rewriter:
         shape = bc.function_space().value_shape
         if value.ufl_shape != shape:
             value = value * ufl.as_tensor(np.ones(shape).tolist())
+        if type(bc) is not fd.DirichletBC and not _is_applied_as_usual(bc, value, key):
+            cause = (
+                f"{type(bc).__name__} sets other values or nodes than its function_arg and nodes"
+            )
+            raise InputError(f"{cause}, which are all that can be read of a condition", key)
         return Condition(bc, self(value), key)
 
-    def linear_form(self, form: Any, space: Any, key: str) -> LinearForm:
+    def linear_form(
+        self, form: Any, space: Any, key: str, compiler: Mapping[str, Any] | None = None
+    ) -> LinearForm:
         """The user's form, cofunction or weighted sum of them, checked and rewritten."""
-        if isinstance(form, ufl.ZeroBaseForm) or (isinstance(form, int | float) and form == 0):
+        if internals.is_zero(form):
             return LinearForm()
-        if isinstance(form, ufl.Form) and expand_derivatives(form).empty():
-            return LinearForm()
+        if isinstance(form, fd.slate.TensorBase):
+            raise InputError("a Slate tensor is not supported: assemble it first", key)
         arguments = form.arguments() if isinstance(form, ufl.BaseForm) else ()
         if [a.function_space() for a in arguments] != [space]:
             raise InputError("expected a linear form on the space of the bilinear form", key)
@@ -126,10 +171,12 @@ class Rewriter:
             if isinstance(part, ufl.Form):
                 check_integrals(part, key)
                 as_test = {a: fd.TestFunction(a.function_space()) for a in part.arguments()}
-                forms.append((self(ufl.replace(weight * part, as_test)), key))
+                tested = ufl.replace(weight * part, as_test)
+                forms.append((self.form(tested, key, compiler, is_alone=True), key))
             elif isinstance(part, fd.Cofunction):
                 factor = self.symbols.formula(self(ufl.as_ufl(weight)))
-                vectors.append(Term(factor, owned_values(part).copy, key))
+                own = self._cofunctions.setdefault(part, part.copy(deepcopy=True))
+                vectors.append(Term(factor, partial(owned_values, own), key))
             else:
                 raise InputError(f"assemble the {type(part).__name__} into a Cofunction first", key)
         return LinearForm(forms, vectors)

@@ -24,12 +24,14 @@ from slspg.solvers.arrays import Array
 from slspg.solvers.chaos.basis import Basis, Margin
 from slspg.solvers.errors import AccuracyWarning, ConvergenceError
 from slspg.solvers.linalg.dense import dense
+from slspg.solvers.linalg.norms import shares
 from slspg.solvers.methods.base import Method
 from slspg.solvers.methods.problem import SpectralProblem
 from slspg.solvers.methods.solution import Solution
 from slspg.solvers.outputs import Outputs
 from slspg.solvers.study.expansions import expansion_of, storable
 from slspg.solvers.study.kept_solves import kept_solve
+from slspg.solvers.study.sampled_output_errors import sampled_output_errors
 from slspg.solvers.study.variation import noise_of, output_squares
 from slspg.solvers.workspace import Workspace
 
@@ -130,12 +132,14 @@ class OutputErrors:
         expansion = expansion_of(problem, basis, coefficients)
         outputs = expansion.outputs
         assert outputs is not None
-        errors = method.error_modes(coefficients, basis, modes)
-        squares = output_squares(problem, errors)[:, n:]
-        spreads = np.sqrt(np.square(outputs.std) + squares @ margin.weights)
         floors = noise_of(problem, expansion)[1] + _LEAST_VARIATION * np.abs(outputs.mean)
         # No more than round-off can be asked of an output that hardly varies.
-        sizes = spreads + floors / (problem.tolerance or 1.0)
+        floors /= problem.tolerance or 1.0
+        if problem.fits_outputs:
+            return sampled_output_errors(method, basis, coefficients, margin, outputs, floors)
+        errors = method.error_modes(coefficients, basis, modes)
+        squares = output_squares(problem, errors)[:, n:]
+        sizes = np.sqrt(np.square(outputs.std) + squares @ margin.weights) + floors
         scales = np.divide(1, sizes, out=np.zeros_like(sizes), where=sizes > 0)
 
         loads = _loads(problem, outputs, modes, scales)
@@ -152,9 +156,9 @@ class OutputErrors:
         # What lies within the basis falls only with the method's own error.
         if within.max() > 0.1 * estimates.max():
             own = method.estimate(coefficients, basis, margin)[1]
-            indicators += within.max() * own / max(own @ margin.weights, 1e-300)
+            indicators += within.max() * shares(own, own @ margin.weights)
         if problem.route.reference.name == "sampled":
             of_rule = _SAFETY * problem.route.points.error_share * np.sqrt(missing @ margin.weights)
             estimates += of_rule
-            indicators += of_rule * missing / max(missing @ margin.weights, 1e-300)
+            indicators += of_rule * shares(missing, missing @ margin.weights)
         return float(estimates.max()), indicators
