@@ -3,12 +3,12 @@
 Formats 1 and 2 have other coordinates t for SciPy's log-type laws. Format 3 is format 2 with more
 kinds of law, and with correlations. Format 4 adds runs of low rank, and format 5 outputs with
 modes of their own. A file of either has `variables_format`, for which of the others its variables
-follow.
+follow. Format 6 is format 5 with laws that have no name, and the variables of format 3.
 """
 
 from typing import Any
 
-from slspg.results.layout import FORMAT, INPUTS_FORMAT, LOGARITHMIC_FORMAT
+from slspg.results.layout import FORMAT, INPUTS_FORMAT, LOGARITHMIC_FORMAT, TABULATED_FORMAT
 from slspg.solvers.chaos.laws import Law, Logarithmic, Variables, law, linear
 
 
@@ -25,6 +25,8 @@ def _needs_format_3(made: Law) -> bool:
 
 def format_of(variables: Variables) -> int:
     """The oldest format that holds expansions in these variables."""
+    if any(made.name == "tabulated" for made in variables.marginals):
+        return TABULATED_FORMAT
     if variables.copula or any(map(_needs_format_3, variables.laws)):
         return INPUTS_FORMAT
     return LOGARITHMIC_FORMAT if any(map(_needs_format_2, variables.laws)) else FORMAT

@@ -10,7 +10,9 @@ INPUTS_FORMAT = 3
 # And this one only if it holds a run of low rank.
 LOW_RANK_FORMAT = 4
 # And this one only if a run's outputs have modes of their own, as nonlinear ones do.
-OUTPUT_MODES_FORMAT = LATEST_FORMAT = 5
+OUTPUT_MODES_FORMAT = 5
+# And this one only for a law that is stored as a table of its quantiles.
+TABULATED_FORMAT = LATEST_FORMAT = 6
 
 RESULT = "result.h5"
 SUMMARY = "summary.json"

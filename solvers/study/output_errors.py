@@ -22,6 +22,7 @@ import numpy as np
 from slspg.solvers.algebra.base import CoupledSolver, Monitor
 from slspg.solvers.arrays import Array
 from slspg.solvers.chaos.basis import Basis, Margin
+from slspg.solvers.chaos.point_rules import SampledRules
 from slspg.solvers.errors import AccuracyWarning, ConvergenceError
 from slspg.solvers.linalg.dense import dense
 from slspg.solvers.linalg.norms import shares
@@ -135,7 +136,9 @@ class OutputErrors:
         floors = noise_of(problem, expansion)[1] + _LEAST_VARIATION * np.abs(outputs.mean)
         # No more than round-off can be asked of an output that hardly varies.
         floors /= problem.tolerance or 1.0
-        if problem.fits_outputs:
+        route = problem.route
+        is_sampled = route.reference.name == "sampled" and isinstance(route.points, SampledRules)
+        if problem.fits_outputs or is_sampled:
             return sampled_output_errors(method, basis, coefficients, margin, outputs, floors)
         errors = method.error_modes(coefficients, basis, modes)
         squares = output_squares(problem, errors)[:, n:]
@@ -157,8 +160,4 @@ class OutputErrors:
         if within.max() > 0.1 * estimates.max():
             own = method.estimate(coefficients, basis, margin)[1]
             indicators += within.max() * shares(own, own @ margin.weights)
-        if problem.route.reference.name == "sampled":
-            of_rule = _SAFETY * problem.route.points.error_share * np.sqrt(missing @ margin.weights)
-            estimates += of_rule
-            indicators += of_rule * shares(missing, missing @ margin.weights)
         return float(estimates.max()), indicators

@@ -46,7 +46,8 @@ class Run:
         if self.history:
             head += f", at t = {self.history['times'][-1]:g}"
         if check:
-            head += f": off by {check['solution']:.0e} of the std at {check['points']} plain solves"
+            head += f": error {check['solution']:.0e} × std, checked against "
+            head += f"{check['points']} deterministic solves"
         return "\n  ".join([head, *(self.outputs.lines(check.get("qoi")) if self.outputs else ())])
 
     def summary(self) -> dict[str, Any]:

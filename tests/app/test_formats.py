@@ -83,3 +83,16 @@ def test_format_2_is_written_only_where_format_1_would_be_misread(springs, tmp_p
     springs.case.write_text(text)
     folder = slspg.run(springs.case, {"basis.degree": 1}, tmp_path / "out")
     assert Results(folder).format == number
+
+
+def test_format_6_holds_a_law_with_no_name(tmp_path):
+    """2u = h for a histogram h, whose mean is 1.7."""
+    law = stats.rv_histogram(([1, 4], [0, 1, 3]), density=False)
+    system = slspg.from_matrices(
+        [2 * np.eye(1)], [(np.ones(1), "h")], laws={"h": law}, outputs=[np.eye(1)]
+    )
+    for folder in (DATA / "format-6", slspg.solve(system, degree=2).save(tmp_path / "new")):
+        u = slspg.load(folder)
+        assert Results(folder).format == 6
+        assert (u.mean[0], u.variance[0]) == pytest.approx((1.7 / 2, law.var() / 4))
+        assert u.outputs([[2.5]])[0] == pytest.approx([1.25])

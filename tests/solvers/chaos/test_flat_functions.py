@@ -21,10 +21,14 @@ def test_a_hinge_of_several_variables_is_kept(count):
     total = " + ".join(f"a[{m}]" for m in range(count))
     system = ratio("1", f"b + 6 * max(({total}) / sqrt({count}) - 1.5, 0)", laws)
     output = slspg.solve(system, degree=4, samples=4096, check=0).outputs[0]
+    adapted = slspg.solve(system, qoi_tolerance=0.05, check=0)
     density, tail = stats.norm.pdf(1.5), stats.norm.sf(1.5)
     mean, square = 6 * (density - 1.5 * tail), 36 * (3.25 * tail - 1.5 * density)
     assert output.mean == pytest.approx(mean, abs=0.01)
     assert output.std == pytest.approx(math.sqrt(1 + square - mean**2), rel=0.03)
+    exact = np.array([mean, math.sqrt(1 + square - mean**2)])
+    errors = np.append(adapted.outputs.mean, adapted.outputs.std) - exact
+    assert np.abs(errors).max() / exact[1] <= adapted.qoi_estimate <= 0.05
 
 
 @pytest.mark.parallel([1, 2])
