@@ -38,7 +38,8 @@ def clone(tmp_path, monkeypatch):
     shutil.copytree(ROOT / "run_scripts", clone / "run_scripts")
     (clone / "app").mkdir()
     (clone / "app/__init__.py").touch()
-    (clone / "app/__main__.py").write_text("import sys, first; print(__file__, sys.argv[1:])")
+    # One write, so that the lines of two ranks do not mingle.
+    (clone / "app/__main__.py").write_text("import sys, first; print(f'{__file__} {sys.argv[1:]}')")
     (clone / "setup.cfg").write_text(SETUP.format("first"))
     for name in ("first", "second"):
         write_wheel(tmp_path, name)

@@ -132,7 +132,6 @@ def test_a_point_source_gives_the_greens_function(solved):
     )
 
 
-@pytest.mark.parallel([1, 3])
 def test_a_field_wraps_around_periodic_sides(solved):
     run = solved(
         """
@@ -150,6 +149,7 @@ def test_a_field_wraps_around_periodic_sides(solved):
     assert covariance[0, 1] == pytest.approx(np.exp(-((0.1 / 0.2) ** 2) / 2), abs=0.01)
 
 
+@pytest.mark.parallel([1, 3])
 def test_a_doubly_periodic_box(solved):
     run = solved(f"""
         boundary = [{{ids = [1, 2], periodic = true}},

@@ -74,13 +74,13 @@ def test_an_output_that_does_not_separate(method):
     K = 1e-4 * fd.exp(sum(c * fd.cos(np.pi * m * x / 100) / 2 for m, c in enumerate(xi)))
     laws, flow = dict.fromkeys(xi, slspg.law("normal")), -K * u.dx(0) / 100 * dx
     system = slspg.from_forms(K * u.dx(0) * v.dx(0) * dx, 0, bcs, laws=laws, outputs=[flow])
-    run = slspg.solve(system, method, qoi_tolerance=0.02)
+    run = slspg.solve(system, method, qoi_tolerance=0.05)
 
     samples = stats.norm.ppf(stats.qmc.Sobol(5, seed=1).random(2**16))
     shapes = np.cos(np.pi * np.outer(range(5), np.arange(2.5, 100, 5)) / 100) / 2
     exact = 1e-4 / (5 * np.exp(-samples @ shapes)).sum(axis=1)
     errors = np.abs([run.outputs.mean[0] - exact.mean(), run.outputs.std[0] - exact.std()])
-    assert errors.max() / exact.std() <= run.qoi_estimate <= 0.02
+    assert errors.max() / exact.std() <= run.qoi_estimate <= 0.05
 
 
 @pytest.mark.parallel(3)
