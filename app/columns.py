@@ -17,7 +17,8 @@ from slspg.table_layout import Row, Table, find_table
 from slspg.text import PLAIN_CHARACTERS, decode, read_bytes
 
 _SUMMARY = re.compile(
-    r"((grand |sub-?)?totals?|sum|mean|average|avg|median|std|st\.? ?dev|min(imum)?|max(imum)?)\W*",
+    r"((grand |sub-?)?totals?|sum|mean|average|avg|median|std|sd|st(d|andard)?[. ]*dev(iation)?"
+    r"|variance|min(imum)?|max(imum)?|summe|gesamt|mittelwert|somme|moyenne|suma|promedio)\W*",
     re.IGNORECASE,
 )
 # East Asian keyboards type digits and their signs at full width.

@@ -135,6 +135,11 @@ def _unnamed(given: Any, family: Any) -> Described:
 
 
 def _named(name: str, found: dict[str, Any]) -> Described:
+    if name == "truncnorm" and np.isinf([found["a"], found["b"]]).any():
+        # Parameters must be finite, so a law that is cut on one side is a normal one with a bound.
+        mean, std = found.get("loc", 0.0), found.get("scale", 1.0)
+        ends = {"lower": mean + std * found["a"], "upper": mean + std * found["b"]}
+        return "normal", {"mean": mean, "std": std} | ends
     if name not in ("uniform", "beta", "gamma"):
         return name, found
     # These three have other parameters here, and a gamma law that is shifted has SciPy's name.

@@ -257,6 +257,11 @@ def _is_value(cell: str) -> bool:
     return bool(quantity(cell) or _QUALIFIED.fullmatch(cell))
 
 
+def _is_measured(cell: str) -> bool:
+    """Whether the cell holds a quantity, and not a unit that begins like one, as 1/s does."""
+    return bool(quantity(cell)) and not cell.startswith("1/")
+
+
 def _is_footnote(row: Row) -> bool:
     """Whether the row is a phrase in the first column alone, such as "Source: the 2024 survey"."""
     return " " in row.cells[0] and not any(row.cells[1:]) and not re.match(r"\W*\d", row.cells[0])
@@ -269,7 +274,7 @@ def _drop_units(rows: list[Row], columns: Sequence[int]) -> list[str]:
     formats = [all(re.fullmatch(r"\d+[sdn]", cell) for cell in row.cells) for row in rows[:2]]
     if formats == [True, False] and len(rows[0].cells) > 1:
         del rows[0]
-    first = next((row for row in rows if any(map(quantity, row.at(columns)))), None)
+    first = next((row for row in rows if any(map(_is_measured, row.at(columns)))), None)
     if first is None:
         return []
     for row in rows[:_MOST_UNIT_ROWS]:

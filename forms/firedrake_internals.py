@@ -298,7 +298,7 @@ CELL_IDS, FACET_IDS, EXTERIOR_FACETS = "Cell Sets", "Face Sets", "exterior_facet
 def locate(mesh: Any, points: Array, tolerance: float) -> tuple[Array, Array]:
     """This rank's cell of each point, or −1, and the point's reference coordinates in it."""
     cells, reference, _ = mesh.locate_cells_ref_coords_and_dists(points, tolerance)
-    return cells, reference
+    return cells, reference[:, : mesh.topological_dimension]
 
 
 def boundary_facets(mesh: Any, subdomain: Any) -> tuple[Array, Array]:

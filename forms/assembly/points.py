@@ -40,6 +40,13 @@ def point_rows(numbering: Numbering, at: Sequence[Sequence[float]], key: str) ->
     return sparse.coo_array(entries, shape=(len(at), numbering.size))
 
 
+def _volume_ratio(mesh: Any) -> Any:
+    """|det J| of the map from the reference cell. On a manifold, det J would need orientations."""
+    if mesh.topological_dimension == mesh.geometric_dimension:
+        return abs(fd.JacobianDeterminant(mesh))
+    return ufl.sqrt(ufl.det(ufl.Jacobian(mesh).T * ufl.Jacobian(mesh)))
+
+
 def at_one_point(mesh: Any, expression: Any, point: Sequence[float], key: str) -> Any:
     """Any expression at a point, as an integral over that point's cell by a rule of one point."""
     cells = Numbering(fd.FunctionSpace(mesh, "DG", 0), np.empty(0, dtype=int))
@@ -49,7 +56,7 @@ def at_one_point(mesh: Any, expression: Any, point: Sequence[float], key: str) -
     # As in `point_rows`, the last rank that finds the point decides.
     shares = mesh.comm.allgather(reference[found >= 0])
     rule = one_point_rule(mesh, np.vstack(shares)[-1])
-    value = ufl.conditional(indicator > 0, expression / abs(fd.JacobianDeterminant(mesh)), 0)
+    value = ufl.conditional(indicator > 0, expression / _volume_ratio(mesh), 0)
     return value * fd.dx(domain=mesh, scheme=rule)
 
 
@@ -65,7 +72,7 @@ class Deltas:
         self._numbering = Numbering(space, np.empty(0, dtype=int))
         self._dx, self._jacobian = (
             fd.dx(domain=mesh, degree=2 * degree),
-            abs(fd.JacobianDeterminant(mesh)),
+            _volume_ratio(mesh),
         )
         mass = fd.TrialFunction(space) * fd.TestFunction(space) / self._jacobian * self._dx
         matrix, first_cell = fd.assemble(mass).petscmat, self._numbering.cell_dofs()[:1].ravel()

@@ -25,6 +25,16 @@ def labels(mesh: Any, name: str) -> list[int]:
     return sorted(set(mesh.comm.allreduce(own)))
 
 
+def overlap(mesh: Any, name: str, ids: Sequence[int], height: int) -> bool:
+    """Whether a cell, or with a `height` of 1 a facet, has several of the ids. Collective."""
+    plex, present = internals.plex_of(mesh), []
+    if plex.hasLabel(name):
+        present = [plex.getStratumIS(name, n).indices for n in ids if plex.getStratumSize(name, n)]
+    first, end = plex.getHeightStratum(height)
+    points = [point for some in present for point in some.tolist() if first <= point < end]
+    return bool(mesh.comm.allreduce(len(points) - len(set(points))))
+
+
 @dataclass(frozen=True, eq=False)
 class Domain:
     """`names` has the id of each named group, by its dimension and name.

@@ -1,6 +1,7 @@
 """The outputs of a user's own forms: forms, values at points, extremes and Python functions."""
 
 from collections.abc import Callable, Iterator, Mapping
+from contextlib import nullcontext
 from dataclasses import replace
 from functools import cache
 from numbers import Real
@@ -23,7 +24,8 @@ from slspg.forms.assembly.outputs import (
 )
 from slspg.forms.assembly.points import Deltas, at_one_point
 from slspg.forms.assembly.quadrature import is_polynomial, with_quadrature_rules
-from slspg.forms.user.data import views_of
+from slspg.forms.mesh.geometry import is_nodal
+from slspg.forms.user.data import holding, views_of
 from slspg.forms.user.measures import compiler_parameters, with_settings
 from slspg.forms.user.rewriting import Rewriter
 from slspg.forms.user.statement import (
@@ -36,6 +38,7 @@ from slspg.solvers.errors import InputError
 from slspg.solvers.runtime import parallel
 from slspg.solvers.system import Snapshot
 
+_WITH_POINT_VALUES = ("TensorProductElement", "Crouzeix-Raviart", "Kong-Mulder-Veldhuizen")
 _KINDS = (
     "a form such as v * dx or u**2 * dx, a point such as (0.5, 0.5), a pair (expression, point), "
     "'max', 'min', or a function of the solution that returns a number"
@@ -93,12 +96,29 @@ class UserOutputs:
         elif isinstance(given, str) and given in ("max", "min"):
             if self._space.value_shape:
                 raise InputError(f"'{given}' needs a scalar solution: pass a function of it", key)
-            yield "", extreme_output(self._discretisation, 1 if given == "max" else -1)
+            yield "", self._extreme(1 if given == "max" else -1, key)
         elif callable(given) and not isinstance(given, ufl.classes.Expr):
             yield "", self._of_function(given, key)
         else:
             hint = ". Multiply an expression by dx or ds" * isinstance(given, ufl.classes.Expr)
             raise InputError(f"expected {_KINDS}, got {type(given).__name__}{hint}", key)
+
+    def _extreme(self, sign: int, key: str) -> OutputRows:
+        """The largest value at a node, or with a `sign` of −1 the smallest."""
+        space, element = self._space, self._space.ufl_element()
+        if is_nodal(space) or element.family() in _WITH_POINT_VALUES:
+            return extreme_output(self._discretisation, sign)
+        # The dofs of other elements, such as Bernstein's or Morley's, are not values of u.
+        nodal = fd.FunctionSpace(
+            space.mesh(), "DG", element.embedded_superdegree, variant="equispaced"
+        )
+        values = fd.Function(nodal)
+
+        def extreme(u: Any) -> float:
+            own = (sign * values.interpolate(u).dat.data_ro).max(initial=-np.inf)
+            return float(sign * parallel.largest(space.comm, own))
+
+        return self._of_function(extreme, key)
 
     def _at_point(self, expression: Any, point: Any, key: str) -> Any:
         mesh = self._space.mesh().unique()
@@ -181,7 +201,9 @@ class UserOutputs:
 
         def value(point: Array, free: Array, prescribed: Array) -> float:
             numbering.assign(u, free, prescribed)
-            with parallel.shared_errors(numbering.comm), self._rewrite.constants_at(point):
+            # The function may also read the user's own function for the solution.
+            own = nullcontext() if self._solution is None else holding(self._solution, u)
+            with own, parallel.shared_errors(numbering.comm), self._rewrite.constants_at(point):
                 try:
                     found = function(u)
                     found = float(fd.assemble(found) if isinstance(found, ufl.Form) else found)

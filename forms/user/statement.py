@@ -1,5 +1,6 @@
 """A problem in any way that Firedrake states one, checked."""
 
+import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -9,10 +10,10 @@ import numpy as np
 import ufl
 
 from slspg.forms import firedrake_internals as internals
-from slspg.forms.mesh.domain import labels
+from slspg.forms.mesh.domain import labels, overlap
 from slspg.forms.user.data import views_of
 from slspg.forms.user.measures import compiler_parameters
-from slspg.solvers.errors import InputError
+from slspg.solvers.errors import AccuracyWarning, InputError
 
 _IS_NONLINEAR = "F == 0 states a residual: use slspg.from_residual(F, u, bcs, laws=...)"
 
@@ -187,3 +188,24 @@ def check_subdomains(form: Any, key: str) -> None:
         known = labels(mesh, internals.CELL_IDS if on_cells else internals.FACET_IDS)
         if unknown := sorted(set(np.atleast_1d(given).tolist()) - {*known, internals.UNMARKED_ID}):
             raise InputError(f"unknown subdomain id {unknown[0]}: the mesh has {known}", key)
+    _warn_of_overlaps(form, key)
+
+
+def _warn_of_overlaps(form: Any, key: str) -> None:
+    """Firedrake adds an integral over the whole to that of each id, so twice where ids overlap."""
+    for kind, name, height in (
+        ("cell", internals.CELL_IDS, 0),
+        ("exterior_facet", internals.FACET_IDS, 1),
+    ):
+        given = [integral.subdomain_id() for integral in form.integrals_by_type(kind)]
+        ids = sorted(
+            {n for some in given if not isinstance(some, str) for n in np.atleast_1d(some).tolist()}
+        )
+        if "everywhere" in given and len(ids) > 1 and overlap(form.ufl_domain(), name, ids, height):
+            warnings.warn(
+                f"{key}: some of the subdomains {ids} overlap. Firedrake counts an integral over "
+                "the whole twice there, and slspg once, so the spot check will find a difference. "
+                "Give every integral its own ids",
+                AccuracyWarning,
+                stacklevel=2,
+            )

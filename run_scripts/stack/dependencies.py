@@ -53,7 +53,9 @@ def pip_install(*arguments: object) -> None:
 
 def read_constraints(setup: Path, pins: str) -> list[str]:
     if pins == "oldest":
-        return [line.replace(">=", "==") for line in read_requirements(setup, "")]
+        bounds = [line.replace(">=", "==") for line in read_requirements(setup, "")]
+        # Later ones warn of the calls that an old Matplotlib makes, and tests look for warnings.
+        return [*bounds, "pyparsing<3.3"]
     installed = {}
     for name in COMPILED_AGAINST:
         with contextlib.suppress(metadata.PackageNotFoundError):

@@ -7,7 +7,7 @@ error of the basis, and no coefficient need be expanded.
 import math
 import warnings
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from functools import cached_property, lru_cache, reduce
 
 import numpy as np
@@ -99,10 +99,6 @@ class PointRules(ABC):
     def measuring(self) -> list[Rule]:
         """Independent rules on which errors are measured. Their scatter gives a standard error."""
 
-    def finer_measuring(self) -> Iterator[list[Rule]]:
-        """`measuring`, and then ever larger rules of its kind, while they are worth their cost."""
-        yield self.measuring
-
     @abstractmethod
     def exploring(self, modes: Basis) -> Rule:
         """A rule for the coefficients of an error in these modes, which may be beyond the basis."""
@@ -151,15 +147,12 @@ class SampledRules(PointRules):
 
     @cached_property
     def measuring(self) -> list[Rule]:
-        return next(self.finer_measuring())
+        return self.scrambles(max(_POINTS_IN_A_SCRAMBLE, self.count // 64) * _SCRAMBLES)
 
-    def finer_measuring(self) -> Iterator[list[Rule]]:
-        size, seeds = max(_POINTS_IN_A_SCRAMBLE, self.count // 64), range(2, 2 + _SCRAMBLES)
-        while True:
-            yield [self._admitted(induced_rule(self.basis, size, seed)) for seed in seeds]
-            # With more points than this in each, a larger basis would be the cheaper remedy.
-            if (size := 4 * size) > self.count:
-                return
+    def scrambles(self, count: int) -> list[Rule]:
+        """Independent rules with so many points in all, none of which is the fitting rule."""
+        size, seeds = count // _SCRAMBLES, range(2, 2 + _SCRAMBLES)
+        return [self._admitted(induced_rule(self.basis, size, seed)) for seed in seeds]
 
     def exploring(self, modes: Basis) -> Rule:
         # Each coefficient has a noise of ‖error‖²/count, so their sum is inflated by half at most.

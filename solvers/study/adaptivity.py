@@ -32,6 +32,10 @@ _STEP_FUNCTIONS = (
     "which polynomials converge slowly, so the standard deviations come out too low. For exact "
     "results, number the combinations of values and make that number one 'data' variable"
 )
+_BY_SOLVES = (
+    "That estimate is a bound from deterministic solves, so the result holds within it. "
+    "Polynomials converge slowly to an output that has a kink or a jump in the variables"
+)
 
 
 class Target:
@@ -175,6 +179,8 @@ class Adaptation:
             if basis.variables.has_jumps:
                 # No other setting would do better, and the moments are far more accurate than this.
                 warnings.warn(f"{finding}. {_STEP_FUNCTIONS}", AccuracyWarning, stacklevel=2)
+            elif target is self._qoi and self._output_errors.has_solved:
+                warnings.warn(f"{finding}. {_BY_SOLVES}", AccuracyWarning, stacklevel=2)
             else:
                 verdict.failure = ConvergenceError(finding)
             return True

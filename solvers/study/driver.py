@@ -4,6 +4,7 @@ import math
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -34,8 +35,10 @@ from slspg.solvers.study.functionals import completed, with_functionals
 from slspg.solvers.study.kept_solves import SOLUTION, last_kept
 from slspg.solvers.study.low_rank import LowRank, RankTooHighError, truncation_at_a_degree
 from slspg.solvers.study.memory_estimate import Size, expected_bytes
+from slspg.solvers.study.output_errors import floors_of
 from slspg.solvers.study.route import choose_rank, choose_route, points_needed, steps_taken
 from slspg.solvers.study.run import Run
+from slspg.solvers.study.sampled_output_errors import compared_with_solves
 from slspg.solvers.study.unknowns import Monitor, Unknowns
 from slspg.solvers.study.variation import answered_for, with_variation
 from slspg.solvers.system import ParameterizedSystem
@@ -218,6 +221,8 @@ class Study:
                 run, cost = ledger.measure("report", report)
                 so_far.uses.add(cost)
                 if verdict.larger is None and verdict.failure is None:
+                    if qoi_tolerance and self.system.functionals:
+                        run = self._with_fit_errors(unknowns.whole, run, qoi_tolerance)
                     self._conclude(unknowns.whole, run, adaptation)
                 yield run
             if verdict.failure:
@@ -335,6 +340,22 @@ class Study:
             self._workspace, expansion, seen.summary()["solution"] if seen else 0.0
         )
 
+    def _with_fit_errors(self, method: Method, run: Run, tolerance: float) -> Run:
+        """The steps judge only the affine outputs, so deterministic solves judge the others."""
+        problem, outputs = replace(method.problem, tolerance=tolerance), run.outputs
+        assert outputs is not None
+        errors, _ = compared_with_solves(problem, outputs, floors_of(problem, run.expansion))
+        worst = max(self.system.functionals, key=errors.__getitem__)
+        if errors[worst] > tolerance:
+            warnings.warn(
+                f"basis.qoi_tolerance may not be met for the nonlinear output "
+                f"{outputs.names[worst]}: deterministic solves bound the error of its mean and std "
+                f"only by {errors[worst]:.1g} × std. It may have a kink in the variables",
+                AccuracyWarning,
+                stacklevel=2,
+            )
+        return replace(run, qoi_estimate=max(run.qoi_estimate or 0.0, float(errors[worst])))
+
     def _warn_if_wrong(
         self, method: Method, run: Run, most: float, advice: str, of_fields: bool = True
     ) -> None:
@@ -359,4 +380,5 @@ class Study:
                 AccuracyWarning,
                 stacklevel=2,
             )
-        self._warn_if_wrong(method, run, max(MOST_MISSED, target), "Lower basis.tolerance")
+        key = "qoi_tolerance" if adaptation.tolerance == adaptation.qoi_tolerance else "tolerance"
+        self._warn_if_wrong(method, run, max(MOST_MISSED, target), f"Lower basis.{key}")

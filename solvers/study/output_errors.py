@@ -24,6 +24,7 @@ from slspg.solvers.arrays import Array
 from slspg.solvers.chaos.basis import Basis, Margin
 from slspg.solvers.chaos.point_rules import SampledRules
 from slspg.solvers.errors import AccuracyWarning, ConvergenceError
+from slspg.solvers.expansion import Expansion
 from slspg.solvers.linalg.dense import dense
 from slspg.solvers.linalg.norms import shares
 from slspg.solvers.methods.base import Method
@@ -34,12 +35,26 @@ from slspg.solvers.study.expansions import expansion_of, storable
 from slspg.solvers.study.kept_solves import kept_solve
 from slspg.solvers.study.sampled_output_errors import sampled_output_errors
 from slspg.solvers.study.variation import noise_of, output_squares
+from slspg.solvers.verification.spot_check import is_analytic_term
 from slspg.solvers.workspace import Workspace
 
 # The modes of the error are estimated with the mean of A, and only near the basis.
 _SAFETY = 2.0
 # An output whose std is under this share of its mean is taken not to vary.
 _LEAST_VARIATION = 1e-10
+
+
+def floors_of(problem: SpectralProblem, expansion: Expansion) -> Array:
+    """What is added to each output's std, since no more than round-off can be asked of it."""
+    assert expansion.outputs is not None
+    noise = noise_of(problem, expansion)[1] + _LEAST_VARIATION * np.abs(expansion.outputs.mean)
+    return np.asarray(noise / (problem.tolerance or 1.0))
+
+
+def _is_smooth(workspace: Workspace) -> bool:
+    """Whether the modes of the error fall steadily, so that those near the basis tell of all."""
+    is_discrete = any(law.atoms for law in workspace.variables.laws)
+    return not is_discrete and all(map(is_analytic_term, workspace.terms))
 
 
 def _mixtures(count: int) -> Array:
@@ -83,11 +98,15 @@ def _dual(solver: CoupledSolver, load: Array, start: Array | None, monitor: Moni
 
 
 class OutputErrors:
-    """It keeps the duals of one step, from which those of the next begin."""
+    """It keeps the duals of one step, from which those of the next begin.
+
+    It `has_solved` once deterministic solves have given an estimate.
+    """
 
     def __init__(self) -> None:
         self._duals: dict[int, tuple[Basis, Array]] = {}
         self._workspace: Workspace | None = None
+        self.has_solved = False
 
     def _parts(
         self,
@@ -133,12 +152,11 @@ class OutputErrors:
         expansion = expansion_of(problem, basis, coefficients)
         outputs = expansion.outputs
         assert outputs is not None
-        floors = noise_of(problem, expansion)[1] + _LEAST_VARIATION * np.abs(outputs.mean)
-        # No more than round-off can be asked of an output that hardly varies.
-        floors /= problem.tolerance or 1.0
+        floors = floors_of(problem, expansion)
         route = problem.route
         is_sampled = route.reference.name == "sampled" and isinstance(route.points, SampledRules)
         if problem.fits_outputs or is_sampled:
+            self.has_solved = True
             return sampled_output_errors(method, basis, coefficients, margin, outputs, floors)
         errors = method.error_modes(coefficients, basis, modes)
         squares = output_squares(problem, errors)[:, n:]
@@ -160,4 +178,10 @@ class OutputErrors:
         if within.max() > 0.1 * estimates.max():
             own = method.estimate(coefficients, basis, margin)[1]
             indicators += within.max() * shares(own, own @ margin.weights)
-        return float(estimates.max()), indicators
+        estimate = float(estimates.max())
+        if estimate <= (problem.tolerance or 0.0) and not _is_smooth(problem.workspace):
+            # A kink or a rare combination of values may lie beyond the margin.
+            self.has_solved = True
+            seen = sampled_output_errors(method, basis, coefficients, margin, outputs, floors)
+            return seen if seen[0] > estimate else (estimate, indicators)
+        return estimate, indicators

@@ -7,19 +7,28 @@ q̃, of mean μ, are compared with the exact ones q at other samples. With d = q
     E[q] − μ = E[d]        Var[q] − Var[q̃] = E[d·(2(q̃ − μ) + d)] − E[d]².
 """
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from slspg.solvers.arrays import Array
+from slspg.solvers.chaos.adaptive import Rule
 from slspg.solvers.chaos.basis import Basis, Margin
+from slspg.solvers.chaos.point_rules import SampledRules
 from slspg.solvers.checkpoint import Piece
 from slspg.solvers.linalg.norms import shares
 from slspg.solvers.methods.base import Method
+from slspg.solvers.methods.problem import SpectralProblem
 from slspg.solvers.outputs import Outputs
 from slspg.solvers.sampling.sampler import Batch, Sampler
 
 # The 99% interval of Student's t for the eight independent rules on which errors are measured. It
 # is so wide because a run stops at the first of many steps whose estimate is low enough.
 _STANDARD_ERRORS = 3.5
+# A comparison begins with so many solves, or on a large mesh with as many as have so many nodes.
+_FIRST_SOLVES, _FEWEST_SOLVES, _NODES_SOLVED = 512, 64, 5e6
+# A tensor rule has no sampling error, which is worth a few times more solves.
+_LARGEST_TENSOR = 4096
 # The finest rules cut a sampling error by about this factor, so a larger one takes more modes.
 _MOST_GAIN = 8.0
 
@@ -38,6 +47,77 @@ def _relative_errors(of_mean: Array, of_square: Array, fitted_std: Array, floors
     return shares(np.stack([_size_and_uncertainty(of_mean), of_std], axis=1), std + floors)
 
 
+def _ever_finer(problem: SpectralProblem) -> Iterator[list[Rule]]:
+    """A tensor rule if it is cheap enough, and otherwise independent rules of growing size."""
+    rules = problem.route.points
+    affordable = np.clip(_NODES_SOLVED / problem.system.n_x, _FEWEST_SOLVES, _LARGEST_TENSOR)
+    if not isinstance(rules, SampledRules):
+        if rules.size <= affordable:
+            yield rules.measuring
+            return
+        rules = SampledRules(rules.basis, _FIRST_SOLVES, problem.workspace.guards)
+    count = min(2 ** int(np.log2(affordable)), max(_FIRST_SOLVES, rules.count // 8))
+    # Beyond this many solves, a larger basis would be the cheaper remedy.
+    while count <= 8 * max(rules.count, _FIRST_SOLVES):
+        yield rules.scrambles(count)
+        count *= 4
+
+
+def _exact_outputs(problem: SpectralProblem, batch: Batch, *, with_functionals: bool) -> Array:
+    """The outputs of deterministic solves, with a row for each sample."""
+    system, sampler, points = problem.system, Sampler.of(problem.workspace), batch.rule.points
+    free, prescribed = problem.sampled_reference.solutions(batch), sampler.prescribed(points)
+    exact = sampler.outputs(points, free, prescribed).T
+    if with_functionals:
+        free, prescribed = (
+            system.complete(free, prescribed) if system.complete else (free, prescribed)
+        )
+        exact[:, list(system.functionals)] = list(
+            map(system.functional_values, points, free.T, prescribed.T)
+        )
+    return exact
+
+
+def compared_with_solves(
+    problem: SpectralProblem, outputs: Outputs, floors: Array, margin: Basis | None = None
+) -> tuple[Array, Array]:
+    """For each output, a bound on the errors of its mean and std, relative to that std.
+
+    Args:
+        outputs: The expansion's outputs q̃.
+        floors: For each output, what is added to its std so that round-off counts for nothing.
+        margin: Modes beyond the basis. Without them, `outputs` has the nonlinear ones too.
+
+    Returns:
+        The bounds, and E[d·ψ] of the shape (modes of the margin, outputs).
+    """
+    sampler, tolerance = Sampler.of(problem.workspace), problem.tolerance or 0.0
+
+    def sums(batch: Batch) -> Piece:
+        points, weights = batch.rule.points, batch.rule.weights[:, None]
+        fitted = outputs.at_points(points)
+        d = _exact_outputs(problem, batch, with_functionals=margin is None) - fitted
+        return {
+            "mean": (weights * d).sum(axis=0),
+            "square": (weights * d * (2 * (fitted - outputs.mean) + d)).sum(axis=0),
+            "modes": d[:0] if margin is None else margin(points).T @ (weights * d),
+        }
+
+    name = "errors of all outputs" if margin is None else "output errors"
+    for rules in _ever_finer(problem):
+        found = [sampler.total(name, rule, sums) for rule in rules]
+        of_mean, of_square, on_margin = (
+            np.array([f[k] for f in found]) for k in ("mean", "square", "modes")
+        )
+        sizes, uncertainties = _relative_errors(of_mean, of_square, outputs.std, floors)
+        errors = (sizes + uncertainties).max(axis=0)
+        # More samples help only while the tolerance lies within reach of these.
+        is_open = (sizes - uncertainties).max() <= tolerance < errors.max()
+        if not is_open or uncertainties.max() > _MOST_GAIN * tolerance:
+            break
+    return errors, on_margin.mean(axis=0)
+
+
 def sampled_output_errors(
     method: Method,
     basis: Basis,
@@ -46,44 +126,11 @@ def sampled_output_errors(
     outputs: Outputs,
     floors: Array,
 ) -> tuple[float, Array]:
-    """The largest error of a mean or a std, relative to that std, and the margin's parts in it.
-
-    Args:
-        outputs: The fit q̃.
-        floors: For each output, what is added to its std so that round-off counts for nothing.
-    """
-    problem = method.problem
-    sampler, reference = Sampler.of(problem.workspace), problem.sampled_reference
-
-    def sums(batch: Batch) -> Piece:
-        points, weights = batch.rule.points, batch.rule.weights[:, None]
-        exact = sampler.outputs(points, reference.solutions(batch), sampler.prescribed(points)).T
-        fitted = outputs.at_points(points)
-        d = exact - fitted
-        return {
-            "mean": (weights * d).sum(axis=0),
-            "square": (weights * d * (2 * (fitted - outputs.mean) + d)).sum(axis=0),
-            "modes": margin(points).T @ (weights * d),
-        }
-
-    for rules in problem.route.points.finer_measuring():
-        found = [sampler.total("output errors", rule, sums) for rule in rules]
-        of_mean, of_square, on_margin = (
-            np.array([f[k] for f in found]) for k in ("mean", "square", "modes")
-        )
-        sizes, uncertainties = _relative_errors(of_mean, of_square, outputs.std, floors)
-        errors, tolerance = (sizes + uncertainties).max(axis=0), problem.tolerance or 0.0
-        # More samples help only while the tolerance lies within reach of these.
-        if (
-            errors.max() <= tolerance
-            or (sizes - uncertainties).max() > tolerance
-            or uncertainties.max() > _MOST_GAIN * tolerance
-        ):
-            break
-
+    """The largest error of a mean or a std, relative to that std, and the margin's parts in it."""
+    errors, on_margin = compared_with_solves(method.problem, outputs, floors, margin)
     # F(ξ) spreads an error of ũ over other modes, so those that the method misses count as much.
     parts = (
-        np.square(on_margin.mean(axis=0)[:, errors.argmax()]),
+        np.square(on_margin[:, errors.argmax()]),
         method.estimate(coefficients, basis, margin)[1],
     )
     return float(errors.max()), np.sum([shares(p, p @ margin.weights) for p in parts], axis=0)

@@ -56,7 +56,7 @@ def _warn(message: str) -> None:
     warnings.warn(message, AccuracyWarning, stacklevel=3)
 
 
-def _is_analytic(term: Term[Any] | FieldTerm[Any]) -> bool:
+def is_analytic_term(term: Term[Any] | FieldTerm[Any]) -> bool:
     if isinstance(term, Term):
         return is_analytic(term.factor)
     return isinstance(term.field, FormulaField) and is_analytic(term.factor * term.field.formula)
@@ -130,8 +130,12 @@ class SpotCheck:
         # shows more variation than its error explains.
         constant = self._sizes(u - u[:, :1], q - q[:, :1]) <= 2 * noise
         constant &= claimed <= 30 * (errors + noise)
-        constant &= len(solves) > 1 and all(map(_is_analytic, self._workspace.terms))
-        spreads[constant] = self._sizes(u, _columns(solves, "output_sizes"))[constant]
+        constant &= len(solves) > 1 and all(map(is_analytic_term, self._workspace.terms))
+        # An output that is zero at all these points, as an excess may be, has no size to judge by.
+        sizes = self._sizes(u, _columns(solves, "output_sizes"))
+        is_excess = constant & (sizes == 0) & (claimed > 0)
+        spreads[is_excess], constant = claimed[is_excess], constant & ~is_excess
+        spreads[constant] = sizes[constant]
         spreads += _NOISE_MARGIN * noise
         errors = np.nan_to_num(shares(errors, spreads), nan=1e300, posinf=1e300)
         return Comparison(len(solves), len(norms.weights), errors, spreads, constant)

@@ -61,11 +61,18 @@ def read(tmp_path):
         "site;flow\na;980 kg m-2\nb;1.450,5 kg m-2\n",
         "flag,flow\n!,980\n#one note\n#no1,1450.5\n",
         "| site | flow |\n|---|---:|\n| a | 980 |\n| b | 1450.5 |\n",
+        "flow,site\n1/s,\n980,a\n1450.5,b\n",
     ],
-    ids=range(20),
+    ids=range(21),
 )
 def test_a_named_column(read, text):
     assert read(text) == [980, 1450.5]
+
+
+@pytest.mark.parametrize("label", ["Std Dev", "Standard deviation", "Summe"])
+def test_a_summary_row_is_no_measurement(read, label):
+    with pytest.raises(slspg.InputError, match="no measurement"):
+        read(f"site,flow\na,980\nb,1450.5\n{label},333\n")
 
 
 @pytest.mark.parametrize(

@@ -378,3 +378,32 @@ def test_any_expression_at_a_point_and_an_integral_over_subdomain_data(quadrilat
     exact = [fd.assemble(fd.Function(there).interpolate(e) * dx) for e in expressions(u)]
     exact += [fd.assemble(u * right), fd.assemble(u**2 * right)]
     assert run.outputs([[AT]])[0] == pytest.approx(exact, rel=1e-6)
+
+
+def test_a_point_on_a_manifold():
+    mesh, k = fd.UnitIcosahedralSphereMesh(0), fd.Constant(1)
+    V, (x, _, z) = fd.FunctionSpace(mesh, "CG", 1), fd.SpatialCoordinate(mesh)
+    u, v = fd.TrialFunction(V), fd.TestFunction(V)
+    point = [0.5, 0.3, 0.2] @ mesh.coordinates.dat.data_ro[V.cell_node_list[0]]
+    outputs, laws = [point, (u**2, point)], {k: uniform(1, 2)}
+    system = slspg.from_forms(u * v * dx == k * (x + 2 * z) * v * dx, laws=laws, outputs=outputs)
+    exact = AT * (point[0] + 2 * point[2])
+    assert slspg.solve(system, degree=1).outputs([[AT]])[0] == pytest.approx([exact, exact**2])
+
+
+def test_outputs_that_read_values_where_the_dofs_are_none():
+    V, k = fd.FunctionSpace(fd.UnitIntervalMesh(1), "Bernstein", 2), fd.Constant(1)
+    u, v, (x,) = fd.Function(V), fd.TestFunction(V), fd.SpatialCoordinate(V.mesh())
+    outputs = ["max", lambda _: fd.assemble(u * dx)]
+    system = slspg.from_residual(
+        (u - k * x * (1 - x)) * v * dx, u, laws={k: uniform(1, 2)}, outputs=outputs
+    )
+    assert slspg.solve(system, degree=1).outputs.mean == pytest.approx([1.5 / 4, 1.5 / 6])
+
+
+def test_subdomains_that_overlap_are_named():
+    mesh = fd.UnitSquareMesh(2, 2)
+    everywhere = fd.Function(fd.FunctionSpace(mesh, "DG", 0)).assign(1)
+    p = plate(fd.RelabeledMesh(mesh, [everywhere, everywhere], [7, 8]))
+    with pytest.warns(slspg.AccuracyWarning, match=r"subdomains \[7, 8\] overlap"):
+        slspg.from_forms(p.a == p.L + p.v * dx(7) + p.v * dx(8), p.bc, laws=p.laws)

@@ -58,3 +58,8 @@ def test_newer_laws_with_classical_polynomials_get_them():
     assert repr(slspg.law(stats.exp(stats.Normal(sigma=0.5)))) == "lognorm(s=0.5, loc=0, scale=1)"
     with pytest.raises(slspg.InputError, match="each parameter must be one number"):
         slspg.law(stats.Normal(mu=[1, 2], sigma=1))
+
+
+def test_a_normal_law_that_scipy_cuts_on_one_side():
+    output = solved(law := stats.truncnorm(-2, np.inf, 1, 0.2)).outputs[0]
+    assert (output.mean, output.std) == pytest.approx((law.mean(), law.std()), rel=1e-9)

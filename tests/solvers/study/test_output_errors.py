@@ -83,6 +83,36 @@ def test_an_output_that_does_not_separate(method):
     assert errors.max() / exact.std() <= run.qoi_estimate <= 0.05
 
 
+@pytest.mark.parallel([1, 2])
+def test_a_rare_combination_of_switches():
+    """Three coolers that each work nine times in ten. The variance lies where none does."""
+    laws = {"on": [stats.bernoulli(0.9)] * 3}
+    system = slspg.from_matrices(
+        [(np.eye(1), "1e-3 + sum(on)")], [np.ones(1)], laws=laws, outputs=[np.eye(1)]
+    )
+    run, working = slspg.solve(system, qoi_tolerance=0.05), stats.binom(3, 0.9)
+    mean, square = (working.expect(lambda n, p=p: (1e-3 + n) ** -p) for p in (1, 2))
+    std = np.sqrt(square - mean**2)
+    assert (run.outputs.mean[0], run.outputs.std[0]) == pytest.approx((mean, std), abs=0.05 * std)
+
+
+def test_the_estimate_covers_the_fit_of_a_nonlinear_output():
+    """u(1) is the normal load itself, so its excess over 2 has closed moments."""
+    space, load = fd.FunctionSpace(fd.UnitIntervalMesh(2), "CG", 1), fd.Constant(0)
+    u, v = fd.TrialFunction(space), fd.TestFunction(space)
+    system = slspg.from_forms(
+        u.dx(0) * v.dx(0) * fd.dx == load * v * fd.ds(2),
+        fd.DirichletBC(space, 0, 1),
+        laws={load: stats.norm()},
+        outputs=[lambda u: max(u.dat.data_ro.max() - 2, 0)],
+    )
+    with pytest.warns(slspg.AccuracyWarning, match="may not be met for the nonlinear output"):
+        run = slspg.solve(system, qoi_tolerance=1e-4)
+    mean, square = (stats.norm.expect(lambda x, p=p: (x - 2) ** p, lb=2) for p in (1, 2))
+    error = abs(run.outputs.std[0] / np.sqrt(square - mean**2) - 1)
+    assert 1e-4 < error <= run.qoi_estimate < 0.1 and len(run.warnings) == 1
+
+
 @pytest.mark.parallel(3)
 @pytest.mark.parametrize("rank", ["full", "low"])
 def test_on_several_ranks(rank):
