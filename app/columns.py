@@ -49,13 +49,14 @@ def read_columns(
     except InputError as error:
         raise InputError(str(error), str(path)) from None
     markers = [marker for marker in missing or () if not isinstance(marker, str)]
-    kept = ~np.isclose(values[..., None], markers, _SAME_MARKER, 0).any(axis=(1, 2))
+    is_marker = np.isclose(values[..., None], markers, _SAME_MARKER, 0)
+    kept = np.flatnonzero(~is_marker.any(axis=(1, 2)))
     remarks = table.remarks
     if missing is None or len(missing):
         remarks += _remarks_on_markers(table.names, values[kept], is_sample=is_sample)
     for remark in remarks:
         warnings.warn(f"{path}: {remark}", AccuracyWarning, stacklevel=2)
-    return values[kept], [row.line for row, is_kept in zip(rows, kept, strict=True) if is_kept]
+    return values[kept], [rows[k].line for k in kept]
 
 
 def stated_markers(given: Any) -> list[float | str] | None:

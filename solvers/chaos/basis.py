@@ -187,6 +187,6 @@ def index_set(
         extensions.append((rows.astype(np.int32), steps.astype(np.int8)))
     # The table is made only now, so that a basis that is too large is refused before it is stored.
     indices, modes = np.empty((len(spent), len(variables)), dtype=np.int8), np.arange(len(spent))
-    for m, (rows, steps) in reversed(list(enumerate(extensions))):
-        indices[:, m], modes = steps[modes], rows[modes]
+    for m, (parents, degrees) in reversed(list(enumerate(extensions))):
+        indices[:, m], modes = degrees[modes], parents[modes]
     return Basis(variables, graded(indices).astype(int))
