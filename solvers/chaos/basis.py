@@ -188,5 +188,5 @@ def index_set(
     # The table is made only now, so that a basis that is too large is refused before it is stored.
     indices, modes = np.empty((len(spent), len(variables)), dtype=np.int8), np.arange(len(spent))
     for m, (parents, degrees) in reversed(list(enumerate(extensions))):
-        indices[:, m], modes = degrees[modes], parents[modes]
+        indices[:, m], modes = degrees[modes], parents[modes].astype(int)
     return Basis(variables, graded(indices).astype(int))
