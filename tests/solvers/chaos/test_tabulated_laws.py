@@ -47,7 +47,7 @@ def test_a_subclass_with_a_density_alone():
 )
 def test_a_law_of_the_newer_interface(make):
     output = solved(law := make()).outputs[0]
-    expected = law.mean(), law.standard_deviation()
+    expected = float(law.mean()), float(law.standard_deviation())
     assert (output.mean, output.std) == pytest.approx(expected, rel=1e-9)
 
 
