@@ -4,7 +4,7 @@ They may change in any release, so this is the file to check against a new Fired
 call the functions here, which say what is needed of each name.
 """
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -102,20 +102,20 @@ def is_zero(form: Any) -> bool:
     return isinstance(form, ufl.ZeroBaseForm) or (isinstance(form, int | float) and form == 0)
 
 
+def identity_of(form: Any) -> Hashable:
+    """What two forms share if they are the same and hold the same data."""
+    return form.signature(), form.coefficients(), constants_in(form)
+
+
 def load_of(bilinear: Any, residual: Any, u: Any) -> Any:
     """The L of a `LinearVariationalProblem`, which keeps only F = a(u, v) − L(v).
 
     L may hold u too, as in a step in time, so it is a(u, v) − F with the equal integrals cancelled.
     """
-
-    def identity(integral: Any) -> Any:
-        form = ufl.Form([integral])
-        return form.signature(), form.coefficients(), constants_in(form)
-
     applied, kept = list(action(bilinear, u).integrals()), []
-    identities = list(map(identity, applied))
+    identities = [identity_of(ufl.Form([integral])) for integral in applied]
     for integral in integrals_of(residual).integrals():
-        if (own := identity(integral)) in identities:
+        if (own := identity_of(ufl.Form([integral]))) in identities:
             del applied[identities.index(own)], identities[identities.index(own)]
         else:
             kept.append(-integral)

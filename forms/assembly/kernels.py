@@ -53,8 +53,7 @@ class Assembly:
 
     def kernel(self, form: Any) -> Kernel:
         """The form's kernel, which forms that are the same and hold the same data share."""
-        key = form.signature(), form.coefficients(), internals.constants_in(form)
-        return self.kernels.setdefault(key, Kernel(form, self))
+        return self.kernels.setdefault(internals.identity_of(form), Kernel(form, self))
 
     @cached_property
     def tensor(self) -> Any:

@@ -88,6 +88,11 @@ def with_quadrature_rules(form: Any, within: Any = None) -> Iterator[Any]:
         yield from _pieces(integral, rules.get(_kind(integral), {}))
 
 
+def with_fixed_rules(form: Any) -> Any:
+    """Any form, with the rules that it has alone, so that a sum or a derivative keeps them."""
+    return ufl.Form(list(with_quadrature_rules(internals.form_in_index_notation(form))))
+
+
 def _kind(integral: Any) -> Hashable:
     """Integrals of one kind are added up where they overlap, and then share an estimate."""
     metadata = {**integral.metadata(), internals.ESTIMATED_DEGREE: None}

@@ -15,7 +15,7 @@ import ufl
 from slspg.forms import firedrake_internals as internals
 from slspg.forms.assembly.kernels import Assembly, Kernel
 from slspg.forms.assembly.numbering import owned_values
-from slspg.forms.assembly.quadrature import is_polynomial, with_quadrature_rules
+from slspg.forms.assembly.quadrature import is_polynomial, with_fixed_rules
 from slspg.forms.assembly.snapshots import LinearForm, Snapshots
 from slspg.forms.assembly.state import Parts
 from slspg.forms.user.measures import with_settings
@@ -46,8 +46,7 @@ class StatedSnapshots(Snapshots):
             return problem.a
         # With the residual's own quadrature rules, one step solves a residual that is affine.
         residual = with_settings(internals.integrals_of(problem.L), problem.compiler)
-        integrals = with_quadrature_rules(internals.form_in_index_notation(residual))
-        return fd.derivative(ufl.Form(list(integrals)), problem.solution)
+        return fd.derivative(with_fixed_rules(residual), problem.solution)
 
     @cached_property
     def _matrix(self) -> Kernel:

@@ -23,7 +23,7 @@ from slspg.forms.assembly.outputs import (
     nonlinear_output,
 )
 from slspg.forms.assembly.points import Deltas, at_one_point
-from slspg.forms.assembly.quadrature import is_polynomial, with_quadrature_rules
+from slspg.forms.assembly.quadrature import is_polynomial, with_fixed_rules
 from slspg.forms.mesh.geometry import is_nodal
 from slspg.forms.user.data import holding, views_of
 from slspg.forms.user.measures import compiler_parameters, with_settings
@@ -173,8 +173,7 @@ class UserOutputs:
 
         @cache
         def kernels() -> list[Kernel | None]:
-            whole = internals.form_in_index_notation(with_settings(form, compiler))
-            whole = ufl.Form(list(with_quadrature_rules(whole)))
+            whole = with_fixed_rules(with_settings(form, compiler))
             parts = (
                 fd.derivative(whole, self._u, fd.TestFunction(self._space)),
                 ufl.replace(whole, zero),

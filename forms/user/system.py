@@ -18,7 +18,7 @@ from slspg.forms.assembly.near_null import layout_of
 from slspg.forms.assembly.null_space import NullSpace
 from slspg.forms.assembly.numbering import Numbering
 from slspg.forms.assembly.outputs import with_outputs
-from slspg.forms.assembly.quadrature import is_polynomial, with_quadrature_rules
+from slspg.forms.assembly.quadrature import is_polynomial, with_fixed_rules, with_quadrature_rules
 from slspg.forms.assembly.snapshots import LinearForm
 from slspg.forms.assembly.state import Parts, State
 from slspg.forms.random_fields.karhunen_loeve import fields_among
@@ -166,8 +166,7 @@ def _mass(time: Time, problem: Statement, space: Any, rewrite: Rewriter) -> Any:
         raise InputError("is not on the space of the problem", "time.mass")
     if problem.a is None:
         check_operators(time.mass, problem.solution, "time.mass")
-    mass = internals.form_in_index_notation(rewrite.form(time.mass, "time.mass"))
-    return ufl.Form(list(with_quadrature_rules(mass)))
+    return with_fixed_rules(rewrite.form(time.mass, "time.mass"))
 
 
 def _advice_if_singular(space: Any) -> str:
