@@ -5,7 +5,7 @@ import os
 import sys
 from collections.abc import Sequence
 
-from slspg.interruption import hold_signals
+from slspg.jobs.interruption import hold_signals
 
 _THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
 

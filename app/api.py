@@ -13,23 +13,24 @@ import numpy as np
 
 from slspg.arguments import petsc_options_of, require
 from slspg.forms.user.time import Time
-from slspg.job import read_problem
+from slspg.jobs.job import read_problem
+from slspg.jobs.memory import least_memory, require_memory
 from slspg.laws import as_law
-from slspg.memory import least_memory, require_memory
 from slspg.parameters import schema
 from slspg.parameters.document import Source, naming, validate_table
 from slspg.parameters.expression import parse_expression
 from slspg.parameters.overrides import Overrides
 from slspg.parameters.values import choose
 from slspg.solvers.arrays import Array
-from slspg.solvers.chaos.basis import index_set
-from slspg.solvers.chaos.formula import Formula
-from slspg.solvers.chaos.laws import Law, Variables
+from slspg.solvers.chaos.formulas.formula import Formula
+from slspg.solvers.chaos.laws.base import Law
+from slspg.solvers.chaos.laws.variables import Variables
+from slspg.solvers.chaos.polynomials.basis import index_set
 from slspg.solvers.errors import InputError
 from slspg.solvers.methods import METHODS
-from slspg.solvers.outputs import Labels
+from slspg.solvers.model.system import ParameterizedSystem
 from slspg.solvers.settings import Settings, Weighting
-from slspg.solvers.system import ParameterizedSystem
+from slspg.solvers.surrogate.outputs import Labels
 from slspg.stack import require_firedrake, start_petsc
 from slspg.text import suggestion
 from slspg.warning_record import keeps_warnings, recorded_warnings
@@ -166,7 +167,7 @@ def from_matrices(
     `correlation` is the correlation matrix of all the variables' normal scores.
     """
     world = start_petsc()
-    from slspg.solvers.from_matrices import system_from_matrices
+    from slspg.solvers.model.from_matrices import system_from_matrices
 
     variables = _variables(laws, correlation)
     matrices, loads = _terms(matrix, variables, "matrix"), _terms(rhs, variables, "rhs")
@@ -190,7 +191,7 @@ def from_function(
     SciPy arrays, the same on every rank, or a PETSc Mat and Vec. See also `from_matrices`.
     """
     world = start_petsc()
-    from slspg.solvers.from_function import system_from_function
+    from slspg.solvers.model.from_function import system_from_function
 
     variables = _variables(laws, correlation)
     terms, labels = _outputs(outputs, variables)
@@ -285,7 +286,7 @@ def _variables(laws: Mapping[str, Any], correlation: Any) -> Variables:
 
 def _outputs(given: Any, variables: Variables) -> tuple[list[tuple[Any, Formula, str]], Labels]:
     """The terms of F(ξ), from a list of them, or from a dict with the terms of each named row."""
-    from slspg.solvers.from_matrices import as_row_of
+    from slspg.solvers.model.from_matrices import as_row_of
 
     if not isinstance(given, Mapping):
         return _terms(given, variables, "outputs"), Labels()

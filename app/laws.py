@@ -4,15 +4,16 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
-from slspg.columns import read_columns, stated_markers
-from slspg.solvers.chaos import laws
+from slspg.solvers.chaos.laws import families
+from slspg.solvers.chaos.laws.base import Law
 from slspg.solvers.errors import InputError
+from slspg.tables.columns import read_columns, stated_markers
 from slspg.warning_record import keeps_warnings
 
 
-def as_law(given: Any, name: str) -> laws.Law:
+def as_law(given: Any, name: str) -> Law:
     """An entry of `laws`, for the variable of this name."""
-    if isinstance(given, laws.Law):
+    if isinstance(given, Law):
         return given
     from slspg.scipy_laws import is_stated  # SciPy's laws are slow to import.
 
@@ -26,7 +27,7 @@ def as_law(given: Any, name: str) -> laws.Law:
 
 
 @keeps_warnings
-def law(distribution: Any, /, **parameters: Any) -> laws.Law:
+def law(distribution: Any, /, **parameters: Any) -> Law:
     """The law of one variable, by the names of the parameter file, or from a law of SciPy's.
 
     An `InputError` has the parameter at fault as its key.
@@ -37,7 +38,7 @@ def law(distribution: Any, /, **parameters: Any) -> laws.Law:
         distribution, own = described(distribution, parameters.get("truncate"))
         parameters = own | parameters
     if distribution.strip().lower() != "data" or not parameters.keys() & {"file", "column"}:
-        return laws.law(distribution, **parameters)
+        return families.law(distribution, **parameters)
     file, column = parameters.pop("file", None), parameters.pop("column", None)
     for key in sorted(parameters.keys() & {"values", "weights"}):
         raise InputError("give either `file` and `column`, or `values` and `weights`", key)
@@ -52,6 +53,6 @@ def law(distribution: Any, /, **parameters: Any) -> laws.Law:
     except InputError as error:
         raise InputError(str(error), "file") from None
     try:
-        return laws.law(distribution, values=table[:, 0], **parameters)
+        return families.law(distribution, values=table[:, 0], **parameters)
     except InputError as error:
         raise InputError(error.cause, "file" if error.key == "values" else error.key) from None

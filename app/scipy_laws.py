@@ -9,10 +9,10 @@ import numpy as np
 from scipy import special, stats
 
 from slspg.solvers.arrays import Array
-from slspg.solvers.chaos import laws
-from slspg.solvers.chaos.quantile_table import QuantileTable
-from slspg.solvers.chaos.tabulated import tabulate
-from slspg.solvers.chaos.truncation import truncation_ends
+from slspg.solvers.chaos.laws import families
+from slspg.solvers.chaos.laws.quantile_table import QuantileTable
+from slspg.solvers.chaos.laws.tabulated import tabulate
+from slspg.solvers.chaos.laws.truncation import truncation_ends
 from slspg.solvers.errors import InputError, require_accuracy
 
 Described = tuple[str, dict[str, Any]]
@@ -111,8 +111,8 @@ def _by_quantiles(value_at: Function, support: tuple[float, float], kinks: Array
         candidates.append(("lognorm", {"s": sigma, "loc": low, "scale": median - low}))
     allowed = _SAME_QUANTILES * (np.abs(values - median) + above - below)
     for name, parameters in candidates if not len(kinks) else ():
-        named = laws.law(name, **parameters)
-        errors = np.abs(named.physical(named.at_score(scores)[0]) - values)
+        named = families.law(name, **parameters)
+        errors = np.abs(named.physical(named.from_normal(scores)[0]) - values)
         if (errors <= allowed + 16 * np.spacing(np.abs(values))).all():
             return name, parameters
     return "tabulated", tabulate(value_at, support, kinks).parameters

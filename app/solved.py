@@ -13,8 +13,8 @@ from slspg.report import write_report
 from slspg.results.lock import claim
 from slspg.results.store import Store
 from slspg.solvers.errors import InputError
+from slspg.solvers.model.system import ParameterizedSystem
 from slspg.solvers.study.run import Run
-from slspg.solvers.system import ParameterizedSystem
 from slspg.stack import off_the_tape
 
 

@@ -11,8 +11,9 @@ from typing import TYPE_CHECKING, Any
 
 from slspg.arguments import require
 from slspg.collective import on_each, on_root
-from slspg.interruption import SAVE_INTERVAL, Interruption
-from slspg.job import Job, read_problem
+from slspg.jobs.interruption import SAVE_INTERVAL, Interruption
+from slspg.jobs.job import Job, read_problem
+from slspg.jobs.saved_work import SavedWork
 from slspg.parameters.document import Source, naming
 from slspg.parameters.overrides import Overrides
 from slspg.parameters.problem import Problem
@@ -21,9 +22,8 @@ from slspg.report import write_report
 from slspg.results.formats import format_of
 from slspg.results.lock import claim
 from slspg.results.store import Store
-from slspg.saved_work import SavedWork
 from slspg.solvers.errors import AccuracyWarning, ConvergenceError, InputError
-from slspg.solvers.expansion import Expansion
+from slspg.solvers.surrogate.expansion import Expansion
 from slspg.stack import start_petsc
 from slspg.text import counted
 from slspg.warning_record import recorded_warnings

@@ -8,8 +8,9 @@ For −∇·((2 + xξ)∇u) = 1 on the unit square, with u = 0 on its boundary a
 
     from slspg.forms.pde.weak_form import build_system
     from slspg.forms.problem import Boundary, Box, Equation, Problem
-    from slspg.solvers.chaos.formula import ONE, ZERO, spatial
-    from slspg.solvers.chaos.laws import Variables, law
+    from slspg.solvers.chaos.formulas.formula import ONE, ZERO, spatial
+    from slspg.solvers.chaos.laws.variables import Variables
+    from slspg.solvers.chaos.laws.families import law
 
     variables = Variables(["xi"], [law("uniform")])
     problem = Problem(

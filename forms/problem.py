@@ -10,10 +10,10 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Literal
 
-from slspg.solvers.chaos.formula import ONE, ZERO, Formula, apply, spatial
-from slspg.solvers.chaos.laws import Variables
+from slspg.solvers.chaos.formulas.formula import ONE, ZERO, Formula, apply, spatial
+from slspg.solvers.chaos.laws.variables import Variables
 from slspg.solvers.errors import InputError
-from slspg.solvers.outputs import Labels
+from slspg.solvers.surrogate.outputs import Labels
 
 AXES = ("x", "y", "z")
 # The times after the start at which a result has its fields, by default.

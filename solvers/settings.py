@@ -5,8 +5,8 @@ from dataclasses import dataclass
 from typing import Any
 
 from slspg.solvers.arrays import Array
-from slspg.solvers.chaos.formula import Formula
-from slspg.solvers.chaos.point_rules import PointRules
+from slspg.solvers.chaos.formulas.formula import Formula
+from slspg.solvers.chaos.rules.samples import SampleRules
 from slspg.solvers.errors import InputError
 
 DEFAULT_RTOL = 1e-11
@@ -78,7 +78,7 @@ class Choice:
 
 
 @dataclass(frozen=True)
-class Route:
+class Plan:
     """How a run goes. `study/route.py` picks it.
 
     `weighted_expectations` are those of MA and Mb. `reference` is how the expectations of u itself
@@ -93,6 +93,6 @@ class Route:
     algebra: Choice
     preconditioner: Choice
     may_reduce: bool
-    points: PointRules
+    points: SampleRules
     rank: Choice
     may_be_full: bool

@@ -4,11 +4,11 @@ import argparse
 from collections.abc import Callable, Sequence
 from typing import Any, NoReturn
 
-from slspg import batch
 from slspg.cases import NAMES
 from slspg.cli import commands
 from slspg.cli.failure import launched_rank
-from slspg.interruption import SAVE_INTERVAL
+from slspg.jobs import batch
+from slspg.jobs.interruption import SAVE_INTERVAL
 from slspg.solvers.errors import InputError
 from slspg.stack import is_petsc_option, versions
 from slspg.text import suggestion

@@ -7,10 +7,10 @@ from argparse import Namespace
 from contextlib import ExitStack
 from pathlib import Path
 
-from slspg.batch import job_script
 from slspg.cases import NAMES, case_text
 from slspg.cli.failure import launched_rank, say
 from slspg.collective import on_root
+from slspg.jobs.batch import job_script
 from slspg.progress import Progress
 from slspg.solvers.errors import InputError
 from slspg.stack import require_firedrake, start_petsc, unused_options
@@ -50,8 +50,8 @@ def run(arguments: Namespace) -> None:
 def check(arguments: Namespace) -> None:
     """validate a problem and print its size and route, without solving"""
     comm = start_petsc(arguments.petsc_options)
-    from slspg.job import Job, read_problem
-    from slspg.memory import available_memory, format_bytes
+    from slspg.jobs.job import Job, read_problem
+    from slspg.jobs.memory import available_memory, format_bytes
     from slspg.parameters.document import naming
     from slspg.report.answers import sentences
     from slspg.solvers.methods import METHODS
@@ -111,8 +111,8 @@ def evaluate(arguments: Namespace) -> None:
 def batch(arguments: Namespace) -> None:
     """print a Slurm or PBS job script"""
     comm = start_petsc([])
-    from slspg.job import planned_memory, read_problem
-    from slspg.memory import TooLargeError
+    from slspg.jobs.job import planned_memory, read_problem
+    from slspg.jobs.memory import TooLargeError
     from slspg.parameters.document import naming
 
     def expected_memory(further: list[str]) -> int:

@@ -10,7 +10,7 @@ import warnings
 from collections.abc import Callable
 from typing import Any
 
-from slspg.interruption import Stopped
+from slspg.jobs.interruption import Stopped
 from slspg.solvers.errors import ConvergenceError, InputError
 from slspg.stack import MissingStackError
 from slspg.text import reason, visible

@@ -6,11 +6,11 @@ from pathlib import Path
 
 import numpy as np
 
-from slspg.columns import read_columns
 from slspg.solvers.arrays import Array
-from slspg.solvers.chaos.laws import Variables
-from slspg.solvers.chaos.values import ROUNDING
+from slspg.solvers.chaos.laws.values import ROUNDING
+from slspg.solvers.chaos.laws.variables import Variables
 from slspg.solvers.errors import AccuracyWarning, InputError
+from slspg.tables.columns import read_columns
 
 
 def read_points(path: Path, variables: Variables) -> Array:
@@ -33,7 +33,7 @@ def _check_ranges(values: Array, lines: Sequence[int], variables: Variables) -> 
                 f"line {lines[row]}: {name}, which is {law}, cannot be {column[row]:g}"
             )
         if variables.copula and m in variables.copula.members:
-            for row in np.flatnonzero(~np.isfinite(law.score(t)))[:1]:
+            for row in np.flatnonzero(~np.isfinite(law.to_normal(t)))[:1]:
                 raise InputError(
                     f"line {lines[row]}: {name} is correlated, so it must be strictly inside the "
                     f"range of {law}, and cannot be {column[row]:g}"

@@ -13,11 +13,11 @@ from slspg.paper.data import ANALYTIC, CASES, OUTPUT_COUNTS, OUTPUT_SCALES, Data
 from slspg.parameters.document import read_parameters
 from slspg.parameters.problem import Problem
 from slspg.progress import Progress
-from slspg.solvers.chaos.basis import Basis, index_set
+from slspg.solvers.chaos.polynomials.basis import Basis, index_set
+from slspg.solvers.model.system import ParameterizedSystem
 from slspg.solvers.settings import Settings
 from slspg.solvers.study.driver import Study
 from slspg.solvers.study.stability import stability_constants
-from slspg.solvers.system import ParameterizedSystem
 
 _AS_IN_THE_PAPER = {
     "solve.expectations": "quadrature",

@@ -5,7 +5,7 @@ from itertools import combinations
 from typing import Any
 
 from slspg.forms.problem import InRegion, RegionList, Tensor
-from slspg.solvers.chaos.formula import ZERO, Formula, apply, spatial
+from slspg.solvers.chaos.formulas.formula import ZERO, Formula, apply, spatial
 from slspg.solvers.errors import InputError
 
 # Takes an expression and its key.

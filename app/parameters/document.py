@@ -16,7 +16,7 @@ from slspg.parameters.expression import parse_expression
 from slspg.parameters.overrides import Overrides, apply_overrides, as_pairs
 from slspg.parameters.schema import Parameters, Table
 from slspg.parameters.values import Context, refuse
-from slspg.solvers.chaos.formula import Formula
+from slspg.solvers.chaos.formulas.formula import Formula
 from slspg.solvers.errors import ConvergenceError, InputError
 from slspg.text import PLAIN_CHARACTERS, decode, read_bytes, shorten, suggestion
 

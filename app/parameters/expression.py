@@ -10,7 +10,7 @@ from collections.abc import Mapping, Sequence
 from itertools import pairwise
 
 from slspg.parameters.functions import CALLS, floor_divide, remainder
-from slspg.solvers.chaos.formula import Formula, apply, number
+from slspg.solvers.chaos.formulas.formula import Formula, apply, number
 from slspg.solvers.errors import InputError
 from slspg.text import PLAIN_CHARACTERS, shorten, suggestion
 

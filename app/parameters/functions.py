@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable
 from functools import partial
 
-from slspg.solvers.chaos.formula import FUNCTIONS, Formula, apply
+from slspg.solvers.chaos.formulas.formula import FUNCTIONS, Formula, apply
 
 
 def _extreme(op: str, *values: Formula) -> Formula:

@@ -15,7 +15,7 @@ from slspg.solvers.arrays import Array
 from slspg.solvers.errors import AccuracyWarning, InputError
 from slspg.solvers.linalg.scattered import Scattered
 from slspg.solvers.runtime import parallel
-from slspg.solvers.runtime.exchange import route
+from slspg.solvers.runtime.exchange import send
 from slspg.text import reason
 
 T = TypeVar("T")
@@ -44,7 +44,7 @@ def read_matrix(path: str, key: str, comm: MPI.Intracomm) -> Scattered:
                 break
             piece = piece or _NO_ENTRIES
             takers = np.arange(len(piece[0])) * comm.size // max(len(piece[0]), 1)
-            parts.append(route(comm, takers, piece))
+            parts.append(send(comm, takers, piece))
     header = comm.bcast(header)
     rows, columns, values = map(np.concatenate, zip(*parts, strict=True))
     del parts
@@ -94,7 +94,7 @@ def _checked(piece: Entries | None, header: Header | None) -> Entries | None:
 def _distinct_pairs(comm: MPI.Intracomm, first: Array, second: Array) -> int:
     """How many different pairs of indices the ranks have between them."""
     pairs = np.unique(first.astype(np.int64) * 2**31 + second)
-    (arrived,) = route(comm, (pairs >> 31) % comm.size, [pairs])
+    (arrived,) = send(comm, (pairs >> 31) % comm.size, [pairs])
     return int(comm.allreduce(len(np.unique(arrived))))
 
 

@@ -14,14 +14,15 @@ from slspg.laws import law
 from slspg.parameters import coefficients, schema
 from slspg.parameters.expression import Scope, parse_expression
 from slspg.solvers.arrays import Array
-from slspg.solvers.chaos.basis import Basis, index_set
-from slspg.solvers.chaos.copula import correlation_matrix
-from slspg.solvers.chaos.formula import Formula, number, spatial
-from slspg.solvers.chaos.laws import Law, Variables
+from slspg.solvers.chaos.formulas.formula import Formula, number, spatial
+from slspg.solvers.chaos.laws.base import Law
+from slspg.solvers.chaos.laws.copula import correlation_matrix
+from slspg.solvers.chaos.laws.variables import Variables
+from slspg.solvers.chaos.polynomials.basis import Basis, index_set
 from slspg.solvers.errors import InputError
 from slspg.solvers.methods import METHODS
+from slspg.solvers.model.system import ParameterizedSystem
 from slspg.solvers.settings import NAMED_WEIGHTINGS, Settings, Weighting
-from slspg.solvers.system import ParameterizedSystem
 from slspg.stack import require_firedrake
 from slspg.text import suggestion
 
@@ -63,7 +64,7 @@ class Problem:
     def system(self, comm: MPI.Intracomm) -> ParameterizedSystem:
         """Build the mesh, or read the matrices. This is collective."""
         from slspg.parameters.matrix_files import read_matrix, read_vector
-        from slspg.solvers.from_matrices import system_from_matrices
+        from slspg.solvers.model.from_matrices import system_from_matrices
 
         outputs = [
             replace(qoi, matrix=read_matrix(table.file, f"{qoi.key}.file", comm))

@@ -8,7 +8,7 @@ import numpy as np
 
 from slspg.results.reader import Results, StoredRun
 from slspg.solvers.arrays import Array
-from slspg.solvers.digits import rounded, uncertainty_of
+from slspg.solvers.surrogate.digits import rounded, uncertainty_of
 from slspg.text import visible
 
 # Samples of the surrogate times its modes.

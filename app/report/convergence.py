@@ -1,4 +1,4 @@
-"""Pictures of how a run's answers settle."""
+"""NodalMoments of how a run's answers settle."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any

@@ -7,7 +7,7 @@ from matplotlib.ticker import MaxNLocator
 
 from slspg.report.answers import Answer
 from slspg.solvers.arrays import Array
-from slspg.solvers.digits import rounded
+from slspg.solvers.surrogate.digits import rounded
 
 WIDTH, HEIGHT = 320, 90
 _BINS = 60

@@ -1,4 +1,4 @@
-"""Pictures of the mean and the standard deviation: curves, maps, or slices through a solid."""
+"""NodalMoments of the mean and the standard deviation: curves, maps, or slices through a solid."""
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -8,7 +8,7 @@ from matplotlib.ticker import MaxNLocator
 from slspg.report.raster import dimension, sample
 from slspg.report.style import label_axes, method_style, panels
 from slspg.solvers.arrays import Array
-from slspg.solvers.system import Geometry
+from slspg.solvers.model.system import Geometry
 
 _FIELDS = {"mean": "viridis", "standard deviation": "magma"}
 _PIXELS = 320

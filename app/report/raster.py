@@ -6,7 +6,7 @@ import numpy as np
 
 from slspg.results.files import slabs
 from slspg.solvers.arrays import Array
-from slspg.solvers.system import Geometry
+from slspg.solvers.model.system import Geometry
 
 # Each kind of cell as simplices, in VTK's numbering of its corners.
 _SIMPLICES = {

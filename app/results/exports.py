@@ -16,8 +16,8 @@ from slspg.results.layout import FIELDS, FORMAT, FRAME, RESOLVED, RUNS_TABLE, SE
 from slspg.results.reader import Results
 from slspg.results.vtu import write_vtu
 from slspg.solvers.arrays import Array
-from slspg.solvers.expansion import Expansion
-from slspg.solvers.system import Geometry, Picture
+from slspg.solvers.model.system import FieldMoments, Geometry
+from slspg.solvers.surrogate.expansion import Expansion
 
 _SERIES = """<?xml version="1.0"?>
 <VTKFile type="Collection" version="0.1">
@@ -92,7 +92,7 @@ def write_fields(results: Results) -> None:
             write_text(path.with_name(SERIES.format(method)), _SERIES.format("".join(entries)))
 
 
-def _write_pictures(path: Path, geometry: Geometry, pictures: Sequence[Picture]) -> None:
+def _write_pictures(path: Path, geometry: Geometry, pictures: Sequence[FieldMoments]) -> None:
     # VTK's vectors have three components.
     widths = [3 if picture.mean.shape[1] == 2 else picture.mean.shape[1] for picture in pictures]
     prefixes = [f"{picture.name}_" for picture in pictures] if len(pictures) > 1 else [""]

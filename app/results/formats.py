@@ -9,7 +9,9 @@ follow. Format 6 is format 5 with laws that have no name, and the variables of f
 from typing import Any
 
 from slspg.results.layout import FORMAT, INPUTS_FORMAT, LOGARITHMIC_FORMAT, TABULATED_FORMAT
-from slspg.solvers.chaos.laws import Law, Logarithmic, Variables, law, linear
+from slspg.solvers.chaos.laws.base import Law
+from slspg.solvers.chaos.laws.families import Logarithmic, law, linear
+from slspg.solvers.chaos.laws.variables import Variables
 
 
 def _needs_format_2(made: Law) -> bool:

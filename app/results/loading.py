@@ -5,7 +5,7 @@ from typing import Any
 
 from slspg.arguments import require
 from slspg.results.reader import Results
-from slspg.solvers.expansion import Expansion
+from slspg.solvers.surrogate.expansion import Expansion
 from slspg.stack import require_firedrake
 
 

@@ -6,14 +6,14 @@ from typing import Any
 import numpy as np
 
 from slspg.collective import on_each, on_root
-from slspg.forms.assembly.numbering import Numbering
-from slspg.forms.assembly.pictures import Pictures, probe_of_places
 from slspg.forms.mesh.geometry import sorted_numbers
+from slspg.forms.spaces.field_moments import NodalMoments, probe_of_places
+from slspg.forms.spaces.numbering import Numbering
 from slspg.results.reader import Results, StoredRun
 from slspg.solvers.errors import InputError
-from slspg.solvers.expansion import Expansion
 from slspg.solvers.runtime import parallel
 from slspg.solvers.runtime.exchange import fetch, inverse
+from slspg.solvers.surrogate.expansion import Expansion
 
 _SAME = 1e-7
 
@@ -38,7 +38,7 @@ def on_space(results: Results, run: StoredRun, space: Any) -> Expansion:
     if identity is None:
         positions = np.pad(block, ((0, 0), (0, block.shape[1] + 1)))
         block = np.column_stack([sorted_numbers(positions, comm), probe_of_places(comm, block)])
-    numbers, probe = Pictures(numbering).identity()[0].T
+    numbers, probe = NodalMoments(numbering).identity()[0].T
     rows = fetch(comm, inverse(comm, block[:, 0].astype(int)), numbers.astype(int))
     stored_probe = fetch(comm, block[:, 1], rows)
     if not parallel.everywhere(comm, np.allclose(np.abs(probe), np.abs(stored_probe), _SAME, 0)):

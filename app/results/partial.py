@@ -22,7 +22,7 @@ from slspg.results.files import publish, writing
 from slspg.results.layout import PARTIAL, PARTIAL_ROWS
 from slspg.results.rows import StoredOrder
 from slspg.solvers.arrays import Array
-from slspg.solvers.checkpoint import ROWS, SMALL_ROWS, Piece
+from slspg.solvers.runtime.checkpoint import ROWS, SMALL_ROWS, Entry
 
 if TYPE_CHECKING:
     from mpi4py import MPI
@@ -42,7 +42,7 @@ class Volume:
     run: str | None
     ranks: int
     warnings: list[str]
-    index: dict[str, Piece]
+    index: dict[str, Entry]
 
     @property
     def path(self) -> Path:
@@ -51,7 +51,7 @@ class Volume:
     def rows_path(self, rank: int) -> Path:
         return self.folder / PARTIAL_ROWS.format(f"{self.number:04d}-{rank}")
 
-    def read(self, order: StoredOrder) -> dict[str, Piece]:
+    def read(self, order: StoredOrder) -> dict[str, Entry]:
         """The pieces, with their rows on the present partition."""
         blocks = on_each(order.comm, lambda: self._blocks(order))
         pieces = {name: dict(piece) for name, piece in self.index.items()}
@@ -98,7 +98,7 @@ def write_volume(
     folder: Path,
     number: int,
     run: str | None,
-    pieces: Mapping[str, Piece],
+    pieces: Mapping[str, Entry],
     warnings: Sequence[str],
     order: StoredOrder,
     before_publishing: Callable[[], None],
@@ -136,7 +136,7 @@ def open_volume(folder: Path, number: int, comm: MPI.Intracomm) -> Volume | None
         try:
             with np.load(folder / PARTIAL.format(f"{number:04d}")) as file:
                 about = json.loads(str(file["about"]))
-                index: dict[str, Piece] = {name: {} for name in about["names"]}
+                index: dict[str, Entry] = {name: {} for name in about["names"]}
                 for member in set(file) - {"about"}:
                     k, _, key = member.partition("/")
                     index[about["names"][int(k)]][key] = file[member]

@@ -17,13 +17,13 @@ from slspg.results.files import slabs
 from slspg.results.formats import stored_law
 from slspg.results.layout import LATEST_FORMAT, PIECE, RESULT, array_names
 from slspg.solvers.arrays import Array
-from slspg.solvers.chaos.basis import Basis
-from slspg.solvers.chaos.formula import Formula
-from slspg.solvers.chaos.laws import Variables
+from slspg.solvers.chaos.formulas.formula import Formula
+from slspg.solvers.chaos.laws.variables import Variables
+from slspg.solvers.chaos.polynomials.basis import Basis
 from slspg.solvers.errors import InputError
-from slspg.solvers.expansion import Expansion
-from slspg.solvers.outputs import Labels, Outputs
-from slspg.solvers.system import Frame, Geometry, Picture
+from slspg.solvers.model.system import FieldMoments, Frame, Geometry
+from slspg.solvers.surrogate.expansion import Expansion
+from slspg.solvers.surrogate.outputs import Labels, Outputs
 from slspg.text import reason
 
 _ALL, _NONE = slice(None), slice(0)
@@ -83,13 +83,13 @@ class StoredRun:
             values = run[names[0]][free], run[names[1]][prescribed]
             return Expansion(basis, *values, outputs, None, _varies(run, free), mixing)
 
-    def pictures(self, name: str = "pictures") -> list[Picture]:
+    def pictures(self, name: str = "pictures") -> list[FieldMoments]:
         """Those of a space whose nodes are not the mesh's points. They stay in the file."""
         with _reading(self.path) as file:
             if (group := file[f"runs/{self.name}"].get(name)) is None:
                 return []
             return [
-                Picture(
+                FieldMoments(
                     field, *(_mapped(self.path, group[f"{k}/{kind}"]) for kind in ("mean", "std"))
                 )
                 for k, field in enumerate(group["names"].asstr()[()])

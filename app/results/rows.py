@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from slspg.solvers.arrays import Array
-from slspg.solvers.system import ParameterizedSystem
+from slspg.solvers.model.system import ParameterizedSystem
 
 if TYPE_CHECKING:
     from mpi4py import MPI

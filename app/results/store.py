@@ -17,10 +17,10 @@ from slspg.results.identity import changes, identify
 from slspg.results.layout import ITERATE, PIECE, RESULT, own_files, unmerged_files
 from slspg.results.reader import Results, StoredRun, runs_in
 from slspg.results.rows import StoredOrder
-from slspg.solvers.checkpoint import Piece
 from slspg.solvers.errors import InputError
-from slspg.solvers.expansion import Expansion
-from slspg.solvers.system import Frame, ParameterizedSystem
+from slspg.solvers.model.system import Frame, ParameterizedSystem
+from slspg.solvers.runtime.checkpoint import Entry
+from slspg.solvers.surrogate.expansion import Expansion
 from slspg.stack import petsc_options, versions
 
 if TYPE_CHECKING:
@@ -101,7 +101,7 @@ class Store:
         on_root(self.comm, lambda: (self.folder / ITERATE).unlink(missing_ok=True))
         self.write_summary()
 
-    def save_partial(self, run: str | None, pieces: Mapping[str, Piece]) -> partial.Volume:
+    def save_partial(self, run: str | None, pieces: Mapping[str, Entry]) -> partial.Volume:
         """A new volume of the pieces of a run, or with None of those that last."""
         self._last_volume += 1
         volume = partial.write_volume(
@@ -130,7 +130,7 @@ class Store:
             )
         return [volume for volume in volumes if volume is not None]
 
-    def read_partial(self, volume: partial.Volume) -> dict[str, Piece]:
+    def read_partial(self, volume: partial.Volume) -> dict[str, Entry]:
         return volume.read(self._order)
 
     def _make_room(self) -> None:

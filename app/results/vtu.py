@@ -12,7 +12,7 @@ import numpy as np
 
 from slspg.results.files import publish, slabs, writing
 from slspg.solvers.arrays import Array
-from slspg.solvers.system import Geometry
+from slspg.solvers.model.system import Geometry
 from slspg.text import visible
 
 _CELL_TYPES = {"line": 3, "triangle": 5, "quad": 9, "tetra": 10, "hexahedron": 12}
@@ -22,9 +22,9 @@ _HEAD = """<?xml version="1.0"?>
 <VTKFile type="UnstructuredGrid" version="0.1" byte_order="LittleEndian" \
 compressor="vtkZLibDataCompressor">
 <UnstructuredGrid>
-<Piece NumberOfPoints="{}" NumberOfCells="{}">
+<Entry NumberOfPoints="{}" NumberOfCells="{}">
 """
-_TAIL = b"</Piece>\n</UnstructuredGrid>\n</VTKFile>\n"
+_TAIL = b"</Entry>\n</UnstructuredGrid>\n</VTKFile>\n"
 
 
 class _DataArray:

@@ -18,9 +18,9 @@ from slspg.results.funnel import Stream, write_on_root
 from slspg.results.layout import LOW_RANK_FORMAT, OUTPUT_MODES_FORMAT, array_names
 from slspg.results.reader import Results
 from slspg.results.rows import StoredOrder
-from slspg.solvers.expansion import Expansion
-from slspg.solvers.outputs import Labels
-from slspg.solvers.system import Frame
+from slspg.solvers.model.system import Frame
+from slspg.solvers.surrogate.expansion import Expansion
+from slspg.solvers.surrogate.outputs import Labels
 from slspg.text import visible
 
 
@@ -122,7 +122,7 @@ def write_run(
     if frames and frames[0].pictures:
         datasets["frames/times"] = np.array([frame.time for frame in frames])
     if (drawing := order.system.drawing) and not drawing.has_own_mesh:
-        groups["pictures"] = drawing.pictures(expansion.columns, expansion.prescribed)
+        groups["pictures"] = drawing.field_moments(expansion.columns, expansion.prescribed)
     for group, pictures in groups.items():
         for k, picture in enumerate(pictures):
             datasets[f"{group}/names"] = _storable([picture.name for picture in pictures])

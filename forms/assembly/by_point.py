@@ -10,11 +10,11 @@ import ufl
 from scipy import spatial
 
 from slspg.forms import firedrake_internals as internals
-from slspg.forms.assembly.numbering import Numbering, owned_values
-from slspg.forms.assembly.places import SpatialPoints
+from slspg.forms.assembly.spatial_points import SpatialPoints
 from slspg.forms.mesh.geometry import reference_nodes
+from slspg.forms.spaces.numbering import Numbering, owned_values
 from slspg.solvers.arrays import Array
-from slspg.solvers.system import PointEntries
+from slspg.solvers.model.system import PointEntries
 
 
 class ByPoint:

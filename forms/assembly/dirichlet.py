@@ -12,16 +12,16 @@ import numpy as np
 import ufl
 
 from slspg.forms import firedrake_internals as internals
-from slspg.forms.assembly.numbering import Numbering, owned_values
-from slspg.forms.assembly.places import SpatialPoints, require_finite
+from slspg.forms.assembly.spatial_points import SpatialPoints, require_finite
 from slspg.forms.assembly.terms import AnyTerm, mapped, merged, term_of
 from slspg.forms.mesh.geometry import is_nodal, scalar_element
+from slspg.forms.spaces.numbering import Numbering, owned_values
 from slspg.forms.symbolic.symbols import NoFormulaError, Symbols
 from slspg.solvers.arrays import Array
-from slspg.solvers.chaos.formula import ONE, ZERO, Formula
-from slspg.solvers.chaos.probe import Probe
-from slspg.solvers.chaos.separation import separate
-from slspg.solvers.system import FieldTerm, Term
+from slspg.solvers.chaos.formulas.formula import ONE, ZERO, Formula
+from slspg.solvers.chaos.formulas.probe import Probe
+from slspg.solvers.chaos.formulas.separation import separate
+from slspg.solvers.model.system import FieldTerm, Term
 
 
 @dataclass(frozen=True, eq=False)

@@ -7,20 +7,20 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 
+from slspg.forms.assembly.batched.nonlinear import NonlinearForms
 from slspg.forms.assembly.dirichlet import Condition, prescribed_terms
 from slspg.forms.assembly.integrals import Integrals
 from slspg.forms.assembly.kernels import Assembly
-from slspg.forms.assembly.nonlinear import NonlinearForms
-from slspg.forms.assembly.numbering import Numbering, owned_values
-from slspg.forms.assembly.pictures import Pictures
 from slspg.forms.assembly.snapshots import LinearForm, Snapshots
 from slspg.forms.assembly.state import KeyedForms, Parts
 from slspg.forms.assembly.terms import AnyTerm, mapped, merged, regrouped_by_variable, term_of
+from slspg.forms.spaces.field_moments import NodalMoments
+from slspg.forms.spaces.numbering import Numbering, owned_values
 from slspg.forms.symbolic.symbols import Symbols
 from slspg.solvers.arrays import Array
-from slspg.solvers.chaos.formula import ONE
+from slspg.solvers.chaos.formulas.formula import ONE
 from slspg.solvers.errors import InputError
-from slspg.solvers.system import FieldTerm, ParameterizedSystem, Residual, States, Term
+from slspg.solvers.model.system import FieldTerm, ParameterizedSystem, Residual, States, Term
 
 
 class Discretisation:
@@ -122,7 +122,7 @@ class Discretisation:
             n_prescribed=numbering.n_prescribed,
             prescribed=prescribed_terms(conditions, numbering, symbols, self.integrals.centres),
             space=numbering,
-            drawing=Pictures(numbering),
+            drawing=NodalMoments(numbering),
             warm_up=self._warm_up,
             residual=None if parts.is_plain else self._residual(),
             snapshot=partial(self.snapshots.system, load),

@@ -11,15 +11,15 @@ import ufl
 from slspg.forms import firedrake_internals as internals
 from slspg.forms.assembly.by_point import ByPoint
 from slspg.forms.assembly.kernels import Assembly, Kernel
-from slspg.forms.assembly.places import SpatialPoints, quadrature_space, require_finite
 from slspg.forms.assembly.quadrature import scalar_elements, with_quadrature_rules
+from slspg.forms.assembly.spatial_points import SpatialPoints, quadrature_space, require_finite
 from slspg.forms.assembly.terms import AnyTerm, mapped, term_of
 from slspg.forms.symbolic.splitting import split
 from slspg.forms.symbolic.symbols import NoFormulaError, Symbols
 from slspg.solvers.arrays import Array
-from slspg.solvers.chaos.formula import ONE, Formula
-from slspg.solvers.chaos.separation import separate
-from slspg.solvers.system import FieldTerm, PointEntries, Term
+from slspg.solvers.chaos.formulas.formula import ONE, Formula
+from slspg.solvers.chaos.formulas.separation import separate
+from slspg.solvers.model.system import FieldTerm, PointEntries, Term
 
 
 class Integrals:

@@ -9,7 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from slspg.forms import firedrake_internals as internals
-from slspg.forms.assembly.numbering import Numbering, owned_values
+from slspg.forms.spaces.numbering import Numbering, owned_values
 from slspg.solvers.arrays import Array
 
 

@@ -12,19 +12,19 @@ import numpy as np
 from scipy import sparse
 
 from slspg.forms.assembly.discretisation import Discretisation
-from slspg.forms.assembly.numbering import Numbering
 from slspg.forms.assembly.snapshots import LinearForm
 from slspg.forms.assembly.terms import mapped
+from slspg.forms.spaces.numbering import Numbering
 from slspg.solvers.arrays import Array
-from slspg.solvers.chaos.probe import typical_points
+from slspg.solvers.chaos.formulas.probe import typical_points
 from slspg.solvers.errors import InputError
 from slspg.solvers.linalg.dense import dense
 from slspg.solvers.linalg.norms import orthonormal
 from slspg.solvers.linalg.pattern import local_rows
 from slspg.solvers.linalg.scattered import Scattered
+from slspg.solvers.model.system import FieldTerm, ParameterizedSystem, Snapshot
 from slspg.solvers.runtime import parallel
 from slspg.solvers.runtime.exchange import times
-from slspg.solvers.system import FieldTerm, ParameterizedSystem, Snapshot
 
 _KEY = "nullspace"
 _ROUND_OFF = 1e-8
@@ -127,7 +127,7 @@ class NullSpace:
             outputs = None if found.outputs is None else of_outputs(found.outputs)
             return replace(found, load=balanced(snapshots.sources(load, point)), outputs=outputs)
 
-        def doubt(point: Array, free: Array, prescribed: Array) -> str | None:
+        def diagnose(point: Array, free: Array, prescribed: Array) -> str | None:
             matrix = whole_matrix(point)
             sources = snapshots.sources(load, point)
             residual = sources - times(self._comm, matrix, numbering.by_dof(free, prescribed))
@@ -151,6 +151,6 @@ class NullSpace:
             load=whole(discretisation.vector_terms(load), balanced),
             outputs=whole(system.outputs, of_outputs),
             complete=complete,
-            doubt=doubt,
+            diagnose=diagnose,
             snapshot=projected_snapshot,
         )

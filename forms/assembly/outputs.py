@@ -18,9 +18,9 @@ from slspg.forms.assembly.snapshots import LinearForm
 from slspg.forms.assembly.state import KeyedForms
 from slspg.forms.assembly.terms import AnyTerm, mapped, merged
 from slspg.solvers.arrays import Array
-from slspg.solvers.chaos.formula import ONE, Formula
+from slspg.solvers.chaos.formulas.formula import ONE, Formula
+from slspg.solvers.model.system import Functional, ParameterizedSystem, Snapshot, Term
 from slspg.solvers.runtime import parallel
-from slspg.solvers.system import Functional, ParameterizedSystem, Snapshot, Term
 
 
 @dataclass(frozen=True, eq=False)

@@ -10,11 +10,11 @@ import ufl
 from slspg.forms import firedrake_internals as internals
 from slspg.forms.assembly.dirichlet import Condition
 from slspg.forms.assembly.kernels import Assembly, Kernel
-from slspg.forms.assembly.numbering import owned_values
 from slspg.forms.assembly.state import KeyedForms, Parts
+from slspg.forms.spaces.numbering import owned_values
 from slspg.forms.symbolic.symbols import Symbols
 from slspg.solvers.arrays import Array
-from slspg.solvers.system import Snapshot, Term
+from slspg.solvers.model.system import Snapshot, Term
 
 
 @dataclass(frozen=True, eq=False)

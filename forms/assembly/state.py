@@ -10,9 +10,9 @@ import ufl
 from ufl.algorithms import expand_derivatives, extract_coefficients
 
 from slspg.forms import firedrake_internals as internals
-from slspg.forms.assembly.numbering import Numbering
 from slspg.forms.assembly.quadrature import with_quadrature_rules
-from slspg.solvers.system import States
+from slspg.forms.spaces.numbering import Numbering
+from slspg.solvers.model.system import States
 
 # Forms in the constants of a `Symbols`, each with the key that names it in messages.
 KeyedForms = list[tuple[Any, str]]

@@ -9,9 +9,9 @@ import numpy as np
 
 from slspg.forms.symbolic.symbols import Symbols
 from slspg.solvers.arrays import Array
-from slspg.solvers.chaos.formula import ONE, Formula, variable
-from slspg.solvers.chaos.structure import polynomial_degree
-from slspg.solvers.system import FieldTerm, PointEntries, SampledField, Term
+from slspg.solvers.chaos.formulas.formula import ONE, Formula, variable
+from slspg.solvers.chaos.formulas.structure import polynomial_degree
+from slspg.solvers.model.system import FieldTerm, PointEntries, SampledField, Term
 
 AnyTerm = Term[Any] | FieldTerm[Any]
 

@@ -11,9 +11,9 @@ from scipy import optimize, spatial
 
 from slspg.forms import firedrake_internals as internals
 from slspg.solvers.arrays import Array
+from slspg.solvers.model.system import Geometry
 from slspg.solvers.runtime import parallel
 from slspg.solvers.runtime.exchange import levels
-from slspg.solvers.system import Geometry
 
 _VTK_NAMES = {
     "interval": "line", "triangle": "triangle", "quadrilateral": "quad",

@@ -8,13 +8,13 @@ import firedrake as fd
 import numpy as np
 
 from slspg.forms.assembly.dirichlet import Condition
-from slspg.forms.assembly.numbering import Numbering
-from slspg.forms.assembly.points import Deltas, point_rows
 from slspg.forms.mesh.sides import Sides
 from slspg.forms.pde.expressions import Expressions
 from slspg.forms.problem import AXES, Boundary
+from slspg.forms.spaces.numbering import Numbering
+from slspg.forms.spaces.points import Deltas, point_rows
 from slspg.solvers.arrays import Array
-from slspg.solvers.chaos.formula import number
+from slspg.solvers.chaos.formulas.formula import number
 from slspg.solvers.errors import InputError
 
 # A node's basis function is within this of 1 at a point that is meant to be the node.

@@ -8,7 +8,7 @@ import ufl
 
 from slspg.forms.pde.expressions import Expressions
 from slspg.forms.problem import Tensor
-from slspg.solvers.chaos.formula import ZERO, Formula, apply
+from slspg.solvers.chaos.formulas.formula import ZERO, Formula, apply
 from slspg.solvers.errors import InputError
 
 KEY = "pde.diffusivity"

@@ -13,7 +13,7 @@ from slspg.forms.mesh.sides import Link
 from slspg.forms.problem import AXES, REGION, SOLUTION, InRegion, Problem, RegionList
 from slspg.forms.random_fields.karhunen_loeve import karhunen_loeve
 from slspg.forms.symbolic.symbols import Symbols
-from slspg.solvers.chaos.formula import ZERO, Formula, spatial
+from slspg.solvers.chaos.formulas.formula import ZERO, Formula, spatial
 from slspg.solvers.errors import InputError
 from slspg.solvers.runtime import parallel
 

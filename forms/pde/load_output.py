@@ -11,11 +11,11 @@ from scipy import sparse
 from slspg.forms.assembly.outputs import OutputRows
 from slspg.forms.assembly.terms import AnyTerm, mapped, merged
 from slspg.solvers.arrays import Array
-from slspg.solvers.chaos.formula import Formula
+from slspg.solvers.chaos.formulas.formula import Formula
 from slspg.solvers.linalg.matrix_stack import MatrixStack
+from slspg.solvers.model.system import FieldTerm, ParameterizedSystem, SampledField, Snapshot, Term
 from slspg.solvers.runtime import parallel
 from slspg.solvers.runtime.exchange import times
-from slspg.solvers.system import FieldTerm, ParameterizedSystem, SampledField, Snapshot, Term
 
 
 def load_output(

@@ -10,7 +10,6 @@ import ufl
 from scipy import sparse
 
 from slspg.forms.assembly.discretisation import Discretisation
-from slspg.forms.assembly.numbering import Numbering
 from slspg.forms.assembly.outputs import (
     OutputRows,
     extreme_output,
@@ -20,7 +19,6 @@ from slspg.forms.assembly.outputs import (
     nonlinear_output,
     value_of,
 )
-from slspg.forms.assembly.points import point_rows
 from slspg.forms.assembly.snapshots import LinearForm
 from slspg.forms.assembly.state import KeyedForms
 from slspg.forms.mesh.sides import Selection
@@ -28,12 +26,14 @@ from slspg.forms.pde.expressions import Expressions
 from slspg.forms.pde.flux import Fluxes
 from slspg.forms.pde.load_output import load_output
 from slspg.forms.problem import Qoi
+from slspg.forms.spaces.numbering import Numbering
+from slspg.forms.spaces.points import point_rows
 from slspg.solvers.arrays import Array
 from slspg.solvers.errors import InputError
-from slspg.solvers.from_matrices import columns_of
 from slspg.solvers.linalg.scattered import random_columns
+from slspg.solvers.model.from_matrices import columns_of
+from slspg.solvers.model.system import ParameterizedSystem
 from slspg.solvers.runtime.exchange import fetch
-from slspg.solvers.system import ParameterizedSystem
 
 
 @dataclass(frozen=True, eq=False)

@@ -7,9 +7,9 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 
-from slspg.forms.assembly.places import SpatialPoints
-from slspg.solvers.chaos.formula import ZERO, Formula, apply, number, spatial
-from slspg.solvers.chaos.laws import Variables
+from slspg.forms.assembly.spatial_points import SpatialPoints
+from slspg.solvers.chaos.formulas.formula import ZERO, Formula, apply, number, spatial
+from slspg.solvers.chaos.laws.variables import Variables
 from slspg.solvers.errors import InputError
 
 

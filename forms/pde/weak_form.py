@@ -11,11 +11,9 @@ from ufl import as_vector, dot, grad
 
 from slspg.forms.assembly.dirichlet import prescribed_dofs
 from slspg.forms.assembly.discretisation import Discretisation
-from slspg.forms.assembly.numbering import Numbering
 from slspg.forms.assembly.outputs import with_outputs
-from slspg.forms.assembly.periodic import PeriodicNumbering
-from slspg.forms.assembly.places import require_finite
 from slspg.forms.assembly.snapshots import LinearForm
+from slspg.forms.assembly.spatial_points import require_finite
 from slspg.forms.assembly.state import KeyedForms, Parts, State
 from slspg.forms.mesh.meshes import make_domain
 from slspg.forms.mesh.sides import Sides
@@ -26,11 +24,13 @@ from slspg.forms.pde.flux import Fluxes
 from slspg.forms.pde.outputs import FileOutputs
 from slspg.forms.pde.stabilisation import at_mean, delta
 from slspg.forms.problem import Element, Equation, Problem, labels_of
+from slspg.forms.spaces.numbering import Numbering
+from slspg.forms.spaces.periodic import PeriodicNumbering
 from slspg.solvers.arrays import Array
-from slspg.solvers.chaos.formula import ZERO, Formula, apply
+from slspg.solvers.chaos.formulas.formula import ZERO, Formula, apply
 from slspg.solvers.errors import InputError
+from slspg.solvers.model.system import ParameterizedSystem
 from slspg.solvers.runtime import parallel
-from slspg.solvers.system import ParameterizedSystem
 
 _CAPACITY = "time.capacity"
 _ADVICE_IF_SINGULAR = (
@@ -94,7 +94,7 @@ def build_system(problem: Problem, comm: MPI.Intracomm = MPI.COMM_WORLD) -> Para
         complete=periodic and periodic.complete,
         advice_if_singular=_ADVICE_IF_SINGULAR,
         positive={key: points.distinct(formula) for key, formula in positive.items()},
-        doubt=_doubt_of_signs(of_u, discretisation, dx) if of_u else None,
+        diagnose=_doubt_of_signs(of_u, discretisation, dx) if of_u else None,
         notes={"variance_share": expression.variance_shares} if problem.fields else {},
     )
     fluxes = Fluxes(space, boundaries, whole, parts, kappa.value, ds) if whole else None
@@ -112,13 +112,13 @@ def _doubt_of_signs(
     expression = discretisation.symbols.expression
     forms = {key: [(expression(apply("lt", c, 0)) * dx, key)] for key, c in positive.items()}
 
-    def doubt(*_: Array) -> str | None:
+    def diagnose(*_: Array) -> str | None:
         for key, form in forms.items():
             if parallel.total(discretisation.numbering.comm, discretisation.snapshots.number(form)):
                 return f"{key} is negative at the solution that was found, which is not physical"
         return None
 
-    return doubt
+    return diagnose
 
 
 def _measures(mesh: Any, element: Element) -> tuple[Any, Any]:

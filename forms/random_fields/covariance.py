@@ -15,7 +15,7 @@ from scipy import fft, ndimage, optimize, special
 from scipy.sparse.linalg import LinearOperator, eigsh
 
 from slspg.solvers.arrays import Array
-from slspg.solvers.chaos.formula import Formula, apply
+from slspg.solvers.chaos.formulas.formula import Formula, apply
 from slspg.solvers.errors import AccuracyWarning
 
 _GRID_NODES = {1: 4096, 2: 128**2, 3: 36**3}

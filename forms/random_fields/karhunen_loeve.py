@@ -10,7 +10,7 @@ from weakref import WeakKeyDictionary
 import firedrake as fd
 import numpy as np
 
-from slspg.forms.assembly.places import quadrature_space
+from slspg.forms.assembly.spatial_points import quadrature_space
 from slspg.forms.mesh.geometry import coordinates
 from slspg.forms.mesh.seams import periods
 from slspg.forms.mesh.sides import Link
@@ -18,8 +18,8 @@ from slspg.forms.problem import RandomField
 from slspg.forms.random_fields.covariance import Grid, box_modes, grid_modes, negative_variance
 from slspg.forms.symbolic.symbols import Symbols
 from slspg.solvers.arrays import Array
-from slspg.solvers.chaos.formula import Formula, spatial
-from slspg.solvers.chaos.laws import Variables
+from slspg.solvers.chaos.formulas.formula import Formula, spatial
+from slspg.solvers.chaos.laws.variables import Variables
 from slspg.solvers.errors import AccuracyWarning, InputError
 
 COVARIANCES = ("separable-exponential", "exponential", "gaussian", "matern")

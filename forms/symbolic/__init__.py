@@ -7,5 +7,5 @@ a tree that they can analyse.
 - `splitting` writes an integrand as Σ_k c_k(x, ξ)·r_k(u, v), with formulas c_k and with r_k free
   of ξ. For example, exp(ξx)·∇u·∇v + ξ·u·v gives {exp(ξx): ∇u·∇v, ξ: u·v}.
 
-`slspg.solvers.chaos.separation` then parts x from ξ inside each c_k, as far as it can.
+`slspg.solvers.chaos.formulas.separation` then parts x from ξ inside each c_k, as far as it can.
 """

@@ -10,7 +10,7 @@ from ufl import classes
 
 from slspg.forms import firedrake_internals as internals
 from slspg.forms.symbolic.symbols import NoFormulaError, Symbols, restricted
-from slspg.solvers.chaos.formula import ONE, ZERO, Formula, apply
+from slspg.solvers.chaos.formulas.formula import ONE, ZERO, Formula, apply
 
 # {c: r} stands for Σ c·r, with scalar formulas c(x, ξ) and UFL expressions r that are free of ξ.
 Pairs = dict[Formula, Any]

@@ -10,7 +10,7 @@ from ufl import classes
 
 from slspg.forms import firedrake_internals as internals
 from slspg.solvers.arrays import Array
-from slspg.solvers.chaos.formula import (
+from slspg.solvers.chaos.formulas.formula import (
     COMPARISONS,
     ONE,
     ZERO,
@@ -20,7 +20,7 @@ from slspg.solvers.chaos.formula import (
     spatial,
     variable,
 )
-from slspg.solvers.chaos.laws import Variables
+from slspg.solvers.chaos.laws.variables import Variables
 
 Component = tuple[int, ...]
 

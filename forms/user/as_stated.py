@@ -14,10 +14,10 @@ import ufl
 
 from slspg.forms import firedrake_internals as internals
 from slspg.forms.assembly.kernels import Assembly, Kernel
-from slspg.forms.assembly.numbering import owned_values
 from slspg.forms.assembly.quadrature import is_polynomial, with_fixed_rules
 from slspg.forms.assembly.snapshots import LinearForm, Snapshots
 from slspg.forms.assembly.state import Parts
+from slspg.forms.spaces.numbering import owned_values
 from slspg.forms.user.measures import with_settings
 from slspg.forms.user.rewriting import Rewriter
 from slspg.forms.user.statement import Statement

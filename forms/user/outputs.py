@@ -22,9 +22,9 @@ from slspg.forms.assembly.outputs import (
     linear_output,
     nonlinear_output,
 )
-from slspg.forms.assembly.points import Deltas, at_one_point
 from slspg.forms.assembly.quadrature import is_polynomial, with_fixed_rules
 from slspg.forms.mesh.geometry import is_nodal
+from slspg.forms.spaces.points import Deltas, at_one_point
 from slspg.forms.user.data import holding, views_of
 from slspg.forms.user.measures import compiler_parameters, with_settings
 from slspg.forms.user.rewriting import Rewriter
@@ -35,8 +35,8 @@ from slspg.forms.user.statement import (
 )
 from slspg.solvers.arrays import Array
 from slspg.solvers.errors import InputError
+from slspg.solvers.model.system import Snapshot
 from slspg.solvers.runtime import parallel
-from slspg.solvers.system import Snapshot
 
 _WITH_POINT_VALUES = ("TensorProductElement", "Crouzeix-Raviart", "Kong-Mulder-Veldhuizen")
 _KINDS = (

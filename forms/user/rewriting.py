@@ -13,18 +13,19 @@ from ufl.algorithms import expand_derivatives, extract_coefficients
 
 from slspg.forms import firedrake_internals as internals
 from slspg.forms.assembly.dirichlet import Condition
-from slspg.forms.assembly.numbering import owned_values
 from slspg.forms.assembly.snapshots import LinearForm
 from slspg.forms.mesh.domain import labels
+from slspg.forms.spaces.numbering import owned_values
 from slspg.forms.symbolic.symbols import Symbols
 from slspg.forms.user.data import holding, is_constant, is_in_real_space
 from slspg.forms.user.measures import compiler_parameters, with_settings, without_subdomain_data
 from slspg.forms.user.statement import check_integrals
 from slspg.solvers.arrays import Array
-from slspg.solvers.chaos.laws import Law, Variables
+from slspg.solvers.chaos.laws.base import Law
+from slspg.solvers.chaos.laws.variables import Variables
 from slspg.solvers.errors import InputError
+from slspg.solvers.model.system import Term
 from slspg.solvers.runtime import parallel
-from slspg.solvers.system import Term
 
 
 def variables_of(laws: Mapping[Any, Law]) -> Variables:

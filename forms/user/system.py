@@ -11,17 +11,17 @@ import numpy as np
 import ufl
 
 from slspg.forms import firedrake_internals as internals
-from slspg.forms.assembly.bases import basis_vectors
 from slspg.forms.assembly.dirichlet import prescribed_dofs
 from slspg.forms.assembly.discretisation import Discretisation
-from slspg.forms.assembly.near_null import layout_of
 from slspg.forms.assembly.null_space import NullSpace
-from slspg.forms.assembly.numbering import Numbering
 from slspg.forms.assembly.outputs import with_outputs
 from slspg.forms.assembly.quadrature import is_polynomial, with_fixed_rules, with_quadrature_rules
 from slspg.forms.assembly.snapshots import LinearForm
 from slspg.forms.assembly.state import Parts, State
 from slspg.forms.random_fields.karhunen_loeve import fields_among
+from slspg.forms.spaces.bases import basis_vectors
+from slspg.forms.spaces.near_null import layout_of
+from slspg.forms.spaces.numbering import Numbering
 from slspg.forms.symbolic.symbols import Symbols
 from slspg.forms.user.as_stated import StatedSnapshots
 from slspg.forms.user.data import holding, is_constant, views_of
@@ -29,10 +29,10 @@ from slspg.forms.user.outputs import UserOutputs
 from slspg.forms.user.rewriting import Rewriter, variables_of
 from slspg.forms.user.statement import Statement, check_operators, space_of
 from slspg.forms.user.time import Time
-from slspg.solvers.chaos.laws import Law
+from slspg.solvers.chaos.laws.base import Law
 from slspg.solvers.errors import InputError
-from slspg.solvers.outputs import Labels
-from slspg.solvers.system import ParameterizedSystem
+from slspg.solvers.model.system import ParameterizedSystem
+from slspg.solvers.surrogate.outputs import Labels
 
 
 def system_from_forms(

@@ -38,7 +38,7 @@ def solve(case: str, overrides: dict[str, Any], method: str, **settings: Any) ->
 def whole_run(case: str, overrides: dict[str, Any], **options: Any) -> dict[str, Any]:
     """`slspg run`, with its estimate and the peak of what Python and NumPy hold beyond the mesh."""
     from slspg.forms.pde import weak_form
-    from slspg.job import planned_memory, read_problem
+    from slspg.jobs.job import planned_memory, read_problem
 
     comm, make_domain = MPI.COMM_WORLD, weak_form.make_domain
     traced = options.pop("traced", False)
@@ -96,20 +96,20 @@ def _fastest_in_turn(works: dict[str, Callable[[], Any]], rounds: int = 40) -> d
 
 def kernels(case: str, cells: int, degree: int) -> dict[str, Any]:
     """The two kernels of an iteration, a MATNEST's product, and the machine's limits."""
-    from slspg.solvers.chaos.basis import index_set
-    from slspg.solvers.chaos.point_rules import SampledRules
-    from slspg.solvers.expectations.separated import ProductExpectations
-    from slspg.solvers.separation.separator import Separator
+    from slspg.solvers.chaos.polynomials.basis import index_set
+    from slspg.solvers.chaos.rules.samples import SampledRules
+    from slspg.solvers.equations.separated import ProductExpectations
+    from slspg.solvers.model.assembled import Model
+    from slspg.solvers.model.separation.separator import Separator
     from slspg.solvers.settings import DEFAULT_RTOL
-    from slspg.solvers.workspace import Workspace
 
     system = slspg.from_file(case, {"mesh.cells": [cells, cells]})
-    basis, workspace = index_set(system.variables, degree), Workspace(system)
+    basis, model = index_set(system.variables, degree), Model(system)
     model = ProductExpectations.of(
-        Separator(workspace, basis, DEFAULT_RTOL), SampledRules(basis, 0, ())
+        Separator(model, basis, DEFAULT_RTOL), SampledRules(basis, 0, ())
     )
     operator, solver = model.galerkin_equations(basis).operator, model.mean_solver(None)
-    factor, values = workspace.spatial(model.mean()).factor_entries, operator.stack.values
+    factor, values = model.spatial(model.mean()).factor_entries, operator.stack.values
     nest = baselines.nest_operator(cells, degree)
     x, y, solved = np.ones((3, system.n_x, len(basis)))
     source, target = (PETSc.Vec().createWithArray(np.ones(x.size)) for _ in range(2))
@@ -144,17 +144,17 @@ regression = many_variables.regression
 
 def sampled_outputs(case: str, overrides: dict[str, Any], count: int) -> dict[str, Any]:
     """The output's mean and standard deviation by quasi-Monte Carlo, with SuperLU at each point."""
-    from slspg.solvers.chaos.formula import evaluate
-    from slspg.solvers.separation.separated import Separated, at_points, outputs_at
-    from slspg.solvers.workspace import Workspace
+    from slspg.solvers.chaos.formulas.formula import evaluate
+    from slspg.solvers.model.assembled import Model
+    from slspg.solvers.model.separation.separated import Separated, at_points, outputs_at
 
     system = slspg.from_file(case, overrides)
-    workspace, functional = Workspace(system), outputs_at(system, system.variables.centre)[0]
+    model, functional = Model(system), outputs_at(system, system.variables.centre)[0]
     start, estimates = perf_counter(), []
     for seed in range(8):
         values = []
         for point in system.variables.sample(count // 8, seed):
-            separated = Separated(workspace, at_points(point[None]))
+            separated = Separated(model, at_points(point[None]))
             stack = separated.matrices().stack
             entries = stack.values @ evaluate(separated.matrices().factors, point[None])[0]
             matrix = sparse.csr_array((entries, stack.pattern.columns, stack.pattern.pointers))

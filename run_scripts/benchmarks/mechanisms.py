@@ -17,11 +17,11 @@ from scipy import linalg, sparse
 from scipy.sparse.linalg import LinearOperator, eigsh, splu, svds
 
 from slspg.solvers.arrays import Array
-from slspg.solvers.chaos import polynomials
-from slspg.solvers.layout import Layout
+from slspg.solvers.chaos.polynomials import recurrences
 from slspg.solvers.linalg.matrix_stack import MatrixStack
 from slspg.solvers.runtime import parallel
 from slspg.solvers.spatial import Spatial
+from slspg.solvers.spatial.layout import Layout
 from slspg.solvers.spatial.multigrid import Multigrid
 from slspg.solvers.study import stability
 
@@ -216,7 +216,7 @@ def recurrence(points: int, degree: int) -> dict[str, Outcome]:
     weights *= np.exp(nodes)
 
     def own() -> Array:
-        found = polynomials.lanczos(nodes, weights, degree)
+        found = recurrences.lanczos(nodes, weights, degree)
         return np.append(found.centres, found.spreads)
 
     def householder() -> Array:

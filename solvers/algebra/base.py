@@ -5,8 +5,8 @@ from collections.abc import Callable
 from typing import ClassVar, Self
 
 from slspg.solvers.arrays import Array
-from slspg.solvers.expectations.base import Equations
-from slspg.solvers.settings import Route
+from slspg.solvers.equations.base import Equations
+from slspg.solvers.settings import Plan
 
 # Takes the iteration, the residual's norm, and a collective function that gives the iterate U.
 Monitor = Callable[[int, float, Callable[[], Array]], None]
@@ -17,7 +17,7 @@ class CoupledSolver(ABC):
 
     For example:
 
-        with MatrixFreeSolver(equations, route, rtol) as solver:
+        with MatrixFreeSolver(equations, plan, rtol) as solver:
             coefficients, iterations = solver.solve()
             other, iterations = solver.solve(load)
     """
@@ -25,9 +25,9 @@ class CoupledSolver(ABC):
     # Whether it needs `Equations.blocks`, which not all expectations can give.
     needs_blocks: ClassVar[bool] = False
 
-    def __init__(self, equations: Equations, route: Route, rtol: float | None) -> None:
+    def __init__(self, equations: Equations, plan: Plan, rtol: float | None) -> None:
         """With no `rtol`, the tolerance follows the accuracy of the equations."""
-        self.equations, self.route, self.rtol = equations, route, rtol
+        self.equations, self.plan, self.rtol = equations, plan, rtol
 
     @abstractmethod
     def solve(

@@ -10,10 +10,10 @@ from contextlib import ExitStack
 from petsc4py import PETSc
 
 from slspg.solvers.algebra.preconditioners import Preconditioner
-from slspg.solvers.algebra.vectors import BlockVectors
 from slspg.solvers.arrays import Array
+from slspg.solvers.equations.base import Equations
 from slspg.solvers.errors import InputError
-from slspg.solvers.expectations.base import Equations
+from slspg.solvers.linalg.vectors import BlockVectors
 from slspg.solvers.runtime.memory import memory_per_rank
 from slspg.solvers.spatial.petsc_solves import HAS_MUMPS
 
@@ -30,13 +30,11 @@ def can_factorise(equations: Equations) -> bool:
     """Whether T₁ is of least squares, can be formed, and has a factor that fits. Collective."""
     if not (equations.is_least_squares and equations.has_blocks and HAS_MUMPS):
         return False
-    workspace, mean = equations.expectations.workspace, equations.expectations.mean()
+    model, mean = equations.expectations.model, equations.expectations.mean()
     if equations.inverse_weight is not None or not mean.pattern.is_square:
         return False
-    entries = (
-        _FILL_OF_THE_NORMAL_MATRIX * workspace.spatial(mean).factor_entries * equations.width**2
-    )
-    room = workspace.comm.size * memory_per_rank(workspace.comm) / _BYTES_PER_FACTOR_ENTRY
+    entries = _FILL_OF_THE_NORMAL_MATRIX * model.spatial(mean).factor_entries * equations.width**2
+    room = model.comm.size * memory_per_rank(model.comm) / _BYTES_PER_FACTOR_ENTRY
     return 0 < entries <= min(room, _MOST_FACTOR_ENTRIES)
 
 
@@ -46,14 +44,12 @@ class Direct(Preconditioner):
             cause = "'direct' needs a least-squares method, and a problem small enough to form T₁"
             raise InputError(f"{cause}. Use 'auto'", "solve.preconditioner")
         super().__init__(equations)
-        workspace = self._workspace
-        self._vectors = BlockVectors(
-            workspace.comm, (workspace.system.n_local, equations.width), "F"
-        )
-        self._factor = workspace.ledger.timed("factorise", self._cholesky)
+        model = self._model
+        self._vectors = BlockVectors(model.comm, (model.system.n_local, equations.width), "F")
+        self._factor = model.ledger.timed("factorise", self._cholesky)
 
     def _cholesky(self) -> PETSc.PC:
-        comm, blocks = self._workspace.comm, self.equations.blocks()
+        comm, blocks = self._model.comm, self.equations.blocks()
         with ExitStack() as owned:
             nest = PETSc.Mat().createNest(blocks, comm=comm)
             matrix = nest.convert("aij", PETSc.Mat())

@@ -15,14 +15,14 @@ from slspg.solvers.algebra.base import CoupledSolver, Monitor
 from slspg.solvers.algebra.direct import can_factorise
 from slspg.solvers.algebra.preconditioners import Preconditioner
 from slspg.solvers.algebra.refinement import Refinement, field_units, ill_conditioned
-from slspg.solvers.algebra.vectors import BlockVectors
 from slspg.solvers.algebra.watcher import Watcher
 from slspg.solvers.arrays import Array
+from slspg.solvers.equations.base import Equations, RightHandSide
 from slspg.solvers.errors import ConvergenceError, InputError
-from slspg.solvers.expectations.base import Equations, RightHandSide
+from slspg.solvers.linalg.vectors import BlockVectors
 from slspg.solvers.runtime import parallel
 from slspg.solvers.runtime.timing import logged
-from slspg.solvers.settings import DEFAULT_RTOL, Choice, Route
+from slspg.solvers.settings import DEFAULT_RTOL, Choice, Plan
 from slspg.solvers.spatial.petsc_solves import reason_name, refusing_bad_options
 
 _MOST_ITERATIONS = 2000
@@ -67,17 +67,17 @@ class KrylovSolver(CoupledSolver):
     # Of a vector's entries, as in `BlockVectors`.
     order: ClassVar[Literal["C", "F"]]
 
-    def __init__(self, equations: Equations, route: Route, rtol: float | None) -> None:
-        super().__init__(equations, route, rtol)
-        self._workspace = workspace = equations.expectations.workspace
-        shape = workspace.system.n_local, equations.width
-        self.vectors = BlockVectors(workspace.comm, shape, self.order)
+    def __init__(self, equations: Equations, plan: Plan, rtol: float | None) -> None:
+        super().__init__(equations, plan, rtol)
+        self._model = model = equations.expectations.model
+        shape = model.system.n_local, equations.width
+        self.vectors = BlockVectors(model.comm, shape, self.order)
         self._watcher: Watcher | None = None
         # Whether the present pass may use `Equations.apply_roughly`.
         self.is_rough = False
-        self._has_own_pc = route.preconditioner.name in PRECONDITIONERS.names
+        self._has_own_pc = plan.preconditioner.name in PRECONDITIONERS.names
         with ExitStack() as self.owned, refusing_bad_options():
-            self._ksp = PETSc.KSP().create(workspace.comm)
+            self._ksp = PETSc.KSP().create(model.comm)
             self.owned.callback(self._ksp.destroy)
             matrix = self.matrix()
             self.owned.callback(matrix.destroy)
@@ -103,14 +103,14 @@ class KrylovSolver(CoupledSolver):
     @cached_property
     def _preconditioner(self) -> Preconditioner:
         """The project's own. Beside a user's PC it still serves to estimate the error."""
-        name = self.route.preconditioner.name if self._has_own_pc else "kronecker"
+        name = self.plan.preconditioner.name if self._has_own_pc else "kronecker"
         preconditioner = PRECONDITIONERS[name](self.equations)
         self.owned.callback(preconditioner.destroy)
         return preconditioner
 
     @property
     def description(self) -> str:
-        parts = [f"{self._ksp.getType()} with the preconditioner {self.route.preconditioner.name}"]
+        parts = [f"{self._ksp.getType()} with the preconditioner {self.plan.preconditioner.name}"]
         if self.equations.width < len(self.equations.basis):
             parts.append(f"on the {self.equations.width} modes that are not eliminated")
         if self._has_own_pc:
@@ -121,7 +121,7 @@ class KrylovSolver(CoupledSolver):
         options = PETSc.Options()
         pc.setType(options.getString("pc_type", "python"))
         if self._has_own_pc:
-            name = self.route.preconditioner.name
+            name = self.plan.preconditioner.name
             pc.setPythonContext(_PreconditionerContext(name, self._preconditioner, self.vectors))
         elif pc.getType() == "python":
             try:
@@ -147,7 +147,7 @@ class KrylovSolver(CoupledSolver):
         flexible = not self._preconditioner.solver.is_linear if self._has_own_pc else not definite
         ksp.setType(_KSP_TYPES[definite, flexible])
         if not definite:
-            length = self._workspace.system.n_x * self.equations.width / self._workspace.comm.size
+            length = self._model.system.n_x * self.equations.width / self._model.comm.size
             ksp.setGMRESRestart(int(np.clip(_RESTART_NUMBERS / max(length, 1), 30, 300)))
         # The preconditioned residual of least squares may grow by any factor before it falls.
         ksp.setTolerances(
@@ -171,7 +171,7 @@ class KrylovSolver(CoupledSolver):
         self, load: Array | None = None, start: Array | None = None, monitor: Monitor | None = None
     ) -> tuple[Array, int]:
         side, y = self.equations.right_hand_side(load), np.zeros(self.vectors.shape)
-        if parallel.everywhere(self._workspace.comm, not side.values.any()):
+        if parallel.everywhere(self._model.comm, not side.values.any()):
             return side.coefficients(y), 0
         # Each pass finds a correction of y, which starts as zero.
         with self._watching(monitor, lambda step: side.coefficients(y + step)) as watcher:
@@ -192,12 +192,12 @@ class KrylovSolver(CoupledSolver):
 
     def _has_fallback(self) -> bool:
         """Whether `auto` may still turn to the preconditioner `direct`."""
-        is_open = self.route.may_reduce and self.route.preconditioner.name != "direct"
+        is_open = self.plan.may_reduce and self.plan.preconditioner.name != "direct"
         return is_open and not _has_ksp_options() and can_factorise(self.equations)
 
     def _fall_back(self) -> None:
         choice = Choice("direct", "the solve was too slow without it")
-        self.route = replace(self.route, preconditioner=choice)
+        self.plan = replace(self.plan, preconditioner=choice)
         del self._preconditioner
         self._set_preconditioner(self._ksp.pc, self._ksp.getOperators()[0])
         self._configure(definite=True)
@@ -218,7 +218,7 @@ class KrylovSolver(CoupledSolver):
     def _error_share(self) -> float | None:
         """That of the equations, if the tolerance follows it since the user has given none."""
         is_given = self.rtol or self._tolerances[0] != DEFAULT_RTOL
-        return None if is_given else self.equations.error_share
+        return None if is_given else self.equations.error_fraction
 
     def _refinement(self, side: RightHandSide) -> Refinement:
         rtol = self._tolerances[0]
@@ -230,7 +230,7 @@ class KrylovSolver(CoupledSolver):
     ) -> Iterator[Watcher]:
         self._watcher = Watcher(self.vectors, monitor, to_coefficients)
         try:
-            with refusing_bad_options(), self._workspace.checkpoint.iteration():
+            with refusing_bad_options(), self._model.checkpoint.iteration():
                 yield self._watcher
         finally:
             self._watcher = None
@@ -292,7 +292,7 @@ class KrylovSolver(CoupledSolver):
             return self._converge(watcher, side, start)
         if reason == _Reason.CONVERGED_ITS or (reason > 0 and ksp.getType() == "preonly"):
             # PETSc has applied no test, so the residual has to be looked at.
-            norms = self._workspace.norms
+            norms = self._model.norms
             allowed = max(self._tolerances[0], 1e-8) * norms(side.values).sum()
             if not norms(side.defect(y)).sum() <= allowed:
                 reason = _Reason.DIVERGED_MAX_IT

@@ -4,9 +4,9 @@ from petsc4py import PETSc
 
 from slspg.solvers.algebra.krylov import KrylovSolver
 from slspg.solvers.algebra.schur import reduced
+from slspg.solvers.equations.base import Equations
 from slspg.solvers.errors import InputError
-from slspg.solvers.expectations.base import Equations
-from slspg.solvers.settings import Route
+from slspg.solvers.settings import Plan
 
 
 class _OperatorContext:
@@ -32,12 +32,12 @@ class MatrixFreeSolver(KrylovSolver):
 
     order = "C"
 
-    def __init__(self, equations: Equations, route: Route, rtol: float | None) -> None:
-        super().__init__(reduced(equations) if route.may_reduce else equations, route, rtol)
+    def __init__(self, equations: Equations, plan: Plan, rtol: float | None) -> None:
+        super().__init__(reduced(equations) if plan.may_reduce else equations, plan, rtol)
 
     def matrix(self) -> PETSc.Mat:
         rows, width = self.vectors.shape
-        size, comm = (rows * width, None), self.equations.expectations.workspace.comm
+        size, comm = (rows * width, None), self.equations.expectations.model.comm
         context = _OperatorContext(self)
         return PETSc.Mat().createPython((size, size), context, comm)
 
@@ -58,7 +58,7 @@ class NestSolver(KrylovSolver):
         blocks = self.equations.blocks()
         for block in (block for row in blocks for block in row if block is not None):
             self.owned.callback(block.destroy)
-        return PETSc.Mat().createNest(blocks, comm=self.equations.expectations.workspace.comm)
+        return PETSc.Mat().createNest(blocks, comm=self.equations.expectations.model.comm)
 
     def prepare(self, pc: PETSc.PC, matrix: PETSc.Mat) -> None:
         if pc.getType() == "fieldsplit":

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from slspg.solvers.arrays import Array
-from slspg.solvers.expectations.base import Equations
+from slspg.solvers.equations.base import Equations
 from slspg.solvers.linalg.dense import spd_inverse
 from slspg.solvers.linalg.kronecker_sum import KroneckerSum
 from slspg.solvers.linalg.matrix_stack import MatrixStack
@@ -34,7 +34,7 @@ class Preconditioner:
     needs_one_variable: ClassVar[bool] = False
 
     def __init__(self, equations: Equations, rtol: float | None = None) -> None:
-        self.equations, self._workspace = equations, equations.expectations.workspace
+        self.equations, self._model = equations, equations.expectations.model
         self._owned: SpatialSolver | None = None
         self._steps = "TN" if equations.is_least_squares else "N"
         self._rtol = rtol or (_INNER_RTOL if equations.is_least_squares else None)
@@ -68,8 +68,8 @@ class Preconditioner:
             return self._factorise(self._normal(matrices, _SINGULAR_SHIFT))
 
     def _factorise(self, matrices: MatrixStack) -> SpatialSolver:
-        spatial = self._workspace.spatial(matrices)
-        self._owned = self._workspace.ledger.timed(
+        spatial = self._model.spatial(matrices)
+        self._owned = self._model.ledger.timed(
             "factorise", lambda: spatial.solver(matrices.values, self._rtol)
         )
         return self._owned
@@ -86,7 +86,7 @@ class Preconditioner:
             products.append(rows + size * sparse.eye_array(*rows.shape, k=first, format="csr"))
             for owned in (matrix, normal, diagonal):
                 owned.destroy()
-        return self._workspace.stack(products)
+        return self._model.stack(products)
 
     def apply(self, r: Array, out: Array) -> None:
         if self._inverse is not None:

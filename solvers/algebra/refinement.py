@@ -10,12 +10,12 @@ from collections.abc import Callable
 import numpy as np
 
 from slspg.solvers.algebra.preconditioners import Preconditioner
-from slspg.solvers.algebra.vectors import BlockVectors
 from slspg.solvers.arrays import Array
-from slspg.solvers.chaos.basis import Basis
+from slspg.solvers.chaos.polynomials.basis import Basis
+from slspg.solvers.equations.base import Equations, RightHandSide
 from slspg.solvers.errors import AccuracyWarning, ConvergenceError
-from slspg.solvers.expectations.base import Equations, RightHandSide
-from slspg.solvers.linalg.norms import EPSILON, FieldNorms, row_squares, shares
+from slspg.solvers.linalg.norms import EPSILON, FieldNorms, relative, row_squares
+from slspg.solvers.linalg.vectors import BlockVectors
 from slspg.solvers.runtime import parallel
 
 # Shares of a field's spread: an error passes in silence, then with a warning, and is then refused.
@@ -40,7 +40,7 @@ def ill_conditioned(equations: Equations, finding: str) -> str:
 def field_units(preconditioner: Preconditioner, load: Array) -> Array | None:
     """A column with the size of each row's field in P⁻¹T₂, or None if there is a single field."""
     expectations = preconditioner.equations.expectations
-    norms, guess = expectations.workspace.norms, np.empty_like(load)
+    norms, guess = expectations.model.norms, np.empty_like(load)
     if len(norms.weights) == 1:
         return None
     preconditioner.apply(load, guess)
@@ -73,7 +73,7 @@ class Allowance:
             return spread, self.target * spread
         # The decay of the two highest degrees, carried on, stands in for the error of the basis.
         highest, second = (np.sqrt(squares @ (degrees == degrees.max() - k)) for k in (0, 1))
-        of_rule = self._share * highest * np.minimum(shares(highest, second), 1)
+        of_rule = self._share * highest * np.minimum(relative(highest, second), 1)
         return spread, np.clip(_OF_THE_RULE * of_rule, _FINEST * spread, self.target * spread)
 
 
@@ -95,7 +95,7 @@ class Refinement:
         self._vectors, self._share = vectors, share
         self._preconditioner, self._equations = preconditioner, preconditioner.equations
         self._side, self._rtol = side, rtol
-        self._norms = self._equations.expectations.workspace.norms
+        self._norms = self._equations.expectations.model.norms
         self._allowance = Allowance(self._norms, self._equations.basis, rtol, share)
 
     def relative_tolerance(self, coefficients: Array) -> float:
@@ -117,7 +117,7 @@ class Refinement:
         squares = row_squares(self._vectors.over_units(error))
         sums = np.append((self._norms.weights > 0) @ squares, squares.sum())
         sums = parallel.total(self._norms.comm, sums)
-        return self._sizes(error), np.sqrt(shares(sums[:-1], sums[-1]))
+        return self._sizes(error), np.sqrt(relative(sums[:-1], sums[-1]))
 
     def _noise_of_load(self) -> Array | float:
         """How far the round-off of b moves each field. It matters where u is far larger than ũ."""
@@ -146,12 +146,12 @@ class Refinement:
             noise = self._norms(equations.expectations.round_off(coefficients))
             # The bound on round-off is pessimistic, so one round is tried even below it.
             allowed += noise if rounds else noise / 100
-            if (excess := shares(errors, allowed).max()) <= 1:
+            if (excess := relative(errors, allowed).max()) <= 1:
                 return coefficients
-            progress = shares(errors, _FINEST * spread + noise).max()
+            progress = relative(errors, _FINEST * spread + noise).max()
             if not progress < before / 2 or rounds == _MOST_ROUNDS:
                 break
-            reduction = 0.1 * seen[shares(errors, allowed).argmax()] / excess
+            reduction = 0.1 * seen[relative(errors, allowed).argmax()] / excess
             defect = self._side.defect(y)
             step, converged = correct(defect, float(np.clip(reduction, self._rtol, 1e-2)))
             y += step
@@ -159,7 +159,7 @@ class Refinement:
         # Further steps only move Y about, so their size is that of its error.
         errors = np.maximum(errors, last_step)
         noise = noise + self._noise_of_load()
-        self._report(float(shares(errors, spread + noise / _SILENT).max()))
+        self._report(float(relative(errors, spread + noise / _SILENT).max()))
         return coefficients
 
     def _report(self, share: float) -> None:

@@ -12,7 +12,7 @@ from scipy import sparse
 
 from slspg.solvers.algebra.preconditioners import Kronecker
 from slspg.solvers.arrays import Array
-from slspg.solvers.expectations.base import Equations
+from slspg.solvers.equations.base import Equations
 from slspg.solvers.linalg.dense import spd_inverse
 
 # Moments that are sums over points cost far more for each cluster than exact ones.
@@ -51,7 +51,7 @@ class RowWise(Kronecker):
         equations, width = self.equations, self.equations.width
         applies = self._steps == "TN" and equations.inverse_weight is None
         # With fewer rows than modes, the clusters would cost more to set up than they save.
-        applies &= self._workspace.system.n_x >= width
+        applies &= self._model.system.n_x >= width
         if not applies or (features := equations.row_features()) is None:
             return super().coupling()
         n_rows = len(features)

@@ -10,8 +10,8 @@ import numpy as np
 from scipy import sparse
 
 from slspg.solvers.arrays import Array
-from slspg.solvers.expectations.base import Equations, RightHandSide
-from slspg.solvers.expectations.kronecker import GalerkinEquations
+from slspg.solvers.equations.base import Equations, RightHandSide
+from slspg.solvers.equations.kronecker import GalerkinEquations
 from slspg.solvers.linalg import kernels
 from slspg.solvers.linalg.kronecker_sum import KroneckerSum
 
@@ -41,7 +41,7 @@ class ReducedEquations(Equations):
         identity = sparse.eye_array(len(kept), format="csr")
         self._within = KroneckerSum(self.expectations.mean(), identity)
         self._solver = self.expectations.mean_solver(None)
-        shape = self.expectations.workspace.system.n_local, len(eliminated)
+        shape = self.expectations.model.system.n_local, len(eliminated)
         self._inner = kernels.aligned(shape[0] * shape[1]).reshape(shape)
         # The right-hand side and the Y whose U_e is in `_inner`, if it has one.
         self._held: tuple[Array, Array] | None = None

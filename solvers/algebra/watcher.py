@@ -6,8 +6,8 @@ import numpy as np
 from petsc4py import PETSc
 
 from slspg.solvers.algebra.base import Monitor
-from slspg.solvers.algebra.vectors import BlockVectors
 from slspg.solvers.arrays import Array
+from slspg.solvers.linalg.vectors import BlockVectors
 
 # From here on, the second half of the iterations must at least halve the residual.
 _PATIENCE = 400

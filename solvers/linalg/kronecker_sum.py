@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from slspg.solvers.arrays import Array
-from slspg.solvers.chaos.moments import Coupling
+from slspg.solvers.chaos.polynomials.moments import Coupling
 from slspg.solvers.linalg import kernels
 from slspg.solvers.linalg.matrix_stack import MatrixStack
 from slspg.solvers.runtime.timing import logged

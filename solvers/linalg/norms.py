@@ -62,7 +62,7 @@ def round_off(
     return np.asarray(EPSILON * (alike + 4 * (mixed + sizes)))
 
 
-def shares(errors: Array, wholes: Array | float) -> Array:
+def relative(errors: Array, wholes: Array | float) -> Array:
     """errors / wholes, where no error is no share even of nothing."""
     with np.errstate(all="ignore"):
         return np.where(errors == 0, 0.0, errors / wholes)

@@ -10,7 +10,7 @@ from scipy import sparse
 
 from slspg.solvers.arrays import Array
 from slspg.solvers.runtime import parallel
-from slspg.solvers.runtime.exchange import fetch, inverse, route
+from slspg.solvers.runtime.exchange import fetch, inverse, send
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,7 +48,7 @@ class Scattered:
         comm, entries = self.comm, self.entries
         places = fetch(comm, inverse(comm, wanted), entries.row)
         bounds = parallel.ranges(comm, len(wanted))
-        places, columns, values = route(
+        places, columns, values = send(
             comm, parallel.owners(bounds, places), [places, entries.col, entries.data]
         )
         where = places - bounds[comm.rank], columns

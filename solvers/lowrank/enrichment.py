@@ -7,10 +7,10 @@ from itertools import count
 import numpy as np
 
 from slspg.solvers.arrays import Array
-from slspg.solvers.checkpoint import ROWS
-from slspg.solvers.linalg.norms import row_squares, shares
-from slspg.solvers.lowrank.probes import Measure, Probe
+from slspg.solvers.linalg.norms import relative, row_squares
+from slspg.solvers.lowrank.sketches import Measure, Sketch
 from slspg.solvers.lowrank.subspace import Subspace
+from slspg.solvers.runtime.checkpoint import ROWS
 
 # So many rounds must lower the error by a tenth.
 _PATIENCE = 8
@@ -40,12 +40,12 @@ def _share(measure: Measure | None, rate: float, noise: Array | float = 0.0) -> 
     if measure is None:
         return 0.0
     errors = np.maximum(measure.error, measure.change * rate / (1 - rate))
-    return float(shares(np.maximum(errors - noise, 0.0), measure.whole).max(initial=0.0))
+    return float(relative(np.maximum(errors - noise, 0.0), measure.whole).max(initial=0.0))
 
 
 def enrich(
     subspace: Subspace,
-    probe: Probe,
+    sketcher: Sketch,
     allowed: Truncation,
     most_rank: int,
     output_noise: Callable[[Array], Array],
@@ -54,26 +54,26 @@ def enrich(
 
     `output_noise` takes the round-off of the nodes to that of the outputs.
     """
-    checkpoint, name = subspace.expectations.workspace.checkpoint, type(probe).__name__
+    checkpoint, name = subspace.expectations.model.checkpoint, type(sketcher).__name__
     if (kept := checkpoint.get(name)) and "left" in kept:
         return Truncation(*kept["left"].tolist())
     expectations, excesses = subspace.expectations, []
     before, nodes = np.array(np.inf), None
     if kept:
-        excesses, before, probe.last = kept["excesses"].tolist(), kept["before"], kept["last"]
+        excesses, before, sketcher.last = kept["excesses"].tolist(), kept["before"], kept["last"]
         nodes = kept[ROWS][:, 0] if ROWS in kept else None
     for seed in count(len(excesses)):
         checkpoint.poll()
-        found = probe(seed)
+        found = sketcher(seed)
         if subspace.rank and (nodes is None or seed == 2):
             # A few columns with the norms of ũ, since a node's size need not be exact.
             sizes = np.sqrt(row_squares(found.solution))
             nodes = expectations.round_off(subspace.vectors * sizes)[:, 0]
         floors: tuple[Array | float, Array | float] = 0.0, 0.0
         if nodes is not None:
-            floors = expectations.workspace.norms(nodes[:, None]), output_noise(nodes)
+            floors = expectations.model.norms(nodes[:, None]), output_noise(nodes)
         errors = np.maximum(found.fields.error - floors[0], 0.0)
-        rate = min(float(shares(errors, before).max()), _SLOWEST_RATE) if seed else _SLOWEST_RATE
+        rate = min(float(relative(errors, before).max()), _SLOWEST_RATE) if seed else _SLOWEST_RATE
         left = Truncation(
             _share(found.fields, rate, floors[0]),
             _share(found.outputs, rate, floors[1]),
@@ -89,7 +89,7 @@ def enrich(
             fields = _share(found.fields, 0.0, floors[0])
             left = Truncation(fields, min(left.outputs, fields), _share(found.own, 0.0))
             break
-        piece = {"excesses": np.array(excesses), "before": before, "last": probe.last}
+        piece = {"excesses": np.array(excesses), "before": before, "last": sketcher.last}
         checkpoint.put(name, piece if nodes is None else piece | {ROWS: nodes[:, None]})
     checkpoint.put(name, {"left": np.array(astuple(left))})
     return left

@@ -9,21 +9,21 @@ import numpy as np
 from scipy import sparse
 
 from slspg.solvers.arrays import Array
-from slspg.solvers.chaos.adaptive import Rule, Window
-from slspg.solvers.chaos.formula import Formula
-from slspg.solvers.chaos.moments import Moments
-from slspg.solvers.chaos.point_rules import PointRules
-from slspg.solvers.expectations.base import Expectations
-from slspg.solvers.expectations.kronecker import KroneckerExpectations
+from slspg.solvers.chaos.formulas.formula import Formula
+from slspg.solvers.chaos.polynomials.moments import Moments
+from slspg.solvers.chaos.rules.adaptive import Rule, Window
+from slspg.solvers.chaos.rules.samples import SampleRules
+from slspg.solvers.equations.base import Expectations
+from slspg.solvers.equations.kronecker import KroneckerExpectations
 from slspg.solvers.linalg.dense import dense
 from slspg.solvers.lowrank.subspace import Subspace
 from slspg.solvers.lowrank.triangle import residual_triangle
-from slspg.solvers.methods.problem import SpectralProblem
+from slspg.solvers.methods.problem import Problem
+from slspg.solvers.model.assembled import Model, shared
+from slspg.solvers.model.separation.separated import Matrices
+from slspg.solvers.model.separation.separator import Separator
+from slspg.solvers.model.system import ParameterizedSystem, Term
 from slspg.solvers.runtime import parallel
-from slspg.solvers.separation.separated import Matrices
-from slspg.solvers.separation.separator import Separator
-from slspg.solvers.system import ParameterizedSystem, Term
-from slspg.solvers.workspace import Workspace, shared
 
 
 def _with_every_entry(rows: Array) -> sparse.csr_array:
@@ -33,7 +33,7 @@ def _with_every_entry(rows: Array) -> sparse.csr_array:
     return sparse.csr_array(csr, rows.shape)
 
 
-def projected_outputs(whole: SpectralProblem, subspace: Subspace) -> Array:
+def projected_outputs(whole: Problem, subspace: Subspace) -> Array:
     """The F_k·Q, on every rank."""
     products = []
     for matrix in whole.output_terms()[1]:
@@ -46,7 +46,7 @@ def projected_outputs(whole: SpectralProblem, subspace: Subspace) -> Array:
     return parallel.total(subspace.comm, np.array(products))
 
 
-def projected_workspace(whole: SpectralProblem, subspace: Subspace, matrices: Array) -> Workspace:
+def projected_model(whole: Problem, subspace: Subspace, matrices: Array) -> Model:
     """That of the system with these L × r × r `matrices`, and the loads and outputs on Q."""
     expectations, own = subspace.expectations, subspace.share_of(subspace.rank)
     terms = zip(expectations.matrices.factors, matrices, strict=True)
@@ -61,16 +61,16 @@ def projected_workspace(whole: SpectralProblem, subspace: Subspace, matrices: Ar
         outputs=[Term(phi, rows[:, own].copy) for phi, rows in outputs],
         advice_if_singular="Set solve.rank to 'full'",
     )
-    workspace = Workspace(system, whole.workspace.ledger, takes_options=False)
-    workspace.guards, workspace.norms = whole.workspace.guards, subspace.norms()
-    return workspace
+    model = Model(system, whole.model.ledger, takes_options=False)
+    model.conditions, model.norms = whole.model.conditions, subspace.norms()
+    return model
 
 
 class ProjectedSeparator(Separator):
     """The ranges of the variables that matter are those of the whole system."""
 
-    def __init__(self, workspace: Workspace, whole: Separator) -> None:
-        super().__init__(workspace, whole.largest, whole.rtol)
+    def __init__(self, model: Model, whole: Separator) -> None:
+        super().__init__(model, whole.largest, whole.rtol)
         self.whole = whole
 
     def windows(self) -> list[Window]:
@@ -81,17 +81,17 @@ class ProjectedExpectations(KroneckerExpectations):
     """Small matrices (L × m × r) and loads (m × J), with the factors and moments of the `whole`."""
 
     def __init__(
-        self, workspace: Workspace, whole: KroneckerExpectations, matrices: Array, loads: Array
+        self, model: Model, whole: KroneckerExpectations, matrices: Array, loads: Array
     ) -> None:
-        stack = workspace.stack([_with_every_entry(matrix) for matrix in matrices])
-        terms = Matrices(workspace.variables, whole.matrices.factors, stack)
+        stack = model.stack([_with_every_entry(matrix) for matrix in matrices])
+        terms = Matrices(model.variables, whole.matrices.factors, stack)
         super().__init__(
-            workspace, terms, whole.load_factors, loads, whole.degrees, None, whole.is_weighted
+            model, terms, whole.load_factors, loads, whole.degrees, None, whole.is_weighted
         )
         self._whole = whole
 
     @classmethod
-    def of(cls, separator: Separator, rules: PointRules) -> Expectations:
+    def of(cls, separator: Separator, rules: SampleRules) -> Expectations:
         raise TypeError("projected expectations are made from those of the whole system")
 
     def rule(self, *, squared: bool) -> Rule:
@@ -102,31 +102,31 @@ class ProjectedExpectations(KroneckerExpectations):
 
 
 @dataclass(eq=False)
-class ProjectedProblem(SpectralProblem):
-    """The `whole` problem on a `subspace`, for a separator of its `projected_workspace`.
+class ProjectedProblem(Problem):
+    """The `whole` problem on a `subspace`, for a separator of its `projected_model`.
 
     Its residuals are Wᵀ(b − A·Q·y), but those of least squares keep their true norm.
     """
 
-    whole: SpectralProblem = field(kw_only=True)
+    whole: Problem = field(kw_only=True)
     subspace: Subspace = field(kw_only=True)
 
     @shared("expectations")
     def expectations(self) -> Expectations:
         system, whole = self.system, self.whole.expectations()
         assert isinstance(whole, KroneckerExpectations)
-        matrices = np.array([self.workspace.at_centre(term).toarray() for term in system.matrix])
-        loads = np.column_stack([self.workspace.at_centre(term) for term in system.load])
-        return ProjectedExpectations(self.workspace, whole, matrices, loads)
+        matrices = np.array([self.model.at_centre(term).toarray() for term in system.matrix])
+        loads = np.column_stack([self.model.at_centre(term) for term in system.load])
+        return ProjectedExpectations(self.model, whole, matrices, loads)
 
     @shared("expectations")
     def least_squares(self, *, weighted: bool) -> Expectations:
         whole, subspace = self.whole.least_squares(weighted=weighted), self.subspace
         assert isinstance(whole, KroneckerExpectations)
         make = partial(residual_triangle, whole, subspace.vectors)
-        matrices, loads = self.workspace.kept(whole.matrices.stack, "project", make)
+        matrices, loads = self.model.kept(whole.matrices.stack, "project", make)
         own = subspace.share_of(len(loads))
-        return ProjectedExpectations(self.workspace, whole, matrices[:, own], loads[own])
+        return ProjectedExpectations(self.model, whole, matrices[:, own], loads[own])
 
     def output_offsets(self) -> list[tuple[Formula, Array]]:
         return self.whole.output_offsets()

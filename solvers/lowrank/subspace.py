@@ -4,12 +4,12 @@ import numpy as np
 from scipy import linalg
 
 from slspg.solvers.arrays import Array
-from slspg.solvers.checkpoint import ROWS
-from slspg.solvers.expectations.kronecker import KroneckerExpectations
+from slspg.solvers.equations.kronecker import KroneckerExpectations
 from slspg.solvers.linalg.norms import FieldNorms, row_squares
 from slspg.solvers.lowrank.terms import CompactTerms
+from slspg.solvers.model.assembled import Model
 from slspg.solvers.runtime import parallel
-from slspg.solvers.workspace import Workspace
+from slspg.solvers.runtime.checkpoint import ROWS
 
 # Unknowns of matrices whose scales differ by more than this are taken to be in different units.
 _BAND = 1e4
@@ -20,10 +20,10 @@ _LEAST_ROOM = 100
 SUBSPACE = "subspace"
 
 
-def _unit_groups(workspace: Workspace) -> list[Array]:
+def _unit_groups(model: Model) -> list[Array]:
     """Masks of the rows that share a unit: the fields of a mixed space, or bands of scale."""
-    comm, weights = workspace.comm, workspace.norms.weights
-    if workspace.system.space is not None:
+    comm, weights = model.comm, model.norms.weights
+    if model.system.space is not None:
         return list(weights > 0)
     scales = np.log(weights[-1]) / (2 * np.log(_BAND))
     bands = np.floor(parallel.largest(comm, scales.max(initial=-np.inf)) - scales + 1e-9)
@@ -57,13 +57,13 @@ class Subspace:
 
     def __init__(self, expectations: KroneckerExpectations, is_definite: bool, rtol: float) -> None:
         self.expectations, self.is_definite, self.rtol = expectations, is_definite, rtol
-        workspace, stack = expectations.workspace, expectations.matrices.stack
-        self.comm, self.terms = workspace.comm, CompactTerms(stack)
-        self._groups = _unit_groups(workspace)
-        self._vectors, self._tests = (_Columns(workspace.system.n_local) for _ in range(2))
+        model, stack = expectations.model, expectations.matrices.stack
+        self.comm, self.terms = model.comm, CompactTerms(stack)
+        self._groups = _unit_groups(model)
+        self._vectors, self._tests = (_Columns(model.system.n_local) for _ in range(2))
         self.matrices = np.zeros((len(stack), 0, 0))
         self.loads = np.zeros((0, expectations.loads.shape[1]))
-        self._norm_weights = np.zeros((len(workspace.norms.weights), 0))
+        self._norm_weights = np.zeros((len(model.norms.weights), 0))
 
     @property
     def vectors(self) -> Array:
@@ -83,7 +83,7 @@ class Subspace:
         return np.vstack(self.comm.allgather(rows))
 
     def norms(self) -> FieldNorms:
-        """Those of the workspace, for a rank's share of Y."""
+        """Those of the model, for a rank's share of Y."""
         return FieldNorms(self.comm, self._norm_weights[:, self.share_of(self.rank)])
 
     def sizes(self, coordinates: Array) -> Array:
@@ -141,6 +141,6 @@ class Subspace:
         self.matrices = matrices
         loads = parallel.total(self.comm, tests.T @ expectations.loads)
         self.loads = np.vstack([self.loads, loads])
-        weights = expectations.workspace.norms.squares(new)
+        weights = expectations.model.norms.squares(new)
         self._norm_weights = np.hstack([self._norm_weights, weights])
-        expectations.workspace.checkpoint.put(SUBSPACE, {ROWS: self.vectors}, is_progress=False)
+        expectations.model.checkpoint.put(SUBSPACE, {ROWS: self.vectors}, is_progress=False)

@@ -10,7 +10,7 @@ import numpy as np
 from scipy import sparse
 
 from slspg.solvers.arrays import Array
-from slspg.solvers.expectations.kronecker import KroneckerExpectations
+from slspg.solvers.equations.kronecker import KroneckerExpectations
 from slspg.solvers.linalg.dense import triangle
 
 _ROWS_AT_A_TIME = 4096
@@ -63,6 +63,6 @@ def residual_triangle(expectations: KroneckerExpectations, vectors: Array) -> tu
         wide = np.zeros((len(block), width))
         wide[:, np.append(columns, np.arange(n_terms * rank, width))] = block
         own = _merged(own, wide) if len(own) > 2 * width else np.vstack([own, wide])
-    whole = expectations.workspace.comm.allreduce(_merged(own), op=_merged)
+    whole = expectations.model.comm.allreduce(_merged(own), op=_merged)
     of_terms, of_loads = np.hsplit(whole, [n_terms * rank])
     return of_terms.reshape(len(whole), n_terms, rank).swapaxes(0, 1), of_loads

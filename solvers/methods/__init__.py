@@ -3,7 +3,7 @@
     minimise E‖M(b − Aũ)‖² over ũ = Uψ    (the paper, section 3 and Table 1).
 
 `base` has the interface, with the traits that the rest of the code asks about, and each method has
-a module. A method does no assembly or algebra itself: it asks the `problem`, which has a route for
+a module. A method does no assembly or algebra itself: it asks the `problem`, which has a plan for
 each. So these modules load without MPI or PETSc, and a parameter file can be checked against them.
 """
 

@@ -8,14 +8,14 @@ from typing import TYPE_CHECKING, ClassVar
 import numpy as np
 
 from slspg.solvers.arrays import Array
-from slspg.solvers.chaos.basis import Basis, Margin
+from slspg.solvers.chaos.polynomials.basis import Basis, Margin
 from slspg.solvers.linalg.dense import spd_inverse
 from slspg.solvers.methods.solution import Solution
 
 if TYPE_CHECKING:
     from slspg.solvers.algebra.base import Monitor
-    from slspg.solvers.expectations.base import Equations
-    from slspg.solvers.methods.problem import SpectralProblem
+    from slspg.solvers.equations.base import Equations
+    from slspg.solvers.methods.problem import Problem
 
 
 class Method(ABC):
@@ -36,7 +36,7 @@ class Method(ABC):
     # What else to do than raise the degree, if the spot check finds a large error.
     advice: ClassVar[str] = ""
 
-    def __init__(self, problem: SpectralProblem) -> None:
+    def __init__(self, problem: Problem) -> None:
         self.problem = problem
 
     @abstractmethod
@@ -58,7 +58,7 @@ class Method(ABC):
 
 
 class CoupledMethod(Method):
-    """T₁ couples the modes, and the route's algebra solves for them all at once."""
+    """T₁ couples the modes, and the plan's algebra solves for them all at once."""
 
     is_coupled = True
 

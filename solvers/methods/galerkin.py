@@ -7,13 +7,13 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from slspg.solvers.arrays import Array
-from slspg.solvers.chaos.basis import Basis, Margin
+from slspg.solvers.chaos.polynomials.basis import Basis, Margin
 from slspg.solvers.linalg.dense import ratio, spd_inverse
 from slspg.solvers.methods.base import CoupledMethod
 from slspg.solvers.settings import EXACT_RTOL
 
 if TYPE_CHECKING:
-    from slspg.solvers.expectations.base import Equations
+    from slspg.solvers.equations.base import Equations
 
 
 class Galerkin(CoupledMethod):

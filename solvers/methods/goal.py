@@ -10,13 +10,13 @@ from scipy import linalg
 from scipy.sparse.linalg import LinearOperator, lsqr
 
 from slspg.solvers.arrays import Array
-from slspg.solvers.chaos.basis import Basis
-from slspg.solvers.chaos.formula import evaluate
-from slspg.solvers.checkpoint import digest_of_rows
+from slspg.solvers.chaos.formulas.formula import evaluate
+from slspg.solvers.chaos.polynomials.basis import Basis
 from slspg.solvers.errors import AccuracyWarning, ConvergenceError
 from slspg.solvers.methods.pseudospectral import Pseudospectral
 from slspg.solvers.methods.solution import Solution
-from slspg.solvers.system import FieldTerm
+from slspg.solvers.model.system import FieldTerm
+from slspg.solvers.runtime.checkpoint import digest_of_rows
 
 if TYPE_CHECKING:
     from slspg.solvers.algebra.base import Monitor
@@ -47,7 +47,7 @@ class Goal(Pseudospectral):
         rank, n_loads = space.vectors.shape[1], len(system.load) + len(system.prescribed)
         # The nearest minimiser needs u itself, and otherwise the fewer solves win.
         by_adjoints = not self.gives_solution and 0 < rank <= n_loads
-        by_adjoints &= problem.route.reference.name != "sampled"
+        by_adjoints &= problem.plan.reference.name != "sampled"
         if problem.fits_outputs and any(isinstance(term, FieldTerm) for term in system.outputs):
             warnings.warn(
                 "'goal' weights the error by F with its fields near the medians of the variables, "
@@ -64,7 +64,7 @@ class Goal(Pseudospectral):
             # Adjoint solves give Qᵀu at once, on rank 0.
             coordinates = system.comm.bcast if by_adjoints else space.coordinates
             name = digest_of_rows(system.comm, space.vectors)
-            coupling, targets = reference.in_frame(coordinates, name, factors, basis)
+            coupling, targets = reference.in_span(coordinates, name, factors, basis)
             defects = targets - space.coordinates(coefficients) @ coupling
             coefficients += space.vectors @ _least_correction(space.output_rows, coupling, defects)
         return Solution(coefficients, quadrature_error=reference.error)
@@ -81,7 +81,7 @@ class Goal(Pseudospectral):
 def _least_correction(output_rows: Array, coupling: Array, defects: Array) -> Array:
     """The smallest Y that minimises ‖Σ_k output_rows[k]·(Y·coupling[k] − defects[k])‖.
 
-    The shapes are (K, n_o, r), (K, n_ψ, n) and (K, r, n), for a frame of n functions. Y is r × n_ψ.
+    The shapes are (K, n_o, r), (K, n_ψ, n) and (K, r, n), for a span of n functions. Y is r × n_ψ.
     """
     if len(output_rows) == 1:
         # The single F_k has full column rank, so the outputs decouple.

@@ -10,25 +10,25 @@ import numpy as np
 from slspg.solvers.algebra import SOLVERS
 from slspg.solvers.algebra.base import CoupledSolver, Monitor
 from slspg.solvers.arrays import Array
-from slspg.solvers.chaos.basis import Basis, index_set
-from slspg.solvers.chaos.formula import Formula
-from slspg.solvers.checkpoint import ROWS, digest_of_rows
-from slspg.solvers.expectations import EXPECTATIONS
-from slspg.solvers.expectations.base import Equations, Expectations
+from slspg.solvers.chaos.formulas.formula import Formula
+from slspg.solvers.chaos.polynomials.basis import Basis, index_set
+from slspg.solvers.equations import EXPECTATIONS
+from slspg.solvers.equations.base import Equations, Expectations
 from slspg.solvers.linalg.row_space import RowSpace
 from slspg.solvers.methods.solution import Solution
-from slspg.solvers.reference.base import Reference
-from slspg.solvers.reference.points import PointSolver
-from slspg.solvers.reference.quadrature import QuadratureReference
-from slspg.solvers.reference.sampled import SampledReference
-from slspg.solvers.reference.sparse import SparseReference
+from slspg.solvers.model.adjoint import transposed
+from slspg.solvers.model.assembled import Model, shared
+from slspg.solvers.model.separation.separator import Separator
+from slspg.solvers.model.system import FieldTerm, ParameterizedSystem
+from slspg.solvers.points.quadrature import QuadratureReference
+from slspg.solvers.points.reference import Reference
+from slspg.solvers.points.regression import SampledReference
+from slspg.solvers.points.sparse import SparseReference
+from slspg.solvers.points.termwise import TermwiseSolver
 from slspg.solvers.runtime import parallel
+from slspg.solvers.runtime.checkpoint import ROWS, digest_of_rows
 from slspg.solvers.runtime.timing import Store
-from slspg.solvers.separation.separator import Separator
-from slspg.solvers.settings import DEFAULT_RTOL, Route, Settings, Weighting
-from slspg.solvers.system import FieldTerm, ParameterizedSystem
-from slspg.solvers.transposition import transposed
-from slspg.solvers.workspace import Workspace, shared
+from slspg.solvers.settings import DEFAULT_RTOL, Plan, Settings, Weighting
 
 _SPARSE_GRID_TOLERANCE = 1e-7
 # Of the solves of an adaptive run.
@@ -39,8 +39,8 @@ _SAME_SPACE = 1e-12
 
 
 @dataclass(eq=False)
-class SpectralProblem:
-    """A system on a `route`, for any basis within the largest one of its `separator`.
+class Problem:
+    """A system on a `plan`, for any basis within the largest one of its `separator`.
 
     Each thing is made when it is first asked for, and kept in `store`, which the runs of a sweep
     share. With a `tolerance` for adaptation, solves and sparse grids need only be well within that.
@@ -48,27 +48,27 @@ class SpectralProblem:
 
     separator: Separator
     settings: Settings
-    route: Route
+    plan: Plan
     tolerance: float | None = None
     store: Store = field(default_factory=dict)
 
     @property
-    def workspace(self) -> Workspace:
-        return self.separator.workspace
+    def model(self) -> Model:
+        return self.separator.model
 
     @property
     def system(self) -> ParameterizedSystem:
-        return self.workspace.system
+        return self.model.system
 
     def _kept(self, name: str, category: str, make: Callable[[], Expectations]) -> Expectations:
         if EXPECTATIONS[name].uses_points:
             return make()  # They belong to this run's rules, and keep what they can themselves.
-        return self.workspace.ledger.kept(self.store, (name, category), category, make)
+        return self.model.ledger.kept(self.store, (name, category), category, make)
 
     def expectations(self) -> Expectations:
         """Those of A and b."""
-        name = self.route.expectations.name
-        make = partial(EXPECTATIONS[name].of, self.separator, self.route.points)
+        name = self.plan.expectations.name
+        make = partial(EXPECTATIONS[name].of, self.separator, self.plan.points)
         return self._kept(name, "expectations", make)
 
     def least_squares(self, *, weighted: bool) -> Expectations:
@@ -76,10 +76,10 @@ class SpectralProblem:
         if not weighted:
             return self.expectations()
         name, weighting = (
-            self.route.weighted_expectations.name,
+            self.plan.weighted_expectations.name,
             self.settings.weighting or _IDENTITY,
         )
-        arguments = self.separator, self.route.points, weighting, self.expectations
+        arguments = self.separator, self.plan.points, weighting, self.expectations
         return self._kept(name, "assemble", partial(EXPECTATIONS[name].of_weighted, *arguments))
 
     @cached_property
@@ -90,12 +90,12 @@ class SpectralProblem:
         too rough to expand.
         """
         factors = (term.factor for term in self.system.prescribed)
-        is_sampled = self.route.expectations.name == "sampled"
-        if is_sampled and not all(map(self.workspace.is_expandable, factors)):
+        is_sampled = self.plan.expectations.name == "sampled"
+        if is_sampled and not all(map(self.model.is_expandable, factors)):
             return True
         terms = (*self.system.prescribed, *self.system.outputs, *self.system.offsets)
         has_fields = any(isinstance(term, FieldTerm) for term in terms)
-        return has_fields and self.route.reference.name != "quadrature"
+        return has_fields and self.plan.reference.name != "quadrature"
 
     def output_terms(self) -> tuple[list[Formula], list[Any]]:
         """The φ_k, and the F_k on the free nodes. With `fits_outputs`, fields are at the centre."""
@@ -109,9 +109,9 @@ class SpectralProblem:
     def solver(self, equations: Equations, rtol: float | None = None) -> CoupledSolver:
         """A new one, which the caller destroys. By default it follows the settings."""
         rtol = rtol or self.settings.rtol
-        if rtol is None and self.tolerance and equations.error_share is None:
+        if rtol is None and self.tolerance and equations.error_fraction is None:
             rtol = float(np.clip(self.tolerance / 1000, DEFAULT_RTOL, _LOOSEST_RTOL))
-        return SOLVERS[self.route.algebra.name](equations, self.route, rtol)
+        return SOLVERS[self.plan.algebra.name](equations, self.plan, rtol)
 
     def solve(self, equations: Equations, start: Array | None, monitor: Monitor | None) -> Solution:
         start = self._first_guess(equations, monitor) if start is None else start
@@ -121,7 +121,7 @@ class SpectralProblem:
 
     def _first_guess(self, equations: Equations, monitor: Monitor | None) -> Array | None:
         """A user's PC is made for the equations that they asked for, so it gets no others."""
-        if not self.route.may_reduce or (coarser := equations.coarser()) is None:
+        if not self.plan.may_reduce or (coarser := equations.coarser()) is None:
             return None
 
         def watch(iteration: int, norm: float, iterate: Callable[[], Array]) -> None:
@@ -132,52 +132,52 @@ class SpectralProblem:
             guess = solver.guess(monitor=watch)
         return None if guess is None else equations.basis.adopt(guess, coarser.basis)
 
-    def adjoint(self) -> "SpectralProblem":
+    def adjoint(self) -> "Problem":
         """The problem with Aᵀ in the place of A, whose loads are for the caller to give."""
         if self._is_symmetric():
             return self
         separator, store = self._adjoint_separator()
-        return SpectralProblem(separator, self.settings, self.route, self.tolerance, store)
+        return Problem(separator, self.settings, self.plan, self.tolerance, store)
 
     @shared("assemble")
     def _adjoint_separator(self) -> tuple[Separator, Store]:
-        workspace = self.workspace.kept(transposed, "assemble", partial(transposed, self.workspace))
-        return Separator(workspace, self.separator.largest, self.separator.rtol), {}
+        model = self.model.kept(transposed, "assemble", partial(transposed, self.model))
+        return Separator(model, self.separator.largest, self.separator.rtol), {}
 
-    def point_solver(self, *, by_adjoints: bool = False) -> PointSolver:
+    def point_solver(self, *, by_adjoints: bool = False) -> TermwiseSolver:
         """Gives u at any points, or with `by_adjoints` its coordinates in the row space of F."""
         functionals = self.row_space().vectors if by_adjoints else None
-        return PointSolver(self.workspace, self.separator.at, functionals)
+        return TermwiseSolver(self.model, self.separator.at, functionals)
 
     def reference(self, *, by_adjoints: bool = False) -> Reference:
         """The expectations of what the `point_solver` gives."""
-        if self.route.reference.name == "quadrature":
+        if self.plan.reference.name == "quadrature":
             return self._quadrature_reference(by_adjoints=by_adjoints)
-        if self.route.reference.name == "sampled":
+        if self.plan.reference.name == "sampled":
             return self.sampled_reference
 
         def on_sparse_grid() -> Reference:
             tolerance = self.tolerance / 5 if self.tolerance else _SPARSE_GRID_TOLERANCE
             solver = self.point_solver(by_adjoints=by_adjoints)
-            return SparseReference(solver, self.workspace.guards, tolerance)
+            return SparseReference(solver, self.model.conditions, tolerance)
 
         # A sparse grid does not depend on the degrees, so it outlives them.
         key = SparseReference, by_adjoints, self.tolerance
-        return self.workspace.kept(key, "solve", on_sparse_grid)
+        return self.model.kept(key, "solve", on_sparse_grid)
 
     @cached_property
     def sampled_reference(self) -> SampledReference:
-        return SampledReference(self.workspace, self.route.points)
+        return SampledReference(self.model, self.plan.points)
 
     @shared("solve")
     def _quadrature_reference(self, *, by_adjoints: bool) -> Reference:
         solver, degrees = self.point_solver(by_adjoints=by_adjoints), self.separator.largest.degrees
-        return QuadratureReference(solver, self.workspace.guards, degrees, self.separator.windows())
+        return QuadratureReference(solver, self.model.conditions, degrees, self.separator.windows())
 
     @shared("solve")
     def row_space(self) -> RowSpace:
         """That of the terms of F(ξ), in the coordinates of an earlier job if there was one."""
-        comm, checkpoint = self.workspace.comm, self.workspace.checkpoint
+        comm, checkpoint = self.model.comm, self.model.checkpoint
         space = RowSpace.of(comm, self.output_terms()[1])
         # The partition turns the vectors, and saved solves are of use only with their own.
         for name in checkpoint.listed(_ROW_SPACE):
@@ -210,4 +210,4 @@ class SpectralProblem:
 
     def column_products(self, left: Array, right: Array) -> Array:
         """The inner product of each pair of columns, over all the ranks' rows."""
-        return parallel.total(self.workspace.comm, np.einsum("ik,ik->k", left, right))
+        return parallel.total(self.model.comm, np.einsum("ik,ik->k", left, right))

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from slspg.solvers.arrays import Array
-from slspg.solvers.chaos.basis import Basis, Margin
+from slspg.solvers.chaos.polynomials.basis import Basis, Margin
 from slspg.solvers.methods.base import Method
 from slspg.solvers.methods.solution import Solution
 

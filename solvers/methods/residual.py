@@ -5,12 +5,12 @@ from __future__ import annotations
 from typing import TYPE_CHECKING
 
 from slspg.solvers.arrays import Array
-from slspg.solvers.chaos.basis import Basis, Margin
+from slspg.solvers.chaos.polynomials.basis import Basis, Margin
 from slspg.solvers.linalg.dense import ratio
 from slspg.solvers.methods.base import CoupledMethod
 
 if TYPE_CHECKING:
-    from slspg.solvers.expectations.base import Equations, Expectations
+    from slspg.solvers.equations.base import Equations, Expectations
 
 
 class Residual(CoupledMethod):

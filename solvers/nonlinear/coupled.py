@@ -14,21 +14,21 @@ from slspg.solvers.algebra import SOLVERS
 from slspg.solvers.algebra.base import CoupledSolver
 from slspg.solvers.algebra.refinement import Allowance
 from slspg.solvers.arrays import Array
-from slspg.solvers.chaos.adaptive import Rule
-from slspg.solvers.chaos.point_rules import PointRules
+from slspg.solvers.chaos.rules.adaptive import Rule
+from slspg.solvers.chaos.rules.samples import SampleRules
+from slspg.solvers.equations.base import Expectations
+from slspg.solvers.equations.sampled import SampledEquations, SampledExpectations
+from slspg.solvers.equations.sampled_weighting import SampledWeighting
 from slspg.solvers.errors import ConvergenceError
-from slspg.solvers.expectations.base import Expectations
-from slspg.solvers.expectations.sampled import SampledEquations, SampledExpectations
-from slspg.solvers.expectations.sampled_weighting import SampledWeighting
 from slspg.solvers.linalg.matrix_stack import MatrixStack
+from slspg.solvers.model.assembled import Model
 from slspg.solvers.nonlinear.newton import OF_THE_CHANGE, Newton
 from slspg.solvers.nonlinear.residuals import PointEquations, ResidualSampler, Stage
 from slspg.solvers.runtime import parallel
 from slspg.solvers.sampling.sampler import Batch
-from slspg.solvers.settings import DEFAULT_RTOL, Route
+from slspg.solvers.settings import DEFAULT_RTOL, Plan
 from slspg.solvers.spatial import SpatialSolver
 from slspg.solvers.spatial.regularity import SingularError
-from slspg.solvers.workspace import Workspace
 
 # Makes M, given the expectations of the first Jacobian.
 WeightingOf = Callable[[Callable[[], Expectations]], SampledWeighting | None]
@@ -41,13 +41,13 @@ class _Linearised(SampledExpectations):
 
     def __init__(
         self,
-        workspace: Workspace,
+        model: Model,
         sampler: ResidualSampler,
-        rules: PointRules,
+        rules: SampleRules,
         batches: list[Batch],
         weighting: SampledWeighting | None = None,
     ) -> None:
-        self.workspace, self.sampler, self.rules = workspace, sampler, rules
+        self.model, self.sampler, self.rules = model, sampler, rules
         self.batches, self.weighting, self.store = batches, weighting, {}
 
     def fitting_batches(self) -> Iterator[Batch]:
@@ -70,30 +70,30 @@ class _Linearised(SampledExpectations):
 
 
 class CoupledNewton(Newton):
-    """X is U, in the basis of the route's rules. `workspace` is that of ξ alone, without the time.
+    """X is U, in the basis of the plan's rules. `model` is that of ξ alone, without the time.
 
     With an `rtol` the steady solution is as accurate as a linear one, and otherwise as its rule.
     """
 
     def __init__(
         self,
-        workspace: Workspace,
+        model: Model,
         sampler: ResidualSampler,
-        route: Route,
+        plan: Plan,
         rtol: float | None,
         *,
         least_squares: bool,
         weighting_of: WeightingOf,
     ) -> None:
         super().__init__(sampler)
-        self._workspace, self._route, rules = workspace, route, route.points
+        self._model, self._plan, rules = model, plan, plan.points
         self._parts = list(rules.fitting.parts(sampler.width))
         self._psi = [rules.basis(part.points) for part in self._parts]
         self._equations = [PointEquations(sampler, part.points) for part in self._parts]
         self._is_least_squares, self._weighting_of = least_squares, weighting_of
         self.objective = self._half_square if least_squares else None
-        share = None if rtol else rules.error_share
-        self._allowance = Allowance(workspace.norms, rules.basis, rtol or DEFAULT_RTOL, share)
+        share = None if rtol else rules.error_fraction
+        self._allowance = Allowance(model.norms, rules.basis, rtol or DEFAULT_RTOL, share)
         self.forcing = _ROUGH_FORCING if (share or 0) > _ROUGH_FORCING else _FORCING
         if self.is_linear:
             self.forcing = rtol or OF_THE_CHANGE / 3
@@ -151,19 +151,17 @@ class CoupledNewton(Newton):
             if len(jacobians) < len(part):
                 jacobians = jacobians.mixed(np.ones((1, len(part))))
             batches.append(Batch(part, jacobians, np.zeros(0)))
-        linearised = partial(
-            _Linearised, self._workspace, self.sampler, self._route.points, batches
-        )
+        linearised = partial(_Linearised, self._model, self.sampler, self._plan.points, batches)
         self._weighting = self._weighting or self._weighting_of(linearised)
         self._linearised, self._tangent_at = linearised(self._weighting), x
         return self._linearised.plain_mean()[0]
 
     def _new_solver(self) -> CoupledSolver:
         assert self._linearised is not None
-        basis, least_squares = self._route.points.basis, self._is_least_squares
+        basis, least_squares = self._plan.points.basis, self._is_least_squares
         equations = SampledEquations(self._linearised, basis, least_squares=least_squares)
         try:
-            return SOLVERS[self._route.algebra.name](equations, self._route, self.forcing)
+            return SOLVERS[self._plan.algebra.name](equations, self._plan, self.forcing)
         except SingularError:
             if self.is_linear:
                 raise
@@ -176,11 +174,11 @@ class CoupledNewton(Newton):
         found = None if is_checked else solver.guess(f)
         found = solver.solve(f)[0] if found is None else found
         # If the solver has had to turn to another preconditioner, the next one begins with that.
-        self.description, self._route = solver.description, solver.route
+        self.description, self._plan = solver.description, solver.plan
         return found
 
     def sizes(self, block: Array) -> Array:
-        return self._workspace.norms(block)
+        return self._model.norms(block)
 
     def allowed(self, x: Array) -> Array:
         return self._allowance(x)[1]

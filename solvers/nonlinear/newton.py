@@ -14,11 +14,11 @@ import numpy as np
 from petsc4py import PETSc
 
 from slspg.solvers.algebra.base import Monitor
-from slspg.solvers.algebra.vectors import BlockVectors
 from slspg.solvers.arrays import Array
 from slspg.solvers.errors import ConvergenceError, InputError
 from slspg.solvers.linalg.matrix_stack import MatrixStack
-from slspg.solvers.linalg.norms import shares
+from slspg.solvers.linalg.norms import relative
+from slspg.solvers.linalg.vectors import BlockVectors
 from slspg.solvers.nonlinear.residuals import ResidualSampler
 from slspg.solvers.runtime import parallel
 from slspg.solvers.spatial.petsc_solves import reason_name, refusing_bad_options
@@ -49,7 +49,7 @@ class Newton(ABC):
     objective: Callable[[Array], float] | None = None
 
     def __init__(self, sampler: ResidualSampler, prefix: str = "") -> None:
-        self.sampler, self.prefix, self.comm = sampler, prefix, sampler.workspace.comm
+        self.sampler, self.prefix, self.comm = sampler, prefix, sampler.model.comm
         self.is_linear = sampler.residual.nonlinear is None
         self.has_jacobian, self.steps = False, 0
         # They make the equations alike in size, whatever their units.
@@ -235,7 +235,7 @@ class _Iteration:
         """θ, in the norm of the field that is furthest from its goal."""
         if self._last_sizes is None:
             return self._newton.forcing if self._newton.is_linear else 1.0
-        ratio = shares(step, allowed).max() / shares(self._last_sizes, allowed).max()
+        ratio = relative(step, allowed).max() / relative(self._last_sizes, allowed).max()
         return float(np.fmin(np.maximum(ratio, self._newton.forcing), 1.0))
 
 

@@ -28,7 +28,7 @@ class PointNewton(Newton):
 
     def __init__(self, sampler: ResidualSampler, points: Array, prefix: str) -> None:
         super().__init__(sampler, prefix)
-        self.equations, self._workspace = PointEquations(sampler, points), sampler.workspace
+        self.equations, self._model = PointEquations(sampler, points), sampler.model
         self._solver: SpatialSolver | None = None
 
     def function(self, x: Array) -> Array:
@@ -37,7 +37,7 @@ class PointNewton(Newton):
     def _linearise(self, x: Array) -> MatrixStack:
         jacobians = self.equations.jacobians(x)
         self.require_finite(jacobians)
-        spatial = self._workspace.spatial(jacobians)
+        spatial = self._model.spatial(jacobians)
         # An iterate's singular Jacobian says nothing about the problem, but a linear one's does.
         factorise = spatial.solver if self.is_linear else spatial.unchecked_solver
         self._solver = factorise(jacobians.values, EXACT_RTOL)
@@ -49,7 +49,7 @@ class PointNewton(Newton):
         return self._solver.solve(f)
 
     def sizes(self, block: Array) -> Array:
-        return np.sqrt(self._workspace.norms.squares(block))
+        return np.sqrt(self._model.norms.squares(block))
 
     def allowed(self, x: Array) -> Array:
         return _TOLERANCE * self.sizes(x)
@@ -88,7 +88,7 @@ def in_blocks(sampler: ResidualSampler, count: int) -> tuple[list[slice], int]:
     pattern = sampler.matrix.pattern
     model = MatrixStack(pattern, np.zeros((len(pattern.columns), 1)))
     model.is_symmetric = sampler.residual.nonlinear is None
-    room = sampler.workspace.spatial(model).capacity // 2
+    room = sampler.model.spatial(model).capacity // 2
     width = max(min(room, _POINTS_ON_A_RANK * pattern.comm.size, sampler.width), 1)
     return [slice(k, min(k + width, count)) for k in range(0, count, width)], max(room, _LEAST_KEPT)
 
@@ -102,7 +102,7 @@ def one_by_one(
         try:
             columns.append(solve(slice(k, k + 1)))
         except ConvergenceError as error:
-            where = sampler.workspace.variables.describe(points[k])
+            where = sampler.model.variables.describe(points[k])
             raise ConvergenceError(
                 f"Newton's method did not converge at {where} ({error})"
             ) from None

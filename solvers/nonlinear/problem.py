@@ -9,31 +9,31 @@ import numpy as np
 
 from slspg.solvers.algebra.base import Monitor
 from slspg.solvers.arrays import Array
-from slspg.solvers.chaos.basis import Basis
+from slspg.solvers.chaos.polynomials.basis import Basis
+from slspg.solvers.equations.base import Equations
+from slspg.solvers.equations.sampled import SampledEquations
 from slspg.solvers.errors import ConvergenceError
-from slspg.solvers.expectations.base import Equations
-from slspg.solvers.expectations.sampled import SampledEquations
-from slspg.solvers.methods.problem import SpectralProblem
+from slspg.solvers.methods.problem import Problem
 from slspg.solvers.methods.solution import Solution
 from slspg.solvers.nonlinear.coupled import CoupledNewton
 from slspg.solvers.nonlinear.steady import SteadySampler
-from slspg.solvers.reference.sampled import SampledReference
+from slspg.solvers.points.regression import SampledReference
 from slspg.solvers.sampling.sampler import Batch
 
 
 class _NewtonReference(SampledReference):
     def solutions(self, batch: Batch) -> Array:
-        return SteadySampler.of(self.workspace).solutions(batch.rule.points)
+        return SteadySampler.of(self.model).solutions(batch.rule.points)
 
 
 @dataclass(eq=False)
-class NonlinearProblem(SpectralProblem):
+class NonlinearProblem(Problem):
     def __post_init__(self) -> None:
-        SteadySampler.of(self.workspace)  # Whoever asks for a sampler then finds this kind.
+        SteadySampler.of(self.model)  # Whoever asks for a sampler then finds this kind.
 
     @cached_property
     def sampled_reference(self) -> SampledReference:
-        return _NewtonReference(self.workspace, self.route.points)
+        return _NewtonReference(self.model, self.plan.points)
 
     def is_definite(self) -> bool:
         return False
@@ -45,15 +45,15 @@ class NonlinearProblem(SpectralProblem):
         """Ever dearer first guesses."""
         if given is not None:
             yield given
-        yield np.pad(SteadySampler.of(self.workspace).central(), ((0, 0), (0, len(basis) - 1)))
+        yield np.pad(SteadySampler.of(self.model).central(), ((0, 0), (0, len(basis) - 1)))
         yield self.reference().project(basis)
 
     def solve(self, equations: Equations, start: Array | None, monitor: Monitor | None) -> Solution:
         assert isinstance(equations, SampledEquations)
         newton = CoupledNewton(
-            self.workspace,
-            SteadySampler.of(self.workspace),
-            self.route,
+            self.model,
+            SteadySampler.of(self.model),
+            self.plan,
             self.settings.rtol,
             least_squares=equations.is_least_squares,
             weighting_of=lambda _: equations.expectations.weighting,

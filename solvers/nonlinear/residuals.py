@@ -7,13 +7,13 @@ import numpy as np
 from scipy import sparse
 
 from slspg.solvers.arrays import Array
-from slspg.solvers.chaos.formula import ONE
+from slspg.solvers.chaos.formulas.formula import ONE
 from slspg.solvers.linalg.matrix_stack import MatrixStack
+from slspg.solvers.model.assembled import Model
+from slspg.solvers.model.matrices import MatrixSampler
+from slspg.solvers.model.system import FieldTerm, States, Term, Terms
 from slspg.solvers.runtime.timing import logged
-from slspg.solvers.sampling.matrices import MatrixSampler
 from slspg.solvers.sampling.sampler import Sampler
-from slspg.solvers.system import FieldTerm, States, Term, Terms
-from slspg.solvers.workspace import Workspace
 
 
 @dataclass(frozen=True)
@@ -37,22 +37,22 @@ def variables_of(terms: Terms[Any]) -> frozenset[int]:
 class ResidualSampler(Sampler):
     """That of a system with a `residual`. All its matrices have one pattern."""
 
-    def __init__(self, workspace: Workspace) -> None:
-        system = workspace.system
+    def __init__(self, model: Model) -> None:
+        system = model.system
         assert system.residual is not None
         self.residual, self._zeros = system.residual, Term(ONE, system.residual.pattern)
-        super().__init__(workspace)
+        super().__init__(model)
         self.mass = self._sampler_of(self.residual.mass) if self.residual.mass else None
         time = len(system.variables) - 1
         terms = [*system.matrix, *self.residual.mass]
         self.matrices_move = self.residual.has_time and time in variables_of(terms)
 
     def _sampler_of(self, terms: Terms[sparse.csr_array]) -> MatrixSampler:
-        return MatrixSampler(self.workspace, [self._zeros, *terms])
+        return MatrixSampler(self.model, [self._zeros, *terms])
 
     def at_time(self, points: Array, time: float) -> Array:
         """The points with this time as their last coordinate."""
-        coordinate = self.workspace.variables.laws[-1].standard(np.full(len(points), time))
+        coordinate = self.model.variables.laws[-1].standard(np.full(len(points), time))
         return np.column_stack([points, coordinate])
 
     def known_prescribed(self, points: Array, stage: Stage) -> Array:
@@ -65,7 +65,7 @@ class PointEquations:
 
     def __init__(self, sampler: ResidualSampler, points: Array) -> None:
         self.sampler, self.points = sampler, points
-        self._nonlinear, self._system = sampler.residual.nonlinear, sampler.workspace.system
+        self._nonlinear, self._system = sampler.residual.nonlinear, sampler.model.system
         # Each has the matrices on the free columns, and the entries in the others.
         self._stiffness: tuple[MatrixStack, Array] | None = None
         self._mass: tuple[MatrixStack, Array] | None = None

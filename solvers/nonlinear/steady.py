@@ -6,15 +6,15 @@ from functools import cached_property, partial
 import numpy as np
 
 from slspg.solvers.arrays import Array
-from slspg.solvers.chaos.adaptive import Rule
+from slspg.solvers.chaos.rules.adaptive import Rule
 from slspg.solvers.errors import ConvergenceError
 from slspg.solvers.linalg.matrix_stack import MatrixStack
+from slspg.solvers.model.assembled import shared
+from slspg.solvers.model.system import States
 from slspg.solvers.nonlinear.points import AUXILIARY, in_blocks, one_by_one, solve_once
 from slspg.solvers.nonlinear.residuals import PointEquations, ResidualSampler
 from slspg.solvers.runtime import parallel
 from slspg.solvers.sampling.sampler import Batch
-from slspg.solvers.system import States
-from slspg.solvers.workspace import shared
 
 # Of the way from the medians to a point.
 _SHORTEST_STRIDE = 1 / 32
@@ -46,20 +46,20 @@ class _NonlinearBatch(Batch):
     def loads(self) -> Array:  # type: ignore[override]
         """Where R(0) is not finite, as with 1/u, that of the linearised system stands in."""
         found = self.residuals(0 * (central := self._central()))
-        if parallel.everywhere(self._sampler.workspace.comm, np.isfinite(found.sum())):
+        if parallel.everywhere(self._sampler.model.comm, np.isfinite(found.sum())):
             return found
         return np.asarray(self.residuals(central) + self.matrices.each_times(central))
 
 
 class SteadySampler(ResidualSampler):
     def batch(self, rule: Rule) -> Batch:
-        self.workspace.checkpoint.poll()
+        self.model.checkpoint.poll()
         return _NonlinearBatch(self, rule)
 
     @shared("solve")
     def central(self) -> Array:
         """A column with the solution at the medians. Some constants follow the user's guess."""
-        system, comm = self.workspace.system, self.workspace.comm
+        system, comm = self.model.system, self.model.comm
         centre = system.variables.centre[None]
         total = float(parallel.total(comm, self.prescribed(centre).sum()))
         levels = dict.fromkeys([total / max(system.n_nodes - system.n_x, 1), 0.0, 1.0])
@@ -81,7 +81,7 @@ class SteadySampler(ResidualSampler):
 
     def _by_continuation(self, points: Array, prefix: str, one: slice) -> Array:
         """u at one point, by way of points between it and the medians if need be."""
-        centre, found = self.workspace.variables.centre, self.central()
+        centre, found = self.model.variables.centre, self.central()
         done, stride = 0.0, 1.0
         while done < 1:
             share = min(done + stride, 1.0)
@@ -97,7 +97,7 @@ class SteadySampler(ResidualSampler):
         """u, with a column for each point."""
         central, found = self.central(), []
         for some in in_blocks(self, len(points))[0]:
-            self.workspace.checkpoint.poll()
+            self.model.checkpoint.poll()
             with suppress(ConvergenceError):
                 guess = np.repeat(central, some.stop - some.start, axis=1)
                 found.append(solve_once(self, points[some], guess, prefix))

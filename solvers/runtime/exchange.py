@@ -59,7 +59,7 @@ class Exchange:
         return ordered
 
 
-def route(comm: MPI.Intracomm, ranks: Array, arrays: Sequence[Array]) -> list[Array]:
+def send(comm: MPI.Intracomm, ranks: Array, arrays: Sequence[Array]) -> list[Array]:
     """Send row k of each array to `ranks[k]`, and return the rows that arrive."""
     if comm.size == 1:
         return list(arrays)
@@ -76,7 +76,7 @@ def inverse(comm: MPI.Intracomm, own: Array) -> Array:
     """An even share of the inverse of the permutation that the ranks' `own` parts make in turn."""
     bounds = parallel.ranges(comm, len(own))
     owners = parallel.owners(parallel.even_ranges(bounds[-1], comm.size), own)
-    values, places = route(comm, owners, [own, bounds[comm.rank] + np.arange(len(own))])
+    values, places = send(comm, owners, [own, bounds[comm.rank] + np.arange(len(own))])
     return np.asarray(places[np.argsort(values)])
 
 

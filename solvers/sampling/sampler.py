@@ -9,18 +9,18 @@ import numpy as np
 from scipy import sparse
 
 from slspg.solvers.arrays import Array
-from slspg.solvers.chaos.adaptive import Rule
-from slspg.solvers.chaos.point_rules import PointRules
-from slspg.solvers.checkpoint import Piece
+from slspg.solvers.chaos.rules.adaptive import Rule
+from slspg.solvers.chaos.rules.samples import SampleRules
 from slspg.solvers.errors import InputError
 from slspg.solvers.linalg.matrix_stack import MatrixStack
+from slspg.solvers.model.assembled import Model
+from slspg.solvers.model.field_maps import FieldMap, field_columns
+from slspg.solvers.model.matrices import MatrixSampler
+from slspg.solvers.model.system import MOST_BATCH_NUMBERS, MOST_BATCH_POINTS, FieldTerm, Term, Terms
 from slspg.solvers.runtime import parallel
+from slspg.solvers.runtime.checkpoint import Entry
 from slspg.solvers.runtime.memory import memory_per_rank
 from slspg.solvers.runtime.timing import Store, logged
-from slspg.solvers.sampling.matrices import MatrixSampler
-from slspg.solvers.sampling.place_maps import PlaceMap, field_columns
-from slspg.solvers.system import MOST_BATCH_NUMBERS, MOST_BATCH_POINTS, FieldTerm, Term, Terms
-from slspg.solvers.workspace import Workspace
 
 # Of a rank's memory. Batches beyond it are made again for each product.
 KEPT_SHARE = 0.35
@@ -42,14 +42,14 @@ class Batch:
 class Sampler:
     """Every method is collective. Arrays have a column for each point."""
 
-    def __init__(self, workspace: Workspace) -> None:
-        self.workspace, self._system, comm = workspace, workspace.system, workspace.comm
+    def __init__(self, model: Model) -> None:
+        self.model, self._system, comm = model, model.system, model.comm
         self.matrix = self._sampler_of(self._system.matrix)
         numbers = parallel.longest(comm, len(self.matrix.pattern.columns) + self._system.n_local)
         self.width = int(np.clip(MOST_BATCH_NUMBERS // numbers // 16 * 16, 16, MOST_BATCH_POINTS))
         self._room = int(KEPT_SHARE * memory_per_rank(comm) / (8 * numbers * self.width))
         self._load_maps = {
-            term: PlaceMap(workspace, term, term.by_point(), 1, np.asarray, self._system.n_local)
+            term: FieldMap(model, term, term.by_point(), 1, np.asarray, self._system.n_local)
             for term in self._system.load
             if isinstance(term, FieldTerm) and term.by_point
         }
@@ -57,18 +57,18 @@ class Sampler:
         self._kept: Store = {}
 
     def _sampler_of(self, terms: Terms[sparse.csr_array]) -> MatrixSampler:
-        return MatrixSampler(self.workspace, terms)
+        return MatrixSampler(self.model, terms)
 
     @classmethod
-    def of(cls, workspace: Workspace) -> Self:
+    def of(cls, model: Model) -> Self:
         """The one that all the runs share. It is of the class that asks first."""
-        return workspace.kept("sampler", "assemble", lambda: cls(workspace))
+        return model.kept("sampler", "assemble", lambda: cls(model))
 
     def vectors(self, terms: Terms[Array], points: Array, length: int) -> Array:
         found = np.zeros((length, len(points)))
         for term in terms:
             if isinstance(term, Term):
-                found += np.outer(self.workspace.assembled(term), term.factor(points))
+                found += np.outer(self.model.assembled(term), term.factor(points))
             elif term in self._load_maps:
                 found += self._load_maps[term](field_columns(term.field, points), points)
             else:
@@ -82,24 +82,24 @@ class Sampler:
     def outputs(self, points: Array, free: Array, prescribed: Array | None = None) -> Array:
         """F(ξ_k) times column k, on every rank. Offsets count only if `prescribed` values do."""
         is_whole = prescribed is not None
-        self.workspace.checkpoint.poll()
+        self.model.checkpoint.poll()
         if prescribed is None:
             prescribed = np.zeros((self._system.n_prescribed, len(points)))
         values, products = np.vstack([free, prescribed]), []
         for term in self._system.outputs:
             if isinstance(term, Term):
-                product = self.workspace.assembled(term) @ values
+                product = self.model.assembled(term) @ values
             else:
                 pairs = zip(term.field(points), values.T, strict=True)
                 product = np.column_stack([term.assemble(c) @ column for c, column in pairs])
             products.append(product * term.factor(points))
         if is_whole:
             products.append(self.vectors(self._system.offsets, points, len(products[0])))
-        return parallel.total(self.workspace.comm, sum(products))
+        return parallel.total(self.model.comm, sum(products))
 
     @logged("Sample")
     def batch(self, rule: Rule) -> Batch:
-        self.workspace.checkpoint.poll()
+        self.model.checkpoint.poll()
         system, points = self._system, rule.points
         matrices, lifted = self.matrix(
             points, self.prescribed(points) if system.prescribed else None
@@ -109,27 +109,27 @@ class Sampler:
         return Batch(rule, matrices, loads)
 
     def require_finite(self, points: Array, *blocks: Array) -> None:
-        sums = parallel.total(self.workspace.comm, sum(np.ones(len(b)) @ b for b in blocks))
+        sums = parallel.total(self.model.comm, sum(np.ones(len(b)) @ b for b in blocks))
         if not np.isfinite(sums).all():
             where = self._system.variables.describe(points[np.isfinite(sums).argmin()])
             raise InputError(f"A or b is not finite (it has a NaN or an infinity) at {where}")
 
     def batches(self, rule: Rule) -> Iterator[Batch]:
         """Those of a rule that is used once."""
-        ledger = self.workspace.ledger
+        ledger = self.model.ledger
         for part in rule.parts(self.width):
             yield ledger.timed("assemble", partial(self.batch, part))
 
-    def total(self, name: str, rule: Rule, work: Callable[[Batch], Piece]) -> Piece:
+    def total(self, name: str, rule: Rule, work: Callable[[Batch], Entry]) -> Entry:
         """The sums of `work` over the batches of a rule, as in `Checkpoint.total`."""
-        return self.workspace.checkpoint.total(
+        return self.model.checkpoint.total(
             name, rule, self.width, lambda part: work(next(self.batches(part)))
         )
 
-    def fitting_batches(self, rules: PointRules) -> Iterator[Batch]:
+    def fitting_batches(self, rules: SampleRules) -> Iterator[Batch]:
         """Those of the fitting rule. As many as fit are kept, until other rules are asked for."""
         if rules.key != self._kept_rules:
             self._kept_rules, self._kept = rules.key, {}
         for k, part in enumerate(rules.fitting.parts(self.width)):
             store = self._kept if k < self._room else {}
-            yield self.workspace.ledger.kept(store, k, "assemble", partial(self.batch, part))
+            yield self.model.ledger.kept(store, k, "assemble", partial(self.batch, part))

@@ -8,7 +8,6 @@ from petsc4py import PETSc
 
 from slspg.solvers.arrays import Array
 from slspg.solvers.errors import ConvergenceError, InputError
-from slspg.solvers.layout import Layout
 from slspg.solvers.linalg.kernels import LANES
 from slspg.solvers.linalg.matrix_stack import MatrixStack
 from slspg.solvers.linalg.pattern import Pattern
@@ -17,6 +16,7 @@ from slspg.solvers.runtime.memory import memory_per_rank
 from slspg.solvers.runtime.timing import Ledger, Store
 from slspg.solvers.spatial.factors import Analysis, Factor
 from slspg.solvers.spatial.groups import Groups
+from slspg.solvers.spatial.layout import Layout
 from slspg.solvers.spatial.multigrid import Multigrid
 from slspg.solvers.spatial.petsc_solves import PREFIX, PetscSolve
 from slspg.solvers.spatial.regularity import MOST_ERROR, singular, trial_errors

@@ -18,7 +18,7 @@ from slspg.solvers.arrays import Array
 from slspg.solvers.linalg.matrix_stack import MatrixStack
 from slspg.solvers.linalg.pattern import Pattern
 from slspg.solvers.runtime import parallel
-from slspg.solvers.runtime.exchange import route
+from slspg.solvers.runtime.exchange import send
 from slspg.solvers.spatial.factors import Analysis, Factor
 from slspg.solvers.spatial.regularity import Inertia
 from slspg.solvers.spatial.solver import SpatialSolver
@@ -71,7 +71,7 @@ class Subdomain:
 
         # Each entry goes to the owner of its row, where SciPy sums those that meet.
         owners = parallel.owners(self.bounds, rows)
-        rows, columns, data = route(comm, owners, [rows, columns, data])
+        rows, columns, data = send(comm, owners, [rows, columns, data])
         local_rows, shape = rows - self.bounds[comm.rank], (len(self.own), self.bounds[-1])
         complement = sparse.csr_array((data, (local_rows, columns)), shape)
         return factor, MatrixStack.of(comm, self.bounds, [complement])

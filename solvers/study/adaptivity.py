@@ -8,17 +8,17 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from slspg.solvers.arrays import Array
-from slspg.solvers.chaos.basis import MOST_DEGREE, Basis, Margin, downward_closure
-from slspg.solvers.checkpoint import Piece
+from slspg.solvers.chaos.polynomials.basis import MOST_DEGREE, Basis, Margin, downward_closure
 from slspg.solvers.errors import AccuracyWarning, ConvergenceError, InputError
+from slspg.solvers.estimates.check import Comparison
+from slspg.solvers.estimates.duals import OutputErrors
+from slspg.solvers.estimates.margins import Explorer
+from slspg.solvers.estimates.variation import importance_of, missed_spread
 from slspg.solvers.lowrank.enrichment import Truncation
 from slspg.solvers.methods.base import Method
-from slspg.solvers.study.margins import Explorer
-from slspg.solvers.study.output_errors import OutputErrors
+from slspg.solvers.model.assembled import Model
+from slspg.solvers.runtime.checkpoint import Entry
 from slspg.solvers.study.unknowns import Unknowns
-from slspg.solvers.study.variation import importance_of, missed_spread
-from slspg.solvers.verification.spot_check import Comparison
-from slspg.solvers.workspace import Workspace
 
 _MARKED_SHARE = 0.6
 _LEAST_GROWTH = 0.15
@@ -97,18 +97,16 @@ class Adaptation:
     std must be below that share of the std.
     """
 
-    def __init__(
-        self, workspace: Workspace, tolerance: float | None, qoi_tolerance: float | None
-    ) -> None:
+    def __init__(self, model: Model, tolerance: float | None, qoi_tolerance: float | None) -> None:
         for key, value in (("tolerance", tolerance), ("qoi_tolerance", qoi_tolerance)):
             if value is not None and not value > 0:
                 raise InputError(f"must be positive, got {value}", f"basis.{key}")
-        if qoi_tolerance and not workspace.system.outputs:
+        if qoi_tolerance and not model.system.outputs:
             raise InputError("basis.qoi_tolerance needs outputs, so add this table", "qoi")
-        if qoi_tolerance and (workspace.system.functionals or workspace.system.residual):
+        if qoi_tolerance and (model.system.functionals or model.system.residual):
             # No dual problem estimates what is nonlinear, so all of the solution must be as good.
             tolerance = min(tolerance or math.inf, qoi_tolerance)
-        self.explorer, self._output_errors = Explorer(workspace), OutputErrors()
+        self.explorer, self._output_errors = Explorer(model), OutputErrors()
         self.tolerance, self.qoi_tolerance = tolerance or math.inf, qoi_tolerance or math.inf
         self._own, self._spread = Target(self.tolerance, 2), Target(self.tolerance**0.5, 2)
         self._qoi, self._has_tried = Target(self.qoi_tolerance, 1), False
@@ -116,12 +114,12 @@ class Adaptation:
     def _targets(self) -> dict[str, Target]:
         return {"own": self._own, "spread": self._spread, "qoi": self._qoi}
 
-    def history(self) -> Piece:
+    def history(self) -> Entry:
         """What the steps so far mean for the next."""
         estimates = {name: np.array(target.estimates) for name, target in self._targets().items()}
         return {**estimates, "has_tried": self._has_tried}
 
-    def take_up(self, history: Piece) -> None:
+    def take_up(self, history: Entry) -> None:
         self._has_tried = bool(history["has_tried"])
         for name, target in self._targets().items():
             target.estimates = history[name].tolist()

@@ -5,21 +5,21 @@ from collections.abc import Sequence
 import numpy as np
 
 from slspg.solvers.arrays import Array
-from slspg.solvers.chaos.adaptive import NotIntegrableError
-from slspg.solvers.chaos.basis import Basis
-from slspg.solvers.chaos.formula import Formula, evaluate
-from slspg.solvers.chaos.rules import axis_window, tempering
-from slspg.solvers.chaos.structure import polynomial_degree
+from slspg.solvers.chaos.formulas.formula import Formula, evaluate
+from slspg.solvers.chaos.formulas.structure import polynomial_degree
+from slspg.solvers.chaos.polynomials.basis import Basis
+from slspg.solvers.chaos.rules.adaptive import NotIntegrableError
+from slspg.solvers.chaos.rules.tensor import axis_window, tempering
+from slspg.solvers.equations.weighting import scale_formula
 from slspg.solvers.errors import InputError
-from slspg.solvers.expectations.weighting import scale_formula
 from slspg.solvers.methods import METHODS
+from slspg.solvers.model.assembled import Model
+from slspg.solvers.model.separation.coefficients import representatives
+from slspg.solvers.model.separation.separated import Separated
+from slspg.solvers.model.system import ParameterizedSystem
 from slspg.solvers.runtime import parallel
-from slspg.solvers.separation.coefficients import representatives
-from slspg.solvers.separation.separated import Separated
 from slspg.solvers.settings import Settings
 from slspg.solvers.spatial.regularity import singular
-from slspg.solvers.system import ParameterizedSystem
-from slspg.solvers.workspace import Workspace
 
 
 def _require_integrable(
@@ -70,9 +70,9 @@ def require_polynomials(basis: Basis) -> None:
         law.recurrence(max(int(degree), 1))
 
 
-def require_moments(workspace: Workspace, settings: Settings, basis: Basis, moment: int) -> None:
+def require_moments(model: Model, settings: Settings, basis: Basis, moment: int) -> None:
     """The laws have the basis's polynomials, and A and b have this moment against them."""
-    system = workspace.system
+    system = model.system
     require_polynomials(basis)
     for terms, is_load in ((system.matrix, False), ([*system.load, *system.prescribed], True)):
         for term in terms:
@@ -82,7 +82,7 @@ def require_moments(workspace: Workspace, settings: Settings, basis: Basis, mome
         basis, representatives([*system.outputs, *system.offsets], system), 2, "qoi"
     )
     if settings.weighting is not None:
-        scale = scale_formula(workspace, settings.weighting)
+        scale = scale_formula(model, settings.weighting)
         _require_integrable(basis, [scale], 2, "weighting.scale")
 
 
@@ -90,7 +90,7 @@ def require_regular(separated: Separated) -> None:
     """Assemble at the centre, and refuse an A that takes constants to zero (pure Neumann)."""
     separated.loads()
     separated.outputs()
-    matrices, point = separated.matrices(), separated.workspace.centre
+    matrices, point = separated.matrices(), separated.model.centre
     pattern = matrices.stack.pattern
     values = matrices.stack.values @ evaluate(matrices.factors, point)[0]
     sums, sizes = (np.bincount(pattern.rows, v, pattern.n_rows) for v in (values, np.abs(values)))

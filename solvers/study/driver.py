@@ -11,39 +11,40 @@ from typing import Any
 import numpy as np
 
 from slspg.solvers.arrays import Array
-from slspg.solvers.chaos.basis import Basis, index_set
+from slspg.solvers.chaos.polynomials.basis import Basis, index_set
 from slspg.solvers.chaos.room import limit_memory
-from slspg.solvers.checkpoint import Checkpoint
+from slspg.solvers.equations import EXPECTATIONS
 from slspg.solvers.errors import AccuracyWarning, InputError
-from slspg.solvers.expansion import Expansion
-from slspg.solvers.expectations import EXPECTATIONS
+from slspg.solvers.estimates.by_solves import compared_with_solves
+from slspg.solvers.estimates.check import MOST_MISSED, Comparison, SpotCheck
+from slspg.solvers.estimates.duals import floors_of
+from slspg.solvers.estimates.measures import errors_of, figures_of
+from slspg.solvers.estimates.variation import answered_for, with_variation
 from slspg.solvers.linalg.kernels.compiler import library
 from slspg.solvers.lowrank.subspace import SUBSPACE
 from slspg.solvers.methods import METHODS
 from slspg.solvers.methods.base import Method
-from slspg.solvers.methods.problem import SpectralProblem
+from slspg.solvers.methods.kept_solves import SOLUTION, last_kept
+from slspg.solvers.methods.problem import Problem
 from slspg.solvers.methods.solution import Solution
+from slspg.solvers.model import positivity
+from slspg.solvers.model.assembled import Model
+from slspg.solvers.model.separation.separator import Separator
+from slspg.solvers.model.system import ParameterizedSystem
 from slspg.solvers.nonlinear.problem import NonlinearProblem
+from slspg.solvers.runtime.checkpoint import Checkpoint
 from slspg.solvers.runtime.memory import memory_per_rank
 from slspg.solvers.runtime.timing import Cost, Store
-from slspg.solvers.separation.separator import Separator
 from slspg.solvers.settings import CHECK_POINTS, Choice, Settings
-from slspg.solvers.study import checks, positivity
+from slspg.solvers.study import checks
 from slspg.solvers.study.adaptivity import Adaptation, Verdict
-from slspg.solvers.study.error_measures import errors_of, figures_of
 from slspg.solvers.study.functionals import completed, with_functionals
-from slspg.solvers.study.kept_solves import SOLUTION, last_kept
 from slspg.solvers.study.low_rank import LowRank, RankTooHighError, truncation_at_a_degree
 from slspg.solvers.study.memory_estimate import Size, expected_bytes
-from slspg.solvers.study.output_errors import floors_of
-from slspg.solvers.study.route import choose_rank, choose_route, points_needed, steps_taken
+from slspg.solvers.study.plan import choose_rank, choose_route, points_needed, steps_taken
 from slspg.solvers.study.run import Run
-from slspg.solvers.study.sampled_output_errors import compared_with_solves
 from slspg.solvers.study.unknowns import Monitor, Unknowns
-from slspg.solvers.study.variation import answered_for, with_variation
-from slspg.solvers.system import ParameterizedSystem
-from slspg.solvers.verification.spot_check import MOST_MISSED, Comparison, SpotCheck
-from slspg.solvers.workspace import Workspace
+from slspg.solvers.surrogate.expansion import Expansion
 
 # An adaptive run prepares for this many more degrees, so that it seldom has to prepare again.
 _SPARE_DEGREES = 3
@@ -67,23 +68,23 @@ class Study:
             raise InputError("there are no unknowns: every node is on a Dirichlet boundary", "mesh")
         limit_memory(memory_per_rank(system.comm))
         self.system, self.settings = system, settings or Settings()
-        self._workspace = Workspace(system)
+        self._model = Model(system)
         self._largest = largest or index_set(system.variables, 0)
-        self._separator = Separator(self._workspace, self._largest, self.settings.solver_rtol)
+        self._separator = Separator(self._model, self._largest, self.settings.solver_rtol)
         self._store: Store = {}
         # The degrees up to which each method has been checked.
         self._checked: dict[str, Array] = {}
         self._spot = SpotCheck(
-            self._workspace, self.settings.check or CHECK_POINTS, self._workspace.guards
+            self._model, self.settings.check or CHECK_POINTS, self._model.conditions
         )
 
     def keep_work_in(self, checkpoint: Checkpoint) -> None:
         """It may stop the runs that follow, and holds their work. The caller tells it of each."""
-        self._workspace.checkpoint = checkpoint
+        self._model.checkpoint = checkpoint
 
     def _prepare_for(self, indices: Array) -> None:
         largest = Basis(self.system.variables, indices)
-        self._separator = Separator(self._workspace, largest, self.settings.solver_rtol)
+        self._separator = Separator(self._model, largest, self.settings.solver_rtol)
         self._store = {}
 
     def _cover(self, basis: Basis, spare_degrees: int = 0) -> None:
@@ -96,7 +97,7 @@ class Study:
         """The method, on its route for this basis."""
         kind, separator, settings = METHODS[name], self._separator, self.settings
         route = choose_route(separator, settings, kind, basis, tolerance is not None)
-        problem = NonlinearProblem if self.system.residual else SpectralProblem
+        problem = NonlinearProblem if self.system.residual else Problem
         return kind(problem(separator, settings, route, tolerance, self._store))
 
     def check(self, methods: Sequence[str], basis: Basis) -> None:
@@ -107,15 +108,15 @@ class Study:
             return
         checks.require_outputs(self.system, self.settings, names)
         moment = max(METHODS[name].highest_moment for name in names)
-        checks.require_moments(self._workspace, self.settings, basis, moment)
-        guards = self._workspace.guards
-        guards[:] = [
-            guard
+        checks.require_moments(self._model, self.settings, basis, moment)
+        conditions = self._model.conditions
+        conditions[:] = [
+            condition
             for key in self.system.positive
-            for guard in positivity.require_positive(self._workspace, basis, key)
+            for condition in positivity.require_positive(self._model, basis, key)
         ]
-        is_stated = bool(guards)
-        guards += positivity.defined_guards(self._workspace)
+        is_stated = bool(conditions)
+        conditions += positivity.defined_conditions(self._model)
         if not self._checked:
             # Compiling is no part of a run's time.
             self.system.warm_up()
@@ -125,9 +126,9 @@ class Study:
         is_coupled = all(METHODS[name].is_coupled for name in (*names, *self._checked))
         needs_solves = not is_coupled or self.settings.errors == "all"
         if self.system.residual:
-            guards += positivity.sign_guards(basis)
+            conditions += positivity.sign_conditions(basis)
         elif needs_solves and not is_stated:
-            guards += positivity.regular_guards(self._workspace, basis)
+            conditions += positivity.regular_conditions(self._model, basis)
         for name in names:
             # Nor is importing the route's classes.
             route = choose_route(self._separator, self.settings, METHODS[name], basis)
@@ -141,11 +142,11 @@ class Study:
 
     @property
     def size(self) -> Size:
-        return Size.of(self._workspace)
+        return Size.of(self._model)
 
     def expected_memory(self, method: str, basis: Basis, size: Size, is_adaptive: bool) -> int:
         """Roughly the bytes that a run of this size takes, on all the ranks together."""
-        run = self._workspace, self.settings, METHODS[method], basis
+        run = self._model, self.settings, METHODS[method], basis
         rank, _ = choose_rank(*run, size, is_adaptive)
         return expected_bytes(*run, size, points_needed(*run), rank.name == "low")
 
@@ -165,14 +166,14 @@ class Study:
             return unknowns, unknowns.minimise(basis, guess, monitor)
 
         def work() -> tuple[Unknowns, Solution]:
-            if method.problem.route.rank.name == "low":
+            if method.problem.plan.rank.name == "low":
                 with suppress(RankTooHighError):
                     return minimise(
                         LowRank(method, truncation_at_a_degree(self.settings.rtol), start)
                     )
             return minimise(Unknowns(method))
 
-        (unknowns, solution), cost = self._workspace.ledger.measure("solve", work)
+        (unknowns, solution), cost = self._model.ledger.measure("solve", work)
         run = self._report(name, unknowns, basis, solution, cost)
         # The smaller bases of a sweep are there to show the convergence.
         if len(basis) >= len(self._largest):
@@ -196,11 +197,11 @@ class Study:
         far less than its report. Each is charged with all the work so far.
         """
         ledger, adaptation = (
-            self._workspace.ledger,
-            Adaptation(self._workspace, tolerance, qoi_tolerance),
+            self._model.ledger,
+            Adaptation(self._model, tolerance, qoi_tolerance),
         )
         basis = start.basis if start else index_set(self.system.variables, 0)
-        checkpoint = self._workspace.checkpoint
+        checkpoint = self._model.checkpoint
         guess: Array | Expansion | None = start
         if kept := checkpoint.get(_STEP):
             basis = Basis(basis.variables, kept["indices"])
@@ -239,7 +240,7 @@ class Study:
     def _keep_step(self, basis: Basis, adaptation: Adaptation, *, is_progress: bool) -> None:
         """Note what a step begins with. Its guess is the solution that the last one kept."""
         piece = {"indices": basis.indices, "largest": self._separator.largest.indices}
-        self._workspace.checkpoint.put(_STEP, piece | adaptation.history(), is_progress=is_progress)
+        self._model.checkpoint.put(_STEP, piece | adaptation.history(), is_progress=is_progress)
 
     def _step(
         self,
@@ -254,14 +255,14 @@ class Study:
         candidates = adaptation.explorer.candidates(basis)
         has_all_moments = all(law.has_all_moments for law in self.system.variables.laws)
         self._cover(basis.followed_by(candidates), _SPARE_DEGREES if has_all_moments else 0)
-        self._workspace.ledger.timed("check", partial(self.check, [name], basis))
+        self._model.ledger.timed("check", partial(self.check, [name], basis))
         method = self._method(name, basis, adaptation.tightest)
-        unknowns, route = Unknowns(method), method.problem.route
+        unknowns, route = Unknowns(method), method.problem.plan
         if isinstance(last, LowRank):
             unknowns = last.following(method)
         elif (
             route.rank.name == "low" and (not route.may_be_full or adaptation.tries_low_rank(basis))
-        ) or self._workspace.checkpoint.get(SUBSPACE):
+        ) or self._model.checkpoint.get(SUBSPACE):
             if isinstance(guess, np.ndarray):
                 guess = Expansion(basis, guess, prescribed=guess[:0])
             with suppress(RankTooHighError):
@@ -282,9 +283,9 @@ class Study:
             basis,
             solution.coefficients,
             candidates,
-            partial(self._workspace.ledger.timed, "check", compare),
+            partial(self._model.ledger.timed, "check", compare),
         )
-        return unknowns, solution, self._workspace.ledger.timed("estimate", judge)
+        return unknowns, solution, self._model.ledger.timed("estimate", judge)
 
     def _report(
         self,
@@ -303,14 +304,14 @@ class Study:
         figures = figures_of(unknowns, solution.coefficients, expansion)
         if solution.quadrature_error > 1e-10:
             figures["quadrature_error"] = float(solution.quadrature_error)
-        steps = steps_taken(problem.route, self.settings, type(unknowns.whole))
+        steps = steps_taken(problem.plan, self.settings, type(unknowns.whole))
         figures["route"] = {step: choice.name for step, choice in steps.items()}
         if isinstance(unknowns, LowRank):
             figures |= {"rank": unknowns.rank, "truncation_error": unknowns.truncation.fields}
         elif "rank" in steps:
             figures["route"]["rank"] = "full"
         if any(choice.name == "sampled" for choice in steps.values()):
-            figures["route"]["points"] = len(problem.route.points.fitting)
+            figures["route"]["points"] = len(problem.plan.points.fitting)
         if solution.solver:
             figures["route"]["solver"] = solution.solver
         if verdict is None or verdict.larger is None:
@@ -336,9 +337,7 @@ class Study:
     def _with_functionals(self, expansion: Expansion) -> Expansion:
         is_needed = self.settings.check and self.system.functionals
         seen = self._spot.compare(expansion) if is_needed else None
-        return with_functionals(
-            self._workspace, expansion, seen.summary()["solution"] if seen else 0.0
-        )
+        return with_functionals(self._model, expansion, seen.summary()["solution"] if seen else 0.0)
 
     def _with_fit_errors(self, method: Method, run: Run, tolerance: float) -> Run:
         """The steps judge only the affine outputs, so deterministic solves judge the others."""

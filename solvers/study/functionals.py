@@ -6,13 +6,13 @@ from dataclasses import replace
 import numpy as np
 
 from slspg.solvers.arrays import Array
-from slspg.solvers.chaos.fitting import fitted
-from slspg.solvers.chaos.formula import ONE
-from slspg.solvers.checkpoint import digest, digest_of_rows, of_step
+from slspg.solvers.chaos.formulas.formula import ONE
+from slspg.solvers.chaos.polynomials.fitting import fitted
 from slspg.solvers.errors import AccuracyWarning
-from slspg.solvers.expansion import Expansion
-from slspg.solvers.system import ParameterizedSystem
-from slspg.solvers.workspace import Workspace
+from slspg.solvers.model.assembled import Model
+from slspg.solvers.model.system import ParameterizedSystem
+from slspg.solvers.runtime.checkpoint import digest, digest_of_rows, of_step
+from slspg.solvers.surrogate.expansion import Expansion
 
 # The fit may miss this share of what the solution itself does, within these bounds.
 _SHARE_OF_THE_ERROR = 0.3
@@ -31,9 +31,9 @@ def completed(system: ParameterizedSystem, expansion: Expansion) -> Expansion:
     return replace(expansion, columns=columns, prescribed=prescribed)
 
 
-def _values(workspace: Workspace, expansion: Expansion, points: Array) -> Array:
+def _values(model: Model, expansion: Expansion, points: Array) -> Array:
     """J(ũ(ξ), ξ), with a row for each point and a column for each functional J."""
-    system, checkpoint, found = workspace.system, workspace.checkpoint, []
+    system, checkpoint, found = model.system, model.checkpoint, []
     run = digest_of_rows(system.comm, expansion.columns)
     for some in np.array_split(points, -(-len(points) // _POINTS_AT_A_TIME)):
         name = of_step(f"functionals of {run} at {digest(some)}")
@@ -47,9 +47,9 @@ def _values(workspace: Workspace, expansion: Expansion, points: Array) -> Array:
     return np.vstack(found)
 
 
-def with_functionals(workspace: Workspace, expansion: Expansion, error: float) -> Expansion:
+def with_functionals(model: Model, expansion: Expansion, error: float) -> Expansion:
     """The nonlinear outputs get expansions of their own. ũ misses the share `error` of its std."""
-    system, outputs = workspace.system, expansion.outputs
+    system, outputs = model.system, expansion.outputs
     if outputs is None:
         return expansion
     outputs = replace(outputs, labels=system.labels)
@@ -57,8 +57,8 @@ def with_functionals(workspace: Workspace, expansion: Expansion, error: float) -
         return replace(expansion, outputs=outputs)
     own, coefficients, missed = fitted(
         system.variables,
-        lambda points: _values(workspace, expansion, points),
-        workspace.guards,
+        lambda points: _values(model, expansion, points),
+        model.conditions,
         tolerance=float(np.clip(_SHARE_OF_THE_ERROR * error, _TIGHTEST, _LOOSEST)),
         most_points=2
         ** int(np.log2(np.clip(_MOST_WORK / system.n_x, _FEWEST_POINTS, _MOST_POINTS))),

@@ -11,40 +11,40 @@ import numpy as np
 from scipy import linalg
 
 from slspg.solvers.arrays import Array
-from slspg.solvers.chaos.basis import Basis, index_set
-from slspg.solvers.checkpoint import ROWS, Projected
-from slspg.solvers.errors import AccuracyWarning, ConvergenceError
-from slspg.solvers.expansion import Expansion
-from slspg.solvers.expectations.kronecker import (
+from slspg.solvers.chaos.polynomials.basis import Basis, index_set
+from slspg.solvers.equations.kronecker import (
     KroneckerEquations,
     KroneckerExpectations,
     LeastSquaresEquations,
 )
+from slspg.solvers.errors import AccuracyWarning, ConvergenceError
+from slspg.solvers.estimates.variation import output_noise
 from slspg.solvers.lowrank.enrichment import Truncation, enrich
-from slspg.solvers.lowrank.probes import (
-    SKETCH_WIDTH,
-    DefectProbe,
-    PointProbe,
-    Probe,
-    random_columns,
-    residual_sketch,
-)
 from slspg.solvers.lowrank.projection import (
     ProjectedProblem,
     ProjectedSeparator,
-    projected_workspace,
+    projected_model,
+)
+from slspg.solvers.lowrank.sketches import (
+    SKETCH_WIDTH,
+    DefectSketch,
+    SampleSketch,
+    Sketch,
+    random_columns,
+    residual_sketch,
 )
 from slspg.solvers.lowrank.subspace import SUBSPACE, Subspace
 from slspg.solvers.lowrank.terms import CompactTerms
 from slspg.solvers.methods.base import CoupledMethod, Method
+from slspg.solvers.methods.expansions import outputs_of, prescribed_terms
 from slspg.solvers.methods.solution import Solution
 from slspg.solvers.runtime import parallel
+from slspg.solvers.runtime.checkpoint import ROWS, Projected
 from slspg.solvers.runtime.memory import memory_per_rank
 from slspg.solvers.runtime.timing import Store
 from slspg.solvers.settings import DEFAULT_RTOL
-from slspg.solvers.study.expansions import outputs_of, prescribed_terms
 from slspg.solvers.study.unknowns import Monitor, Unknowns
-from slspg.solvers.study.variation import output_noise
+from slspg.solvers.surrogate.expansion import Expansion
 
 # The share of the spread that a solve to the default `rtol` resolves.
 _DEFAULT_TRUNCATION = 1e-8
@@ -81,7 +81,7 @@ class LowRank(Unknowns):
     def __init__(self, whole: Method, allowed: Truncation, start: Expansion | None) -> None:
         super().__init__(whole)
         self._allowed, self._is_covered = allowed, False
-        self._checkpoint = whole.problem.workspace.checkpoint
+        self._checkpoint = whole.problem.model.checkpoint
         if self._checkpoint.get(_TOO_HIGH) is not None:
             raise RankTooHighError
         self._subspace = self._new_subspace()
@@ -124,38 +124,38 @@ class LowRank(Unknowns):
         """Set `method`. What the last projection worked out is kept as far as it still holds."""
         whole, subspace, last = self.whole.problem, self._subspace, self._projected
         if last and last.subspace is subspace and last.system.n_x == subspace.rank:
-            workspace = last.workspace
+            model = last.model
         else:
-            workspace, last = projected_workspace(whole, subspace, subspace.matrices), None
-            workspace.checkpoint = Projected(self._checkpoint, subspace.rank)
+            model, last = projected_model(whole, subspace, subspace.matrices), None
+            model.checkpoint = Projected(self._checkpoint, subspace.rank)
         store: Store = last.store if last and last.whole.separator is whole.separator else {}
         settings = whole.settings
         if whole.tolerance is None:
             # A solve resolves 1000·rtol of the spread, and the sketch would see what it leaves.
             settings = replace(settings, rtol=self._allowed.fields / 3000)
-        separator = ProjectedSeparator(workspace, whole.separator)
+        separator = ProjectedSeparator(model, whole.separator)
         self._projected = ProjectedProblem(
-            separator, settings, whole.route, whole.tolerance, store, whole=whole, subspace=subspace
+            separator, settings, whole.plan, whole.tolerance, store, whole=whole, subspace=subspace
         )
         self.method = type(self.whole)(self._projected)
 
     def _most_rank(self) -> int:
         problem, overlap = self.whole.problem, self._subspace.terms.overlap
-        comm = problem.workspace.comm
+        comm = problem.model.comm
         column_bytes = 8 * _COPIES_OF_THE_SUBSPACE * parallel.longest(comm, problem.system.n_local)
         most = min(_MOST_RANK, memory_per_rank(comm) / column_bytes)
-        if problem.route.may_be_full:
+        if problem.plan.may_be_full:
             passes = overlap**2 if self.whole.highest_moment > 1 else 0
             most = min(most, np.sqrt(_WORTHWHILE_FLOPS_PER_NODE / (2 * (3 + overlap + passes))))
         return int(most)
 
-    def _grow(self, probe: Probe, allowed: Truncation) -> None:
+    def _grow(self, probe: Sketch, allowed: Truncation) -> None:
         problem, subspace = self.whole.problem, self._subspace
         noise = partial(output_noise, problem)
         work = partial(enrich, subspace, probe, allowed, self._most_rank(), noise)
-        self.truncation = problem.workspace.ledger.timed("subspace", work)
+        self.truncation = problem.model.ledger.timed("subspace", work)
 
-    def _enrich(self, probe: Probe) -> None:
+    def _enrich(self, probe: Sketch) -> None:
         """Grow the subspace and project on it, and say so if it leaves too large an error."""
         problem, subspace = self.whole.problem, self._subspace
         self._grow(probe, self._allowed)
@@ -165,7 +165,7 @@ class LowRank(Unknowns):
         self._project()
         if self.truncation.excess(self._allowed) <= 1:
             return
-        if problem.route.may_be_full:
+        if problem.plan.may_be_full:
             self._checkpoint.drop(lambda name: name == SUBSPACE)
             self._checkpoint.put(_TOO_HIGH, {})
             raise RankTooHighError
@@ -190,7 +190,7 @@ class LowRank(Unknowns):
         n_loads = sum(matrix.shape[0] for matrix in problem.output_terms()[1])
         duals = self._subspace.is_definite and n_loads <= _MOST_DUAL_LOADS
         duals &= allowed.outputs < min(allowed.own, allowed.fields / 10)
-        self._enrich(PointProbe(self._subspace, self.whole, basis, duals=duals))
+        self._enrich(SampleSketch(self._subspace, self.whole, basis, duals=duals))
         self._is_covered = True
         return self
 
@@ -213,14 +213,14 @@ class LowRank(Unknowns):
         first = np.zeros((0, len(basis))) if guess is None else subspace.gathered(guess)
         if len(basis) > _MODES_FOR_POINTS_FIRST:
             # A round at points costs far less than a solve for Y, and finds most of Q.
-            at_points = PointProbe(subspace, whole, basis, duals=False)
+            at_points = SampleSketch(subspace, whole, basis, duals=False)
             self._grow(at_points, Truncation(10 * self._allowed.fields))
         rounds: list[Solution] = []
 
         def in_subspace(y: Array) -> Array:
             self._project()
             work = partial(solve, basis, y[subspace.share_of(len(y))], monitor)
-            solution = whole.problem.workspace.ledger.timed("solve", work)
+            solution = whole.problem.model.ledger.timed("solve", work)
             before = rounds.pop().iterations if rounds else 0
             rounds.append(replace(solution, iterations=before + solution.iterations))
             return subspace.gathered(solution.coefficients)
@@ -228,7 +228,7 @@ class LowRank(Unknowns):
         equations = whole.equations(basis)
         assert isinstance(equations, KroneckerEquations)
         with ExitStack() as owned:
-            probe = DefectProbe(subspace, equations, in_subspace, first)
+            probe = DefectSketch(subspace, equations, in_subspace, first)
             owned.callback(probe.destroy)
             self._enrich(probe)
         return rounds[-1] if rounds else solve(basis, None, monitor)
@@ -255,8 +255,8 @@ class LowRank(Unknowns):
         subspace, projected = self._subspace, self.method.problem
         if not subspace.is_definite:
             matrices = subspace.terms.between(subspace.vectors, subspace.vectors)
-            workspace = projected_workspace(self.whole.problem, subspace, matrices)
-            separator = ProjectedSeparator(workspace, self.whole.problem.separator)
+            model = projected_model(self.whole.problem, subspace, matrices)
+            separator = ProjectedSeparator(model, self.whole.problem.separator)
             projected = replace(projected, separator=separator, store={})
         return projected.energy(coefficients, basis)
 

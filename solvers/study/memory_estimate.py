@@ -8,16 +8,16 @@ import numpy as np
 from petsc4py import PETSc
 
 from slspg.solvers.algebra import SOLVERS
-from slspg.solvers.chaos.basis import Basis
+from slspg.solvers.chaos.polynomials.basis import Basis
 from slspg.solvers.methods.base import Method
+from slspg.solvers.model.assembled import Model
+from slspg.solvers.model.system import MOST_BATCH_NUMBERS, MOST_BATCH_POINTS, FieldTerm
 from slspg.solvers.runtime import parallel
 from slspg.solvers.runtime.memory import memory_per_rank
 from slspg.solvers.sampling.sampler import KEPT_SHARE
 from slspg.solvers.settings import Settings
 from slspg.solvers.spatial import factor_room
 from slspg.solvers.spatial.subdomains import complement_numbers
-from slspg.solvers.system import MOST_BATCH_NUMBERS, MOST_BATCH_POINTS, FieldTerm
-from slspg.solvers.workspace import Workspace
 
 _RANK_BYTES = 250e6
 _MESH_BYTES_PER_ENTRY = 120
@@ -50,8 +50,8 @@ class Size:
     memory: float
 
     @classmethod
-    def of(cls, workspace: Workspace) -> Size:
-        system, comm = workspace.system, workspace.comm
+    def of(cls, model: Model) -> Size:
+        system, comm = model.system, model.comm
 
         def count() -> float:
             if system.residual:
@@ -59,11 +59,11 @@ class Size:
             if not system.matrix:
                 return 0.0
             system.warm_up()
-            return float(parallel.total(comm, workspace.at_centre(system.matrix[0]).nnz))
+            return float(parallel.total(comm, model.at_centre(system.matrix[0]).nnz))
 
         return cls(
             system.n_x,
-            workspace.kept("entries", "assemble", count),
+            model.kept("entries", "assemble", count),
             comm.size,
             memory_per_rank(comm),
         )
@@ -80,7 +80,7 @@ def beyond_indices(n_x: int, n_modes: int) -> str | None:
 
 
 def expected_bytes(
-    workspace: Workspace,
+    model: Model,
     settings: Settings,
     method: type[Method],
     basis: Basis,
@@ -94,7 +94,7 @@ def expected_bytes(
     rank is not known beforehand, so a usual one stands in. The sum grows with `size.memory`, of
     which factors and samples take a share, so a run that is given this much does not refuse itself.
     """
-    system, single = workspace.system, len(workspace.variables) == 1
+    system, single = model.system, len(model.variables) == 1
     entries, n_x, ranks, n_modes = size.entries, size.n_x, size.ranks, len(basis)
     terms_of_a_field = 4 if n_points else 15 if single else 60
     terms = sum(terms_of_a_field if isinstance(t, FieldTerm) else 1 for t in system.matrix)

@@ -5,9 +5,9 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from slspg.solvers.arrays import Array
-from slspg.solvers.expansion import Expansion
-from slspg.solvers.outputs import Outputs
-from slspg.solvers.system import Frame
+from slspg.solvers.model.system import Frame
+from slspg.solvers.surrogate.expansion import Expansion
+from slspg.solvers.surrogate.outputs import Outputs
 
 
 @dataclass(frozen=True, eq=False, repr=False)

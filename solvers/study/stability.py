@@ -21,14 +21,14 @@ from petsc4py import PETSc
 from scipy import linalg, optimize
 
 from slspg.solvers.arrays import Array
-from slspg.solvers.chaos.laws import Variables
-from slspg.solvers.chaos.values import in_order
+from slspg.solvers.chaos.laws.values import in_order
+from slspg.solvers.chaos.laws.variables import Variables
 from slspg.solvers.errors import ConvergenceError, InputError
 from slspg.solvers.linalg.pattern import local_rows
-from slspg.solvers.separation.separated import matrix_at, outputs_at
+from slspg.solvers.model.assembled import Model
+from slspg.solvers.model.separation.separated import matrix_at, outputs_at
+from slspg.solvers.model.system import ParameterizedSystem
 from slspg.solvers.spatial.regularity import SingularError
-from slspg.solvers.system import ParameterizedSystem
-from slspg.solvers.workspace import Workspace
 
 _LANCZOS_TOLERANCE = 1e-7
 _SOLVE_TOLERANCE = 1e-10
@@ -223,10 +223,10 @@ def _at_point(system: ParameterizedSystem, point: Array) -> StabilityConstants:
 
 def _least_singular_value(system: ParameterizedSystem, rows: Any) -> tuple[float, bool]:
     """σ_min(A) = 1 / ‖A⁻¹‖₂ from A's local rows, and whether A is symmetric positive definite."""
-    workspace = Workspace(system)
-    stack = workspace.stack([rows])
+    model = Model(system)
+    stack = model.stack([rows])
     try:
-        solver = workspace.spatial(stack).solver(stack.values, _SOLVE_TOLERANCE)
+        solver = model.spatial(stack).solver(stack.values, _SOLVE_TOLERANCE)
     except SingularError:
         return 0.0, False
 

@@ -6,15 +6,15 @@ import numpy as np
 
 from slspg.solvers.algebra import base as algebra
 from slspg.solvers.arrays import Array
-from slspg.solvers.chaos.basis import Basis
+from slspg.solvers.chaos.polynomials.basis import Basis
 from slspg.solvers.errors import ConvergenceError
-from slspg.solvers.expansion import Expansion
 from slspg.solvers.lowrank.enrichment import Truncation
 from slspg.solvers.methods.base import Method
+from slspg.solvers.methods.expansions import expansion_of
+from slspg.solvers.methods.kept_solves import SOLUTION, kept_solve
 from slspg.solvers.methods.solution import Solution
 from slspg.solvers.runtime import parallel
-from slspg.solvers.study.expansions import expansion_of
-from slspg.solvers.study.kept_solves import SOLUTION, kept_solve
+from slspg.solvers.surrogate.expansion import Expansion
 
 # Takes the iteration and the residual's norm.
 Monitor = Callable[[int, float], None]
@@ -42,7 +42,7 @@ class Unknowns:
         return basis.adopt(start.coefficients, start.basis)
 
     def minimise(self, basis: Basis, guess: Array | None, monitor: Monitor | None) -> Solution:
-        workspace = self.method.problem.workspace
+        model = self.method.problem.model
 
         def solve(start: Array | None, keep: algebra.Monitor) -> Solution:
             def watch(iteration: int, norm: float, iterate: Callable[[], Array]) -> None:
@@ -51,11 +51,11 @@ class Unknowns:
                 keep(iteration, norm, iterate)
 
             solution = self.method.solve(basis, start, watch)
-            if not parallel.everywhere(workspace.comm, np.isfinite(solution.coefficients.sum())):
+            if not parallel.everywhere(model.comm, np.isfinite(solution.coefficients.sum())):
                 raise ConvergenceError("the method gave coefficients that are not finite")
             return solution
 
-        return kept_solve(workspace.checkpoint, SOLUTION, basis, guess, solve)
+        return kept_solve(model.checkpoint, SOLUTION, basis, guess, solve)
 
     def expansion(self, basis: Basis, coefficients: Array) -> Expansion:
         return expansion_of(self.whole.problem, basis, coefficients)

@@ -8,19 +8,19 @@ from typing import Any
 import numpy as np
 
 from slspg.solvers.arrays import Array
-from slspg.solvers.chaos.basis import Basis
-from slspg.solvers.checkpoint import ROWS, Checkpoint
+from slspg.solvers.chaos.polynomials.basis import Basis
 from slspg.solvers.errors import AccuracyWarning, ConvergenceError
-from slspg.solvers.linalg.norms import shares
+from slspg.solvers.estimates.check import MOST_MISSED, sizes_of
+from slspg.solvers.linalg.norms import relative
+from slspg.solvers.model.system import Evolution
 from slspg.solvers.nonlinear.newton import OF_THE_CHANGE
 from slspg.solvers.nonlinear.points import AUXILIARY
 from slspg.solvers.nonlinear.residuals import ResidualSampler
-from slspg.solvers.system import Evolution
+from slspg.solvers.points.stated import solve_snapshot
+from slspg.solvers.runtime.checkpoint import ROWS, Checkpoint
 from slspg.solvers.transient.observer import Observer
 from slspg.solvers.transient.scheme import March
 from slspg.solvers.transient.stages import PointStages
-from slspg.solvers.verification.direct import solve_snapshot
-from slspg.solvers.verification.spot_check import MOST_MISSED, sizes_of
 
 _MOST_STEP_ERROR = 0.03
 # A spread counts as at least these shares of its largest in time, and of the quantity's size.
@@ -34,7 +34,7 @@ _NAME = "check"
 def trajectories(
     sampler: ResidualSampler, points: Array, end: float, steps: int, prefix: str = AUXILIARY
 ) -> March:
-    at_start, n_local = sampler.at_time(points, 0.0), sampler.workspace.system.n_local
+    at_start, n_local = sampler.at_time(points, 0.0), sampler.model.system.n_local
     state = sampler.vectors(sampler.residual.start, at_start, n_local)
     sampler.require_finite(at_start, state)
     return March(PointStages(sampler, points, prefix), state, end, steps)
@@ -47,7 +47,7 @@ class TimeCheck:
         self, sampler: ResidualSampler, evolution: Evolution, basis: Basis, points: Array
     ) -> None:
         self._sampler, self._evolution, self._psi = sampler, evolution, basis(points).T
-        self._observer, self._norms = Observer(sampler, points), sampler.workspace.norms
+        self._observer, self._norms = Observer(sampler, points), sampler.model.norms
         self._sizes = partial(sizes_of, self._norms)
         self._first = Observer(sampler, points[:1])
         self._coarse = trajectories(sampler, points, evolution.end, evolution.steps)
@@ -60,11 +60,11 @@ class TimeCheck:
 
     def _stated(self, march: March) -> Array:
         """The last stage once more, on the forms as they were stated, and less the march's own."""
-        sampler, system, columns = self._sampler, self._sampler.workspace.system, []
+        sampler, system, columns = self._sampler, self._sampler.model.system, []
         for k in range(len(self._observer.points)):
             state = self._observer.state(k, march.stage.time, march.state, march.rate, march.stage)
             sampler.residual.move_to(state)
-            stated = solve_snapshot(sampler.workspace, state.points[0])[ROWS][:, :1]
+            stated = solve_snapshot(sampler.model, state.points[0])[ROWS][:, :1]
             parts = state.values[: system.n_local], state.values[system.n_local :]
             columns.append(stated - (system.complete(*parts) if system.complete else parts)[0])
         return np.hstack(columns)
@@ -145,13 +145,13 @@ class TimeCheck:
         n_fields, steps = len(self._norms.weights), self._evolution.steps
         floors, largest = _LEAST_OF_THE_SIZE * sizes.max(axis=0), spreads.max(axis=0)
         floors[n_fields:] += self._output_noise()
-        over_time = shares(errors, largest + floors)
-        final = shares(
+        over_time = relative(errors, largest + floors)
+        final = relative(
             errors[-1], np.maximum(spreads[-1], _LEAST_OF_THE_LARGEST * largest) + floors
         )
         # What hardly moves is judged by its spread.
         reach = ways.max(axis=0) + largest + floors
-        by_steps = shares(of_steps[int(_FORGOTTEN_START * steps) :].max(axis=0), reach)
+        by_steps = relative(of_steps[int(_FORGOTTEN_START * steps) :].max(axis=0), reach)
 
         def name(figures: Array) -> str:
             worst = int(figures.argmax()) - n_fields

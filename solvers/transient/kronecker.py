@@ -13,20 +13,20 @@ import numpy as np
 from scipy import sparse
 
 from slspg.solvers.arrays import Array
-from slspg.solvers.chaos.basis import Basis
-from slspg.solvers.chaos.formula import ONE, Formula, apply
-from slspg.solvers.chaos.probe import Probe
-from slspg.solvers.chaos.separation import univariate_products
-from slspg.solvers.expectations.kronecker import KroneckerEquations
+from slspg.solvers.chaos.formulas.formula import ONE, Formula, apply
+from slspg.solvers.chaos.formulas.probe import Probe
+from slspg.solvers.chaos.formulas.separation import univariate_products
+from slspg.solvers.chaos.polynomials.basis import Basis
+from slspg.solvers.equations.kronecker import KroneckerEquations
 from slspg.solvers.linalg.dense import add_product
 from slspg.solvers.linalg.kronecker_sum import KroneckerSum
 from slspg.solvers.methods.base import CoupledMethod
+from slspg.solvers.model.assembled import Model
+from slspg.solvers.model.system import FieldTerm, ParameterizedSystem, Term, Terms
 from slspg.solvers.nonlinear.newton import OF_THE_CHANGE
 from slspg.solvers.nonlinear.residuals import Stage, variables_of
 from slspg.solvers.runtime import parallel
 from slspg.solvers.runtime.exchange import times
-from slspg.solvers.system import FieldTerm, ParameterizedSystem, Term, Terms
-from slspg.solvers.workspace import Workspace
 
 # β(ξ), and a vector as a function of the time.
 Part = tuple[Formula, Callable[[float], Array]]
@@ -39,13 +39,13 @@ class NotSeparatedError(Exception):
 class SeparatedInTime:
     """A = Σ θ_l·A_l and M = Σ θ_l·M_l, with the load and the prescribed values as Σ β(ξ)·v(t).
 
-    `workspace` is that of ξ and t, and `shift` that of the stages.
+    `model` is that of ξ and t, and `shift` that of the stages.
     """
 
-    def __init__(self, workspace: Workspace, shift: float) -> None:
-        system, residual = workspace.system, workspace.system.residual
+    def __init__(self, model: Model, shift: float) -> None:
+        system, residual = model.system, model.system.residual
         assert residual is not None
-        self.workspace, self._time = workspace, len(system.variables) - 1
+        self.model, self._time = model, len(system.variables) - 1
         self._stiffness, self._mass, self.shift = system.matrix, residual.mass, shift
         terms = [*system.matrix, *residual.mass]
         has_fields = any(isinstance(term, FieldTerm) for term in terms)
@@ -63,7 +63,7 @@ class SeparatedInTime:
         if len(factor.variables) == 1:
             return [(ONE, factor)]
         found = []
-        for scale, own, rest in univariate_products(factor, Probe(self.workspace.variables)):
+        for scale, own, rest in univariate_products(factor, Probe(self.model.variables)):
             if self._time in rest.variables:
                 raise NotSeparatedError
             others = (part for m, part in own.items() if m != self._time)
@@ -71,29 +71,27 @@ class SeparatedInTime:
         return found
 
     def _vector(self, term: Term[Array] | FieldTerm[Array], tau: Formula, time: float) -> Array:
-        workspace, point = self.workspace, self.workspace.centre.copy()
-        point[:, -1] = workspace.variables.laws[-1].standard(np.array([time]))
+        model, point = self.model, self.model.centre.copy()
+        point[:, -1] = model.variables.laws[-1].standard(np.array([time]))
         if isinstance(term, Term):
-            return workspace.finite(tau(point) * workspace.assembled(term), term.key)
-        return workspace.finite(tau(point) * term.assemble(term.field(point)[0]), term.key)
+            return model.finite(tau(point) * model.assembled(term), term.key)
+        return model.finite(tau(point) * term.assemble(term.field(point)[0]), term.key)
 
     def _parts(self, terms: Terms[Array]) -> list[Part]:
-        workspace = self.workspace
+        model = self.model
         found: list[Part] = []
         for term in terms:
             if isinstance(term, FieldTerm) and term.field.variables != {self._time}:
                 raise NotSeparatedError
             is_fixed = isinstance(term, Term)
-            if not parallel.everywhere(
-                workspace.comm, is_fixed and not workspace.at_centre(term).any()
-            ):
+            if not parallel.everywhere(model.comm, is_fixed and not model.at_centre(term).any()):
                 pairs = self._in_time(term.factor)
                 found += [(beta, partial(self._vector, term, tau)) for beta, tau in pairs]
         return found
 
     def _sum(self, terms: Terms[Any], factor: Formula) -> sparse.csr_array:
-        system = self.workspace.system
-        parts = [self.workspace.at_centre(term) for term in terms if term.factor == factor]
+        system = self.model.system
+        parts = [self.model.at_centre(term) for term in terms if term.factor == factor]
         return (
             sum(parts[1:], parts[0])
             if parts
@@ -121,13 +119,13 @@ class SeparatedInTime:
 
     def lifts(self) -> list[sparse.csr_array]:
         """For each l, the prescribed columns of A_l and then those of M_l."""
-        n_x, both = self.workspace.system.n_x, (self._stiffness, self._mass)
+        n_x, both = self.model.system.n_x, (self._stiffness, self._mass)
         return [self._sum(terms, f)[:, n_x:] for f in self.factors for terms in both]
 
     def loads(self, stage: Stage, lifts: list[sparse.csr_array]) -> Array:
         """A column for each of the `load_factors`: b, less what the prescribed values add."""
-        comm = self.workspace.comm
-        columns = [np.zeros((self.workspace.system.n_local, 0))]
+        comm = self.model.comm
+        columns = [np.zeros((self.model.system.n_local, 0))]
         columns += [at(stage.time)[:, None] for _, at in self._sources]
 
         def prescribed(time: float) -> Array:
@@ -154,7 +152,7 @@ class KroneckerStages:
         rows = [k * operator.n_in + i for k in masses for i in range(operator.n_in)]
         coupling = operator.coupling
         coupling = (sparse.csr_array(coupling) if sparse.issparse(coupling) else coupling)[rows]
-        self._mass = KroneckerSum(problem.workspace.stack(list(masses.values())), shift * coupling)
+        self._mass = KroneckerSum(problem.model.stack(list(masses.values())), shift * coupling)
         self._solver = problem.solver(equations, problem.settings.rtol or OF_THE_CHANGE)
 
     @property

@@ -6,14 +6,14 @@ import numpy as np
 from scipy import sparse
 
 from slspg.solvers.arrays import Array
-from slspg.solvers.chaos.formula import ONE
-from slspg.solvers.chaos.point_rules import PointRules
-from slspg.solvers.expansion import Expansion
+from slspg.solvers.chaos.formulas.formula import ONE
+from slspg.solvers.chaos.rules.samples import SampleRules
+from slspg.solvers.model.system import FieldTerm, States, Term, Terms
 from slspg.solvers.nonlinear.residuals import ResidualSampler, Stage
-from slspg.solvers.outputs import Outputs
 from slspg.solvers.runtime import parallel
 from slspg.solvers.study.functionals import completed
-from slspg.solvers.system import FieldTerm, States, Term, Terms
+from slspg.solvers.surrogate.expansion import Expansion
+from slspg.solvers.surrogate.outputs import Outputs
 
 
 class Observer:
@@ -21,7 +21,7 @@ class Observer:
 
     def __init__(self, sampler: ResidualSampler, points: Array, psi: Array | None = None) -> None:
         self.sampler, self.points, self.psi = sampler, points, psi
-        self.workspace, self.system = sampler.workspace, sampler.workspace.system
+        self.model, self.system = sampler.model, sampler.model.system
         self._halves: dict[Term[Any], tuple[Any, Any]] = {}
 
     def _at(self, block: Array, some: slice = slice(None)) -> Array:
@@ -39,7 +39,7 @@ class Observer:
                 total += np.column_stack(columns) * term.factor(points)
                 continue
             if term not in self._halves:
-                whole = self.workspace.assembled(term)
+                whole = self.model.assembled(term)
                 whole = sparse.csr_array(whole) if sparse.issparse(whole) else whole
                 self._halves[term] = whole[:, : len(free)], whole[:, len(free) :]
             of_free, of_prescribed = self._halves[term]
@@ -91,7 +91,7 @@ class Observer:
 class Fit(Observer):
     """It looks at the fitting points of the `rules`, and fits expansions to what it sees there."""
 
-    def __init__(self, sampler: ResidualSampler, rules: PointRules, *, of_modes: bool) -> None:
+    def __init__(self, sampler: ResidualSampler, rules: SampleRules, *, of_modes: bool) -> None:
         rule, self.basis = rules.fitting, rules.basis
         psi = self.basis(rule.points)
         super().__init__(sampler, rule.points, psi.T if of_modes else None)
@@ -107,7 +107,7 @@ class Fit(Observer):
                 modes = np.eye(1, len(self.basis))[0] * term.factor(points[:1])
                 if term.factor.variables - {points.shape[1] - 1}:
                     modes = term.factor(points) @ self.projector
-                found += np.outer(self.workspace.assembled(term), modes)
+                found += np.outer(self.model.assembled(term), modes)
                 continue
             for first in range(0, len(points), self.sampler.width):
                 some = slice(first, first + self.sampler.width)

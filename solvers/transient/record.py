@@ -3,10 +3,10 @@
 import numpy as np
 
 from slspg.solvers.arrays import Array
-from slspg.solvers.checkpoint import SMALL_ROWS, Checkpoint
-from slspg.solvers.expansion import Expansion
+from slspg.solvers.model.system import Evolution, FieldMoments, Frame
 from slspg.solvers.nonlinear.residuals import Stage
-from slspg.solvers.system import Evolution, Frame, Picture
+from slspg.solvers.runtime.checkpoint import SMALL_ROWS, Checkpoint
+from slspg.solvers.surrogate.expansion import Expansion
 from slspg.solvers.transient.observer import Fit
 
 _NAME = "history"
@@ -30,10 +30,10 @@ class Record:
             steps = [step for step in self._pictured if step < self._count]
             self.frames = [Frame(self.times[step], self._kept_pictures(step)) for step in steps]
 
-    def _kept_pictures(self, step: int) -> list[Picture]:
-        found: list[Picture] = []
+    def _kept_pictures(self, step: int) -> list[FieldMoments]:
+        found: list[FieldMoments] = []
         while kept := self._checkpoint.get(f"picture {len(found)} of step {step}"):
-            found.append(Picture(str(kept["name"]), *np.hsplit(kept[SMALL_ROWS], 2)))
+            found.append(FieldMoments(str(kept["name"]), *np.hsplit(kept[SMALL_ROWS], 2)))
         return found
 
     def add_outputs(self, time: float, state: Array, rate: Array, stage: Stage) -> None:
@@ -49,7 +49,7 @@ class Record:
         if self._drawing is None or step not in self._pictured:
             return
         expansion = self._fit.expansion(time, state)
-        pictures = self._drawing.pictures(expansion.columns, expansion.prescribed)
+        pictures = self._drawing.field_moments(expansion.columns, expansion.prescribed)
         self.frames.append(Frame(self.times[step], pictures))
         for k, picture in enumerate(pictures):
             piece = {"name": picture.name, SMALL_ROWS: np.hstack([picture.mean, picture.std])}

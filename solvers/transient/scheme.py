@@ -13,9 +13,9 @@ from typing import Protocol
 import numpy as np
 
 from slspg.solvers.arrays import Array
-from slspg.solvers.checkpoint import ROWS, Checkpoint
 from slspg.solvers.errors import ConvergenceError
 from slspg.solvers.nonlinear.residuals import Stage
+from slspg.solvers.runtime.checkpoint import ROWS, Checkpoint
 
 _GAMMA = 1 - 0.5**0.5
 # A step ends this share of the whole time early, so that a switch at its end falls in the next.

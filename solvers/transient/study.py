@@ -9,41 +9,42 @@ from typing import Any
 import numpy as np
 
 from slspg.solvers.arrays import Array
-from slspg.solvers.chaos.adaptive import Rule
-from slspg.solvers.chaos.basis import Basis
-from slspg.solvers.chaos.formula import evaluate
-from slspg.solvers.checkpoint import Checkpoint
+from slspg.solvers.chaos.formulas.formula import evaluate
+from slspg.solvers.chaos.polynomials.basis import Basis
+from slspg.solvers.chaos.rules.adaptive import Rule
+from slspg.solvers.equations.sampled_weighting import SampledWeighting
 from slspg.solvers.errors import InputError
-from slspg.solvers.expansion import Expansion
-from slspg.solvers.expectations.sampled_weighting import SampledWeighting
+from slspg.solvers.estimates.check_samples import at_normal_scores, typical_scores
+from slspg.solvers.estimates.measures import moment_figures
 from slspg.solvers.linalg.kernels.compiler import library
 from slspg.solvers.linalg.norms import row_squares
 from slspg.solvers.methods import METHODS
 from slspg.solvers.methods.base import CoupledMethod
-from slspg.solvers.methods.problem import SpectralProblem
+from slspg.solvers.methods.problem import Problem
+from slspg.solvers.model import positivity
+from slspg.solvers.model.assembled import Model
+from slspg.solvers.model.separation.separator import Separator
+from slspg.solvers.model.system import ParameterizedSystem
 from slspg.solvers.nonlinear.coupled import CoupledNewton
 from slspg.solvers.nonlinear.residuals import ResidualSampler
-from slspg.solvers.reference.base import Errors, errors_of_rules
+from slspg.solvers.points.reference import Errors, errors_of_rules
 from slspg.solvers.runtime import parallel
+from slspg.solvers.runtime.checkpoint import Checkpoint
 from slspg.solvers.runtime.timing import Cost
-from slspg.solvers.separation.separator import Separator
-from slspg.solvers.settings import Choice, Route, Settings, Weighting
-from slspg.solvers.study import checks, positivity
+from slspg.solvers.settings import Choice, Plan, Settings, Weighting
+from slspg.solvers.study import checks
 from slspg.solvers.study.driver import Study
-from slspg.solvers.study.error_measures import moment_figures
 from slspg.solvers.study.memory_estimate import Size, expected_bytes
-from slspg.solvers.study.route import choose_route, point_rules, steps_taken
+from slspg.solvers.study.plan import choose_route, point_rules, steps_taken
 from slspg.solvers.study.run import Run
 from slspg.solvers.study.unknowns import Monitor
-from slspg.solvers.system import ParameterizedSystem
+from slspg.solvers.surrogate.expansion import Expansion
 from slspg.solvers.transient.check import TimeCheck, trajectories
 from slspg.solvers.transient.kronecker import KroneckerStages, NotSeparatedError, SeparatedInTime
 from slspg.solvers.transient.observer import Fit
 from slspg.solvers.transient.record import Record
 from slspg.solvers.transient.scheme import March, shift_of
 from slspg.solvers.transient.stages import CoupledStages
-from slspg.solvers.verification.places import at_normal_scores, typical_scores
-from slspg.solvers.workspace import Workspace
 
 # A std below this share of the size is the solvers' error.
 _RESOLUTION = 1e-8
@@ -55,7 +56,7 @@ def study_of(system: ParameterizedSystem, settings: Settings, largest: Basis | N
 
 
 class TimeStudy(Study):
-    """Its own workspace is in ξ alone, for the coupled solves. `_timed` assembles in ξ and t."""
+    """Its own model is in ξ alone, for the coupled solves. `_timed` assembles in ξ and t."""
 
     def __init__(
         self, system: ParameterizedSystem, settings: Settings, largest: Basis | None = None
@@ -67,10 +68,10 @@ class TimeStudy(Study):
         super().__init__(system, replace(settings, rank="full"), largest)
         assert system.evolution is not None
         self._evolution = system.evolution
-        self._timed = Workspace(system.evolution.system, self._workspace.ledger)
+        self._timed = Model(system.evolution.system, self._model.ledger)
 
     def keep_work_in(self, checkpoint: Checkpoint) -> None:
-        self._workspace.checkpoint = self._timed.checkpoint = checkpoint
+        self._model.checkpoint = self._timed.checkpoint = checkpoint
 
     def check(self, methods: Sequence[str], basis: Basis) -> None:
         timed, time = self._timed, len(basis.variables)
@@ -78,10 +79,13 @@ class TimeStudy(Study):
         checks.require_polynomials(basis)
         at_any_time = Basis(timed.variables, np.pad(basis.indices, ((0, 0), (0, 1))))
         keys = timed.system.positive
-        guards = [positivity.require_positive(timed, at_any_time, key) for key in keys]
-        guards += [positivity.defined_guards(timed), positivity.sign_guards(basis)]
-        timed.guards[:] = [
-            guard for some in guards for guard in some if time not in guard.variables
+        conditions = [positivity.require_positive(timed, at_any_time, key) for key in keys]
+        conditions += [positivity.defined_conditions(timed), positivity.sign_conditions(basis)]
+        timed.conditions[:] = [
+            condition
+            for some in conditions
+            for condition in some
+            if time not in condition.variables
         ]
         if not self._checked:
             timed.system.warm_up()
@@ -89,17 +93,17 @@ class TimeStudy(Study):
         self._checked |= dict.fromkeys(methods, basis.degrees)
 
     @cached_property
-    def _separated(self) -> tuple[SeparatedInTime, Workspace] | None:
-        """The system's separated form, and the workspace of its stages."""
+    def _separated(self) -> tuple[SeparatedInTime, Model] | None:
+        """The system's separated form, and the model of its stages."""
         with suppress(NotSeparatedError):
             shift = shift_of(self._evolution.end / self._evolution.steps)
             separated = SeparatedInTime(self._timed, shift)
-            workspace = Workspace(separated.stage_system(self.system), self._timed.ledger)
-            workspace.guards = self._timed.guards
-            return separated, workspace
+            model = Model(separated.stage_system(self.system), self._timed.ledger)
+            model.conditions = self._timed.conditions
+            return separated, model
         return None
 
-    def _route(self, name: str, basis: Basis) -> tuple[Route, Separator]:
+    def _route(self, name: str, basis: Basis) -> tuple[Plan, Separator]:
         """Its expectations are either 'sampled', or those of the separator's stage system."""
         kind, settings = METHODS[name], self.settings
         points = point_rules(self._timed, settings, basis)
@@ -136,7 +140,7 @@ class TimeStudy(Study):
     def adapt(self, *_: Any, **__: Any) -> Iterator[Run]:
         raise TypeError("a basis does not adapt in time")
 
-    def _march(self, name: str, route: Route, separator: Separator) -> tuple[March, Fit]:
+    def _march(self, name: str, route: Plan, separator: Separator) -> tuple[March, Fit]:
         kind, settings, evolution = METHODS[name], self.settings, self._evolution
         sampler = ResidualSampler.of(self._timed)
         fit = Fit(sampler, route.points, of_modes=kind.is_coupled)
@@ -144,11 +148,9 @@ class TimeStudy(Study):
             return trajectories(sampler, fit.points, evolution.end, evolution.steps, ""), fit
         stages: KroneckerStages | CoupledStages
         if route.expectations.name == "sampled":
-            weighting = partial(
-                SampledWeighting, self._workspace, settings.weighting or Weighting()
-            )
+            weighting = partial(SampledWeighting, self._model, settings.weighting or Weighting())
             newton = CoupledNewton(
-                self._workspace,
+                self._model,
                 sampler,
                 route,
                 settings.rtol,
@@ -157,7 +159,7 @@ class TimeStudy(Study):
             )
             stages = CoupledStages(newton)
         else:
-            method = kind(SpectralProblem(separator, settings, route))
+            method = kind(Problem(separator, settings, route))
             assert self._separated is not None and isinstance(method, CoupledMethod)
             stages = KroneckerStages(self._separated[0], method, fit.basis)
         state = fit.fitted(sampler.residual.start, 0.0, self.system.n_local)
@@ -170,7 +172,7 @@ class TimeStudy(Study):
             return None
         scores = typical_scores(self.settings.check, len(basis.variables))
         points = at_normal_scores(basis.variables, scores)
-        points = points[(evaluate(self._timed.guards, points) > 0).all(axis=1)]
+        points = points[(evaluate(self._timed.conditions, points) > 0).all(axis=1)]
         return TimeCheck(ResidualSampler.of(self._timed), self._evolution, basis, points)
 
     def solve(
@@ -229,7 +231,7 @@ class TimeStudy(Study):
             | {"route": taken | {"solver": description}},
         )
 
-    def _errors(self, route: Route, coefficients: Array) -> tuple[Errors, Errors]:
+    def _errors(self, route: Plan, coefficients: Array) -> tuple[Errors, Errors]:
         """η_e at the end, against trajectories with the same steps, if the settings ask for all."""
         if self.settings.errors != "all":
             return {}, {}

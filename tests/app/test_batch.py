@@ -11,7 +11,7 @@ from pathlib import Path
 
 import pytest
 
-from slspg import batch
+from slspg.jobs import batch
 from slspg.results.layout import PARTIAL, PIECE
 from slspg.solvers.errors import InputError
 

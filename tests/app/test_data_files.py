@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import slspg
-from slspg.missing_values import likely_markers
+from slspg.tables.missing_values import likely_markers
 
 pytestmark = pytest.mark.filterwarnings("error::slspg.AccuracyWarning")
 NOTES = "# a note\n" * 600 + '#  flow   Annual peak, "in cfs\n' + "# a note\n" * 600

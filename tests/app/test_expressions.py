@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 from slspg import InputError
 from slspg.parameters.expression import MAX_NESTING, MAX_TERMS, parse_expression
-from slspg.solvers.chaos.formula import number, variable
+from slspg.solvers.chaos.formulas.formula import number, variable
 
 SCOPE = {"a": variable(0), "xi": [variable(1), variable(2)], "lambda": number(4), "x": "no space"}
 

@@ -8,7 +8,7 @@ import pytest
 from mpi4py import MPI
 
 import slspg
-from slspg import job
+from slspg.jobs import job
 from slspg.solvers.study import memory_estimate
 
 SCALING = str(Path(__file__).parents[2] / "run_scripts/cluster/scaling.toml")

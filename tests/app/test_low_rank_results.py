@@ -11,9 +11,9 @@ from mpi4py import MPI
 
 import slspg
 from slspg import sweep
+from slspg.jobs.saved_work import SavedWork
 from slspg.results.reader import Results
-from slspg.saved_work import SavedWork
-from slspg.solvers.checkpoint import SMALL_ROWS
+from slspg.solvers.runtime.checkpoint import SMALL_ROWS
 
 # The results of the fixture `strip` with LOW, which are never to be written again.
 STORED = Path(__file__).parent / "data" / "format-4"

@@ -2,7 +2,7 @@ import pytest
 
 from slspg import AccuracyWarning, InputError, law
 from slspg.cli.points import read_points
-from slspg.solvers.chaos.laws import Variables
+from slspg.solvers.chaos.laws.variables import Variables
 
 TWO = Variables(["xi[0]", "é"], [law("normal"), law("lognormal")])
 ONE = Variables(["k"], [law("uniform", upper=2)])

@@ -16,7 +16,7 @@ from slspg.report.convergence import convergence_figure
 from slspg.report.fields import field_figure
 from slspg.report.raster import sample
 from slspg.report.run_report import write_run_report
-from slspg.solvers.system import Geometry
+from slspg.solvers.model.system import Geometry
 
 SQUARE = [[0, 0], [1, 0], [1, 1], [0, 1]]
 CELLS = {

@@ -14,20 +14,20 @@ import pytest
 from mpi4py import MPI
 from scipy import io, sparse
 
-from slspg import saved_work, sweep
-from slspg.interruption import Stopped
+from slspg import sweep
+from slspg.jobs import saved_work
+from slspg.jobs.interruption import Stopped
+from slspg.jobs.saved_work import SavedWork
 from slspg.progress import Progress
 from slspg.results.reader import Results
 from slspg.results.store import Store
-from slspg.saved_work import SavedWork
 from slspg.solvers.errors import AccuracyWarning
-from slspg.solvers.lowrank.probes import DefectProbe, PointProbe
+from slspg.solvers.lowrank.sketches import DefectSketch, SampleSketch
 from slspg.solvers.methods import galerkin
-from slspg.solvers.reference import points
-from slspg.solvers.reference.sampled import SampledReference
+from slspg.solvers.points import stated, termwise
+from slspg.solvers.points.regression import SampledReference
 from slspg.solvers.sampling.sampler import Sampler
-from slspg.solvers.study import low_rank, route
-from slspg.solvers.verification import direct
+from slspg.solvers.study import low_rank, plan
 
 WORLD = MPI.COMM_WORLD
 SIZE = 60
@@ -95,11 +95,11 @@ def work(monkeypatch):
 
         monkeypatch.setattr(owner, method, counting)
 
-    counted(points.PointSolver, "_solve", "points", lambda _, at, sizes: len(at))
+    counted(termwise.TermwiseSolver, "_solve", "points", lambda _, at, sizes: len(at))
     counted(SampledReference, "solutions", "samples", lambda _, batch: len(batch.rule))
-    counted(direct, "solve_snapshot", "checks")
-    counted(PointProbe, "__call__", "rounds")
-    counted(DefectProbe, "__call__", "rounds")
+    counted(stated, "solve_snapshot", "checks")
+    counted(SampleSketch, "__call__", "rounds")
+    counted(DefectSketch, "__call__", "rounds")
     counted(galerkin.Galerkin, "solve", "solves")
     return done
 
@@ -201,7 +201,7 @@ def test_short_jobs_on_any_ranks_do_the_work_of_a_long_one_once(phase, shared_tm
 
 
 def test_solves_that_memory_cannot_hold_are_kept_as_sums(tmp_path, monkeypatch, work):
-    monkeypatch.setattr(points, "_CACHE_NUMBERS", 20 * SIZE)
+    monkeypatch.setattr(termwise, "_CACHE_NUMBERS", 20 * SIZE)
     monkeypatch.setattr(saved_work, "_MOST_WAITING_NUMBERS", 4 * SIZE)
     case, settings = chain(tmp_path, 2, 0.1), settings_of("goal", ALL)
     reference = run(case, settings, tmp_path / "reference")
@@ -212,7 +212,7 @@ def test_solves_that_memory_cannot_hold_are_kept_as_sums(tmp_path, monkeypatch, 
 
 
 def test_a_rank_that_was_too_high_is_not_tried_again(tmp_path, monkeypatch, work):
-    monkeypatch.setattr(route, "_LOW_RANK_NODES", 0)
+    monkeypatch.setattr(plan, "_LOW_RANK_NODES", 0)
     monkeypatch.setattr(low_rank.LowRank, "_most_rank", lambda self: 1)
     case, settings = chain(tmp_path, 3, 0.3), settings_of("galerkin", "basis.qoi_tolerance=0.1")
     reference = run(case, settings, tmp_path / "reference")

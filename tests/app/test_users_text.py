@@ -11,7 +11,7 @@ from scipy import stats
 
 import slspg
 from slspg.results.vtu import write_vtu
-from slspg.solvers.system import Geometry
+from slspg.solvers.model.system import Geometry
 
 NAMES = {
     "=1+1": "'=1+1",

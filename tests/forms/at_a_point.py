@@ -5,9 +5,10 @@ from scipy import sparse
 from scipy.sparse.linalg import spsolve
 
 from slspg.forms.problem import Boundary, Box, Equation, Problem
-from slspg.solvers.chaos.formula import ZERO, apply, number, spatial
-from slspg.solvers.chaos.laws import Variables, law
-from slspg.solvers.system import FieldTerm
+from slspg.solvers.chaos.formulas.formula import ZERO, apply, number, spatial
+from slspg.solvers.chaos.laws.families import law
+from slspg.solvers.chaos.laws.variables import Variables
+from slspg.solvers.model.system import FieldTerm
 
 X, Y, Z = map(spatial, "xyz")
 NORMAL = Variables(["xi"], [law("normal")])

@@ -5,9 +5,9 @@ import pytest
 from scipy import stats
 
 import slspg
-from slspg.solvers.chaos.fitting import fitted
-from slspg.solvers.chaos.laws import Variables
-from slspg.solvers.digits import rounded
+from slspg.solvers.chaos.laws.variables import Variables
+from slspg.solvers.chaos.polynomials.fitting import fitted
+from slspg.solvers.surrogate.digits import rounded
 
 
 def of_source(source, laws, degree):

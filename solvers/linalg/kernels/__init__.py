@@ -21,7 +21,7 @@ from typing import Any
 import numpy as np
 
 from slspg.solvers.arrays import Array
-from slspg.solvers.chaos.exponential_moments import MOST_CHEBYSHEV_TERMS
+from slspg.solvers.chaos.polynomials.exponential_moments import MOST_CHEBYSHEV_TERMS
 from slspg.solvers.linalg.kernels.compiler import library
 
 # So many matrices of one pattern are factorised side by side.

@@ -17,7 +17,7 @@ from plain_loop import uniform
 
 import slspg
 from slspg.forms import firedrake_internals as internals
-from slspg.forms.assembly.numbering import owned_values
+from slspg.forms.spaces.numbering import owned_values
 
 AT = 1.07
 EXACT = {

@@ -7,7 +7,7 @@ from scipy import stats
 
 import slspg
 from slspg.forms.pde.stabilisation import at_mean
-from slspg.solvers.chaos.laws import Variables
+from slspg.solvers.chaos.laws.variables import Variables
 
 PAIR = [[1, 0.5], [0.5, 1]]
 

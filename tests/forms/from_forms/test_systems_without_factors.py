@@ -13,11 +13,11 @@ from plain_loop import Plain, uniform
 from scipy import sparse
 
 import slspg
+from slspg.solvers.model.adjoint import transposed
+from slspg.solvers.model.assembled import Model
 from slspg.solvers.spatial import routes
 from slspg.solvers.spatial.defaults import unless_given
 from slspg.solvers.spatial.multigrid import Multigrid
-from slspg.solvers.transposition import transposed
-from slspg.solvers.workspace import Workspace
 
 WORLD = MPI.COMM_WORLD
 
@@ -153,11 +153,11 @@ def test_a_rank_may_have_no_rows(options):
 
 @pytest.mark.parallel(2)
 def test_the_transpose_has_the_same_modes():
-    workspace = transposed(Workspace(beam(3, rollers=True).system))
-    matrix = sum(map(workspace.assembled, workspace.system.matrix))
-    stack = workspace.stack([matrix])
+    model = transposed(Model(beam(3, rollers=True).system))
+    matrix = sum(map(model.assembled, model.system.matrix))
+    stack = model.stack([matrix])
     with unless_given("spatial_", {"pc_type": "gamg"}):
-        solver = workspace.spatial(stack).solver(stack.values, 1e-4)
+        solver = model.spatial(stack).solver(stack.values, 1e-4)
     solver.solve(np.ones((matrix.shape[0], 1)))
     assert solver._parts[0][1].ksp.getIterationNumber() <= 20
     solver.destroy()
@@ -166,13 +166,13 @@ def test_the_transpose_has_the_same_modes():
 @pytest.mark.parallel(2)
 def test_a_split_solves_with_a_matrix_and_its_transpose():
     system = channel().system
-    workspace = Workspace(system)
+    model = Model(system)
     # Mass balance in other units than the pressure's work makes A nonsymmetric.
     rows = sparse.diags_array(np.where(system.space.field_numbers() == 1, -1e3, 1.0))
-    matrix = sparse.csr_array(rows @ sum(map(workspace.assembled, system.matrix)))
-    stack = workspace.stack([matrix])
+    matrix = sparse.csr_array(rows @ sum(map(model.assembled, system.matrix)))
+    stack = model.stack([matrix])
     with unless_given("spatial_", schur()):
-        solver = workspace.spatial(stack).solver(stack.values, 1e-13)
+        solver = model.spatial(stack).solver(stack.values, 1e-13)
     x = np.random.default_rng(0).uniform(1, 2, (system.n_local, 1))
     for steps in "NT":
         b = stack.pattern.times(stack.values, x, transposed=steps == "T")

@@ -7,10 +7,10 @@ from at_a_point import Sample
 from firedrake import Constant, DirichletBC, as_vector, avg, div, dot, dS, ds, dx, grad, inner, jump
 
 from slspg import from_forms
-from slspg.forms.assembly.numbering import owned_values
-from slspg.solvers.chaos.laws import law
+from slspg.forms.spaces.numbering import owned_values
+from slspg.solvers.chaos.laws.families import law
 from slspg.solvers.errors import InputError
-from slspg.solvers.system import FieldTerm, SampledField, Term
+from slspg.solvers.model.system import FieldTerm, SampledField, Term
 
 VALUES = 1.3, 0.4
 

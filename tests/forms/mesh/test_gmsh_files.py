@@ -15,7 +15,7 @@ from slspg.forms.mesh.gmsh import MeshFileError, read_gmsh
 from slspg.forms.mesh.meshes import make_domain
 from slspg.forms.pde.weak_form import build_system
 from slspg.forms.problem import Boundary, Equation, MeshFile, Problem, Qoi
-from slspg.solvers.chaos.formula import ONE, ZERO
+from slspg.solvers.chaos.formulas.formula import ONE, ZERO
 from slspg.solvers.errors import AccuracyWarning, InputError
 
 PLATES = sorted((Path(__file__).parent / "meshes").glob("plate-*.msh"))

@@ -10,7 +10,7 @@ from at_a_point import CLAMPED, NORMAL, XI, Sample, X, Y, Z, cos, exp, poisson, 
 from mpi4py import MPI
 from scipy import sparse
 
-from slspg.forms.assembly.places import SpatialPoints
+from slspg.forms.assembly.spatial_points import SpatialPoints
 from slspg.forms.mesh.meshes import make_domain
 from slspg.forms.pde.stabilisation import delta
 from slspg.forms.pde.weak_form import build_system
@@ -24,10 +24,11 @@ from slspg.forms.problem import (
     RandomField,
     field_formula,
 )
-from slspg.solvers.chaos.formula import ONE, ZERO, apply, number, spatial
-from slspg.solvers.chaos.laws import Variables, law
+from slspg.solvers.chaos.formulas.formula import ONE, ZERO, apply, number, spatial
+from slspg.solvers.chaos.laws.families import law
+from slspg.solvers.chaos.laws.variables import Variables
 from slspg.solvers.errors import InputError
-from slspg.solvers.system import FieldTerm, Term
+from slspg.solvers.model.system import FieldTerm, Term
 
 FIELD = RandomField("g", [0], "separable-exponential", 2.0)
 G = field_formula("g", NORMAL, [0])

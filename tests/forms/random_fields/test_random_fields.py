@@ -6,7 +6,7 @@ import pytest
 from mpi4py import MPI
 from scipy import linalg
 
-from slspg.forms.assembly.places import SpatialPoints
+from slspg.forms.assembly.spatial_points import SpatialPoints
 from slspg.forms.problem import RandomField
 from slspg.forms.random_fields.covariance import (
     Grid,
@@ -16,7 +16,7 @@ from slspg.forms.random_fields.covariance import (
     interval_modes,
 )
 from slspg.forms.random_fields.karhunen_loeve import karhunen_loeve
-from slspg.solvers.chaos.formula import spatial
+from slspg.solvers.chaos.formulas.formula import spatial
 from slspg.solvers.errors import AccuracyWarning
 
 

@@ -7,7 +7,7 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 import slspg
-from slspg.solvers.chaos.basis import index_set
+from slspg.solvers.chaos.polynomials.basis import index_set
 from slspg.solvers.runtime import parallel
 from slspg.solvers.settings import Settings
 from slspg.solvers.spatial import Spatial

@@ -7,7 +7,7 @@ import pytest
 from scipy import stats
 
 import slspg
-from slspg.solvers.chaos.polynomials import thinned
+from slspg.solvers.chaos.polynomials.recurrences import thinned
 
 pytestmark = pytest.mark.filterwarnings("error::slspg.AccuracyWarning")
 

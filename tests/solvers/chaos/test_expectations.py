@@ -6,12 +6,13 @@ import numpy as np
 import pytest
 from scipy import special, stats
 
-from slspg.solvers.chaos.adaptive import adaptive_rule
-from slspg.solvers.chaos.basis import index_set
-from slspg.solvers.chaos.formula import ONE, apply, evaluate
-from slspg.solvers.chaos.laws import Variables, law
-from slspg.solvers.chaos.leja import SparseGrid
-from slspg.solvers.chaos.products import ProductMoments
+from slspg.solvers.chaos.formulas.formula import ONE, apply, evaluate
+from slspg.solvers.chaos.laws.families import law
+from slspg.solvers.chaos.laws.variables import Variables
+from slspg.solvers.chaos.polynomials.basis import index_set
+from slspg.solvers.chaos.polynomials.products import ProductMoments
+from slspg.solvers.chaos.rules.adaptive import adaptive_rule
+from slspg.solvers.chaos.rules.leja import SparseGrid
 from slspg.solvers.errors import InputError
 from slspg.solvers.linalg.dense import dense
 
@@ -57,7 +58,7 @@ def test_the_frame_gives_the_papers_quadruple_products():
     points, weights = gauss_product(special.roots_hermitenorm(12))
     psi = special.eval_hermitenorm(np.arange(6), points) / np.sqrt(special.factorial(np.arange(6)))
     expected = np.einsum("q,ql,qi,qm,qj->limj", weights, psi, psi[:, :4], psi, psi[:, :4])
-    root = dense(ProductMoments(variables).frame(factors, [ONE], basis).coupling)
+    root = dense(ProductMoments(variables).span(factors, [ONE], basis).coupling)
     assert root @ root.T == pytest.approx(expected.reshape(24, 24), abs=1e-10)
 
 

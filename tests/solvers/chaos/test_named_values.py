@@ -9,7 +9,7 @@ import slspg
 
 
 class Table:
-    """What a data frame, with its `columns`, or a series, with its `index`, has for this."""
+    """What a data span, with its `columns`, or a series, with its `index`, has for this."""
 
     def __init__(self, attribute, labels, values):
         self._labels, self._values = list(labels), np.array(values)

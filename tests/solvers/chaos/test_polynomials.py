@@ -6,8 +6,9 @@ import numpy as np
 import pytest
 from scipy import integrate, special, stats
 
-from slspg.solvers.chaos.basis import index_set
-from slspg.solvers.chaos.laws import Variables, law
+from slspg.solvers.chaos.laws.families import law
+from slspg.solvers.chaos.laws.variables import Variables
+from slspg.solvers.chaos.polynomials.basis import index_set
 
 LAWS = {
     "normal": (law("normal", mean=10, std=0.1), stats.norm(10, 0.1)),

@@ -8,8 +8,9 @@ from scipy import special, stats
 from scipy.stats._distr_params import distcont
 
 import slspg
-from slspg.solvers.chaos.laws import Logarithmic, Variables, law
-from slspg.solvers.chaos.rules import tensor_rule
+from slspg.solvers.chaos.laws.families import Logarithmic, law
+from slspg.solvers.chaos.laws.variables import Variables
+from slspg.solvers.chaos.rules.tensor import tensor_rule
 
 TAILS = np.array([1e-7, 1e-5, 1e-2, 0.3, 0.5, 0.9])
 # SciPy takes seconds over each of these densities, and the last three names are slspg's own.

@@ -9,7 +9,7 @@ from scipy import integrate, stats
 
 import slspg
 from slspg import InputError, law
-from slspg.solvers.chaos.laws import Variables
+from slspg.solvers.chaos.laws.variables import Variables
 
 K, B = np.array([[2.0, -1, 0], [-1, 2, -1], [0, -1, 2]]), np.array([1.0, 2, 3])
 SUM = np.ones((1, 3))

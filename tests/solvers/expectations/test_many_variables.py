@@ -8,8 +8,8 @@ from dense_oracle import Oracle, normal_rule, piecewise_rule, stiffness, tensor
 from scipy import sparse, stats
 
 import slspg
-from slspg.solvers.chaos.basis import Basis, index_set
-from slspg.solvers.separation.separated import matrix_at
+from slspg.solvers.chaos.polynomials.basis import Basis, index_set
+from slspg.solvers.model.separation.separated import matrix_at
 from slspg.solvers.settings import Settings
 from slspg.solvers.study.driver import Study
 

@@ -11,9 +11,9 @@ from plain_loop import Plain, uniform
 from scipy import sparse
 
 import slspg
-from slspg.solvers.chaos.basis import index_set
-from slspg.solvers.chaos.laws import Variables
-from slspg.solvers.chaos.point_rules import induced_rule
+from slspg.solvers.chaos.laws.variables import Variables
+from slspg.solvers.chaos.polynomials.basis import index_set
+from slspg.solvers.chaos.rules.samples import induced_rule
 from slspg.solvers.sampling import sampler
 
 pytestmark = pytest.mark.filterwarnings("ignore:the spot check")

@@ -10,9 +10,9 @@ from mpi4py import MPI
 from plain_loop import Plain, uniform
 
 import slspg
-from slspg.solvers.chaos.basis import index_set
+from slspg.solvers.chaos.polynomials.basis import index_set
 from slspg.solvers.settings import Settings
-from slspg.solvers.study import low_rank, memory_estimate, route
+from slspg.solvers.study import low_rank, memory_estimate, plan
 from slspg.solvers.study.driver import Study
 
 pytestmark = pytest.mark.filterwarnings("ignore:the spot check")
@@ -112,15 +112,15 @@ def test_auto_takes_a_low_rank_for_a_loose_tolerance_or_a_lack_of_memory(monkeyp
         study, basis = Study(plate(), Settings(**settings)), index_set(plate().variables, 12)
         return getattr(study.route("galerkin", basis).get("rank"), "reason", "full")
 
-    monkeypatch.setattr(route, "_LOW_RANK_NODES", 100)
+    monkeypatch.setattr(plan, "_LOW_RANK_NODES", 100)
     assert rank() == "full" and "tolerance" in rank(rtol=1e-4)
     monkeypatch.setattr(memory_estimate, "memory_per_rank", lambda comm: 1e6)
     assert "would not fit" in rank() and rank(rank="full") == "full"
 
 
 def test_auto_goes_back_to_the_full_rank_if_the_low_one_is_too_high(monkeypatch):
-    monkeypatch.setattr(route, "_LOW_RANK_NODES", 100)
-    monkeypatch.setattr(route, "_LOW_RANK_MODES", 10)
+    monkeypatch.setattr(plan, "_LOW_RANK_NODES", 100)
+    monkeypatch.setattr(plan, "_LOW_RANK_MODES", 10)
     monkeypatch.setattr(low_rank, "_WORTHWHILE_FLOPS_PER_NODE", 10)
     summary = solve(plate(), "galerkin", degree=3, rtol=1e-6).summary()
     assert summary["route"]["rank"] == "full" and "rank" not in summary

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import slspg
-from slspg.solvers.chaos.basis import index_set
+from slspg.solvers.chaos.polynomials.basis import index_set
 from slspg.solvers.settings import Settings
 from slspg.solvers.study.driver import Study
 

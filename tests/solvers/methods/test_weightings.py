@@ -8,7 +8,7 @@ from petsc4py import PETSc
 from scipy import sparse
 
 import slspg
-from slspg.solvers.separation.separated import matrix_at
+from slspg.solvers.model.separation.separated import matrix_at
 
 SIZE = 7
 RANDOM = np.random.default_rng(1)

@@ -9,11 +9,11 @@ from firedrake import Constant, dot, ds, dx, grad, inner
 from scipy import optimize
 
 import slspg
-from slspg.forms.assembly.nonlinear import NonlinearForms
+from slspg.forms.assembly.batched.nonlinear import NonlinearForms
 from slspg.forms.symbolic.symbols import NoFormulaError
-from slspg.interruption import Stopped
-from slspg.saved_work import SavedWork
-from slspg.solvers.system import States
+from slspg.jobs.interruption import Stopped
+from slspg.jobs.saved_work import SavedWork
+from slspg.solvers.model.system import States
 
 CONDUCTIVITY = """
 [mesh]

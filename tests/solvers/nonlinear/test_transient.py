@@ -13,7 +13,7 @@ from mpi4py import MPI
 
 import slspg
 from slspg import sweep
-from slspg.interruption import Stopped
+from slspg.jobs.interruption import Stopped
 from slspg.progress import Progress
 from slspg.solvers.transient.record import Record
 

@@ -5,7 +5,7 @@ import pytest
 from petsc4py import PETSc
 
 import slspg
-from slspg.solvers.chaos.basis import index_set
+from slspg.solvers.chaos.polynomials.basis import index_set
 from slspg.solvers.settings import Settings
 from slspg.solvers.study.driver import Study
 

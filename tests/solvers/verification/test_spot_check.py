@@ -9,9 +9,9 @@ import pytest
 from dense_oracle import stiffness
 
 import slspg
-from slspg.solvers.chaos import separation
-from slspg.solvers.reference.points import PointSolver
-from slspg.solvers.verification import spot_check
+from slspg.solvers.chaos.formulas import separation
+from slspg.solvers.estimates import check
+from slspg.solvers.points.termwise import TermwiseSolver
 
 pytestmark = pytest.mark.filterwarnings("error::slspg.AccuracyWarning")
 LAPLACE, LOAD = stiffness(np.ones(10)), np.ones(9)
@@ -89,12 +89,12 @@ def test_a_separation_into_huge_terms_would_be_caught(monkeypatch):
 
 
 def test_solves_that_were_wrongly_shared_would_be_caught(monkeypatch):
-    identify = PointSolver._identify
+    identify = TermwiseSolver._identify
 
     def one_key(solver, points):
         return identify(solver, points)[0], [b""] * len(points)
 
-    monkeypatch.setattr(PointSolver, "_identify", one_key)
+    monkeypatch.setattr(TermwiseSolver, "_identify", one_key)
     matrix = [np.diag([1e10] * 9 + [0]), (np.diag([0] * 9 + [1e-12]), "k")]
     system = slspg.from_matrices(
         matrix, [np.ones(10)], laws={"k": slspg.law("uniform", lower=1, upper=2)}
@@ -104,8 +104,8 @@ def test_solves_that_were_wrongly_shared_would_be_caught(monkeypatch):
 
 
 def test_a_sweep_shares_the_solves_and_warns_of_its_last_basis_alone(tmp_path, monkeypatch):
-    points, solve = [], spot_check.solve_directly
-    monkeypatch.setattr(spot_check, "solve_directly", lambda w, p: points.append(p) or solve(w, p))
+    points, solve = [], check.solve_directly
+    monkeypatch.setattr(check, "solve_directly", lambda w, p: points.append(p) or solve(w, p))
     changes = {"basis.degree": [0, 1, 8], "solve.methods": ["galerkin", "pseudospectral"]}
 
     folder = slspg.run("diffusion-1", changes | {"solve.check": 3}, tmp_path)

@@ -1,0 +1,1 @@
+"""Reading tables of numbers as people and their programs save them."""

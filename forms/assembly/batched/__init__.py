@@ -1,0 +1,1 @@
+"""Nonlinear integrals, assembled for many samples at once."""

@@ -1,0 +1,1 @@
+"""Functions of ξ as trees that can be analysed."""

@@ -1,0 +1,1 @@
+"""The polynomial chaos basis, and expectations against it."""

@@ -1,0 +1,1 @@
+"""Quadrature and sampling rules for E[·]."""

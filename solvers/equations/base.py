@@ -1,0 +1,218 @@
+"""The interface of expectations, and the equations T₁ū = T₂ that they give on a basis.
+
+In the paper (section 5), T₁ = E[ψψᵀ ⊗ AᵀMᵀMA] and T₂ = E[ψ ⊗ AᵀMᵀMb]. Here ū is stored as a matrix
+U of n_x × n_ψ, of which a rank holds its own rows, and T₂ likewise. The paper misprints MᵀM in T₁.
+"""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import partial
+from typing import ClassVar
+
+import numpy as np
+from scipy import sparse
+
+from slspg.solvers.arrays import Array
+from slspg.solvers.chaos.polynomials.basis import Basis
+from slspg.solvers.chaos.rules.samples import SampleRules
+from slspg.solvers.errors import ConvergenceError
+from slspg.solvers.linalg.matnest import NestBlocks
+from slspg.solvers.linalg.matrix_stack import MatrixStack
+from slspg.solvers.linalg.norms import EPSILON, round_off, row_squares
+from slspg.solvers.model.assembled import Model, shared
+from slspg.solvers.model.separation.separator import Separator
+from slspg.solvers.settings import Weighting
+from slspg.solvers.spatial import SpatialSolver
+from slspg.solvers.spatial.regularity import SingularError
+
+# E[s·ψψᵀ] is dense, so it is not formed for more modes than this.
+MOST_DENSE_MODES = 2500
+FEATURE_POINTS = 32
+
+
+def features_of(scales: Array) -> Array:
+    """`Equations.row_features`, from each row's s_i at some points."""
+    return np.asarray(np.log(np.abs(scales) + 1e-2) / np.sqrt(scales.shape[1]))
+
+
+class Expectations(ABC):
+    """The expectations of one system A and b, or of a weighted one, MA and Mb.
+
+    A₀ is E[A], and the scale s(ξ) makes s(ξ)·A₀ the multiple of A₀ that is nearest to A(ξ).
+    """
+
+    model: Model
+    # Whether they are sums over the points of one basis's rules.
+    uses_points: ClassVar[bool] = False
+
+    @classmethod
+    @abstractmethod
+    def of(cls, separator: Separator, rules: SampleRules) -> Expectations:
+        """Those of the separator's system, for bases within its largest one, or on the `rules`."""
+
+    @classmethod
+    def of_weighted(
+        cls,
+        separator: Separator,
+        rules: SampleRules,
+        weighting: Weighting,
+        plain: Callable[[], Expectations],
+    ) -> Expectations:
+        """Those of MA and Mb. `plain` gives those of A and b, from which M may be made."""
+        raise TypeError(f"{cls.__name__} take no weighting")
+
+    @abstractmethod
+    def galerkin_equations(self, basis: Basis) -> Equations:
+        """T₁ = E[ψψᵀ ⊗ A] and T₂ = E[ψ ⊗ b] (the paper, section 2.2)."""
+
+    @abstractmethod
+    def least_squares_equations(self, basis: Basis) -> Equations:
+        """T₁ = E[ψψᵀ ⊗ AᵀA] and T₂ = E[ψ ⊗ Aᵀb] (the paper, section 3)."""
+
+    @abstractmethod
+    def residual_squares(self, coefficients: Array, basis: Basis) -> Array:
+        """Two rows: E‖b − Aũ‖², and E‖b‖².
+
+        There is one column, or a column for each of some independent estimates.
+        """
+
+    @abstractmethod
+    def residual_modes(self, coefficients: Array, basis: Basis, modes: Basis) -> Array:
+        """E[(b − Aũ)·ψ_α], with a column for each of the modes α."""
+
+    @abstractmethod
+    def product_modes(self, coefficients: Array, basis: Basis, modes: Basis) -> Array:
+        """E[Aũ·ψ_α], likewise."""
+
+    @abstractmethod
+    def mean(self) -> MatrixStack:
+        """A₀."""
+
+    @abstractmethod
+    def scale_moments(self, basis: Basis) -> Array | None:
+        """E[s·ψψᵀ]. None if s is nearly constant, or with over `MOST_DENSE_MODES` modes."""
+
+    @shared("factorise")
+    def mean_solver(self, rtol: float | None) -> SpatialSolver:
+        """Solves with A₀. `rtol` is as for `Spatial.solver`."""
+        mean = self.mean()
+        if rtol is not None and self.mean_solver(None).is_exact:
+            return self.mean_solver(None)
+        return self.model.spatial(mean).solver(mean.values, rtol)
+
+    def round_off(self, coefficients: Array) -> Array:
+        """A column with the round-off of an expansion at each node, as solves with A₀ have it."""
+        mean, sizes = self.mean(), np.sqrt(row_squares(coefficients))[:, None]
+        if mean.pattern.is_square:
+            with suppress(SingularError, ConvergenceError):
+                return round_off(mean.pattern, mean.values, self.mean_solver(None).solve, sizes)
+        return np.asarray(100 * EPSILON * sizes)
+
+
+@dataclass(frozen=True)
+class RightHandSide:
+    """A T₂ in the coordinates of Y, with the two functions of Y that depend on it."""
+
+    values: Array
+    # T₂ − T₁·Y.
+    defect: Callable[[Array], Array]
+    # U.
+    coefficients: Callable[[Array], Array]
+    # For a rule of points: whether the last defect was much of the whole residual there. The error
+    # is then the solver's, and not that of the basis.
+    is_unsolved: Callable[[], bool] = bool
+    # Where the defect is summed from b itself: T₂ with each entry of b times a random number. Its
+    # size sets the round-off of the defect, even if T₂ cancels, as for a load of mean zero.
+    scrambled: Callable[[np.random.Generator], Array] | None = None
+
+
+class Equations(ABC):
+    """T₁·Y = T₂, where the unknown Y has `width` columns, and U = Y·transformᵀ.
+
+    With one variable, `transform` goes over to the polynomials that are orthonormal under the law
+    weighted by ‖A(ξ)‖, or by its square for least squares, and cardinal at its Gauss nodes z_k.
+    High degrees are far too ill-conditioned without it. With more variables it is None, and Y = U.
+    """
+
+    expectations: Expectations
+    basis: Basis
+    # Whether T₁ holds AᵀA, and not A.
+    is_least_squares: bool
+    is_symmetric: bool
+    transform: Array | None = None
+    # With a transform, the matrices A(z_k)/‖A(z_k)‖.
+    collocation: Callable[[], MatrixStack] | None = None
+    # The inverse of a weighting that is applied by solves, and so is not among the terms.
+    inverse_weight: MatrixStack | None = None
+    # A user's weighting may have a null space.
+    may_be_singular = False
+    # Whether `blocks` can form T₁.
+    has_blocks = False
+    # The share of the basis's error that a rule adds, if it is one of points. Solving far more
+    # accurately than that gains nothing.
+    error_fraction: float | None = None
+
+    @abstractmethod
+    def apply(self, y: Array, out: Array) -> None:
+        """out = T₁·y."""
+
+    def apply_roughly(self, y: Array, out: Array) -> None:
+        """The same to about six digits, if that is faster. The true residual must then decide."""
+        self.apply(y, out)
+
+    @abstractmethod
+    def load(self) -> Array:
+        """The system's own T₂."""
+
+    @abstractmethod
+    def scale_moments(self) -> Array | None:
+        """E[s·ψψᵀ], with s² for least squares, in the coordinates of Y. None is the identity."""
+
+    def row_features(self) -> Array | None:
+        """Some numbers for each row i, which say how s_i(ξ) = ⟨row i of A, row i of A₀⟩ varies.
+
+        Their distance is about the relative one between two rows' s_i. None if that is not known.
+        """
+        return None
+
+    def row_scale_moments(self, averaging: sparse.csr_array) -> list[Array]:
+        """E[s²·ψψᵀ] for each average s of the s_i. `averaging` has its weights in a row."""
+        raise TypeError(f"{type(self).__name__} have no scales for their rows")
+
+    def coarser(self) -> Equations | None:
+        """Far cheaper equations on a part of the basis, whose solution is a good first guess."""
+        return None
+
+    def blocks(self) -> NestBlocks:
+        """T₁ as explicit blocks, one for each pair of modes."""
+        raise TypeError(f"{type(self).__name__} are matrix-free")
+
+    @property
+    def width(self) -> int:
+        return len(self.basis)
+
+    def to_unknown(self, coefficients: Array) -> Array:
+        """Y, from U."""
+        if self.transform is None:
+            return coefficients
+        return np.ascontiguousarray(np.linalg.solve(self.transform, coefficients.T).T)
+
+    def right_hand_side(self, load: Array | None = None) -> RightHandSide:
+        """The system's own T₂, or another one with a column for each ψ_i."""
+        if load is None:
+            load = self.load()
+        elif self.transform is not None:
+            load = load @ self.transform
+        return RightHandSide(load, partial(self._defect, load), self._to_coefficients)
+
+    def _to_coefficients(self, y: Array) -> Array:
+        return y if self.transform is None else y @ self.transform.T
+
+    def _defect(self, load: Array, y: Array) -> Array:
+        image = np.empty_like(y)
+        self.apply(y, image)
+        return np.subtract(load, image, out=image)

@@ -1,0 +1,71 @@
+"""From a coefficient at many points to the entries of a matrix or a vector, with no assembly."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from slspg.solvers.arrays import Array
+from slspg.solvers.chaos.formulas.formula import ONE
+from slspg.solvers.linalg.local_matrix import LocalMatrix
+from slspg.solvers.model.assembled import Model
+from slspg.solvers.model.separation.coefficients import pieces
+from slspg.solvers.model.system import Field, FieldTerm, FormulaField, PointEntries
+from slspg.solvers.runtime import parallel
+from slspg.solvers.runtime.exchange import send
+
+
+def field_columns(field: Field, points: Array) -> Array:
+    """A coefficient with a row for each of this rank's places and a column for each point."""
+    if not isinstance(field, FormulaField):
+        return np.ascontiguousarray(field(points).T)
+    columns = np.empty((field.n_points, len(points)))
+    for first, piece in pieces(field, len(points)):
+        columns[first : first + piece.n_points] = piece(points).T
+    return columns
+
+
+class FieldMap:
+    """A term's `entries`, as sparse matrices from this rank's places to the values of all ranks.
+
+    An entry's key is row·`width` + column, with this rank's rows counted from 0. `position` takes
+    keys to their places among this rank's `count` values. Every method is collective.
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        term: FieldTerm[Any],
+        entries: PointEntries,
+        width: int,
+        position: Callable[[Array], Array],
+        count: int,
+    ) -> None:
+        self.term, self._comm = term, model.comm
+        bounds, rank = model.bounds, model.comm.rank
+        n_points, offset = term.field(model.centre).shape[1], bounds[rank] * width
+        keys = entries.rows.astype(np.int64) * width + entries.columns
+        nonzero, is_own = entries.values != 0, parallel.owners(bounds, entries.rows) == rank
+
+        def matrix(rows: Array, some: Array, height: int) -> sparse.csr_array:
+            where = rows, entries.places[some]
+            return sparse.csr_array((entries.values[some], where), (height, n_points))
+
+        own = nonzero & is_own
+        self._own = LocalMatrix(matrix(position(keys[own] - offset), own, count))
+        # The rows of `_foreign` go to their `_owners`, and those that come here are `_arrivals`.
+        foreign_keys, rows = np.unique(keys[nonzero & ~is_own], return_inverse=True)
+        self._foreign = matrix(rows, nonzero & ~is_own, len(foreign_keys))
+        self._owners = parallel.owners(bounds, foreign_keys // width)
+        (arrived,) = send(self._comm, self._owners, [foreign_keys])
+        self._arrivals = position(arrived - offset)
+
+    def __call__(self, columns: Array, points: Array) -> Array:
+        """The term's values, with a column for each point, from its `field_columns` there."""
+        values = self._own @ columns
+        (arrived,) = send(self._comm, self._owners, [self._foreign @ columns])
+        np.add.at(values, self._arrivals, arrived)
+        if self.term.factor != ONE:
+            values *= self.term.factor(points)
+        return values

@@ -1,0 +1,74 @@
+"""The separated forms of one system that are accurate for polynomials up to some degrees."""
+
+from slspg.solvers.arrays import Array
+from slspg.solvers.chaos.formulas.formula import ONE, Formula
+from slspg.solvers.chaos.polynomials.basis import Basis
+from slspg.solvers.chaos.rules.adaptive import Window
+from slspg.solvers.chaos.rules.tensor import FEW_VARIABLES
+from slspg.solvers.model.assembled import Model, shared
+from slspg.solvers.model.separation.chaos_series import ChaosSeries, has_closed_form
+from slspg.solvers.model.separation.coefficients import windows
+from slspg.solvers.model.separation.interpolation import Interpolation
+from slspg.solvers.model.separation.separated import Separated, at_points
+from slspg.solvers.model.system import Field
+
+
+class Separator:
+    """Each form is made when it is first asked for. It serves any basis within `largest`.
+
+    `rtol` is that of the solve, and coefficients are separated somewhat more accurately than that.
+    """
+
+    def __init__(self, model: Model, largest: Basis, rtol: float) -> None:
+        self.model, self.largest, self.rtol = model, largest, rtol
+        self._few = len(model.variables) <= FEW_VARIABLES
+        self._accuracy = max(rtol / 10, 1e-13 if len(model.variables) == 1 else 1e-10)
+
+    @shared("expectations")
+    def windows(self) -> list[Window]:
+        """The range of each variable that matters."""
+        return windows(self.model.system, self.largest.degrees)
+
+    def _interpolate(self, field: Field, key: str | None) -> list[tuple[Formula, Array]]:
+        comm, variables = self.model.comm, self.model.variables
+        return Interpolation(comm, variables, self.windows(), self._accuracy)(field, key)
+
+    def _expand(self, field: Field, key: str | None) -> list[tuple[Formula, Array]]:
+        comm, variables = self.model.comm, self.model.variables
+        if not has_closed_form(variables, field):
+            return self._interpolate(field, key)
+        accuracy = max(100 * self._accuracy, 1e-10)
+        return list(ChaosSeries(comm, variables, self.largest.degree, accuracy)(field, key))
+
+    @shared("assemble")
+    def with_any_fields(self, *, by_series: bool) -> Separated:
+        """A form that can also separate fields that are not the system's own."""
+        return Separated(self.model, self._expand if by_series else self._interpolate)
+
+    def separated(self, *, by_series: bool = False) -> Separated:
+        """Fields are interpolated, which needs a few variables, or `by_series` if they have one."""
+        if not self.model.has_fields:
+            # Nothing then depends on the degrees, so all separators share one form.
+            return self.model.kept(
+                Separated, "assemble", lambda: self.with_any_fields(by_series=False)
+            )
+        return self.with_any_fields(by_series=by_series)
+
+    def at(self, points: Array) -> Separated:
+        """A form that holds at these points at least."""
+        if self._few or not self.model.has_fields:
+            return self.separated()
+        return Separated(self.model, at_points(points))
+
+    def frozen(self) -> Separated:
+        """The system with each field as it is at `model.centre`."""
+        model = self.model
+
+        def make() -> Separated:
+            return Separated(model, lambda field, _: [(ONE, field(model.centre)[0])])
+
+        return model.kept(Separator.frozen, "assemble", make)
+
+    def at_centre(self) -> Separated:
+        """The cheapest form that holds at `model.centre`."""
+        return self.frozen() if self.model.has_fields else self.separated()

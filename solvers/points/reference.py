@@ -1,0 +1,153 @@
+"""What the methods that weight by A⁻¹, and the errors, ask of the exact solution u(ξ)."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
+
+import numpy as np
+
+from slspg.solvers.arrays import Array
+from slspg.solvers.chaos.formulas.formula import ONE, Formula, evaluate
+from slspg.solvers.chaos.polynomials.basis import Basis
+from slspg.solvers.chaos.polynomials.moments import RuleMoments
+from slspg.solvers.chaos.rules.adaptive import Rule
+from slspg.solvers.linalg.dense import ratio
+from slspg.solvers.model.assembled import Model
+from slspg.solvers.model.separation.separated import outputs_of
+from slspg.solvers.points.termwise import TermwiseSolver
+from slspg.solvers.runtime import parallel
+from slspg.solvers.runtime.checkpoint import Entry
+
+# Takes this rank's rows of some solutions to a few coordinates of each, on every rank.
+Coordinates = Callable[[Array], Array]
+Errors = dict[str, float]
+# Takes points to this rank's rows of ũ, with a column for each.
+Approximation = Callable[[Array], Array]
+
+
+class Reference(ABC):
+    """Expectations of u, or of its coordinates Qᵀu."""
+
+    model: Model
+
+    # The estimated relative error of the expectations, or 0 if it shrinks with that of the basis.
+    error: float
+
+    @abstractmethod
+    def project(self, basis: Basis) -> Array:
+        """E[u·ψᵀ]."""
+
+    @abstractmethod
+    def in_span(
+        self, coordinates: Coordinates, name: str, factors: Sequence[Formula], basis: Basis
+    ) -> tuple[Array, Array]:
+        """The φ_k·ψ_i and the φ_k·z, for z the coordinates of u, in a span that spans the first.
+
+        Their shapes are (K, n_ψ, n) and (K, r, n). `name` tells these coordinates from others.
+        """
+
+    @abstractmethod
+    def errors(self, approximate: Approximation, definite: bool) -> tuple[Errors, Errors]:
+        """The relative errors of an expansion, and their standard errors if they are sampled.
+
+        A run, or an adaptive step, asks this of its own solution alone.
+        """
+
+
+class SolverReference(Reference):
+    """One that picks its own points for a `TermwiseSolver`, where the `conditions` are positive."""
+
+    def __init__(self, solver: TermwiseSolver, conditions: Sequence[Formula]) -> None:
+        self.solver, self.model, self.conditions = solver, solver.model, conditions
+        longest = parallel.longest(self.model.comm, solver.length * len(solver.factors))
+        self.chunk = int(np.clip(2e6 / longest, 16, 4096))
+        self.error = 0.0
+
+    def admissible(self, points: Array) -> Array:
+        return np.asarray((evaluate(self.conditions, points) > 0).all(axis=1))
+
+    def squares(
+        self, points: Array, exact: Array, approximate: Array, definite: bool
+    ) -> dict[str, Array]:
+        """`error_squares` at these points."""
+        separated, error, images = self.solver.separated_at(points), exact - approximate, None
+        if definite:
+            matrices, loads = separated.matrices(), separated.loads()
+            images = (
+                matrices.stack.at(evaluate(matrices.factors, points), error),
+                loads.columns @ evaluate(loads.factors, points).T,
+            )
+        outputs = partial(outputs_of, separated, points)
+        return error_squares(self.model, error, exact, images, outputs)
+
+    def summed_squares(
+        self,
+        rule: Rule,
+        width: int,
+        solution: Callable[[Array], Array],
+        approximate: Approximation,
+        definite: bool,
+    ) -> Entry:
+        """The sums of `squares` over a rule, `width` points at a time."""
+
+        def sums(part: Rule) -> Entry:
+            points = part.points
+            squares = self.squares(points, solution(points), approximate(points), definite)
+            return {name: rows @ part.weights for name, rows in squares.items()}
+
+        return self.model.checkpoint.total(f"errors {definite}", rule, width, sums)
+
+
+def error_squares(
+    model: Model,
+    error: Array,
+    exact: Array,
+    images: tuple[Array, Array] | None,
+    outputs: Callable[[Array], Array],
+) -> dict[str, Array]:
+    """The integrands of η_A, η_e and η_Q: numerator and denominator at each point, as two rows.
+
+    These are eᵀAe and uᵀb, ‖e‖² and ‖u‖², and ‖Fe‖² and ‖Fu‖², for e = u − ũ with a column for each
+    point. `images` are Ae and b, if A has an energy norm, and `outputs` applies F.
+    """
+
+    def products(rights: tuple[Array, Array]) -> Array:
+        pairs = zip((error, exact), rights, strict=True)
+        return parallel.total(model.comm, np.array([np.einsum("ik,ik->k", *p) for p in pairs]))
+
+    found = {"eta_A": products(images)} if images else {}
+    found["eta_e"] = products((error, exact))
+    if model.system.outputs:
+        found["eta_Q"] = np.array([np.square(outputs(v)).sum(axis=0) for v in (error, exact)])
+    return found
+
+
+def relative_errors(sums: Mapping[str, Array]) -> tuple[Errors, Errors]:
+    """Errors and their standard errors, from two rows of numerators and denominators for each.
+
+    The columns are independent estimates. A single one is taken as exact.
+    """
+    errors, standard_errors = {}, {}
+    for name, (above, below) in sums.items():
+        if (value := ratio(above.sum(), below.sum())) is None:
+            continue
+        errors[name] = value
+        if len(above) > 1:
+            scatter = np.std(above - value * below, ddof=1) / np.sqrt(len(above))
+            standard_errors[name] = float(scatter / max(below.mean(), 1e-300))
+    return errors, standard_errors
+
+
+def errors_of_rules(sums: Sequence[Entry]) -> tuple[Errors, Errors]:
+    """`relative_errors`, from the sums of `error_squares` over each of some rules."""
+    return relative_errors({name: np.column_stack([own[name] for own in sums]) for name in sums[0]})
+
+
+def in_span_of_rule(
+    rule: Rule, z: Array, factors: Sequence[Formula], basis: Basis
+) -> tuple[Array, Array]:
+    """`Reference.in_span`, from the coordinates z with a column for each of the rule's points."""
+    span = RuleMoments(rule).span(factors, [ONE], basis)
+    weights = evaluate(factors, rule.points).T * np.sqrt(rule.weights)
+    targets = np.array([z * weight @ span.functions for weight in weights])
+    return span.coupling.reshape(len(factors), len(basis), -1), targets

@@ -1,0 +1,1 @@
+"""What comes out of a run: the `expansion` ũ = Uψ, its `outputs`, and the `digits` that hold."""
