@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import inspect
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import closing
 from dataclasses import replace
 from numbers import Real
 from os import PathLike
@@ -222,7 +223,8 @@ def solve(
     """
     start_petsc()
     from slspg.solved import SolvedRun
-    from slspg.solvers.transient.study import study_of
+    from slspg.solvers.study.driver import Study
+    from slspg.solvers.study.loop import study
 
     require(system, ParameterizedSystem, "a system, as slspg.from_forms makes one", "system")
     require(method, str, f"one of {', '.join(METHODS.names)}. A degree goes in degree=", "method")
@@ -251,18 +253,13 @@ def solve(
     )
     record = recorded_warnings(system, *system.variables.marginals)
     with record as messages, system.as_read(), petsc_options_of(solver_parameters):
-        study = study_of(
-            system, Settings(weighting=weighting, **chosen), basis if table.degree else None
-        )
-        needed = study.expected_memory(method, basis, study.size, table.is_adaptive)
-        require_memory(needed, system.comm, "basis.degree")
-        study.check([method], basis)
-        if table.is_adaptive:
-            (run,) = study.adapt(
-                method, table.tolerance, qoi_tolerance=table.qoi_tolerance, every_step=False
-            )
-        else:
-            run = study.solve(method, basis)
+        first = basis if table.degree else None
+        with closing(Study(system, Settings(weighting=weighting, **chosen), first)) as shared:
+            needed = shared.expected_memory(method, basis, shared.size, table.is_adaptive)
+            require_memory(needed, system.comm, "basis.degree")
+            shared.check([method], basis)
+            tolerances: Any = {"tolerance": table.tolerance, "qoi_tolerance": table.qoi_tolerance}
+            (run,) = study(shared, method, first, every_pass=False, **tolerances)
     return SolvedRun(**vars(run), _system=system, warnings=messages)
 
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 import warnings
 from contextlib import ExitStack
+from functools import partial
 from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -23,7 +24,6 @@ from slspg.results.formats import format_of
 from slspg.results.lock import claim
 from slspg.results.store import Store
 from slspg.solvers.errors import AccuracyWarning, ConvergenceError, InputError
-from slspg.solvers.surrogate.expansion import Expansion
 from slspg.stack import start_petsc
 from slspg.text import counted
 from slspg.warning_record import recorded_warnings
@@ -31,8 +31,8 @@ from slspg.warning_record import recorded_warnings
 if TYPE_CHECKING:
     from mpi4py import MPI
 
+    from slspg.solvers.methods.solve import Progress as Monitor
     from slspg.solvers.study.run import Run
-    from slspg.solvers.study.unknowns import Monitor
 
 
 def run(
@@ -128,7 +128,7 @@ class _Sweep:
         job = Job(self.problem, self.store.comm)
         self.store.system = job.system
         work = SavedWork(self.store, self.interruption)
-        job.study.keep_work_in(work)
+        job.study.model.checkpoint = work
         self.progress(
             f"Solving for {counted(job.system.n_x, 'unknown')} in space and "
             f"{counted(len(job.system.variables), 'random variable')}: "
@@ -147,10 +147,7 @@ class _Sweep:
                 tell(f"{title}: the rank is {rank.name}, since {rank.reason}")
                 last_rank = rank.name
             try:
-                if job.adaptive:
-                    self._adapt(job, method)
-                else:
-                    self._solve(job, method, degree, title)
+                self._solve(job, method, degree, title)
             except ConvergenceError as error:
                 raise ConvergenceError(f"{title}: {error}") from None
 
@@ -163,28 +160,23 @@ class _Sweep:
 
         return in_time if self.problem.parameters.time else monitor
 
-    def _saved_iterate(self, method: str, degree: int, title: str) -> Expansion | None:
+    def _solve(self, job: Job, method: str, degree: int, title: str) -> None:
+        from slspg.solvers.study.loop import study
+
         if (start := self.store.iterate(method, degree)) is not None:
             self.progress(f"{title}: going on from the saved iterate")
-        return start
-
-    def _solve(self, job: Job, method: str, degree: int, title: str) -> None:
-        start = self._saved_iterate(method, degree, title)
-        solved = job.study.solve(method, self.problem.basis(degree), start, self._monitor(title))
-        self._save(solved, {**solved.summary(), "degree": degree})
-
-    def _adapt(self, job: Job, method: str) -> None:
+        passes = partial(study, job.study, method, progress=self._monitor(title))
+        if not job.adaptive:
+            (solved,) = passes(self.problem.basis(degree), start=start)
+            self._save(solved, {**solved.summary(), "degree": degree})
+            return
         kept = [run for run in self.store.runs if run.summary["method"] == method]
-        start = self._saved_iterate(method, -1, method)
         if start is None and kept:
             start = self.store.distributed(kept[-1])
         last: dict[str, Any] = kept[-1].summary if kept else {"n_psi": 0, "seconds": {}}
-        for step in job.study.adapt(
-            method,
-            self.basis.tolerance,
-            start,
-            self._monitor(method),
-            qoi_tolerance=self.basis.qoi_tolerance,
+        basis = self.basis
+        for step in passes(
+            tolerance=basis.tolerance, qoi_tolerance=basis.qoi_tolerance, start=start
         ):
             summary = step.summary()
             for part, seconds in last["seconds"].items():

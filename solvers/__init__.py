@@ -1,16 +1,12 @@
 """Solves a parameterized system A(ξ)u = b(ξ) for the expansion ũ = Uψ(ξ) that minimises an error.
 
-A run is three independent choices, each with a package, an interface in its `base` and a registry:
+A `model` is the problem, which may be nonlinear or transient, and `points` solves it at samples.
+One of the `methods` picks the error to minimise, which gives the `equations` that `algebra` solves,
+perhaps on a subspace of `lowrank`. `estimates` judge the result, and `study` has the loop over it
+all. What comes out is a `surrogate`:
 
-- `methods`: which error is minimised, that is, the weighting M;
-- `expectations`: how E[·] of A and b is taken, which gives the equations T₁ū = T₂;
-- `algebra`: how those equations are solved.
-
-`study` picks the route and drives the runs. It takes a `system.ParameterizedSystem` with
-`settings.Settings`, and gives an `expansion.Expansion`:
-
-    study = Study(system, Settings(errors="all"))
-    run = study.solve("residual", index_set(system.variables, 4))
+    shared = Study(system, Settings(errors="all"))
+    (run,) = study(shared, "residual", index_set(system.variables, 4))
     print(run.errors["eta_r"], run.expansion.outputs.std)
 
 "The paper" is Lee, Carlberg and Elman, Stochastic Least-squares Petrov–Galerkin Method for

@@ -1,4 +1,4 @@
-"""What a user chooses about a solve, and the route that follows from that."""
+"""What a user chooses about a solve, and the plan that follows from that."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -6,13 +6,14 @@ from typing import Any
 
 from slspg.solvers.arrays import Array
 from slspg.solvers.chaos.formulas.formula import Formula
-from slspg.solvers.chaos.rules.samples import SampleRules
 from slspg.solvers.errors import InputError
 
+# It resolves a standard deviation of 1e-3 of the mean to eight digits.
 DEFAULT_RTOL = 1e-11
 # Of a spatial solve that must stand in for an exact one.
 EXACT_RTOL = 1e-13
 NAMED_WEIGHTINGS = ("identity", "jacobi", "mean-inverse")
+# So few deterministic solves show a gross error, and cost little beside a run.
 CHECK_POINTS = 4
 CHOICES = {
     "expectations": ("auto", "quadrature", "analytic", "sampled"),
@@ -31,8 +32,12 @@ def _require_choice(value: str, choices: tuple[str, ...], key: str) -> None:
 class Weighting:
     """M(ξ) = scale(ξ)·matrix(ξ), for the method `weighted`.
 
-    `matrix` is "identity", "jacobi", "mean-inverse", a PETSc, SciPy or NumPy matrix with n_x
-    columns, or a function that gives one. Functions take the array of the variables' values.
+    The method then minimises E‖M(b − Aũ)‖². Functions take the array of the variables' values.
+
+    Args:
+        matrix: "identity", "jacobi" for diag(E[A])⁻¹, "mean-inverse" for E[A]⁻¹, a PETSc, SciPy or
+            NumPy matrix with n_x columns, or a function that gives one.
+        scale: A number, an expression in the variables' names, or a function.
     """
 
     matrix: Any = "identity"
@@ -71,7 +76,7 @@ class Settings:
 
 @dataclass(frozen=True)
 class Choice:
-    """One step of a route: the name of a kind, and the reason for it."""
+    """One step of a plan: the name of a kind, and the reason for it."""
 
     name: str
     reason: str
@@ -79,12 +84,16 @@ class Choice:
 
 @dataclass(frozen=True)
 class Plan:
-    """How a run goes. `study/route.py` picks it.
+    """How a run goes. `study/plan.py` picks it.
 
-    `weighted_expectations` are those of MA and Mb. `reference` is how the expectations of u itself
-    are taken. With `may_reduce`, the solver may get other equations than T₁ū = T₂: with modes
-    eliminated, or coarser ones first. `points` has the rules for whatever is a sum over points.
-    With `may_be_full`, a low `rank` gives way to the full one if it turns out to be too high.
+    Attributes:
+        expectations: How those of A and b are taken.
+        weighted_expectations: The same for MA and Mb.
+        reference: The same for u itself.
+        may_reduce: Whether the solver may get other equations than T₁ū = T₂: with modes
+            eliminated, or coarser ones first.
+        may_be_full: Whether a low `rank` gives way to the full one if it turns out to be too high.
+        is_separated: Whether the problem is linear and steady, and a sum of separated terms.
     """
 
     expectations: Choice
@@ -93,6 +102,6 @@ class Plan:
     algebra: Choice
     preconditioner: Choice
     may_reduce: bool
-    points: SampleRules
     rank: Choice
     may_be_full: bool
+    is_separated: bool

@@ -35,7 +35,7 @@ class Job:
     """
 
     def __init__(self, problem: Problem, comm: MPI.Intracomm, *, runs_here: bool = True) -> None:
-        from slspg.solvers.transient.study import study_of
+        from slspg.solvers.study.driver import Study
 
         self._given = given = problem.parameters
         self.methods = given.solve.methods
@@ -45,7 +45,7 @@ class Job:
         require_room_for_a_box(given, len(self.largest) if runs_here else 1, comm)
         self.system = problem.system(comm)
         settings = problem.settings(comm)
-        self.study = study_of(self.system, settings, None if self.adaptive else self.largest)
+        self.study = Study(self.system, settings, None if self.adaptive else self.largest)
         if runs_here:
             require_memory(self.memory(self.study.size), comm, "basis.degree")
         self.study.check(given.solve.methods, self.largest)

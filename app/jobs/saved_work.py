@@ -12,12 +12,12 @@ from slspg.results.store import Store
 from slspg.solvers.errors import AccuracyWarning
 from slspg.solvers.runtime.checkpoint import ROWS, Checkpoint, Entry
 
-# Lasting pieces are saved, and leave memory, once a rank has about so many numbers of them.
+# Lasting entries are saved, and leave memory, once a rank has about so many numbers of them.
 _MOST_WAITING_NUMBERS = 1e7
 
 
 class SavedWork(Checkpoint):
-    """Each save adds a volume of the new lasting pieces, and replaces that of the run's own."""
+    """Each save adds a volume of the new lasting entries, and replaces that of the run's own."""
 
     def __init__(self, store: Store, interruption: Interruption) -> None:
         self._store, self._interruption = store, interruption
@@ -57,27 +57,27 @@ class SavedWork(Checkpoint):
 
     def listed(self, prefix: str) -> dict[str, Entry]:
         known = {name: volume.index[name] for name, volume in self._earlier.items()} | self._pieces
-        return {name: piece for name, piece in known.items() if name.startswith(prefix)}
+        return {name: entry for name, entry in known.items() if name.startswith(prefix)}
 
     def put(
-        self, name: str, piece: Entry, *, lasting: bool = False, is_progress: bool = True
+        self, name: str, entry: Entry, *, lasting: bool = False, is_progress: bool = True
     ) -> None:
         self._has_progressed |= is_progress
         if not lasting:
-            self._pieces[name], self._has_changed = piece, True
+            self._pieces[name], self._has_changed = entry, True
             return
-        self._waiting[name] = piece
+        self._waiting[name] = entry
         # The count must be the same on every rank.
         height = self._store.system.n_x / self._store.comm.size
         self._waiting_numbers += sum(
             height * value.shape[1] if key == ROWS else np.size(value)
-            for key, value in piece.items()
+            for key, value in entry.items()
         )
         if is_progress and self._waiting_numbers > _MOST_WAITING_NUMBERS:
             self._save_lasting()
 
     def drop(self, is_spent: Callable[[str], bool]) -> None:
-        self._pieces = {name: piece for name, piece in self._pieces.items() if not is_spent(name)}
+        self._pieces = {name: entry for name, entry in self._pieces.items() if not is_spent(name)}
 
     def poll(self) -> None:
         if not self._is_iterating:

@@ -17,6 +17,7 @@ from slspg.solvers.chaos.polynomials.basis import Basis, index_set
 from slspg.solvers.model.system import ParameterizedSystem
 from slspg.solvers.settings import Settings
 from slspg.solvers.study.driver import Study
+from slspg.solvers.study.loop import study
 from slspg.solvers.study.stability import stability_constants
 
 _AS_IN_THE_PAPER = {
@@ -61,10 +62,12 @@ def run_experiments(progress: Progress, overrides: Mapping[str, Any]) -> Data:
     for number, (name, (case, changes)) in enumerate(experiments.items(), 1):
         progress(f"experiment {number} of {len(experiments)}: {name}")
         sweep = sweeps[name] = _Sweep.of(case, {**changes, **overrides})
-        study = Study(sweep.system, sweep.settings, sweep.bases[-1])
+        shared = Study(sweep.system, sweep.settings, sweep.bases[-1])
         for method in sweep.methods:
             progress.status(f"{name}: {method}", number - 1, len(experiments))
-            errors[name, method] = {b.degree: study.solve(method, b).errors for b in sweep.bases}
+            errors[name, method] = {
+                b.degree: next(study(shared, method, b)).errors for b in sweep.bases
+            }
     seconds = _time({name: sweeps[name] for name in (*CASES, ANALYTIC)}, progress)
     points = {
         key: [Point(p, found, seconds.get((*key, p))) for p, found in by_degree.items()]
@@ -87,7 +90,9 @@ def _time(sweeps: Mapping[str, _Sweep], progress: Progress) -> dict[tuple[str, s
         progress(f"timing, round {number} of {_TIMING_ROUNDS}")
         for done, (name, method, basis) in enumerate(runs):
             progress.status(f"timing {name}", done, len(runs))
-            study = Study(sweeps[name].system, replace(sweeps[name].settings, errors="none"))
+            shared = Study(sweeps[name].system, replace(sweeps[name].settings, errors="none"))
             key = name, method, basis.degree
-            best[key] = min(study.solve(method, basis).seconds["total"], best.get(key, math.inf))
+            best[key] = min(
+                next(study(shared, method, basis)).seconds["total"], best.get(key, math.inf)
+            )
     return best

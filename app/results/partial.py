@@ -1,6 +1,6 @@
 """The files of unfinished work. Each rank writes its own, and any number of ranks can read them.
 
-A volume holds some pieces. Each rank's file has its block of their rows, in the order of the result
+A volume holds some entries. Each rank's file has its block of their rows, in the order of the result
 file. The index has all else, and is published last. NumPy's archives carry checksums.
 """
 
@@ -32,9 +32,9 @@ _DAMAGE = (OSError, EOFError, KeyError, ValueError, RuntimeError, zipfile.BadZip
 
 @dataclass(frozen=True)
 class Volume:
-    """It has the pieces of one `run`, or with None those that last. Its methods are collective.
+    """It has the entries of one `run`, or with None those that last. Its methods are collective.
 
-    In `index`, the rows of a piece are replaced by the bounds of the ranks' blocks.
+    In `index`, the rows of an entry are replaced by the bounds of the ranks' blocks.
     """
 
     folder: Path
@@ -52,21 +52,21 @@ class Volume:
         return self.folder / PARTIAL_ROWS.format(f"{self.number:04d}-{rank}")
 
     def read(self, order: StoredOrder) -> dict[str, Entry]:
-        """The pieces, with their rows on the present partition."""
+        """The entries, with their rows on the present partition."""
         blocks = on_each(order.comm, lambda: self._blocks(order))
-        pieces = {name: dict(piece) for name, piece in self.index.items()}
+        entries = {name: dict(entry) for name, entry in self.index.items()}
         for name, kind in list(blocks):
             block = np.vstack(blocks.pop((name, kind)))
-            pieces[name][kind] = order.from_block(block) if kind == ROWS else block
-        return pieces
+            entries[name][kind] = order.from_block(block) if kind == ROWS else block
+        return entries
 
     def _blocks(self, order: StoredOrder) -> dict[tuple[str, str], list[Array]]:
-        """The parts of this rank's block of each piece, from the files that they lie in."""
+        """The parts of this rank's block of each entry, from the files that they lie in."""
         comm, found = order.comm, {}
         by_file: dict[int, list[tuple[str, slice, list[Array]]]] = {}
-        for k, (name, piece) in enumerate(self.index.items()):
-            for kind in piece.keys() & {ROWS, SMALL_ROWS}:
-                *bounds, width = piece[kind].tolist()
+        for k, (name, entry) in enumerate(self.index.items()):
+            for kind in entry.keys() & {ROWS, SMALL_ROWS}:
+                *bounds, width = entry[kind].tolist()
                 first, last = order.block.start, order.block.stop
                 if kind == SMALL_ROWS:
                     first, last = ((comm.rank + n) * bounds[-1] // comm.size for n in (0, 1))
@@ -98,22 +98,22 @@ def write_volume(
     folder: Path,
     number: int,
     run: str | None,
-    pieces: Mapping[str, Entry],
+    entries: Mapping[str, Entry],
     warnings: Sequence[str],
     order: StoredOrder,
     before_publishing: Callable[[], None],
 ) -> Volume:
     """What it returns serves to delete the files. This is collective."""
     comm, blocks, facts = order.comm, {}, {}
-    for k, piece in enumerate(pieces.values()):
-        for key, value in piece.items():
+    for k, entry in enumerate(entries.values()):
+        for key, value in entry.items():
             facts[f"{k}/{key}"] = value
             if key in (ROWS, SMALL_ROWS):
                 blocks[str(k)] = block = order.to_block(value) if key == ROWS else value
                 bounds = np.cumsum([0, *comm.allgather(len(block))])
                 facts[f"{k}/{key}"] = np.append(bounds, block.shape[1])
     about = {"run": run, "ranks": comm.size, "warnings": list(warnings)}
-    facts["about"] = json.dumps({**about, "version": slspg.__version__, "names": list(pieces)})
+    facts["about"] = json.dumps({**about, "version": slspg.__version__, "names": list(entries)})
     volume = Volume(folder, number, run, comm.size, [], {})
     on_each(comm, lambda: _stage(volume.rows_path(comm.rank), blocks))
     on_root(comm, lambda: _stage(volume.path, facts))

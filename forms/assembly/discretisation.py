@@ -20,7 +20,7 @@ from slspg.forms.symbolic.symbols import Symbols
 from slspg.solvers.arrays import Array
 from slspg.solvers.chaos.formulas.formula import ONE
 from slspg.solvers.errors import InputError
-from slspg.solvers.model.system import FieldTerm, ParameterizedSystem, Residual, States, Term
+from slspg.solvers.model.system import FieldTerm, ParameterizedSystem, States, Term
 
 
 class Discretisation:
@@ -28,7 +28,7 @@ class Discretisation:
 
     With the basis functions φ_i, A_ij(ξ) = a(φ_j, φ_i; ξ) for a free node i and any node j.
     Likewise the load is L(φ_i; ξ), and an output's row is F_kj(ξ) = ℓ_k(φ_j; ξ).
-    `ParameterizedSystem` gives the shapes. `start` is the expression of `Residual.start`,
+    `ParameterizedSystem` gives the shapes. `start` is the expression of its own `start`,
     with its key. `snapshots` makes them from another statement of the problem than `parts`.
     """
 
@@ -85,15 +85,15 @@ class Discretisation:
 
         return [term_of(ONE, entries, value, self.symbols, key)]
 
-    def _residual(self) -> Residual:
-        return Residual(
-            pattern=self.assembly.zeros,
-            move_to=partial(self.parts.state.move_to, self.numbering),
-            start=self._start_terms(),
-            nonlinear=self._nonlinear,
-            mass=mapped(self.terms(self.parts.mass), self.assembly.matrix),
-            has_time=self.parts.has_time,
-        )
+    def _beyond_linear(self) -> dict[str, Any]:
+        """The further fields of a system that is nonlinear or transient."""
+        return {
+            "pattern": self.assembly.zeros,
+            "move_to": partial(self.parts.state.move_to, self.numbering),
+            "start": self._start_terms(),
+            "nonlinear": self._nonlinear,
+            "mass": mapped(self.terms(self.parts.mass), self.assembly.matrix),
+        }
 
     def move_anywhere(self) -> None:
         """To a state near the start, at which no term of the Jacobian vanishes by chance."""
@@ -124,7 +124,7 @@ class Discretisation:
             space=numbering,
             drawing=NodalMoments(numbering),
             warm_up=self._warm_up,
-            residual=None if parts.is_plain else self._residual(),
             snapshot=partial(self.snapshots.system, load),
+            **({} if parts.is_plain else self._beyond_linear()),
             **extras,
         )

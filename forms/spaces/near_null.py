@@ -9,8 +9,8 @@ import numpy as np
 from slspg.forms.mesh.geometry import scalar_element
 from slspg.forms.spaces.numbering import Numbering
 from slspg.solvers.arrays import Array
+from slspg.solvers.linalg.layout import FieldLayout, Layout
 from slspg.solvers.linalg.norms import orthonormal
-from slspg.solvers.spatial.layout import FieldLayout, Layout
 
 
 def layout_of(numbering: Numbering, given: Array) -> Layout:

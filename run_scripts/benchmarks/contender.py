@@ -99,7 +99,7 @@ def kernels(case: str, cells: int, degree: int) -> dict[str, Any]:
     from slspg.solvers.chaos.polynomials.basis import index_set
     from slspg.solvers.chaos.rules.samples import SampledRules
     from slspg.solvers.equations.separated import ProductExpectations
-    from slspg.solvers.model.assembled import Model
+    from slspg.solvers.model.model import Model
     from slspg.solvers.model.separation.separator import Separator
     from slspg.solvers.settings import DEFAULT_RTOL
 
@@ -145,7 +145,7 @@ regression = many_variables.regression
 def sampled_outputs(case: str, overrides: dict[str, Any], count: int) -> dict[str, Any]:
     """The output's mean and standard deviation by quasi-Monte Carlo, with SuperLU at each point."""
     from slspg.solvers.chaos.formulas.formula import evaluate
-    from slspg.solvers.model.assembled import Model
+    from slspg.solvers.model.model import Model
     from slspg.solvers.model.separation.separated import Separated, at_points, outputs_at
 
     system = slspg.from_file(case, overrides)

@@ -18,10 +18,10 @@ from scipy.sparse.linalg import LinearOperator, eigsh, splu, svds
 
 from slspg.solvers.arrays import Array
 from slspg.solvers.chaos.polynomials import recurrences
+from slspg.solvers.linalg.layout import Layout
 from slspg.solvers.linalg.matrix_stack import MatrixStack
 from slspg.solvers.runtime import parallel
 from slspg.solvers.spatial import Spatial
-from slspg.solvers.spatial.layout import Layout
 from slspg.solvers.spatial.multigrid import Multigrid
 from slspg.solvers.study import stability
 

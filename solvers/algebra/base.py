@@ -1,15 +1,12 @@
 """The interface of a solver for the coupled equations."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
 from typing import ClassVar, Self
 
 from slspg.solvers.arrays import Array
 from slspg.solvers.equations.base import Equations
+from slspg.solvers.equations.base import Monitor as Monitor
 from slspg.solvers.settings import Plan
-
-# Takes the iteration, the residual's norm, and a collective function that gives the iterate U.
-Monitor = Callable[[int, float, Callable[[], Array]], None]
 
 
 class CoupledSolver(ABC):
@@ -33,13 +30,18 @@ class CoupledSolver(ABC):
     def solve(
         self, load: Array | None = None, start: Array | None = None, monitor: Monitor | None = None
     ) -> tuple[Array, int]:
-        """U and the number of iterations, for T₂ = `load`, or by default for the system's own.
+        """Return U and the number of iterations, for T₂ = `load`, or by default for the system's own.
 
         `load`, the first guess `start` and U are this rank's rows of n_x × n_ψ.
         """
 
-    def guess(self, load: Array | None = None, monitor: Monitor | None = None) -> Array | None:
-        """A cheap U whose true residual is not checked, if the solver has one."""
+    def guess(
+        self, load: Array | None = None, monitor: Monitor | None = None, rtol: float | None = None
+    ) -> Array | None:
+        """Return a cheap U whose true residual is not checked, if the solver has one.
+
+        An `rtol` takes the place of the solver's own from then on.
+        """
         return None
 
     @property

@@ -25,11 +25,12 @@ from slspg.solvers.runtime.timing import logged
 from slspg.solvers.settings import DEFAULT_RTOL, Choice, Plan
 from slspg.solvers.spatial.petsc_solves import reason_name, refusing_bad_options
 
+# A solve that needs more has the wrong preconditioner, and should say so.
 _MOST_ITERATIONS = 2000
 # Of the Krylov basis that GMRES keeps on a rank.
 _RESTART_NUMBERS = 3e7
-# A rule that adds this share of the basis's error needs no more digits than a rough product has.
-_ROUGH_SHARE = 1e-3
+# A rule that adds this fraction of the basis's error needs no more digits than a rough product has.
+_ROUGH_FRACTION = 1e-3
 # A guess may be so much less accurate than a solution.
 _GUESS_SLACK = 5
 _Reason = PETSc.KSP.ConvergedReason
@@ -203,7 +204,11 @@ class KrylovSolver(CoupledSolver):
         self._configure(definite=True)
 
     @logged("Solve")
-    def guess(self, load: Array | None = None, monitor: Monitor | None = None) -> Array | None:
+    def guess(
+        self, load: Array | None = None, monitor: Monitor | None = None, rtol: float | None = None
+    ) -> Array | None:
+        if rtol:
+            self._tolerances = rtol, *self._tolerances[1:]
         side = self.equations.right_hand_side(load)
         refinement = self._refinement(side)
 
@@ -215,14 +220,14 @@ class KrylovSolver(CoupledSolver):
         return None
 
     @property
-    def _error_share(self) -> float | None:
-        """That of the equations, if the tolerance follows it since the user has given none."""
+    def _error_fraction(self) -> float | None:
+        """The error that the equations' rule adds, if the user has given no tolerance."""
         is_given = self.rtol or self._tolerances[0] != DEFAULT_RTOL
         return None if is_given else self.equations.error_fraction
 
     def _refinement(self, side: RightHandSide) -> Refinement:
         rtol = self._tolerances[0]
-        return Refinement(self._preconditioner, side, rtol, self.vectors, self._error_share)
+        return Refinement(self._preconditioner, side, rtol, self.vectors, self._error_fraction)
 
     @contextmanager
     def _watching(
@@ -264,9 +269,9 @@ class KrylovSolver(CoupledSolver):
     ) -> Array:
         """Y, or an error. With a rule of points, the `tolerance` for the iterate ends the pass."""
         watcher.has_fallback = cache(self._has_fallback)
-        if (share := self._error_share) is not None:
+        if (fraction := self._error_fraction) is not None:
             watcher.tolerance = tolerance
-            self.is_rough = share > _ROUGH_SHARE and self._has_own_pc
+            self.is_rough = fraction > _ROUGH_FRACTION and self._has_own_pc
         try:
             return self._converge(watcher, side, start)
         finally:

@@ -19,11 +19,12 @@ from scipy import sparse
 from slspg.solvers.arrays import Array
 from slspg.solvers.chaos.polynomials.basis import Basis
 from slspg.solvers.chaos.rules.samples import SampleRules
+from slspg.solvers.equations.march import State
 from slspg.solvers.errors import ConvergenceError
 from slspg.solvers.linalg.matnest import NestBlocks
 from slspg.solvers.linalg.matrix_stack import MatrixStack
 from slspg.solvers.linalg.norms import EPSILON, round_off, row_squares
-from slspg.solvers.model.assembled import Model, shared
+from slspg.solvers.model.assembled import AssembledSystem, shared
 from slspg.solvers.model.separation.separator import Separator
 from slspg.solvers.settings import Weighting
 from slspg.solvers.spatial import SpatialSolver
@@ -31,7 +32,11 @@ from slspg.solvers.spatial.regularity import SingularError
 
 # E[s·ψψᵀ] is dense, so it is not formed for more modes than this.
 MOST_DENSE_MODES = 2500
+# So many samples tell apart rows whose scales vary in different ways.
 FEATURE_POINTS = 32
+
+# Takes the iteration, the residual's norm, and a collective function that gives the iterate U.
+Monitor = Callable[[int, float, Callable[[], Array]], None]
 
 
 def features_of(scales: Array) -> Array:
@@ -45,14 +50,16 @@ class Expectations(ABC):
     A₀ is E[A], and the scale s(ξ) makes s(ξ)·A₀ the multiple of A₀ that is nearest to A(ξ).
     """
 
-    model: Model
+    model: AssembledSystem
+    # Where the model is not linear and steady, its Jacobian at this state stands for A.
+    state: State | None = None
     # Whether they are sums over the points of one basis's rules.
     uses_points: ClassVar[bool] = False
 
     @classmethod
     @abstractmethod
     def of(cls, separator: Separator, rules: SampleRules) -> Expectations:
-        """Those of the separator's system, for bases within its largest one, or on the `rules`."""
+        """Return the expectations for bases within the separator's largest, or on the `rules`."""
 
     @classmethod
     def of_weighted(
@@ -62,7 +69,7 @@ class Expectations(ABC):
         weighting: Weighting,
         plain: Callable[[], Expectations],
     ) -> Expectations:
-        """Those of MA and Mb. `plain` gives those of A and b, from which M may be made."""
+        """Return the expectations of MA and Mb. `plain` gives those of A and b, from which M may be made."""
         raise TypeError(f"{cls.__name__} take no weighting")
 
     @abstractmethod
@@ -131,7 +138,11 @@ class RightHandSide:
 
 
 class Equations(ABC):
-    """T₁·Y = T₂, where the unknown Y has `width` columns, and U = Y·transformᵀ.
+    """T₁·Y = T₂ of one method for one linear model, on one basis.
+
+    The unknown Y has this rank's free rows and `width` columns, and U = Y·transformᵀ. For a
+    nonlinear model, the equations of its linearisation at ũ give the step of Newton's method. For a
+    transient one, those of a stage do. Every method is collective.
 
     With one variable, `transform` goes over to the polynomials that are orthonormal under the law
     weighted by ‖A(ξ)‖, or by its square for least squares, and cardinal at its Gauss nodes z_k.
@@ -152,21 +163,21 @@ class Equations(ABC):
     may_be_singular = False
     # Whether `blocks` can form T₁.
     has_blocks = False
-    # The share of the basis's error that a rule adds, if it is one of points. Solving far more
+    # The fraction of the basis's error that a rule adds, if it is one of points. Solving far more
     # accurately than that gains nothing.
     error_fraction: float | None = None
 
     @abstractmethod
     def apply(self, y: Array, out: Array) -> None:
-        """out = T₁·y."""
+        """Write T₁·y into `out`. Both have the shape of Y."""
 
     def apply_roughly(self, y: Array, out: Array) -> None:
-        """The same to about six digits, if that is faster. The true residual must then decide."""
+        """Apply T₁ to about six digits, if that is faster. The true residual must then decide."""
         self.apply(y, out)
 
     @abstractmethod
     def load(self) -> Array:
-        """The system's own T₂."""
+        """Return the system's own T₂, of the shape of Y."""
 
     @abstractmethod
     def scale_moments(self) -> Array | None:

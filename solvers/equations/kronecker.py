@@ -27,7 +27,7 @@ from slspg.solvers.linalg.dense import dense
 from slspg.solvers.linalg.kronecker_sum import KroneckerSum, RowBlocks
 from slspg.solvers.linalg.matrix_stack import MatrixStack
 from slspg.solvers.linalg.norms import row_squares
-from slspg.solvers.model.assembled import Model, shared
+from slspg.solvers.model.assembled import AssembledSystem, shared
 from slspg.solvers.model.separation.separated import Matrices, are_alike
 from slspg.solvers.runtime import parallel
 from slspg.solvers.settings import EXACT_RTOL
@@ -46,7 +46,7 @@ class KroneckerExpectations(Expectations):
     `inverse_weight`, if that is given. A subclass says where the moments of θ_l and β_j come from.
     """
 
-    model: Model
+    model: AssembledSystem
     matrices: Matrices
     load_factors: Sequence[Formula]
     loads: Array
@@ -288,8 +288,8 @@ class LeastSquaresEquations(KroneckerEquations):
 
     def row_features(self) -> Array | None:
         expectations, variables = self.expectations, self.basis.variables
-        scores = np.random.default_rng(0).standard_normal((FEATURE_POINTS, len(variables)))
-        theta = evaluate(expectations.matrices.factors, variables.from_normal(scores))
+        normals = np.random.default_rng(0).standard_normal((FEATURE_POINTS, len(variables)))
+        theta = evaluate(expectations.matrices.factors, variables.from_normal(normals))
         features = features_of(self._row_weights @ theta.T)
         widest = np.sqrt(row_squares(features).max(initial=0.0))
         # Roughly the iterations that the scales save, against what their dense products cost.

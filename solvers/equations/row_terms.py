@@ -13,7 +13,7 @@ from scipy import sparse
 
 from slspg.solvers.arrays import Array
 from slspg.solvers.linalg import kernels
-from slspg.solvers.model.assembled import Model
+from slspg.solvers.model.assembled import AssembledSystem
 from slspg.solvers.model.separation.chaos_series import exponential_parts
 from slspg.solvers.model.system import FieldTerm, FormulaField, PointEntries, Term
 from slspg.solvers.runtime import parallel
@@ -29,7 +29,7 @@ class RowTerms:
     vectors: sparse.csr_array
 
     @classmethod
-    def of(cls, model: Model) -> RowTerms:
+    def of(cls, model: AssembledSystem) -> RowTerms:
         """Those of this rank's rows of A, with global columns, the prescribed ones included."""
         parts: Sequence[RowTerms] = [_of_term(model, term) for term in model.system.matrix]
         return cls(
@@ -55,7 +55,7 @@ class RowTerms:
 
 
 def _by_place(
-    model: Model, term: Term[sparse.csr_array] | FieldTerm[sparse.csr_array]
+    model: AssembledSystem, term: Term[sparse.csr_array] | FieldTerm[sparse.csr_array]
 ) -> tuple[FormulaField, PointEntries]:
     """The term's whole coefficient, and what each place adds. A fixed term has a single place."""
     if isinstance(term, FieldTerm):
@@ -67,7 +67,9 @@ def _by_place(
     return FormulaField(term.factor, {}), entries
 
 
-def _of_term(model: Model, term: Term[sparse.csr_array] | FieldTerm[sparse.csr_array]) -> RowTerms:
+def _of_term(
+    model: AssembledSystem, term: Term[sparse.csr_array] | FieldTerm[sparse.csr_array]
+) -> RowTerms:
     system, comm = model.system, model.comm
     coefficient, entries = _by_place(model, term)
     amplitudes, exponents = exponential_parts(model.variables, coefficient)

@@ -14,7 +14,7 @@ from slspg.solvers.equations.weighting import (
     scale_formula,
 )
 from slspg.solvers.linalg.matrix_stack import MatrixStack
-from slspg.solvers.model.assembled import Model
+from slspg.solvers.model.assembled import AssembledSystem
 from slspg.solvers.model.matrices import MatrixSampler
 from slspg.solvers.settings import EXACT_RTOL, Weighting
 
@@ -26,7 +26,7 @@ class SampledWeighting:
     """`plain` gives the expectations of A, from whose mean the matrix may be made."""
 
     def __init__(
-        self, model: Model, weighting: Weighting, plain: Callable[[], Expectations]
+        self, model: AssembledSystem, weighting: Weighting, plain: Callable[[], Expectations]
     ) -> None:
         self._model, self.scale = model, scale_formula(model, weighting)
         self._inverted = plain() if is_mean_inverse(weighting) else None
@@ -44,7 +44,7 @@ class SampledWeighting:
             numbers = len(self._kept) * len(points) * self._model.system.n_x
             if numbers * 10 > _MOST_KEPT_NUMBERS * self._model.comm.size:
                 self._kept.popitem()
-            self._kept[key] = self._sampler(points)[0]
+            self._kept[key] = self._sampler.at(points)[0]
         return self._kept[key]
 
     def apply(self, points: Array, block: Array, steps: str) -> Array:

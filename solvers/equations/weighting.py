@@ -12,7 +12,7 @@ from slspg.solvers.chaos.formulas.formula import ONE, Formula, number
 from slspg.solvers.equations.base import Expectations
 from slspg.solvers.errors import InputError
 from slspg.solvers.linalg.matrix_stack import MatrixStack
-from slspg.solvers.model.assembled import Model
+from slspg.solvers.model.assembled import AssembledSystem
 from slspg.solvers.model.from_matrices import rows_of, shape_of
 from slspg.solvers.model.separation.separated import Matrices, Separated
 from slspg.solvers.model.system import FieldTerm, SampledField, Term, Terms
@@ -23,14 +23,14 @@ from slspg.solvers.settings import Weighting
 _KEY = "weighting.matrix"
 
 
-def scale_formula(model: Model, weighting: Weighting) -> Formula:
+def scale_formula(model: AssembledSystem, weighting: Weighting) -> Formula:
     scale = weighting.scale
     if isinstance(scale, Formula):
         return scale
     return model.variables.function(scale) if callable(scale) else number(scale)
 
 
-def _reader(model: Model) -> Callable[[Any], sparse.csr_array]:
+def _reader(model: AssembledSystem) -> Callable[[Any], sparse.csr_array]:
     """Takes a user's matrix to this rank's rows of it, with the solver's column numbers."""
     system, comm = model.system, model.comm
     own = np.arange(*model.bounds[comm.rank : comm.rank + 2])
@@ -51,15 +51,17 @@ def _reader(model: Model) -> Callable[[Any], sparse.csr_array]:
     return read
 
 
-def _sampled_term(model: Model, function: Callable[[Array], Any]) -> FieldTerm[sparse.csr_array]:
+def _sampled_term(
+    model: AssembledSystem, function: Callable[[Array], Any]
+) -> FieldTerm[sparse.csr_array]:
     """A matrix-valued function, on the union of its patterns at a few points."""
     variables, read = model.variables, _reader(model)
 
     def at(point: Array) -> sparse.csr_array:
-        return read(function(variables.physical(point)))
+        return read(function(variables.physical(point[: len(variables)])))
 
-    scores = np.random.default_rng(0).uniform(-2, 2, (6, len(variables)))
-    pattern = sparse.coo_array(sum(abs(at(point)) for point in variables.from_normal(scores)))
+    normals = np.random.default_rng(0).uniform(-2, 2, (6, len(variables)))
+    pattern = sparse.coo_array(sum(abs(at(point)) for point in variables.from_normal(normals)))
     keys = np.unique(pattern.row.astype(np.int64) * pattern.shape[1] + pattern.col)
 
     def entries(point: Array) -> Array:
@@ -92,7 +94,7 @@ def nest_cannot_take_it() -> InputError:
 
 
 def matrix_terms(
-    model: Model, weighting: Weighting, plain: Callable[[], Expectations]
+    model: AssembledSystem, weighting: Weighting, plain: Callable[[], Expectations]
 ) -> Terms[sparse.csr_array]:
     """The weighting's matrix. The identity has no terms, and nor has the dense `mean-inverse`."""
     matrix = weighting.matrix

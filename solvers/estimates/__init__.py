@@ -1,5 +1,9 @@
-"""The spot check: an expansion against plain solves at a few points.
+"""How large the error of a solution is, and where to refine: one `estimate` for each pass.
 
-`direct` assembles and solves at a point, sharing nothing with the separation or the expectations.
-`places` chooses the points, and `spot_check` compares, and warns.
+- `check`: the spot check against deterministic solves, at the `check_samples`.
+- `variation`: which fields and outputs vary, and how much of that a basis misses.
+- `duals` and `by_solves`: the errors of the outputs' means and standard deviations.
+- `in_time`: the errors over a whole history.
+- `margins`: the modes just outside a basis, in which its error is looked for.
+- `measures`: the paper's error measures η, for the report.
 """

@@ -19,7 +19,6 @@ from slspg.solvers.linalg.norms import relative
 from slspg.solvers.methods.base import Method
 from slspg.solvers.methods.problem import Problem
 from slspg.solvers.runtime.checkpoint import Entry
-from slspg.solvers.sampling.sampler import Batch, Sampler
 from slspg.solvers.surrogate.outputs import Outputs
 
 # The 99% interval of Student's t for the eight independent rules on which errors are measured. It
@@ -34,54 +33,48 @@ _MOST_GAIN = 8.0
 
 
 def _size_and_uncertainty(estimates: Array) -> Array:
-    """From a row of estimates for each rule, the size of their mean and its sampling error."""
+    """Return the size of the mean of the rules' estimates, and its sampling error."""
     scatter = estimates.std(axis=0, ddof=min(len(estimates) - 1, 1)) / np.sqrt(len(estimates))
     return np.array([np.abs(estimates.mean(axis=0)), _STANDARD_ERRORS * scatter])
 
 
-def _relative_errors(of_mean: Array, of_square: Array, fitted_std: Array, floors: Array) -> Array:
-    """Of the shape (size or sampling error, mean or std, outputs), from a row for each rule."""
+def moment_errors(of_mean: Array, of_square: Array, fitted_std: Array, floors: Array) -> Array:
+    """Return relative errors of the shape (size or sampling error, mean or std, outputs…).
+
+    `of_mean` and `of_square` are E[d] and E[d·(2(q̃ − μ) + d)], with a first axis for the rules.
+    """
     of_variance = of_square - np.square(of_mean.mean(axis=0))
     std = np.sqrt(np.maximum(np.square(fitted_std) + of_variance.mean(axis=0), 0.0))
     of_std = relative(_size_and_uncertainty(of_variance), std + fitted_std + floors)
     return relative(np.stack([_size_and_uncertainty(of_mean), of_std], axis=1), std + floors)
 
 
+def affordable_solves(problem: Problem) -> int:
+    """Return how many solves, or trajectories, a comparison may take: a power of two."""
+    steps = problem.resolution.steps
+    nodes = problem.system.n_x * (2 * steps.count if steps else 1)
+    return 1 << int(np.log2(np.clip(_NODES_SOLVED / nodes, _FEWEST_SOLVES, _LARGEST_TENSOR)))
+
+
 def _ever_finer(problem: Problem) -> Iterator[list[Rule]]:
-    """A tensor rule if it is cheap enough, and otherwise independent rules of growing size."""
-    rules = problem.plan.points
-    affordable = np.clip(_NODES_SOLVED / problem.system.n_x, _FEWEST_SOLVES, _LARGEST_TENSOR)
+    """Yield a tensor rule if it is cheap enough, and otherwise independent rules of growing size."""
+    rules, affordable = problem.resolution.rules, affordable_solves(problem)
     if not isinstance(rules, SampledRules):
         if rules.size <= affordable:
             yield rules.measuring
             return
         rules = SampledRules(rules.basis, _FIRST_SOLVES, problem.model.conditions)
-    count = min(2 ** int(np.log2(affordable)), max(_FIRST_SOLVES, rules.count // 8))
+    count = min(affordable, max(_FIRST_SOLVES, rules.count // 8))
     # Beyond this many solves, a larger basis would be the cheaper remedy.
     while count <= 8 * max(rules.count, _FIRST_SOLVES):
         yield rules.scrambles(count)
         count *= 4
 
 
-def _exact_outputs(problem: Problem, batch: Batch, *, with_functionals: bool) -> Array:
-    """The outputs of deterministic solves, with a row for each sample."""
-    system, sampler, points = problem.system, Sampler.of(problem.model), batch.rule.points
-    free, prescribed = problem.sampled_reference.solutions(batch), sampler.prescribed(points)
-    exact = sampler.outputs(points, free, prescribed).T
-    if with_functionals:
-        free, prescribed = (
-            system.complete(free, prescribed) if system.complete else (free, prescribed)
-        )
-        exact[:, list(system.functionals)] = list(
-            map(system.functional_values, points, free.T, prescribed.T)
-        )
-    return exact
-
-
 def compared_with_solves(
     problem: Problem, outputs: Outputs, floors: Array, margin: Basis | None = None
 ) -> tuple[Array, Array]:
-    """For each output, a bound on the errors of its mean and std, relative to that std.
+    """Return, for each output, a bound on the errors of its mean and std, relative to that std.
 
     Args:
         outputs: The expansion's outputs q̃.
@@ -91,12 +84,12 @@ def compared_with_solves(
     Returns:
         The bounds, and E[d·ψ] of the shape (modes of the margin, outputs).
     """
-    sampler, tolerance = Sampler.of(problem.model), problem.tolerance or 0.0
+    evaluator, tolerance = problem.evaluator, problem.tolerance or 0.0
 
-    def sums(batch: Batch) -> Entry:
-        points, weights = batch.rule.points, batch.rule.weights[:, None]
+    def sums(part: Rule) -> Entry:
+        points, weights = part.points, part.weights[:, None]
         fitted = outputs.at_points(points)
-        d = _exact_outputs(problem, batch, with_functionals=margin is None) - fitted
+        d = evaluator.outputs(points, with_functionals=margin is None) - fitted
         return {
             "mean": (weights * d).sum(axis=0),
             "square": (weights * d * (2 * (fitted - outputs.mean) + d)).sum(axis=0),
@@ -105,11 +98,13 @@ def compared_with_solves(
 
     name = "errors of all outputs" if margin is None else "output errors"
     for rules in _ever_finer(problem):
-        found = [sampler.total(name, rule, sums) for rule in rules]
+        found = [
+            problem.model.checkpoint.total(name, rule, evaluator.width, sums) for rule in rules
+        ]
         of_mean, of_square, on_margin = (
             np.array([f[k] for f in found]) for k in ("mean", "square", "modes")
         )
-        sizes, uncertainties = _relative_errors(of_mean, of_square, outputs.std, floors)
+        sizes, uncertainties = moment_errors(of_mean, of_square, outputs.std, floors)
         errors = (sizes + uncertainties).max(axis=0)
         # More samples help only while the tolerance lies within reach of these.
         is_open = (sizes - uncertainties).max() <= tolerance < errors.max()
@@ -126,9 +121,9 @@ def sampled_output_errors(
     outputs: Outputs,
     floors: Array,
 ) -> tuple[float, Array]:
-    """The largest error of a mean or a std, relative to that std, and the margin's parts in it."""
+    """Return the largest error of a mean or a std, over that std, and the margin's parts."""
     errors, on_margin = compared_with_solves(method.problem, outputs, floors, margin)
-    # F(ξ) spreads an error of ũ over other modes, so those that the method misses count as much.
+    # F(ξ) carries an error of ũ into other modes, so those that the method misses count as much.
     parts = (
         np.square(on_margin[:, errors.argmax()]),
         method.estimate(coefficients, basis, margin)[1],

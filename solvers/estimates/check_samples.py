@@ -1,4 +1,4 @@
-"""Where to check: typical points, and far ones at which A(ξ) is most likely to be singular."""
+"""Where to check: typical samples, and far ones at which A(ξ) is most likely to be singular."""
 
 import math
 
@@ -10,45 +10,46 @@ from slspg.solvers.chaos.formulas.formula import evaluate
 from slspg.solvers.chaos.formulas.probe import latin_hypercube
 from slspg.solvers.chaos.laws.variables import Variables
 from slspg.solvers.linalg.norms import relative
-from slspg.solvers.model.assembled import Model
+from slspg.solvers.model.model import Model
 from slspg.solvers.model.system import Term
 from slspg.solvers.runtime import parallel
 from slspg.solvers.surrogate.expansion import Expansion
 
-# The normal score beyond which lies a probability of 1e-7.
+# The standard normal coordinate beyond which lies a probability of 1e-7.
 _FAR = 5.2
+# Another seed than that of the samples by which formulas are separated.
 _SEED = 1
-_SAMPLES = 256
-_SKETCH_ROWS = 16
+# A direction needs only a digit, which so many samples of so many mixtures of the nodes give.
+_SAMPLES, _SKETCH_ROWS = 256, 16
 
 
-def typical_scores(count: int, dimension: int) -> Array:
+def typical_normals(count: int, dimension: int) -> Array:
     return np.asarray(special.ndtri(latin_hypercube(count, dimension, _SEED)))
 
 
-def at_normal_scores(variables: Variables, scores: Array) -> Array:
-    """The points whose variables have the probabilities Φ(scores)."""
-    tails, points = special.ndtr(-np.abs(scores)), np.empty(scores.shape)
+def samples_at(variables: Variables, normals: Array) -> Array:
+    """Return the samples whose variables have the probabilities Φ(normals)."""
+    tails, points = special.ndtr(-np.abs(normals)), np.empty(normals.shape)
     for m, law in enumerate(variables.laws):
         for upper in (False, True):
-            rows = (scores[:, m] > 0) == upper
+            rows = (normals[:, m] > 0) == upper
             points[rows, m] = law.quantile(tails[rows, m], upper)
     return points
 
 
 def _growth_direction(model: Model, expansion: Expansion) -> Array:
-    """The slope of log ‖ũ‖ in the scores. A solution grows towards a singular A."""
+    """Return the slope of log ‖ũ‖ in the normal coordinates. A solution grows towards a singular A."""
     generator = np.random.default_rng(model.comm.rank)
-    output_rows = generator.standard_normal((_SKETCH_ROWS, len(expansion.columns)))
-    sketch = expansion.in_modes(parallel.total(model.comm, output_rows @ expansion.columns))
-    scores = typical_scores(_SAMPLES, len(model.variables))
-    scores = np.vstack([scores, -scores])
-    values = expansion.basis(at_normal_scores(model.variables, scores)) @ sketch.T
-    return np.asarray(np.log(np.linalg.norm(values, axis=1) + 1e-300) @ scores)
+    mixtures = generator.standard_normal((_SKETCH_ROWS, len(expansion.columns)))
+    sketch = expansion.in_modes(parallel.total(model.comm, mixtures @ expansion.columns))
+    normals = typical_normals(_SAMPLES, len(model.variables))
+    normals = np.vstack([normals, -normals])
+    values = expansion.basis(samples_at(model.variables, normals)) @ sketch.T
+    return np.asarray(np.log(np.linalg.norm(values, axis=1) + 1e-300) @ normals)
 
 
 def _weakening_direction(model: Model) -> Array:
-    """The steepest way towards zero of any diagonal entry, as far as fixed terms give it."""
+    """Return the steepest way towards zero of any diagonal entry, as far as fixed terms give it."""
     variables, comm = model.variables, model.comm
     terms = [term for term in model.system.matrix if isinstance(term, Term)]
     if not terms:
@@ -56,8 +57,8 @@ def _weakening_direction(model: Model) -> Array:
     first, steps = int(model.bounds[comm.rank]), np.eye(len(variables))
     diagonals = np.array([model.assembled(term).diagonal(first) for term in terms]).T
     centre, ahead, behind = (
-        evaluate([term.factor for term in terms], at_normal_scores(variables, scores)).T
-        for scores in (0 * steps[:1], steps, -steps)
+        evaluate([term.factor for term in terms], samples_at(variables, normals)).T
+        for normals in (0 * steps[:1], steps, -steps)
     )
     slopes = np.nan_to_num(
         relative(diagonals @ (behind - ahead), diagonals @ centre), False, 0, 0, 0
@@ -66,11 +67,11 @@ def _weakening_direction(model: Model) -> Array:
     return np.asarray(max(np.vstack(steepest), key=lambda row: float(row @ row)))
 
 
-def far_scores(model: Model, expansion: Expansion) -> Array:
-    """Up to two rows of scores. A bounded variable goes to its end, and the others share a ray."""
+def far_normals(model: Model, expansion: Expansion) -> Array:
+    """Return up to two rows. A bounded variable goes to its end, and the others share a ray."""
     variables, found = model.variables, []
     # Any variable moves the Jacobian of a nonlinear system, by way of u.
-    matters = np.full(len(variables), model.system.residual is not None)
+    matters = np.full(len(variables), model.system.nonlinear is not None)
     for term in model.system.matrix:
         own = frozenset() if isinstance(term, Term) else term.field.variables
         matters[sorted(term.factor.variables | own)] = True

@@ -19,33 +19,34 @@ from functools import partial
 
 import numpy as np
 
-from slspg.solvers.algebra.base import CoupledSolver, Monitor
+from slspg.solvers.algebra.base import CoupledSolver
 from slspg.solvers.arrays import Array
 from slspg.solvers.chaos.polynomials.basis import Basis, Margin
 from slspg.solvers.chaos.rules.samples import SampledRules
 from slspg.solvers.errors import AccuracyWarning, ConvergenceError
 from slspg.solvers.estimates.by_solves import sampled_output_errors
 from slspg.solvers.estimates.check import is_analytic_term
-from slspg.solvers.estimates.variation import noise_of, output_squares
+from slspg.solvers.estimates.variation import noise_of
 from slspg.solvers.linalg.dense import dense
 from slspg.solvers.linalg.norms import relative
 from slspg.solvers.methods.base import Method
 from slspg.solvers.methods.expansions import expansion_of, storable
 from slspg.solvers.methods.kept_solves import kept_solve
+from slspg.solvers.methods.output_sizes import output_squares
 from slspg.solvers.methods.problem import Problem
 from slspg.solvers.methods.solution import Solution
-from slspg.solvers.model.assembled import Model
+from slspg.solvers.model.model import Model
 from slspg.solvers.surrogate.expansion import Expansion
 from slspg.solvers.surrogate.outputs import Outputs
 
 # The modes of the error are estimated with the mean of A, and only near the basis.
 _SAFETY = 2.0
-# An output whose std is under this share of its mean is taken not to vary.
+# An output whose std is under this fraction of its mean is taken not to vary.
 _LEAST_VARIATION = 1e-10
 
 
 def floors_of(problem: Problem, expansion: Expansion) -> Array:
-    """What is added to each output's std, since no more than round-off can be asked of it."""
+    """Return what is added to each output's std, since no more than round-off can be asked of it."""
     assert expansion.outputs is not None
     noise = noise_of(problem, expansion)[1] + _LEAST_VARIATION * np.abs(expansion.outputs.mean)
     return np.asarray(noise / (problem.tolerance or 1.0))
@@ -54,11 +55,11 @@ def floors_of(problem: Problem, expansion: Expansion) -> Array:
 def _is_smooth(model: Model) -> bool:
     """Whether the modes of the error fall steadily, so that those near the basis tell of all."""
     is_discrete = any(law.atoms for law in model.variables.laws)
-    return not is_discrete and all(map(is_analytic_term, model.terms))
+    return not is_discrete and all(map(is_analytic_term, model.system.all_terms))
 
 
 def _mixtures(count: int) -> Array:
-    """One or two combinations of the outputs, whose squared errors add up to all of theirs.
+    """Return one or two combinations of the outputs, whose squared errors add up to all of theirs.
 
     For over two outputs that holds on average, over random angles.
     """
@@ -67,9 +68,9 @@ def _mixtures(count: int) -> Array:
 
 
 def _loads(problem: Problem, outputs: Outputs, modes: Basis, scales: Array) -> Iterator[Array]:
-    """ℓ on the modes, for each mixture of the outputs' means, and then for each of their stds.
+    """Yield ℓ on the modes, for each mixture of the outputs' means, and then for each of their stds.
 
-    `scales` are the outputs' 1/σ, so that each J(e) is a share of the std.
+    `scales` are the outputs' 1/σ, so that each J(e) is relative to the std.
     """
     model, (factors, matrices) = problem.model, problem.output_terms()
     moments, of_means, of_stds = model.moments(), [], []
@@ -85,7 +86,7 @@ def _loads(problem: Problem, outputs: Outputs, modes: Basis, scales: Array) -> I
 
 
 def _dual(solver: CoupledSolver, load: Array, start: Array | None, monitor: Monitor) -> Solution:
-    """A field of the dual can be all round-off, which no test against its spread would pass."""
+    """A field of the dual can be all round-off, which no test against its std would pass."""
     try:
         with warnings.catch_warnings(action="ignore", category=AccuracyWarning):
             return Solution(solver.solve(load, start, monitor)[0])
@@ -95,8 +96,8 @@ def _dual(solver: CoupledSolver, load: Array, start: Array | None, monitor: Moni
         return Solution(guess)
 
 
-class OutputErrors:
-    """It keeps the duals of one step, from which those of the next begin.
+class DualEstimates:
+    """The errors of the outputs' moments. The dual solutions of one pass start those of the next.
 
     It `has_solved` once deterministic solves have given an estimate.
     """
@@ -115,9 +116,9 @@ class OutputErrors:
         errors: Array,
         loads: Iterator[Array],
     ) -> Iterator[Array]:
-        """Each J(e), in a part for each of the modes."""
+        """Yield each J(e), in a part for each of the modes."""
         problem, inside = method.problem, slice(len(basis))
-        if not method.is_coupled or problem.system.residual:
+        if not method.is_coupled or problem.system.nonlinear:
             # Solves at points give e itself, and a nonlinear problem has only its estimate.
             yield from (problem.column_products(load, errors) for load in loads)
             return
@@ -140,19 +141,18 @@ class OutputErrors:
                     problem.column_products(left, errors[:, len(basis) :]),
                 )
 
-    def __call__(
-        self, method: Method, basis: Basis, coefficients: Array, margin: Margin
-    ) -> tuple[float, Array]:
-        """The largest error of a mean or a std, as a share of the std, and the margin's parts."""
+    def __call__(self, method: Method, coefficients: Array, margin: Margin) -> tuple[float, Array]:
+        """Return the largest error of a mean or a std, over that std, and the margin's parts."""
+        basis = method.problem.resolution.basis
         problem, modes, n = method.problem, basis.followed_by(margin), len(basis)
         if problem.model is not self._model:
             self._model, self._duals = problem.model, {}
-        expansion = expansion_of(problem, basis, coefficients)
+        expansion = expansion_of(problem, coefficients)
         outputs = expansion.outputs
         assert outputs is not None
         floors = floors_of(problem, expansion)
-        plan = problem.plan
-        is_sampled = plan.reference.name == "sampled" and isinstance(plan.points, SampledRules)
+        is_sampled = problem.plan.reference.name == "sampled"
+        is_sampled &= isinstance(problem.resolution.rules, SampledRules)
         if problem.fits_outputs or is_sampled:
             self.has_solved = True
             return sampled_output_errors(method, basis, coefficients, margin, outputs, floors)

@@ -9,10 +9,11 @@ from slspg.solvers.chaos.laws.variables import carried_degrees
 from slspg.solvers.chaos.polynomials.basis import MOST_DEGREE, Basis, Margin, index_keys
 from slspg.solvers.chaos.polynomials.projection import chaos_support
 from slspg.solvers.chaos.room import require_room
-from slspg.solvers.model.assembled import Model
+from slspg.solvers.model.model import Model
 from slspg.solvers.model.separation.chaos_series import has_closed_form
 from slspg.solvers.model.system import FieldTerm
 
+# Of the modes of the factors' own expansions, the first so many are always in the margin.
 _MOST_HINTS = 2000
 # The modes that are sampled from a margin, for each of the basis, and at least.
 _SAMPLED_PER_MODE = 2
@@ -36,14 +37,16 @@ class Explorer:
     def __init__(self, model: Model) -> None:
         self._variables = variables = model.variables
         self._deep: set[int] = set()
-        for term in model.terms:
+        # No formula tells how a nonlinear or transient solution depends on ξ.
+        terms = model.system.all_terms if model.system.is_linear_and_steady else ()
+        for term in terms:
             if polynomial_degree(term.factor) not in (0, 1):
                 self._deep |= term.factor.variables
             if isinstance(term, FieldTerm) and not has_closed_form(variables, term.field):
                 self._deep |= term.field.variables
-        if len(variables) == 1 or model.system.residual:
+        if len(variables) == 1 or not model.system.is_linear_and_steady:
             self._deep = set(range(len(variables)))
-        factors = [term.factor for term in model.terms if len(term.factor.variables) > 1]
+        factors = [term.factor for term in terms if len(term.factor.variables) > 1]
         self._hints = chaos_support(variables, factors or [ONE])[:_MOST_HINTS]
 
     def candidates(self, basis: Basis) -> Basis:
@@ -62,8 +65,8 @@ class Explorer:
         limits = carried_degrees(self._variables, near.max(axis=0, initial=0))
         return Basis(self._variables, near[(near <= limits).all(axis=1)])
 
-    def _predicted(self, basis: Basis, candidates: Basis, importance: Array) -> Array:
-        """A step along a variable scales a mode by that variable's share of the importance."""
+    def predicted(self, basis: Basis, candidates: Basis, importance: Array) -> Array:
+        """Return the candidates' sizes, if a step along a variable scales by its importance."""
         rates = importance @ (basis.indices > 0)
         rates = np.where(rates > 0, rates, rates.min(where=rates > 0, initial=1.0))
         rows, axes = np.nonzero(candidates.indices)
@@ -88,7 +91,7 @@ class Explorer:
         is_certain = np.count_nonzero(indices, axis=1) == 1
         rest = np.flatnonzero(~(is_certain | np.isin(candidates.keys, index_keys(self._hints))))
         if len(rest) > (count := max(_SAMPLED_PER_MODE * len(basis), _LEAST_SAMPLED)):
-            predicted = self._predicted(basis, Basis(self._variables, indices[rest]), importance)
+            predicted = self.predicted(basis, Basis(self._variables, indices[rest]), importance)
             # Rounding gives every number of ranks the same order.
             logarithms = np.round(_TRUST * np.log(predicted), 2)
             order = np.argsort(-logarithms, kind="stable")

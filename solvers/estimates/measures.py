@@ -17,10 +17,9 @@ from slspg.solvers.arrays import Array
 from slspg.solvers.chaos.room import NoRoomError
 from slspg.solvers.chaos.rules.adaptive import NotIntegrableError
 from slspg.solvers.errors import ConvergenceError
-from slspg.solvers.model.system import ParameterizedSystem
+from slspg.solvers.lowrank.unknowns import Unknowns
 from slspg.solvers.points.reference import Errors, relative_errors
 from slspg.solvers.runtime import parallel
-from slspg.solvers.study.unknowns import Unknowns
 from slspg.solvers.surrogate.expansion import Expansion
 
 _ORDER = ("eta_A", "eta_r", "eta_e", "eta_Q", "eta_M")
@@ -29,16 +28,16 @@ _ORDER = ("eta_A", "eta_r", "eta_e", "eta_Q", "eta_M")
 def errors_of(
     unknowns: Unknowns, coefficients: Array, expansion: Expansion
 ) -> tuple[Errors, Errors]:
-    """The errors that the settings ask for, and the standard errors of the sampled ones."""
-    problem, basis = unknowns.whole.problem, expansion.basis
+    """Return the errors that the settings ask for, and the standard errors of the sampled ones."""
+    problem, sums = unknowns.whole.problem, {}
     if problem.settings.errors == "none":
         return {}, {}
-    sums = {}
-    # A solution stands without this figure, which may be infinite or far costlier than the solve.
-    with suppress(NotIntegrableError, NoRoomError, ConvergenceError):
-        sums["eta_r"] = unknowns.residual_squares(basis, coefficients, weighted=False)
-    if unknowns.whole.needs_weighting or problem.settings.weighting is not None:
-        sums["eta_M"] = unknowns.residual_squares(basis, coefficients, weighted=True)
+    if not problem.system.time:
+        # A solution stands without η_r, which may be infinite or far costlier than the solve.
+        with suppress(NotIntegrableError, NoRoomError, ConvergenceError):
+            sums["eta_r"] = unknowns.residual_squares(coefficients, weighted=False)
+        if unknowns.whole.needs_weighting or problem.settings.weighting is not None:
+            sums["eta_M"] = unknowns.residual_squares(coefficients, weighted=True)
     errors, standard_errors = relative_errors(sums)
     if problem.settings.errors == "all":
         more = problem.reference().errors(expansion.at_points, definite=problem.is_definite())
@@ -46,20 +45,15 @@ def errors_of(
     return {name: errors[name] for name in _ORDER if name in errors}, standard_errors
 
 
-def moment_figures(system: ParameterizedSystem, expansion: Expansion) -> dict[str, Any]:
-    """The summary's figures of E[ũ] and Var[ũ]."""
-    comm, (mean, variance) = system.comm, expansion.mean_and_variance()
+def figures_of(unknowns: Unknowns, coefficients: Array, expansion: Expansion) -> dict[str, Any]:
+    """Return the summary's figures of E[ũ] and Var[ũ], and the energy √E[ũᵀAũ]."""
+    system, (mean, variance) = unknowns.whole.problem.system, expansion.mean_and_variance()
+    comm, energy = system.comm, unknowns.energy(coefficients)
     return {
         "n_x": system.n_x,
         "mean_l2": float(np.sqrt(parallel.total(comm, mean @ mean))),
         "variance_sum": float(parallel.total(comm, variance.sum())),
         "mean_max": float(parallel.largest(comm, mean.max(initial=-np.inf))),
         "variance_max": float(parallel.largest(comm, variance.max(initial=0.0))),
+        "energy": float(np.sqrt(energy)) if energy >= 0 else None,
     }
-
-
-def figures_of(unknowns: Unknowns, coefficients: Array, expansion: Expansion) -> dict[str, Any]:
-    """Those, and the energy √E[ũᵀAũ]."""
-    energy = unknowns.energy(expansion.basis, coefficients)
-    figures = moment_figures(unknowns.whole.problem.system, expansion)
-    return figures | {"energy": float(np.sqrt(energy)) if energy >= 0 else None}

@@ -1,59 +1,27 @@
-"""Which nodes and outputs of an expansion vary, and how much of their spread it still misses."""
+"""Which nodes and outputs of an expansion vary, and how much of their variance it still misses."""
 
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 
 from slspg.solvers.arrays import Array
-from slspg.solvers.chaos.formulas.formula import evaluate
-from slspg.solvers.chaos.polynomials.basis import Basis, Margin
+from slspg.solvers.chaos.polynomials.basis import Margin
 from slspg.solvers.estimates.check import Comparison
 from slspg.solvers.linalg.norms import relative, row_squares
 from slspg.solvers.methods.base import Method
 from slspg.solvers.methods.expansions import expansion_of
+from slspg.solvers.methods.output_sizes import output_noise, output_squares
 from slspg.solvers.methods.problem import Problem
-from slspg.solvers.runtime import parallel
 from slspg.solvers.surrogate.expansion import Expansion
 
-# The solvers resolve a field to this share of its spread, or of a node's own size if that is less.
+# The solvers resolve a field to this fraction of its std, or of a node's own size if that is less.
 _RESOLUTION = 1e-8
-_SAMPLES = 256
 # The modes of the error are estimated with the mean of A, and only near the basis.
 _SAFETY = 2.0
 
 
-def _factor_samples(problem: Problem) -> Array:
-    """The outputs' factors φ_k, with a row for each of some points."""
-    model, factors = problem.model, tuple(problem.output_terms()[0])
-    if not any(factor.variables for factor in factors):
-        return evaluate(factors, model.centre)
-    points = model.kept(_factor_samples, "report", partial(model.variables.sample, _SAMPLES))
-    return evaluate(factors, points)
-
-
-def output_noise(problem: Problem, nodes: Array) -> Array:
-    """The round-off of each output, from that of each node."""
-    if not problem.system.outputs:
-        return np.zeros(0)
-    by_term = np.array([abs(matrix) @ nodes for matrix in problem.output_terms()[1]])
-    weights = np.abs(_factor_samples(problem)).mean(axis=0)
-    return np.asarray(weights @ parallel.total(problem.model.comm, by_term))
-
-
-def output_squares(problem: Problem, columns: Array) -> Array:
-    """E[(F·v)²] for each column v, with a row for each output."""
-    if not problem.system.outputs:
-        return np.zeros((0, columns.shape[1]))
-    by_term = np.array([matrix @ columns for matrix in problem.output_terms()[1]])
-    by_term, samples = parallel.total(problem.model.comm, by_term), _factor_samples(problem)
-    return np.asarray(
-        np.einsum("kom,kl,lom->om", by_term, samples.T @ samples / len(samples), by_term)
-    )
-
-
 def noise_of(problem: Problem, expansion: Expansion) -> tuple[Array, Array]:
-    """The std below which each free node, and each output, varies only by round-off."""
+    """Return the std below which each free node, and each output, varies only by round-off."""
     columns, norms = expansion.columns, problem.model.norms
     sizes = np.sqrt(row_squares(columns))
     levels = relative(norms(columns[:, 1:]), norms(np.ones((len(sizes), 1))))
@@ -64,7 +32,7 @@ def noise_of(problem: Problem, expansion: Expansion) -> tuple[Array, Array]:
 
 
 def with_variation(problem: Problem, expansion: Expansion, constant: Array | bool) -> Expansion:
-    """The expansion, told what varies. The outputs marked `constant` are known not to."""
+    """Return the expansion, told what varies. The outputs marked `constant` are known not to."""
     nodes, floors = noise_of(problem, expansion)
     if (outputs := expansion.outputs) is not None:
         outputs = replace(outputs, varies=(outputs.std > floors) & np.logical_not(constant))
@@ -73,12 +41,12 @@ def with_variation(problem: Problem, expansion: Expansion, constant: Array | boo
 
 
 def _squares(problem: Problem, columns: Array) -> Array:
-    """Those of each column, with a row for each field and then one for each output."""
+    """Return the squared norms of each column, with a row for each field and then one for each output."""
     return np.vstack([problem.model.norms.squares(columns), output_squares(problem, columns)])
 
 
 def importance_of(problem: Problem, coefficients: Array) -> Array:
-    """Each mode's share of the variance of the fields, plus that of the outputs."""
+    """Return each mode's fraction of the variance of the fields, plus that of the outputs."""
     squares = _squares(problem, coefficients)
     squares[:, 0] = 0
     by_row = relative(squares, squares.sum(axis=1, keepdims=True))
@@ -87,32 +55,29 @@ def importance_of(problem: Problem, coefficients: Array) -> Array:
 
 
 def answered_for(method: Method, count: int) -> Array:
-    """Which of the fields, and then the outputs, the method approximates."""
+    """Return which of the fields, and then the outputs, the method approximates."""
     is_output = np.arange(count) >= len(method.problem.model.norms.weights)
     return np.asarray(is_output | method.gives_solution)
 
 
-def missed_spread(
-    method: Method, basis: Basis, coefficients: Array, margin: Margin, seen: Comparison | None
+def missed_variation(
+    method: Method, coefficients: Array, margin: Margin, seen: Comparison | None
 ) -> tuple[float, Array]:
-    """The largest share of a std that a solution may miss, and the margin's parts in that.
+    """Return the largest error of a field or an output over its std, and the margin's parts in it.
 
-    `seen` is what the spot check found of it.
+    `seen` is what the spot check found of the solution.
     """
     problem, norms = method.problem, method.problem.model.norms
-    expansion = expansion_of(problem, basis, coefficients)
+    basis, expansion = problem.resolution.basis, expansion_of(problem, coefficients)
     squares = _squares(problem, method.error_modes(coefficients, basis, basis.followed_by(margin)))
     errors = squares @ np.append(np.ones(len(basis)), margin.weights)
-    spreads = np.append(
-        norms(coefficients[:, 1:]), expansion.outputs.std if expansion.outputs else []
-    )
+    stds = np.append(norms(coefficients[:, 1:]), expansion.outputs.std if expansion.outputs else [])
     nodes, floors = noise_of(problem, expansion)
     is_resolved = errors > np.square(np.append(norms(nodes[:, None]), floors))
-    variances = np.where(is_resolved, np.square(spreads) + errors, np.inf)
+    variances = np.where(is_resolved, np.square(stds) + errors, np.inf)
 
     missed, counted = _SAFETY * np.sqrt(errors / variances), answered_for(method, len(squares))
     if seen:
         missed, counted = np.maximum(missed, seen.errors), counted & ~seen.constant
-    return float(missed.max(where=counted, initial=0.0)), counted / variances @ squares[
-        :, len(basis) :
-    ]
+    indicators = counted / variances @ squares[:, len(basis) :]
+    return float(missed.max(where=counted, initial=0.0)), indicators

@@ -1,7 +1,7 @@
 """Grows a subspace, a sketch at a time, until the error that it leaves is small enough."""
 
 from collections.abc import Callable
-from dataclasses import astuple, dataclass
+from dataclasses import astuple
 from itertools import count
 
 import numpy as np
@@ -9,33 +9,21 @@ import numpy as np
 from slspg.solvers.arrays import Array
 from slspg.solvers.linalg.norms import relative, row_squares
 from slspg.solvers.lowrank.sketches import Measure, Sketch
-from slspg.solvers.lowrank.subspace import Subspace
+from slspg.solvers.lowrank.subspace import SeparatedSubspace
+from slspg.solvers.methods.resolution import Truncation
 from slspg.solvers.runtime.checkpoint import ROWS
 
 # So many rounds must lower the error by a tenth.
 _PATIENCE = 8
+# Where the rate is not known yet, or nearly 1, this one is assumed.
 _SLOWEST_RATE = 0.9
 
 
-@dataclass(frozen=True)
-class Truncation:
-    """The error of a subspace: as the largest share of the spread of the `fields` and of the
-    `outputs`, and as the root of the method's `own` η.
-    """
+def _relative_error(measure: Measure | None, rate: float, noise: Array | float = 0.0) -> float:
+    """Return the largest relative error that a measure shows.
 
-    fields: float
-    outputs: float = np.inf
-    own: float = np.inf
-
-    def excess(self, allowed: "Truncation") -> float:
-        """It is at most 1 if the error is allowed."""
-        pairs = zip(astuple(self), astuple(allowed), strict=True)
-        return float(max(error / most for error, most in pairs if most < np.inf))
-
-
-def _share(measure: Measure | None, rate: float, noise: Array | float = 0.0) -> float:
-    """A₀⁻¹ understates the error where A(ξ) is far weaker than A₀. The last change shows that: if
-    each round leaves a share ρ of the error, ρ/(1 − ρ) times that change is still to come.
+    A₀⁻¹ understates the error where A(ξ) is far weaker than A₀. The last change shows that: if
+    each round leaves a fraction ρ of the error, ρ/(1 − ρ) times that change is still to come.
     """
     if measure is None:
         return 0.0
@@ -44,13 +32,13 @@ def _share(measure: Measure | None, rate: float, noise: Array | float = 0.0) -> 
 
 
 def enrich(
-    subspace: Subspace,
+    subspace: SeparatedSubspace,
     sketcher: Sketch,
     allowed: Truncation,
     most_rank: int,
     output_noise: Callable[[Array], Array],
 ) -> Truncation:
-    """The error that is left, which is more than `allowed` only if the subspace cannot grow.
+    """Return the error that is left, which is above `allowed` only if Q cannot grow.
 
     `output_noise` takes the round-off of the nodes to that of the outputs.
     """
@@ -75,9 +63,9 @@ def enrich(
         errors = np.maximum(found.fields.error - floors[0], 0.0)
         rate = min(float(relative(errors, before).max()), _SLOWEST_RATE) if seed else _SLOWEST_RATE
         left = Truncation(
-            _share(found.fields, rate, floors[0]),
-            _share(found.outputs, rate, floors[1]),
-            _share(found.own, rate) if errors.any() else 0.0,
+            _relative_error(found.fields, rate, floors[0]),
+            _relative_error(found.outputs, rate, floors[1]),
+            _relative_error(found.own, rate) if errors.any() else 0.0,
         )
         before = found.fields.error
         excesses.append(left.excess(allowed))
@@ -86,8 +74,8 @@ def enrich(
             break
         if not subspace.extend(found.directions, nodes):
             # The solution will not change again, so the sketch has all of the error.
-            fields = _share(found.fields, 0.0, floors[0])
-            left = Truncation(fields, min(left.outputs, fields), _share(found.own, 0.0))
+            fields = _relative_error(found.fields, 0.0, floors[0])
+            left = Truncation(fields, min(left.outputs, fields), _relative_error(found.own, 0.0))
             break
         piece = {"excesses": np.array(excesses), "before": before, "last": sketcher.last}
         checkpoint.put(name, piece if nodes is None else piece | {ROWS: nodes[:, None]})

@@ -1,4 +1,4 @@
-"""The problem for Y in U = Q·Y: an ordinary one, whose r unknowns are shared out evenly."""
+"""The problem for Y in U = Q·Y, where a steady problem separates, so that its terms are known."""
 
 from __future__ import annotations
 
@@ -16,24 +16,19 @@ from slspg.solvers.chaos.rules.samples import SampleRules
 from slspg.solvers.equations.base import Expectations
 from slspg.solvers.equations.kronecker import KroneckerExpectations
 from slspg.solvers.linalg.dense import dense
-from slspg.solvers.lowrank.subspace import Subspace
+from slspg.solvers.lowrank.subspace import SeparatedSubspace
 from slspg.solvers.lowrank.triangle import residual_triangle
 from slspg.solvers.methods.problem import Problem
-from slspg.solvers.model.assembled import Model, shared
+from slspg.solvers.model.assembled import shared
+from slspg.solvers.model.model import Model
+from slspg.solvers.model.projection import with_every_entry
 from slspg.solvers.model.separation.separated import Matrices
 from slspg.solvers.model.separation.separator import Separator
 from slspg.solvers.model.system import ParameterizedSystem, Term
 from slspg.solvers.runtime import parallel
 
 
-def _with_every_entry(rows: Array) -> sparse.csr_array:
-    """All the terms then have one pattern."""
-    height, width = rows.shape
-    csr = rows.ravel(), np.tile(np.arange(width), height), width * np.arange(height + 1)
-    return sparse.csr_array(csr, rows.shape)
-
-
-def projected_outputs(whole: Problem, subspace: Subspace) -> Array:
+def projected_outputs(whole: Problem, subspace: SeparatedSubspace) -> Array:
     """The F_k·Q, on every rank."""
     products = []
     for matrix in whole.output_terms()[1]:
@@ -46,8 +41,8 @@ def projected_outputs(whole: Problem, subspace: Subspace) -> Array:
     return parallel.total(subspace.comm, np.array(products))
 
 
-def projected_model(whole: Problem, subspace: Subspace, matrices: Array) -> Model:
-    """That of the system with these L × r × r `matrices`, and the loads and outputs on Q."""
+def projected_model(whole: Problem, subspace: SeparatedSubspace, matrices: Array) -> Model:
+    """Return the model with these L × r × r `matrices`, and with the loads and outputs on Q."""
     expectations, own = subspace.expectations, subspace.share_of(subspace.rank)
     terms = zip(expectations.matrices.factors, matrices, strict=True)
     loads = zip(expectations.load_factors, subspace.loads.T, strict=True)
@@ -56,14 +51,12 @@ def projected_model(whole: Problem, subspace: Subspace, matrices: Array) -> Mode
         subspace.comm,
         whole.system.variables,
         own.stop - own.start,
-        matrix=[Term(theta, partial(_with_every_entry, matrix[own])) for theta, matrix in terms],
+        matrix=[Term(theta, partial(with_every_entry, matrix[own])) for theta, matrix in terms],
         load=[Term(beta, load[own].copy) for beta, load in loads],
         outputs=[Term(phi, rows[:, own].copy) for phi, rows in outputs],
         advice_if_singular="Set solve.rank to 'full'",
     )
-    model = Model(system, whole.model.ledger, takes_options=False)
-    model.conditions, model.norms = whole.model.conditions, subspace.norms()
-    return model
+    return whole.model.derived(system, subspace.norms(), takes_options=False)
 
 
 class ProjectedSeparator(Separator):
@@ -83,7 +76,7 @@ class ProjectedExpectations(KroneckerExpectations):
     def __init__(
         self, model: Model, whole: KroneckerExpectations, matrices: Array, loads: Array
     ) -> None:
-        stack = model.stack([_with_every_entry(matrix) for matrix in matrices])
+        stack = model.stack([with_every_entry(matrix) for matrix in matrices])
         terms = Matrices(model.variables, whole.matrices.factors, stack)
         super().__init__(
             model, terms, whole.load_factors, loads, whole.degrees, None, whole.is_weighted
@@ -109,7 +102,7 @@ class ProjectedProblem(Problem):
     """
 
     whole: Problem = field(kw_only=True)
-    subspace: Subspace = field(kw_only=True)
+    subspace: SeparatedSubspace = field(kw_only=True)
 
     @shared("expectations")
     def expectations(self) -> Expectations:

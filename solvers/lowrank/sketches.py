@@ -21,21 +21,24 @@ from slspg.solvers.errors import ConvergenceError
 from slspg.solvers.linalg.dense import dense, spd_inverse
 from slspg.solvers.linalg.matrix_stack import MatrixStack
 from slspg.solvers.lowrank.projection import projected_outputs
-from slspg.solvers.lowrank.subspace import Subspace
+from slspg.solvers.lowrank.subspace import SeparatedSubspace
 from slspg.solvers.lowrank.terms import CompactTerms
 from slspg.solvers.methods.base import Method
 from slspg.solvers.methods.residual import Residual
 from slspg.solvers.runtime import parallel
 
+# So many random columns give a norm to about a fifth, and fill the kernels' vector lanes.
 SKETCH_WIDTH = 16
+# Each round has so many fresh samples, which is several for each column of its sketch.
 _POINTS = 128
+# The small matrices of some samples are solved together in 32 MB.
 _NUMBERS_AT_A_TIME = 4e6
 
 
 @dataclass(frozen=True)
 class Measure:
     """Norms of some quantities: of their `error` as far as a sketch shows it, of their `change`
-    since the last round, and of the `whole` that an error is a share of.
+    since the last round, and of the `whole` that an error is relative to.
     """
 
     error: Array
@@ -47,7 +50,7 @@ class Measure:
 class Finding:
     """`directions` are columns to add to Q, and `solution` has the norms of ũ in its rows of Y.
 
-    `fields` and `outputs` are measured against their spread, and `own` in the method's norm.
+    `fields` and `outputs` are measured against their std, and `own` in the method's norm.
     """
 
     directions: Array
@@ -99,7 +102,7 @@ class DefectSketch:
 
     def __init__(
         self,
-        subspace: Subspace,
+        subspace: SeparatedSubspace,
         equations: KroneckerEquations,
         solve: Callable[[Array], Array],
         start: Array,
@@ -137,9 +140,9 @@ class DefectSketch:
         defect = self._defect(equations.to_unknown(now), omega)
         errors = np.empty_like(defect)
         self._spatial.apply(defect, errors)
-        spread = subspace.sizes(now[:, 1:] if now.shape[1] > 1 else now)
+        std = subspace.sizes(now[:, 1:] if now.shape[1] > 1 else now)
         norms = equations.expectations.model.norms
-        return Finding(errors, now, Measure(norms(errors), subspace.sizes(now - before), spread))
+        return Finding(errors, now, Measure(norms(errors), subspace.sizes(now - before), std))
 
     def destroy(self) -> None:
         self._spatial.destroy()
@@ -152,7 +155,9 @@ class SampleSketch:
     holds those solutions too, an output's error is the product of two small ones.
     """
 
-    def __init__(self, subspace: Subspace, method: Method, basis: Basis, *, duals: bool) -> None:
+    def __init__(
+        self, subspace: SeparatedSubspace, method: Method, basis: Basis, *, duals: bool
+    ) -> None:
         self._subspace, self._method, self._basis, self._duals = subspace, method, basis, duals
         # The rank in the last round.
         self._problem, self.last = method.problem, np.array(0)
@@ -199,7 +204,7 @@ class SampleSketch:
         subspace, model = self._subspace, self._problem.model
         unit = latin_hypercube(_POINTS, len(model.variables) + 1, seed)
         expectations, rule = subspace.expectations, induced_by(self._basis, unit)
-        admitted = (evaluate(model.conditions, rule.points) > 0).all(axis=1)
+        admitted = model.admits(rule.points)
         points, weights = rule.points[admitted], rule.weights[admitted]
         roots = np.sqrt(weights / weights.sum())
         # All that follows is linear in the loads, so these carry the weights of the points.
@@ -244,8 +249,8 @@ class SampleSketch:
             values, changes = (np.einsum("kop,pk->op", on_q @ y, phi) for y in (now, change))
             if self._method.measure == "eta_Q":
                 own = Measure(np.zeros(1), length(changes), length(values))
-            for factor, share in self._problem.output_offsets():
-                values += np.outer(share, factor(points) * roots)
+            for factor, offset in self._problem.output_offsets():
+                values += np.outer(offset, factor(points) * roots)
             sizes = [np.linalg.norm(rows, axis=1) for rows in (changes, deviations(values))]
             outputs = Measure(np.zeros(len(values)), *sizes)
         if self._least_squares:

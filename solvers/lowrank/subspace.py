@@ -7,7 +7,7 @@ from slspg.solvers.arrays import Array
 from slspg.solvers.equations.kronecker import KroneckerExpectations
 from slspg.solvers.linalg.norms import FieldNorms, row_squares
 from slspg.solvers.lowrank.terms import CompactTerms
-from slspg.solvers.model.assembled import Model
+from slspg.solvers.model.assembled import AssembledSystem
 from slspg.solvers.runtime import parallel
 from slspg.solvers.runtime.checkpoint import ROWS
 
@@ -15,12 +15,13 @@ from slspg.solvers.runtime.checkpoint import ROWS
 _BAND = 1e4
 # A unit vector adds nothing if less than this lies outside Q, in the first and the second pass.
 _LEAST_NEW = (1e-11, 0.1)
+# Q has room for a usual rank from the start, so that it is seldom copied.
 _LEAST_ROOM = 100
 # The name of Q in a checkpoint.
 SUBSPACE = "subspace"
 
 
-def _unit_groups(model: Model) -> list[Array]:
+def _unit_groups(model: AssembledSystem) -> list[Array]:
     """Masks of the rows that share a unit: the fields of a mixed space, or bands of scale."""
     comm, weights = model.comm, model.norms.weights
     if model.system.space is not None:
@@ -48,21 +49,12 @@ class _Columns:
 class Subspace:
     """Q, of n_x × r, is orthonormal, and each of its columns lies within one group of units.
 
-    So the ℓ² norms of Y are those of Q·Y, field by field. `vectors` is this rank's rows of Q. Every
-    rank has `matrices`, the L × r × r array of the Wᵀ·A_l·Q, and `loads`, the columns Wᵀ·b_j.
-
-    If A is definite, W = Q. Otherwise W = A₀⁻ᵀ·Q, with which the mean of the projected matrix is
-    the identity, even for a saddle point. Those solves are to `rtol`, if they iterate.
+    So the ℓ² norms of Y are those of Q·Y, field by field. `vectors` is this rank's rows of Q.
     """
 
-    def __init__(self, expectations: KroneckerExpectations, is_definite: bool, rtol: float) -> None:
-        self.expectations, self.is_definite, self.rtol = expectations, is_definite, rtol
-        model, stack = expectations.model, expectations.matrices.stack
-        self.comm, self.terms = model.comm, CompactTerms(stack)
-        self._groups = _unit_groups(model)
-        self._vectors, self._tests = (_Columns(model.system.n_local) for _ in range(2))
-        self.matrices = np.zeros((len(stack), 0, 0))
-        self.loads = np.zeros((0, expectations.loads.shape[1]))
+    def __init__(self, model: AssembledSystem) -> None:
+        self.model, self.comm, self._groups = model, model.comm, _unit_groups(model)
+        self._vectors = _Columns(model.system.n_local)
         self._norm_weights = np.zeros((len(model.norms.weights), 0))
 
     @property
@@ -83,7 +75,7 @@ class Subspace:
         return np.vstack(self.comm.allgather(rows))
 
     def norms(self) -> FieldNorms:
-        """Those of the model, for a rank's share of Y."""
+        """Return the model's norms, for a rank's share of Y."""
         return FieldNorms(self.comm, self._norm_weights[:, self.share_of(self.rank)])
 
     def sizes(self, coordinates: Array) -> Array:
@@ -120,6 +112,28 @@ class Subspace:
 
     def append(self, new: Array) -> None:
         """Add columns that are already orthonormal, and orthogonal to Q."""
+        self._vectors.append(new)
+        self._norm_weights = np.hstack([self._norm_weights, self.model.norms.squares(new)])
+        self.model.checkpoint.put(SUBSPACE, {ROWS: self.vectors}, is_progress=False)
+
+
+class SeparatedSubspace(Subspace):
+    """It keeps the terms of a separated problem projected on it as it grows.
+
+    Every rank has `matrices`, the L × r × r array of the Wᵀ·A_l·Q, and `loads`, the columns Wᵀ·b_j.
+    If A is definite, W = Q. Otherwise W = A₀⁻ᵀ·Q, with which the mean of the projected matrix is
+    the identity, even for a saddle point. Those solves are to `rtol`, if they iterate.
+    """
+
+    def __init__(self, expectations: KroneckerExpectations, is_definite: bool, rtol: float) -> None:
+        super().__init__(expectations.model)
+        self.expectations, self.is_definite, self.rtol = expectations, is_definite, rtol
+        self.terms = CompactTerms(expectations.matrices.stack)
+        self._tests = _Columns(self.model.system.n_local)
+        self.matrices = np.zeros((len(expectations.matrices.stack), 0, 0))
+        self.loads = np.zeros((0, expectations.loads.shape[1]))
+
+    def append(self, new: Array) -> None:
         if not new.shape[1]:
             return
         expectations, old = self.expectations, self.rank
@@ -127,7 +141,7 @@ class Subspace:
         if not self.is_definite:
             tests = expectations.mean_solver(self.rtol).solve(new, steps="T")
             self._tests.append(tests)
-        self._vectors.append(new)
+        super().append(new)
 
         matrices = np.empty((len(self.matrices), self.rank, self.rank))
         matrices[:, :old, :old] = self.matrices
@@ -141,6 +155,3 @@ class Subspace:
         self.matrices = matrices
         loads = parallel.total(self.comm, tests.T @ expectations.loads)
         self.loads = np.vstack([self.loads, loads])
-        weights = expectations.model.norms.squares(new)
-        self._norm_weights = np.hstack([self._norm_weights, weights])
-        expectations.model.checkpoint.put(SUBSPACE, {ROWS: self.vectors}, is_progress=False)

@@ -1,4 +1,4 @@
-"""The interface of a method, and what those that solve coupled equations share."""
+"""The two kinds of method. A new one writes `equations` or `fit`, and then serves every model."""
 
 from __future__ import annotations
 
@@ -10,12 +10,11 @@ import numpy as np
 from slspg.solvers.arrays import Array
 from slspg.solvers.chaos.polynomials.basis import Basis, Margin
 from slspg.solvers.linalg.dense import spd_inverse
-from slspg.solvers.methods.solution import Solution
 
 if TYPE_CHECKING:
-    from slspg.solvers.algebra.base import Monitor
-    from slspg.solvers.equations.base import Equations
+    from slspg.solvers.equations.base import Equations, Expectations
     from slspg.solvers.methods.problem import Problem
+    from slspg.solvers.points.reference import Reference
 
 
 class Method(ABC):
@@ -29,7 +28,6 @@ class Method(ABC):
     needs_weighting: ClassVar[bool] = False
     # The highest power of A and b whose expectation must exist.
     highest_moment: ClassVar[int] = 1
-    # Whether it uses the coupled solver. Otherwise it solves at points, and keeps those solutions.
     is_coupled: ClassVar[bool] = False
     # The entries of a block of T₁ over those of A, for the memory of a MATNEST.
     block_fill: ClassVar[int] = 0
@@ -39,17 +37,23 @@ class Method(ABC):
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
 
-    @abstractmethod
-    def solve(self, basis: Basis, start: Array | None, monitor: Monitor | None) -> Solution:
-        """The minimiser in this basis. An iteration begins at `start`, and calls the `monitor`."""
-
-    @abstractmethod
     def estimate(self, coefficients: Array, basis: Basis, margin: Margin) -> tuple[float, Array]:
-        """An estimate of the method's own η, and how much of it each mode of the margin holds."""
+        """Return the method's own η in a steady problem, and each mode of the margin's part in it.
 
-    @abstractmethod
+        By default both come from deterministic solves.
+        """
+        reference = self.problem.reference()
+        errors, _ = reference.errors(lambda points: coefficients @ basis(points).T, definite=False)
+        return errors.get(self.measure, 0.0), self.squared_norms(reference.project(margin))
+
     def error_modes(self, coefficients: Array, basis: Basis, modes: Basis) -> Array:
-        """An estimate of E[(u − ũ)·ψ_α], with a column for each of the modes α."""
+        """Return an estimate of E[(u − ũ)·ψ_α], with a column for each of the modes α."""
+        exact = self.problem.reference().project(modes)
+        return np.asarray(exact - modes.adopt(coefficients, basis))
+
+    def squared_norms(self, columns: Array) -> Array:
+        """Return ‖M·A·v‖² for each column v."""
+        return self.problem.column_products(columns, columns)
 
     @property
     def gives_solution(self) -> bool:
@@ -57,20 +61,50 @@ class Method(ABC):
         return True
 
 
+class SampleMethod(Method):
+    """M holds A⁻¹, so the method works on the exact solution, which deterministic solves give."""
+
+    def reference(self) -> Reference:
+        """Return what `fit` gets in a steady problem."""
+        return self.problem.reference()
+
+    @abstractmethod
+    def fit(self, solution: Reference, basis: Basis) -> Array:
+        """Return the coefficients U, as a linear function of the exact solution.
+
+        In a transient problem this is asked at every step, of u and perhaps of ∂u/∂t. It must then
+        ask for the same samples each time, since their trajectories go along with the run.
+
+        Args:
+            solution: Gives u at any samples, or its projection E[u·ψᵀ].
+            basis: The n_ψ orthonormal polynomials.
+
+        Returns:
+            Shape (n_local, n_ψ), for this rank's free nodes.
+        """
+
+
 class CoupledMethod(Method):
     """T₁ couples the modes, and the plan's algebra solves for them all at once."""
 
     is_coupled = True
 
-    @abstractmethod
-    def equations(self, basis: Basis) -> Equations:
-        """T₁ū = T₂."""
+    def expectations(self) -> Expectations:
+        """Return those that `equations` gets: of A and b, or of MA and Mb."""
+        return self.problem.expectations()
 
-    def solve(self, basis: Basis, start: Array | None, monitor: Monitor | None) -> Solution:
-        return self.problem.solve(self.equations(basis), start, monitor)
+    @abstractmethod
+    def equations(self, expectations: Expectations, basis: Basis) -> Equations:
+        """Return T₁ū = T₂.
+
+        Args:
+            expectations: Those of a linear problem. For a nonlinear one they are of its
+                linearisation at the iterate, and for a transient one of a stage.
+            basis: The n_ψ orthonormal polynomials.
+        """
 
     def error_modes(self, coefficients: Array, basis: Basis, modes: Basis) -> Array:
-        """A⁻¹ times the residual, with A(ξ) taken as s(ξ)·A₀."""
+        """Return A⁻¹ times the residual, with A(ξ) taken as s(ξ)·A₀."""
         expectations = self.problem.expectations()
         residual = expectations.residual_modes(coefficients, basis, modes)
         errors = expectations.mean_solver(None).solve(residual)

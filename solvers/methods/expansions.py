@@ -1,5 +1,7 @@
 """From the unknowns U to the whole expansion, with its prescribed values and its outputs."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from slspg.solvers.arrays import Array
@@ -7,10 +9,11 @@ from slspg.solvers.chaos.formulas.formula import ONE, Formula
 from slspg.solvers.chaos.formulas.structure import polynomial_degree
 from slspg.solvers.chaos.polynomials.basis import Basis
 from slspg.solvers.chaos.polynomials.projection import chaos_formula
+from slspg.solvers.methods.history import History
 from slspg.solvers.methods.problem import Problem
-from slspg.solvers.model.assembled import Model
+from slspg.solvers.model.model import Model
+from slspg.solvers.model.system import ParameterizedSystem
 from slspg.solvers.runtime import parallel
-from slspg.solvers.sampling.sampler import Sampler
 from slspg.solvers.surrogate.expansion import Expansion
 from slspg.solvers.surrogate.outputs import Outputs
 
@@ -23,19 +26,14 @@ def storable(model: Model, factor: Formula) -> Formula:
     return model.kept(factor, "expectations", lambda: chaos_formula(variables, factor))
 
 
-def _fitted_expansion(problem: Problem, basis: Basis, coefficients: Array) -> Expansion:
-    """U with the prescribed values and the outputs F·ũ, both by least squares at points."""
-    system, rules, sampler = problem.system, problem.plan.points, Sampler.of(problem.model)
-    moments = []
-    for part in rules.fitting.parts(sampler.width):
-        psi, values = basis(part.points), sampler.prescribed(part.points)
-        if system.outputs:
-            values = np.vstack([values, sampler.outputs(part.points, coefficients @ psi.T, values)])
-        moments.append(values * part.weights @ psi)
-    prescribed, fitted = np.split(rules.fit(np.sum(moments, axis=0)), [system.n_prescribed])
-    # The ranks' rows differ in number, and so may their round-off.
-    outputs = Outputs(basis, [ONE], system.comm.bcast(fitted)[None]) if system.outputs else None
-    return Expansion(basis, coefficients, prescribed, outputs, system.space)
+def _fitted_outputs(problem: Problem, basis: Basis, coefficients: Array) -> Outputs:
+    """Return the outputs F·ũ, by least squares at samples."""
+
+    def outputs(samples: Array) -> Array:
+        psi = problem.fit.psi(samples)
+        return problem.model.at(samples).outputs(coefficients, psi=psi, with_functionals=False)
+
+    return Outputs(basis, [ONE], problem.fit(outputs)[None])
 
 
 def prescribed_terms(problem: Problem, basis: Basis) -> tuple[Array, Array]:
@@ -52,17 +50,17 @@ def _is_better_in_modes(factor: Formula, basis: Basis) -> bool:
 
 
 def outputs_of(problem: Problem, basis: Basis, coefficients: Array) -> Outputs | None:
-    """Σ φ_k·(F_k·U)·ψ, and the share of the prescribed values."""
+    """Σ φ_k·(F_k·U)·ψ, with what the prescribed values add."""
     if not problem.system.outputs:
         return None
     model, (factors, matrices) = problem.model, problem.output_terms()
     products = parallel.total(model.comm, np.array([f @ coefficients for f in matrices]))
     terms = list(zip(factors, products, strict=True))
-    for factor, share in problem.output_offsets():
+    for factor, offset in problem.output_offsets():
         if _is_better_in_modes(factor, basis):
-            terms.append((ONE, np.outer(share, model.moments().project([factor], basis))))
+            terms.append((ONE, np.outer(offset, model.moments().project([factor], basis))))
         else:
-            terms.append((factor, np.outer(share, np.eye(1, len(basis)))))
+            terms.append((factor, np.outer(offset, np.eye(1, len(basis)))))
     by_factor: dict[Formula, Array] = {}
     for factor, term in terms:
         by_factor[factor] = by_factor.get(factor, 0) + term
@@ -70,9 +68,24 @@ def outputs_of(problem: Problem, basis: Basis, coefficients: Array) -> Outputs |
     return Outputs(basis, stored_factors, np.array(list(by_factor.values())))
 
 
-def expansion_of(problem: Problem, basis: Basis, coefficients: Array) -> Expansion:
-    if problem.fits_outputs:
-        return _fitted_expansion(problem, basis, coefficients)
-    prescribed = np.matmul(*prescribed_terms(problem, basis))
-    outputs = outputs_of(problem, basis, coefficients)
+def expansion_of(
+    problem: Problem, coefficients: Array, history: History | None = None
+) -> Expansion:
+    """Return U with its prescribed values and outputs. In time, those at the end of the history."""
+    basis, steps, outputs = problem.resolution.basis, problem.resolution.steps, None
+    if not problem.fits_outputs:
+        prescribed = np.matmul(*prescribed_terms(problem, basis))
+        outputs = outputs_of(problem, basis, coefficients)
+    else:
+        prescribed = problem.fitted_prescribed(steps.stages(steps.count)[-1] if steps else None)
+        if history and history.n_outputs:
+            outputs = Outputs(basis, [ONE], history.coefficients[-1:, : history.n_outputs].copy())
+        elif problem.system.outputs:
+            outputs = _fitted_outputs(problem, basis, coefficients)
     return Expansion(basis, coefficients, prescribed, outputs, problem.system.space)
+
+
+def completed(system: ParameterizedSystem, expansion: Expansion) -> Expansion:
+    """Return the expansion that users see, as where a null space is taken out."""
+    columns, prescribed = system.completed(expansion.columns, expansion.prescribed)
+    return replace(expansion, columns=columns, prescribed=prescribed)

@@ -13,7 +13,7 @@ from slspg.solvers.methods.base import CoupledMethod
 from slspg.solvers.settings import EXACT_RTOL
 
 if TYPE_CHECKING:
-    from slspg.solvers.equations.base import Equations
+    from slspg.solvers.equations.base import Equations, Expectations
 
 
 class Galerkin(CoupledMethod):
@@ -26,11 +26,11 @@ class Galerkin(CoupledMethod):
     measure = "eta_A"
     block_fill = 1
 
-    def equations(self, basis: Basis) -> Equations:
-        return self.problem.expectations().galerkin_equations(basis)
+    def equations(self, expectations: Expectations, basis: Basis) -> Equations:
+        return expectations.galerkin_equations(basis)
 
     def estimate(self, coefficients: Array, basis: Basis, margin: Margin) -> tuple[float, Array]:
-        """The error's energy, with A(ξ) taken as s(ξ)·A₀. Without an energy, its ℓ² norm."""
+        """Estimate the error's energy, with A(ξ) taken as s(ξ)·A₀, or without one its ℓ² norm."""
         problem, expectations = self.problem, self.problem.expectations()
         residual = expectations.residual_modes(coefficients, basis, margin)
         if not problem.is_definite():

@@ -14,14 +14,15 @@ from slspg.solvers.chaos.formulas.formula import evaluate
 from slspg.solvers.chaos.polynomials.basis import Basis
 from slspg.solvers.errors import AccuracyWarning, ConvergenceError
 from slspg.solvers.methods.pseudospectral import Pseudospectral
-from slspg.solvers.methods.solution import Solution
 from slspg.solvers.model.system import FieldTerm
 from slspg.solvers.runtime.checkpoint import digest_of_rows
 
 if TYPE_CHECKING:
-    from slspg.solvers.algebra.base import Monitor
+    from slspg.solvers.points.reference import Reference
 
+# A direction that the outputs see less than this is round-off, and keeps its projected value.
 _RANK_TOLERANCE = 1e-10
+# Beyond so many operations, which take about ten seconds, LSQR replaces a dense solve.
 _MOST_DENSE_WORK = 2e11
 
 
@@ -41,13 +42,26 @@ class Goal(Pseudospectral):
     def gives_solution(self) -> bool:
         return self.problem.settings.minimiser == "nearest"
 
-    def solve(self, basis: Basis, start: Array | None, monitor: Monitor | None) -> Solution:
+    @property
+    def _by_adjoints(self) -> bool:
+        """The nearest minimiser needs u itself, and otherwise the fewer solves win."""
         problem, system = self.problem, self.problem.system
+        rank, n_loads = (
+            problem.row_space().vectors.shape[1],
+            len(system.load) + len(system.prescribed),
+        )
+        is_fewer = 0 < rank <= n_loads and problem.plan.reference.name != "sampled"
+        return is_fewer and not self.gives_solution
+
+    def reference(self) -> Reference:
+        return self.problem.reference(by_adjoints=self._by_adjoints)
+
+    def fit(self, solution: Reference, basis: Basis) -> Array:
+        problem, system = self.problem, self.problem.system
+        if system.time:
+            # The outputs are fitted in the basis at each step, which the projection does best.
+            return solution.project(basis)
         space, factors = problem.row_space(), problem.output_terms()[0]
-        rank, n_loads = space.vectors.shape[1], len(system.load) + len(system.prescribed)
-        # The nearest minimiser needs u itself, and otherwise the fewer solves win.
-        by_adjoints = not self.gives_solution and 0 < rank <= n_loads
-        by_adjoints &= problem.plan.reference.name != "sampled"
         if problem.fits_outputs and any(isinstance(term, FieldTerm) for term in system.outputs):
             warnings.warn(
                 "'goal' weights the error by F with its fields near the medians of the variables, "
@@ -55,22 +69,21 @@ class Goal(Pseudospectral):
                 AccuracyWarning,
                 stacklevel=2,
             )
-        reference = problem.reference(by_adjoints=by_adjoints)
         if self.gives_solution:
-            coefficients = reference.project(basis)
+            coefficients = solution.project(basis)
         else:
             coefficients = np.zeros((system.n_local, len(basis)))
-        if rank:
+        if space.vectors.shape[1]:
             # Adjoint solves give Qᵀu at once, on rank 0.
-            coordinates = system.comm.bcast if by_adjoints else space.coordinates
+            coordinates = system.comm.bcast if self._by_adjoints else space.coordinates
             name = digest_of_rows(system.comm, space.vectors)
-            coupling, targets = reference.in_span(coordinates, name, factors, basis)
+            coupling, targets = solution.in_span(coordinates, name, factors, basis)
             defects = targets - space.coordinates(coefficients) @ coupling
             coefficients += space.vectors @ _least_correction(space.output_rows, coupling, defects)
-        return Solution(coefficients, quadrature_error=reference.error)
+        return coefficients
 
     def squared_norms(self, columns: Array) -> Array:
-        """Σ_k E[φ_k²]·‖F_k·v‖², which leaves out the products of different terms."""
+        """Return Σ_k E[φ_k²]·‖F_k·v‖², which leaves out the products of different terms."""
         problem = self.problem
         space, factors = problem.row_space(), problem.output_terms()[0]
         mean_squares = np.square(evaluate(factors, problem.system.variables.sample(256))).mean(0)
@@ -79,7 +92,7 @@ class Goal(Pseudospectral):
 
 
 def _least_correction(output_rows: Array, coupling: Array, defects: Array) -> Array:
-    """The smallest Y that minimises ‖Σ_k output_rows[k]·(Y·coupling[k] − defects[k])‖.
+    """Return the smallest Y that minimises ‖Σ_k output_rows[k]·(Y·coupling[k] − defects[k])‖.
 
     The shapes are (K, n_o, r), (K, n_ψ, n) and (K, r, n), for a span of n functions. Y is r × n_ψ.
     """

@@ -4,9 +4,9 @@ from collections.abc import Callable
 
 import numpy as np
 
-from slspg.solvers.algebra.base import Monitor
 from slspg.solvers.arrays import Array
 from slspg.solvers.chaos.polynomials.basis import Basis
+from slspg.solvers.equations.base import Monitor
 from slspg.solvers.methods.solution import Solution
 from slspg.solvers.runtime.checkpoint import ROWS, Checkpoint
 

@@ -26,14 +26,13 @@ class Residual(CoupledMethod):
     )
 
     def expectations(self) -> Expectations:
-        """Those of MA and Mb."""
         return self.problem.least_squares(weighted=self.needs_weighting)
 
-    def equations(self, basis: Basis) -> Equations:
-        return self.expectations().least_squares_equations(basis)
+    def equations(self, expectations: Expectations, basis: Basis) -> Equations:
+        return expectations.least_squares_equations(basis)
 
     def estimate(self, coefficients: Array, basis: Basis, margin: Margin) -> tuple[float, Array]:
-        """The method's η itself, and the squared coefficients of the residual."""
+        """Return the method's η itself, and the squared coefficients of the residual."""
         expectations = self.expectations()
         residual = expectations.residual_modes(coefficients, basis, margin)
         eta = ratio(*expectations.residual_squares(coefficients, basis).sum(axis=1))

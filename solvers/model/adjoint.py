@@ -5,13 +5,13 @@ from functools import partial
 
 from scipy import sparse
 
-from slspg.solvers.model.assembled import Model
+from slspg.solvers.model.assembled import AssembledSystem
 from slspg.solvers.model.system import FieldTerm, ParameterizedSystem, PointEntries, Term
 from slspg.solvers.runtime import parallel
 from slspg.solvers.runtime.exchange import send
 
 
-def _of_matrix(model: Model, matrix: sparse.csr_array) -> sparse.csr_array:
+def _of_matrix(model: AssembledSystem, matrix: sparse.csr_array) -> sparse.csr_array:
     """This rank's rows of the transpose of the free columns."""
     system, bounds, comm = model.system, model.bounds, model.comm
     entries, first = sparse.coo_array(matrix[:, : system.n_x]), bounds[comm.rank]
@@ -22,7 +22,7 @@ def _of_matrix(model: Model, matrix: sparse.csr_array) -> sparse.csr_array:
 
 
 def _of_term(
-    model: Model, term: Term[sparse.csr_array] | FieldTerm[sparse.csr_array]
+    model: AssembledSystem, term: Term[sparse.csr_array] | FieldTerm[sparse.csr_array]
 ) -> Term[sparse.csr_array] | FieldTerm[sparse.csr_array]:
     if isinstance(term, Term):
         return replace(term, assemble=lambda: _of_matrix(model, model.assembled(term)))
@@ -41,14 +41,10 @@ def _of_term(
     )
 
 
-def transposed(model: Model) -> Model:
-    """That of a system with the terms of Aᵀ, and with no loads, prescribed values or outputs."""
+def transposed(model: AssembledSystem) -> ParameterizedSystem:
+    """Return the system with the terms of Aᵀ, and with no loads, prescribed values or outputs."""
     system = model.system
     terms = list(map(partial(_of_term, model), system.matrix))
-    adjoint = ParameterizedSystem(
+    return ParameterizedSystem(
         system.comm, system.variables, system.n_local, terms, load=(), layout=system.layout
     )
-    made = Model(adjoint, model.ledger, model.takes_options)
-    made.conditions, made.norms = model.conditions, model.norms
-    made.checkpoint = model.checkpoint
-    return made

@@ -1,4 +1,4 @@
-"""What all the runs on one system share, whatever their basis."""
+"""The assembled terms and analysed patterns of a system, which all its runs share."""
 
 from collections.abc import Callable, Hashable, Sequence
 from functools import cached_property, partial
@@ -7,7 +7,7 @@ from typing import Any, TypeVar
 import numpy as np
 from scipy import sparse
 
-from slspg.solvers.chaos.formulas.formula import Formula
+from slspg.solvers.chaos.formulas.formula import Formula, evaluate
 from slspg.solvers.chaos.formulas.probe import Probe, typical_points
 from slspg.solvers.chaos.formulas.separation import univariate_products
 from slspg.solvers.chaos.polynomials.products import ProductMoments
@@ -16,7 +16,7 @@ from slspg.solvers.errors import InputError
 from slspg.solvers.linalg.matrix_stack import MatrixStack
 from slspg.solvers.linalg.norms import FieldNorms
 from slspg.solvers.linalg.pattern import Pattern
-from slspg.solvers.model.system import FieldTerm, ParameterizedSystem, Term
+from slspg.solvers.model.system import FieldTerm, ParameterizedSystem, Term, fields_of
 from slspg.solvers.runtime import parallel
 from slspg.solvers.runtime.checkpoint import Checkpoint
 from slspg.solvers.runtime.timing import Ledger, Store
@@ -25,10 +25,18 @@ from slspg.solvers.spatial import Spatial
 T = TypeVar("T")
 
 
-class Model:
-    """Each fixed term is assembled once, and each pattern ordered and analysed once.
+class AssembledSystem:
+    """A system whose fixed terms are each assembled once, and whose patterns are analysed once.
 
-    Unless it `takes_options`, the user's `-spatial_*` options are not meant for its matrices.
+    Args:
+        system: The problem as its maker stated it.
+        ledger: What times the work, if that is shared with another system.
+        takes_options: Whether the user's `-spatial_*` options are meant for these matrices.
+
+    Attributes:
+        bounds: Rank r has the free rows from bounds[r] up to bounds[r + 1].
+        centre: A row of coordinates near the medians, at which no symmetry hides anything.
+        conditions: Functions of ξ that are positive wherever the problem makes sense.
     """
 
     def __init__(
@@ -40,14 +48,17 @@ class Model:
         self.checkpoint = Checkpoint()
         self._store: Store = {}
         self._patterns: list[Pattern] = []
-        # A point near the medians, at which no symmetry hides anything.
-        self.centre = system.variables.from_normal(np.full((1, len(system.variables)), 0.3))
-        self.terms: list[Term[Any] | FieldTerm[Any]] = [
-            *system.matrix, *system.load, *system.prescribed, *system.outputs, *system.offsets
-        ]  # fmt: skip
-        # Functions of ξ that are positive wherever the system makes sense. Checks find them.
+        self.centre = system.coordinates.from_normal(np.full((1, len(system.coordinates)), 0.3))
         self.conditions: list[Formula] = []
-        self.has_fields = any(isinstance(term, FieldTerm) for term in self.terms)
+        self.has_fields = bool(fields_of(system.all_terms))
+
+    def release(self) -> None:
+        """Free all that is kept. Much of it refers back to this object, and would outlive it."""
+        self._store.clear()
+
+    def admits(self, samples: Array) -> Array:
+        """Return, for each sample, whether all the positivity conditions hold there."""
+        return np.asarray((evaluate(self.conditions, samples) > 0).all(axis=1))
 
     def kept(self, key: Hashable, category: str, work: Callable[[], T]) -> T:
         return self.ledger.kept(self._store, key, category, work)
@@ -61,6 +72,12 @@ class Model:
 
     def assembled(self, term: Term[T]) -> T:
         return self.kept(term, "assemble", lambda: self.finite(term.assemble(), term.key))
+
+    def lifts_values(self) -> bool:
+        """Whether any prescribed value is not zero, so that A adds to the load."""
+        terms = self.system.prescribed
+        nonzero = [isinstance(t, FieldTerm) or self.assembled(t).any() for t in terms]
+        return not parallel.everywhere(self.comm, not any(nonzero))
 
     def compact(self, term: Term[Any] | FieldTerm[Any]) -> None:
         """Keep only the nonzeros of an assembled matrix, if they are few."""
@@ -86,10 +103,10 @@ class Model:
 
     @cached_property
     def norms(self) -> FieldNorms:
-        """One for each part of a mixed space.
+        """The norms of a solution: one for each part of a mixed space.
 
-        Matrices do not say which unknowns share a unit. So they get the plain norm, and that of
-        the equilibrated unknowns.
+        Matrices do not say which unknowns share a unit. So they get the ℓ² norm of the unknowns,
+        and that of the equilibrated unknowns.
         """
         system = self.system
         if system.space is not None:

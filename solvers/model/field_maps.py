@@ -9,7 +9,7 @@ from scipy import sparse
 from slspg.solvers.arrays import Array
 from slspg.solvers.chaos.formulas.formula import ONE
 from slspg.solvers.linalg.local_matrix import LocalMatrix
-from slspg.solvers.model.assembled import Model
+from slspg.solvers.model.assembled import AssembledSystem
 from slspg.solvers.model.separation.coefficients import pieces
 from slspg.solvers.model.system import Field, FieldTerm, FormulaField, PointEntries
 from slspg.solvers.runtime import parallel
@@ -35,7 +35,7 @@ class FieldMap:
 
     def __init__(
         self,
-        model: Model,
+        model: AssembledSystem,
         term: FieldTerm[Any],
         entries: PointEntries,
         width: int,

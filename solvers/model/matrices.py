@@ -10,7 +10,7 @@ from slspg.solvers.chaos.formulas.formula import evaluate
 from slspg.solvers.errors import InputError
 from slspg.solvers.linalg.dense import add_product
 from slspg.solvers.linalg.matrix_stack import MatrixStack
-from slspg.solvers.model.assembled import Model
+from slspg.solvers.model.assembled import AssembledSystem
 from slspg.solvers.model.field_maps import FieldMap, field_columns
 from slspg.solvers.model.system import Field, FieldTerm, PointEntries, Term, Terms
 from slspg.solvers.runtime import parallel
@@ -21,22 +21,22 @@ class MatrixSampler:
     """Σ θ_l(ξ)·A_l + Σ θ(ξ)·assemble(c(·, ξ)), on the union of the terms' patterns.
 
     Entries are numbered with those in the free columns first. Only a field whose term does not tell
-    what each place adds is assembled anew at each point.
+    what each spatial point adds is assembled anew at each sample.
     """
 
-    def __init__(self, model: Model, terms: Terms[sparse.csr_array]) -> None:
+    def __init__(self, model: AssembledSystem, terms: Terms[sparse.csr_array]) -> None:
         self._model, system = model, model.system
         self._width = system.n_nodes
         self._fixed = [term for term in terms if isinstance(term, Term)]
         fields = [term for term in terms if isinstance(term, FieldTerm)]
         self._assembled_anew = [term for term in fields if term.by_point is None]
-        by_place = [(term, term.by_point()) for term in fields if term.by_point is not None]
+        by_spatial_point = [(term, term.by_point()) for term in fields if term.by_point is not None]
 
         fixed = [sparse.coo_array(model.assembled(term)) for term in self._fixed]
         probes = [sparse.coo_array(self._probe(term)) for term in self._assembled_anew]
         n_rows = (fixed or probes)[0].shape[0] if fixed or probes else system.n_local
         keys = [self._key(matrix.row, matrix.col) for matrix in (*fixed, *probes)]
-        keys += [self._keys_here(entries) for _, entries in by_place]
+        keys += [self._keys_here(entries) for _, entries in by_spatial_point]
         self._keys = np.unique(np.concatenate(keys))
 
         rows, columns = np.divmod(self._keys, self._width)
@@ -57,7 +57,7 @@ class MatrixSampler:
             self._fixed_values[:, k] = self._values_of(matrix, term.key)
         # Terms that share a field share its values.
         self._maps: dict[Field, list[FieldMap]] = {}
-        for pair in by_place:
+        for pair in by_spatial_point:
             made = FieldMap(model, *pair, self._width, self._entries, len(self._keys))
             self._maps.setdefault(made.term.field, []).append(made)
 
@@ -70,7 +70,7 @@ class MatrixSampler:
         return np.asarray(local_rows.astype(np.int64) * self._width + columns)
 
     def _keys_here(self, entries: PointEntries) -> Array:
-        """The keys of what the places of all the ranks add to this rank's rows."""
+        """The keys of what the spatial points of all the ranks add to this rank's rows."""
         bounds, comm = self._model.bounds, self._model.comm
         keys = np.unique(self._key(entries.rows, entries.columns))
         (arrived,) = send(comm, parallel.owners(bounds, keys // self._width), [keys])
@@ -82,18 +82,18 @@ class MatrixSampler:
     def _values_of(self, matrix: sparse.coo_array, name: str | None) -> Array:
         nonzero = matrix.data != 0
         keys = self._key(matrix.row[nonzero], matrix.col[nonzero])
-        places = np.searchsorted(self._keys, keys)
+        positions = np.searchsorted(self._keys, keys)
         if not parallel.everywhere(
-            self._model.comm, (np.append(self._keys, -1)[places] == keys).all()
+            self._model.comm, (np.append(self._keys, -1)[positions] == keys).all()
         ):
             raise InputError("its pattern of nonzeros must not change with ξ", name)
-        return np.bincount(self._position[places], matrix.data[nonzero], len(self._keys))
+        return np.bincount(self._position[positions], matrix.data[nonzero], len(self._keys))
 
     def _values_of_fields(self, points: Array) -> Iterator[Array]:
-        """Those of each term that has a field."""
-        for field, place_maps in self._maps.items():
+        """Yield the values of each term that has a field."""
+        for field, field_maps in self._maps.items():
             columns = field_columns(field, points)
-            yield from (place_map(columns, points) for place_map in place_maps)
+            yield from (field_map(columns, points) for field_map in field_maps)
         for term in self._assembled_anew:
             matrices = (sparse.coo_array(term.assemble(c)) for c in term.field(points))
             values = np.column_stack([self._values_of(matrix, term.key) for matrix in matrices])
@@ -110,23 +110,13 @@ class MatrixSampler:
         add_product(values, self._fixed_values, factors.T)
         return values
 
-    def __call__(self, points: Array, prescribed: Array | None = None) -> tuple[MatrixStack, Array]:
-        """The matrices on the free columns, and their other columns times the `prescribed` values.
-
-        Those and the second result have a column for each point.
-        """
-        matrices, lifts = self.at(points)
-        if prescribed is None:
-            return matrices, np.zeros((self.pattern.n_rows, len(points)))
-        return matrices, self.lifted(lifts, prescribed)
-
     def at(self, points: Array) -> tuple[MatrixStack, Array]:
-        """The matrices on the free columns, and the entries in their other columns."""
+        """Return the matrices on the free columns, and the entries in their other columns."""
         with np.errstate(all="ignore"):
             values = self._values(points)
         return MatrixStack(self.pattern, values[: self._n_free]), values[self._n_free :]
 
     def lifted(self, lifts: Array, prescribed: Array) -> Array:
-        """Those other columns times the prescribed values."""
+        """Return the entries in those other columns times the prescribed values."""
         reached = fetch(self._model.comm, prescribed, self._lift_columns)
         return np.asarray(self._sum_lifts @ (lifts * reached))

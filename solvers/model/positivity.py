@@ -21,28 +21,30 @@ from slspg.solvers.chaos.laws.variables import Variables
 from slspg.solvers.chaos.polynomials.basis import Basis
 from slspg.solvers.chaos.rules.adaptive import FAR_TAIL, NEGLIGIBLE_TAIL
 from slspg.solvers.errors import AccuracyWarning, InputError
-from slspg.solvers.model.assembled import Model
+from slspg.solvers.model.model import Model
 from slspg.solvers.model.separation.coefficients import lowest_points, representatives
 from slspg.solvers.model.system import FieldTerm, FormulaField, ParameterizedSystem, Term
 
-_FARTHEST_SCORE = 12.0
+# Beyond this standard normal coordinate lies a probability of 1e-33, which no rule reaches.
+_FARTHEST_NORMAL = 12.0
+# Up to this many rays can all be searched in short steps within a few milliseconds.
 _FEW_RAYS = 20
 # Reference solves keep away from the pole where a coefficient crosses zero.
-_LEAST_SHARE = 0.02
+_LEAST_FRACTION = 0.02
 # A need not be singular where one of its factors vanishes, so that is avoided only where it costs
 # no more than the tolerance of a quadrature rule.
 _HARMLESS_TAIL = 1e-9
-# The spot check looks as far as the score 5.2, and must still be able to warn of what is there.
+# The spot check looks as far as z = 5.2, and must still be able to warn of what is there.
 _BEYOND_THE_SPOT_CHECK = 5.21
-# A sparse grid in a normal variable has nodes up to about this score, when it gives seven digits.
+# A sparse grid in a normal variable has nodes up to about this z, when it gives seven digits.
 _REACH_OF_A_GRID = 8.0
 
-# A condition, the scores of the nearest point where it fails, and the probability that it does.
+# A condition, the normal coordinates of the nearest sample where it fails, and its probability.
 Failure = tuple[Formula, Array, float]
 
 
 def _nearest_failure(variables: Variables, formula: Formula) -> Array | None:
-    """The scores nearest the centre, along the axes or downhill, where the formula is not > 0."""
+    """Return the nearest z, along the axes or downhill, at which the formula is not positive."""
     axes = np.eye(len(variables))[sorted(formula.variables)]
     slopes = formula(variables.from_normal(axes)) - formula(variables.from_normal(-axes))
     downhill = np.nan_to_num(
@@ -52,67 +54,67 @@ def _nearest_failure(variables: Variables, formula: Formula) -> Array | None:
     rays /= np.maximum(np.linalg.norm(rays, axis=1, keepdims=True), 1e-300)
     # Many rays are searched in long steps, and the first that fails then in short ones.
     for steps in (600 if len(rays) <= _FEW_RAYS else 60, 600):
-        reach = _FARTHEST_SCORE * np.linspace(0, 1, steps + 1)
-        scores = (reach[:, None, None] * rays).reshape(-1, len(variables))
-        failed = np.flatnonzero(~(formula(np.asfortranarray(variables.from_normal(scores))) > 0))
+        reach = _FARTHEST_NORMAL * np.linspace(0, 1, steps + 1)
+        normals = (reach[:, None, None] * rays).reshape(-1, len(variables))
+        failed = np.flatnonzero(~(formula(np.asfortranarray(variables.from_normal(normals))) > 0))
         if not len(failed):
             return None
         rays = rays[[failed[0] % len(rays)]]
-    return np.asarray(scores[failed[0]])
+    return np.asarray(normals[failed[0]])
 
 
 @lru_cache(256)
 def _reach(law: Law, degree: int, upper: bool) -> float:
-    """The size of the score of the last Gauss node on one side."""
-    grid = np.linspace(-_FARTHEST_SCORE, _FARTHEST_SCORE, 481)
+    """Return |z| of the last Gauss node on one side."""
+    grid = np.linspace(-_FARTHEST_NORMAL, _FARTHEST_NORMAL, 481)
     node = law.gauss(degree + 1)[0][-1 if upper else 0]
     return max(abs(float(np.interp(node, law.from_normal(grid)[0], grid))), 1e-9)
 
 
-def _is_reached(basis: Basis, scores: Array) -> bool:
-    """Whether the scores lie inside the ellipsoid through each variable's last Gauss node."""
-    reaches = list(map(_reach, basis.variables.laws, basis.degrees.tolist(), scores > 0))
-    return bool(np.sum(np.square(scores / reaches)) <= 1)
+def _is_reached(basis: Basis, normals: Array) -> bool:
+    """Whether this z lies inside the ellipsoid through each variable's last Gauss node."""
+    reaches = list(map(_reach, basis.variables.laws, basis.degrees.tolist(), normals > 0))
+    return bool(np.sum(np.square(normals / reaches)) <= 1)
 
 
-def _riskiest_places(system: ParameterizedSystem, field: FormulaField) -> list[Formula]:
-    axes = np.eye(len(system.variables))[sorted(field.variables)]
+def _riskiest_points(system: ParameterizedSystem, field: FormulaField) -> list[Formula]:
+    axes = np.eye(len(system.coordinates))[sorted(field.variables)]
     steps = [1.0, -1.0] if len(axes) > 3 else [1.0, -1.0, 2.5, -2.5, 5.0, -5.0]
-    scores = np.vstack([np.zeros(len(system.variables)), *(step * axes for step in steps)])
+    normals = np.vstack([np.zeros(len(system.coordinates)), *(step * axes for step in steps)])
 
     def merits(values: Array) -> Array:
         slopes = np.abs(values[1 : len(axes) + 1] - values[len(axes) + 1 : 2 * len(axes) + 1])
-        spreads = np.array([slopes.sum(axis=0), np.sqrt(np.square(slopes).sum(axis=0))])
-        return np.vstack([values[0], values.min(axis=0), values[0] / (spreads + 1e-300)])
+        stds = np.array([slopes.sum(axis=0), np.sqrt(np.square(slopes).sum(axis=0))])
+        return np.vstack([values[0], values.min(axis=0), values[0] / (stds + 1e-300)])
 
-    return lowest_points(field, system.comm, system.variables.from_normal(scores), merits)
+    return lowest_points(field, system.comm, system.coordinates.from_normal(normals), merits)
 
 
 def _failure(variables: Variables, formula: Formula) -> Failure | None:
-    if (scores := _nearest_failure(variables, formula)) is None:
+    if (normals := _nearest_failure(variables, formula)) is None:
         return None
-    distance, probability = np.linalg.norm(scores), 0.0
+    distance, probability = np.linalg.norm(normals), 0.0
     # Sampling can only find something if all that lies beyond this distance is likely enough.
     if distance and special.chdtrc(len(formula.variables), distance**2) >= FAR_TAIL:
         probability = float(np.mean(~(formula(variables.sample(2**14)) > 0)))
     if probability < FAR_TAIL:
         probability = float(special.ndtr(-distance))
-    return formula, scores, probability
+    return formula, normals, probability
 
 
 def _failures(system: ParameterizedSystem, field: FormulaField) -> list[Failure]:
-    """Those of a coefficient, at the spatial points where it is most likely not to be positive."""
-    found = (_failure(system.variables, formula) for formula in _riskiest_places(system, field))
+    """Return a coefficient's failures at the spatial points where they are most likely."""
+    found = (_failure(system.coordinates, formula) for formula in _riskiest_points(system, field))
     return [failure for failure in found if failure]
 
 
-def _where(variables: Variables, scores: Array) -> str:
-    values = variables.physical(variables.from_normal(scores[None]))[0]
-    return ", ".join(f"{variables.names[m]} = {values[m]:.3g}" for m in np.flatnonzero(scores)[:6])
+def _where(variables: Variables, normals: Array) -> str:
+    values = variables.physical(variables.from_normal(normals[None]))[0]
+    return ", ".join(f"{variables.names[m]} = {values[m]:.3g}" for m in np.flatnonzero(normals)[:6])
 
 
 def _with_room(variables: Variables, formula: Formula) -> Formula:
-    return formula - _LEAST_SHARE * float(formula(variables.centre[None])[0])
+    return formula - _LEAST_FRACTION * float(formula(variables.centre[None])[0])
 
 
 def require_positive(model: Model, basis: Basis, key: str) -> list[Formula]:
@@ -120,16 +122,16 @@ def require_positive(model: Model, basis: Basis, key: str) -> list[Formula]:
 
     After a warning, it returns functions of ξ that are positive where the coefficient safely is.
     """
-    variables, conditions, worst = model.variables, [], 0.0
+    variables, conditions, worst = model.system.coordinates, [], 0.0
     search = partial(_failures, model.system, model.system.positive[key])
     failures = model.kept((_failures, key), "check", search)
-    if not all(scores.any() for _, scores, _ in failures):
+    if not all(normals.any() for _, normals, _ in failures):
         raise InputError("must be positive, but is not so everywhere in the domain", key)
-    for formula, scores, probability in failures:
-        if probability >= FAR_TAIL or _is_reached(basis, scores):
+    for formula, normals, probability in failures:
+        if probability >= FAR_TAIL or _is_reached(basis, normals):
             raise InputError(
                 f"must be positive, but is not with probability about {probability:.1e}, as at "
-                f"{_where(variables, scores)}. Use a bounded law, or the exponential of the field",
+                f"{_where(variables, normals)}. Use a bounded law, or the exponential of the field",
                 key,
             )
         conditions.append(_with_room(variables, formula))
@@ -148,17 +150,17 @@ def _unassembled(model: Model) -> Iterator[Failure]:
     variables, term = model.variables, model.system.load[0]
     assert isinstance(term, FieldTerm)
 
-    def fails(scores: Array) -> bool:
+    def fails(normals: Array) -> bool:
         try:
             with np.errstate(all="ignore"):
-                term.field(variables.from_normal(scores[None]))
+                term.field(variables.from_normal(normals[None]))
         except InputError:
             return True
         return False
 
     for m, law in enumerate(variables.laws):
         for sign, end in zip((-1.0, 1.0), law.support, strict=True):
-            axis, good, bad = sign * np.eye(len(variables))[m], 0.0, _FARTHEST_SCORE
+            axis, good, bad = sign * np.eye(len(variables))[m], 0.0, _FARTHEST_NORMAL
             if math.isfinite(end) or not fails(bad * axis):
                 continue
             while bad - good > 0.1:
@@ -180,27 +182,27 @@ def _undefined(model: Model) -> Iterator[tuple[str | None, Failure]]:
         yield from ((model.system.load[0].key, failure) for failure in _unassembled(model))
     keys = {
         formula: term.key
-        for term in filter(_may_be_undefined, model.terms)
+        for term in filter(_may_be_undefined, model.system.all_terms)
         for formula in representatives([term], model.system)
     }
     for formula in filter(is_partial, keys):
         # This is positive unless it is NaN.
-        if failure := _failure(model.variables, 1 + apply("abs", formula)):
+        if failure := _failure(model.system.coordinates, 1 + apply("abs", formula)):
             yield keys[formula], failure
 
 
 def defined_conditions(model: Model) -> list[Formula]:
-    """The conditions against far tails in which a term is not defined. A likely one is warned of."""
+    """Return conditions that cut off the far tails in which a term is not defined."""
     conditions = []
     found = model.kept(_undefined, "check", lambda: list(_undefined(model)))
-    for key, (formula, scores, probability) in found:
+    for key, (formula, normals, probability) in found:
         if probability >= FAR_TAIL:
             continue  # Whatever evaluates the term refuses it.
         conditions.append(formula)
         if probability >= NEGLIGIBLE_TAIL:
             warnings.warn(
                 f"{key or 'a term'} is not defined with probability about {probability:.1e}, as at "
-                f"{_where(model.variables, scores)}. The result leaves that tail out",
+                f"{_where(model.system.coordinates, normals)}. The result leaves that tail out",
                 AccuracyWarning,
                 stacklevel=2,
             )
@@ -235,19 +237,19 @@ def _poles(model: Model) -> list[Failure]:
 
 
 def regular_conditions(model: Model, basis: Basis) -> list[Formula]:
-    """The conditions against far tails in which A is singular, where u has a pole.
+    """Return conditions that cut off the far tails in which A is singular, and u has a pole.
 
     The coupled methods need none, since they never solve at a sample.
     """
     variables, conditions, worst = model.variables, [], (0.0, "")
     poles = model.kept(_poles, "check", partial(_poles, model))
-    for formula, scores, probability in poles:
-        is_far = probability < FAR_TAIL and not _is_reached(basis, scores)
+    for formula, normals, probability in poles:
+        is_far = probability < FAR_TAIL and not _is_reached(basis, normals)
         if is_far or probability < NEGLIGIBLE_TAIL:
             conditions.append(_with_room(variables, formula))
             # Where A is not defined at all, that has been warned of.
-            if np.isfinite(formula(variables.from_normal(scores[None]))).all():
-                worst = max(worst, (probability, _where(variables, scores)))
+            if np.isfinite(formula(variables.from_normal(normals[None]))).all():
+                worst = max(worst, (probability, _where(variables, normals)))
     if worst[0] >= NEGLIGIBLE_TAIL:
         warnings.warn(
             f"a diagonal entry of A(ξ) changes sign with probability about {worst[0]:.1e}, as at "
@@ -260,7 +262,7 @@ def regular_conditions(model: Model, basis: Basis) -> list[Formula]:
 
 
 def sign_conditions(basis: Basis) -> list[Formula]:
-    """The conditions against negligible tails in which a variable has the other sign than usual.
+    """Return conditions that cut off negligible tails in which a variable changes its sign.
 
     Where a nonlinear problem or one in time breaks down cannot be read from its terms. But a normal
     coefficient is seldom meant to change sign, and rules have nodes so far out that it does.
@@ -271,24 +273,24 @@ def sign_conditions(basis: Basis) -> list[Formula]:
             continue
         with np.errstate(all="ignore"):
             median = float(law.physical(law.quantile(np.array([0.5])))[0])
-            (score,) = law.to_normal(law.standard(np.array([_LEAST_SHARE * median])))
+            (z,) = law.to_normal(law.standard(np.array([_LEAST_FRACTION * median])))
             changes_sign = np.isfinite(
-                law.to_normal(law.standard(np.array([-_LEAST_SHARE * median])))
+                law.to_normal(law.standard(np.array([-_LEAST_FRACTION * median])))
             )
-        if not (changes_sign and -special.ndtri(FAR_TAIL) < abs(score) < _FARTHEST_SCORE):
+        if not (changes_sign and -special.ndtri(FAR_TAIL) < abs(z) < _FARTHEST_NORMAL):
             continue
-        edge = np.sign(score) * np.array([max(abs(score), _BEYOND_THE_SPOT_CHECK)])
+        edge = np.sign(z) * np.array([max(abs(z), _BEYOND_THE_SPOT_CHECK)])
         if not _is_reached(basis, edge * np.eye(len(variables))[m]):
             value = float(law.physical(law.from_normal(edge)[0])[0])
             conditions.append(float(np.sign(median)) * (variables.formula(m) - value))
     return conditions
 
 
-def conditions_cut_a_grid(model: Model) -> bool:
-    """Whether a sparse grid would need nodes beyond a condition. It cannot leave any of them out."""
+def cuts_a_sparse_grid(model: Model) -> bool:
+    """Whether a sparse grid would have nodes where a condition fails. It cannot leave any out."""
     for condition in model.conditions:
         search = partial(_nearest_failure, model.variables, condition)
-        scores = model.kept((_nearest_failure, condition), "check", search)
-        if scores is not None and np.linalg.norm(scores) < _REACH_OF_A_GRID:
+        normals = model.kept((_nearest_failure, condition), "check", search)
+        if normals is not None and np.linalg.norm(normals) < _REACH_OF_A_GRID:
             return True
     return False

@@ -19,7 +19,7 @@ from slspg.solvers.arrays import Array
 from slspg.solvers.chaos.formulas.formula import Formula
 from slspg.solvers.chaos.laws.variables import Variables
 from slspg.solvers.errors import InputError
-from slspg.solvers.spatial.layout import Layout
+from slspg.solvers.linalg.layout import Layout
 from slspg.solvers.surrogate.outputs import Labels
 
 if TYPE_CHECKING:
@@ -28,14 +28,15 @@ if TYPE_CHECKING:
 T = TypeVar("T")
 # J(u, ξ), from a point and this rank's free and prescribed values. It is collective.
 Functional = Callable[[Array, Array, Array], float]
-# A solver asks for a field at no more points at once than give so many values, or than so many.
+# A batch of samples holds at most this many matrix entries on a rank (160 MB).
 MOST_BATCH_NUMBERS = 2e7
+# More samples at once would not make the dense products with ψ any faster.
 MOST_BATCH_POINTS = 256
 
 
 @dataclass(frozen=True, eq=False)
 class FormulaField:
-    """A coefficient c(x, ξ) at this rank's share of some places x, such as quadrature points.
+    """A coefficient c(x, ξ) at this rank's spatial points x, such as its quadrature points.
 
     `arrays` holds the values of the formula's spatial leaves there.
     """
@@ -82,10 +83,10 @@ class Term(Generic[T]):
 
 @dataclass(frozen=True, eq=False)
 class PointEntries:
-    """What each of this rank's places adds to a matrix or load, for a coefficient that is 1 there.
+    """What each of this rank's spatial points adds to a matrix or load, for a coefficient of 1.
 
     Entry k adds `values[k]` at (`rows[k]`, `columns[k]`), in global numbers, and belongs to the
-    local place `places[k]`. Rows are free nodes, of any rank. A load's columns are 0.
+    local point `places[k]`. Rows are free nodes, of any rank. A load's columns are 0.
     """
 
     places: Array
@@ -106,6 +107,17 @@ class FieldTerm(Generic[T]):
 
 
 Terms = Sequence[Term[T] | FieldTerm[T]]
+
+
+def variables_of(terms: Terms[Any]) -> frozenset[int]:
+    """Return the numbers of the coordinates on which any of the terms depends."""
+    fields = (term.field.variables for term in terms if isinstance(term, FieldTerm))
+    return frozenset().union(*(term.factor.variables for term in terms), *fields)
+
+
+def fields_of(terms: Terms[Any]) -> list[Field]:
+    """Return the coefficients of the terms that do not separate in x and ξ."""
+    return [term.field for term in terms if isinstance(term, FieldTerm)]
 
 
 @dataclass(frozen=True, eq=False)
@@ -135,9 +147,10 @@ class Snapshot:
 
 @dataclass(frozen=True, eq=False)
 class States:
-    """u at some `points`. `values` has this rank's free, then prescribed rows, and a column each.
+    """u at some `points`, which are samples ξ, followed in a transient problem by the time.
 
-    Within a step in time, ∂u/∂t is shift·(values − known).
+    `values` has this rank's free rows, then its prescribed ones, and a column for each point.
+    Within a stage in time, ∂u/∂t is shift·(values − known).
     """
 
     points: Array
@@ -152,41 +165,19 @@ class States:
 
 
 class Nonlinear(Protocol):
-    """N(u; ξ). Its methods are collective, and give a column for each point."""
+    """N(u; ξ), which in time may hold ∂u/∂t too. Its methods are collective."""
 
     def vectors(self, at: States) -> Array:
-        """N in this rank's free rows."""
+        """Return N in this rank's free rows, with a column for each point."""
 
     def jacobians(self, at: States) -> Array:
-        """The entries of ∂N/∂u in the free columns of `Residual.pattern`, in their order."""
+        """Return the entries of ∂N/∂u in the free columns of the system's `pattern`, likewise."""
 
 
-@dataclass(frozen=True, eq=False)
-class Residual:
-    """What R = M·∂u/∂t + A·u − b + N(u) has beyond A and b.
+@dataclass(frozen=True)
+class TimeSpan:
+    """Equal `steps` from t = 0 to `end`. The fields' moments are kept after `frames` of them."""
 
-    `mass` is laid out as A is, and `pattern` is such a matrix with a zero wherever any has an
-    entry. `start` gives the free values at t = 0, or in a steady problem a guess for Newton's
-    method. After `move_to` a single state, the system's snapshot is its linearisation there.
-    If it `has_time`, that is the last variable, and N may hold ∂u/∂t too.
-    """
-
-    pattern: Callable[[], sparse.csr_array]
-    move_to: Callable[[States], None]
-    start: Terms[Array]
-    nonlinear: Nonlinear | None
-    mass: Terms[sparse.csr_array]
-    has_time: bool
-
-
-@dataclass(frozen=True, eq=False)
-class Evolution:
-    """Equal `steps` from t = 0 to `end`, with pictures after about `frames` of them.
-
-    The terms of `system` have the time as a further, last variable.
-    """
-
-    system: ParameterizedSystem
     end: float
     steps: int
     frames: int
@@ -219,7 +210,7 @@ class FieldMoments:
 
 @dataclass(frozen=True, eq=False)
 class Frame:
-    """The pictures of all the fields at one time."""
+    """The moments of all the fields at one time."""
 
     time: float
     pictures: list[FieldMoments]
@@ -228,7 +219,7 @@ class Frame:
 class Drawing(Protocol):
     """How a space is shown and recognised. Methods are collective, and give this rank's rows.
 
-    If it `has_own_mesh`, the geometry's points are its nodes, so an expansion needs no pictures.
+    If it `has_own_mesh`, the geometry's points are its nodes, so an expansion gives the moments there.
     """
 
     has_own_mesh: bool
@@ -237,44 +228,49 @@ class Drawing(Protocol):
         """The rows of all ranks in turn make the mesh."""
 
     def field_moments(self, free: Array, prescribed: Array) -> list[FieldMoments]:
-        """Those of each field, from the columns of an expansion."""
+        """Return the moments of each field, from the columns of an expansion."""
 
     def identity(self) -> tuple[Array, Array]:
         """For each free node, and each prescribed one, two numbers that tell which node it is.
 
-        They are its place when all nodes are sorted, and the value there of a fixed function.
+        They are its position when all nodes are sorted, and the value there of a fixed function.
         """
 
 
 @dataclass(eq=False, repr=False)
 class ParameterizedSystem:
-    """A(ξ), b(ξ) and the outputs F(ξ), each a sum of terms.
+    """The problem M·∂u/∂t + A·u + N(u) = b with the outputs F·u, as its maker states it.
 
-    This rank has `n_local` of the n_x free nodes, and `n_prescribed` of the others. With `n_nodes`
-    for all of both kinds, a term assembles to:
+    A linear steady problem has no M and no N. This rank has `n_local` of the n_x free nodes, and
+    `n_prescribed` of the others. There are `n_nodes` of both kinds on all the ranks together.
 
-    - `matrix`: a CSR array of shape (n_local, n_nodes), with global column numbers;
-    - `load`: n_local values. b(ξ) is the load less A(ξ) times the prescribed values;
-    - `prescribed`: n_prescribed values;
-    - `outputs`: a dense or sparse array of shape (n_o, n_local + n_prescribed). The ranks' products
-      with their free and prescribed values add up to the outputs;
-    - `offsets`: n_o values, which the ranks' add to the outputs;
-    - `rate_outputs`: as `outputs`, but what they add is their product with ∂u/∂t.
-
-    `functionals` are the nonlinear outputs, by their rows, which are zero in F. `complete` is a
-    linear map from the solved free and prescribed columns to those that users see, as where a null
-    space is taken out. F acts on the former, and functionals on the latter. `doubt` says what is
-    wrong with the problem, if anything, given a point and the solution there.
-
-    `positive` maps a key to a coefficient that must be positive. `warm_up` compiles what assembly
-    needs. `notes` are facts for people, such as the share of a field's variance that was kept.
-    `snapshot` assembles the system at a point from the user's own statement of it, where the terms
-    are not that statement themselves. An `is_opaque` system is a user's own code, which may be slow
-    or fail in a far tail, so it is only ever evaluated at the points of a rule.
-    `layout` describes the rows to the solvers that iterate. It is collective.
-    A nonlinear system has a `residual`. One that depends on time has only an `evolution`.
-    Whatever assembles does so within `as_read()`, where the mesh is as it was when the system was
-    made.
+    Attributes:
+        variables: The random variables ξ. In time, formulas take the `coordinates` instead.
+        matrix: The terms of A. Each assembles to a CSR array of shape (n_local, n_nodes), with
+            global column numbers.
+        mass: The terms of M, likewise.
+        load: Terms of n_local values. b is their sum, less A times the prescribed values.
+        prescribed: Terms of n_prescribed values.
+        start: Terms of n_local values: u at t = 0, or a first guess for Newton's method.
+        outputs: The terms of F, dense or sparse, of shape (n_o, n_local + n_prescribed). The ranks'
+            products with their free and prescribed values add up to the outputs.
+        rate_outputs: Such terms that multiply ∂u/∂t.
+        offsets: Terms of n_o values, which each rank adds to the outputs.
+        functionals: The nonlinear outputs, by their rows, which are zero in F.
+        pattern: Gives a matrix with a zero wherever A, M or ∂N/∂u has an entry. A linear steady
+            problem has none.
+        complete: A linear map from the solved free and prescribed columns to those that users see,
+            as where a null space is taken out. F acts on the former, and functionals on the latter.
+        diagnose: Says what is wrong with the problem, if anything, given a point and u there.
+        positive: The coefficients that must be positive, by their keys.
+        warm_up: Compiles what assembly needs.
+        snapshot: Assembles the system at one point from the user's own statement of it, where the
+            terms are not that statement. It is linearised at the state of the last `move_to`.
+        is_opaque: Whether the system is a user's own code, which may be slow or fail in a far
+            tail, so that it is evaluated only at the samples of a rule.
+        layout: Describes the rows to the solvers that iterate. It is collective.
+        notes: Facts for people, such as the fraction of a field's variance that was kept.
+        as_read: The context of all assembly, in which the mesh is as it was when this was made.
     """
 
     comm: MPI.Intracomm
@@ -302,13 +298,18 @@ class ParameterizedSystem:
     is_opaque: bool = False
     layout: Callable[[], Layout] | None = None
     notes: dict[str, Any] = field(default_factory=dict)
-    residual: Residual | None = None
-    evolution: Evolution | None = None
+    nonlinear: Nonlinear | None = None
+    mass: Terms[sparse.csr_array] = ()
+    start: Terms[Array] = ()
+    pattern: Callable[[], sparse.csr_array] | None = None
+    move_to: Callable[[States], None] = lambda _: None
+    time: TimeSpan | None = None
     as_read: Callable[[], AbstractContextManager[None]] = nullcontext
 
     def __post_init__(self) -> None:
         self.n_x: int = self.comm.allreduce(self.n_local)
         self.n_nodes: int = self.n_x + self.comm.allreduce(self.n_prescribed)
+        self.coordinates = self.variables.with_time(self.time.end) if self.time else self.variables
 
     def __repr__(self) -> str:
         laws = zip(self.variables.names, self.variables.marginals, strict=True)
@@ -316,20 +317,32 @@ class ParameterizedSystem:
         more = [f"and {len(lines) - 8} more"] * (len(lines) > 8)
         return "\n  ".join([f"system of {self.n_x} unknowns", *lines[:8], *more])
 
+    @property
+    def is_linear_and_steady(self) -> bool:
+        return self.nonlinear is None and self.time is None
+
+    @property
+    def all_terms(self) -> Terms[Any]:
+        return [*self.matrix, *self.mass, *self.load, *self.start, *self.output_terms]
+
+    @property
+    def output_terms(self) -> Terms[Any]:
+        """The terms that take the solved values to the outputs."""
+        return [*self.prescribed, *self.outputs, *self.offsets]
+
     def in_time(
         self, variables: Variables, end: float, steps: int, frames: int
     ) -> ParameterizedSystem:
-        """The system in the `variables` alone, where this one is in `variables.with_time(end)`."""
-        no_terms: dict[str, Any] = dict.fromkeys(
-            ("matrix", "load", "prescribed", "outputs", "offsets", "rate_outputs"), ()
-        )
-        evolution = Evolution(self, end, steps, frames)
-        return replace(self, variables=variables, residual=None, evolution=evolution, **no_terms)
+        """Return the transient system, where this one was made in `variables.with_time(end)`."""
+        return replace(self, variables=variables, time=TimeSpan(end, steps, frames))
+
+    def completed(self, free: Array, prescribed: Array) -> tuple[Array, Array]:
+        return self.complete(free, prescribed) if self.complete else (free, prescribed)
 
     def functional_values(self, point: Array, free: Array, prescribed: Array) -> Array:
         found = np.array([value(point, free, prescribed) for value in self.functionals.values()])
         for row in np.array(list(self.functionals))[~np.isfinite(found)]:
             name = self.labels.names[row] if self.labels.names else f"q[{row}]"
-            where = self.variables.describe(point)
+            where = self.coordinates.describe(point)
             raise InputError(f"'{name}' is not finite at {where}", "outputs")
         return found

@@ -1,6 +1,9 @@
-"""The exact solution u(ξ), from independent solves, for the methods with A⁻¹ in M and for errors.
+"""Deterministic solves at samples ξ, and the expectations of the exact solution u(ξ).
 
-`points` solves at points. `base` has the interface for expectations of u, which are taken by
-`quadrature` for a few variables (over a `chebyshev` interpolant for one), on a `sparse` grid,
-or by regression at the points of a `sampled` rule.
+The `evaluator` solves any model: a `linear` one at once, and a nonlinear one by `newton`'s method,
+which in a `steady` problem starts from known solutions. `termwise` spares solves where samples of a
+separated problem differ only in scalar factors. `stated` solves on the user's own forms.
+
+A `reference` takes expectations of u: by `quadrature` in a few variables (over a `chebyshev`
+interpolant in one), on a `sparse` grid, or by `regression` at the samples of a rule.
 """

@@ -17,9 +17,13 @@ from slspg.solvers.errors import ConvergenceError, require_accuracy
 from slspg.solvers.linalg.norms import relative
 from slspg.solvers.points.termwise import TermwiseSolver
 
+# Of a panel's last coefficients. The paper's smallest errors need u to about this.
 _TOLERANCE = 1e-12
+# Coefficients that no longer fall are round-off, if they are below this fraction of u.
 _NOISE = 1e-8
+# A panel this narrow in the standard normal coordinate has no weight, whatever u does in it.
 _NARROWEST = 1e-9
+# Only a pole of u asks for more panels than this.
 _MOST_PANELS = 400
 
 
@@ -39,7 +43,7 @@ class PiecewiseSolution:
         central, size = solver.scaled_parts(solver.centre)
         # Round-off grows with the whole solution, also in a field that is zero.
         whole = solver.part_norms(central[0]).sum(axis=-1, keepdims=True)
-        self._noise_share = relative(solver.noise * size, whole)
+        self._relative_noise = relative(solver.noise * size, whole)
         low, high = window.scores[[0, -1]]
         waiting = list(pairwise([low, *breaks[(breaks > low) & (breaks < high)], high]))
         self._unresolved = self._typical = 0.0
@@ -81,7 +85,7 @@ class PiecewiseSolution:
             weight = ndimage.maximum_filter1d(np.interp(t, *scale), 5)[:, None, None] + 1e-7
             unit = (ndimage.maximum_filter1d(norms, 3, axis=0) / weight).min(axis=0)
             tail = sizes[-3:].max(axis=0)
-            noise = self._noise_share * unit.sum(axis=-1, keepdims=True)
+            noise = self._relative_noise * unit.sum(axis=-1, keepdims=True)
             stalled = (
                 (count == 31) & (tail <= _NOISE * unit) & (sizes[-12:].max(axis=0) < 10 * tail)
             )

@@ -26,8 +26,9 @@ from slspg.solvers.points.reference import (
     in_span_of_rule,
 )
 from slspg.solvers.points.termwise import TermwiseSolver
-from slspg.solvers.runtime.checkpoint import ROWS, Entry, PointTable, digest
+from slspg.solvers.runtime.checkpoint import ROWS, Entry, SampleTable, digest
 
+# The paper's errors are compared to seven digits, so the rule keeps two more.
 _TOLERANCE = 1e-9
 
 
@@ -41,11 +42,10 @@ class QuadratureReference(SolverReference):
     def __init__(
         self,
         solver: TermwiseSolver,
-        conditions: Sequence[Formula],
         degrees: Array,
         windows: Sequence[Window],
     ) -> None:
-        super().__init__(solver, conditions)
+        super().__init__(solver)
         variables, separated = self.model.variables, solver.central
         self._degrees = degrees
         self._scales = separated.outputs()[0]
@@ -53,12 +53,12 @@ class QuadratureReference(SolverReference):
         formulas = [*smooth, *solver.factors, *self._scales]
         self._solution: Callable[[Array], Array] = solver
         self._central = solver(solver.centre)
-        self._squares = PointTable(self.model.checkpoint, f"deviations of {solver.name}")
+        self._squares = SampleTable(self.model.checkpoint, f"deviations of {solver.name}")
         if len(variables) > 1 or variables.laws[0].atoms:
             self._floor = self._least_squares()
             rule = tensor_rule(variables, degrees, self._integrands, formulas, tolerance=_TOLERANCE)
         else:
-            inside = self.admissible(variables.from_normal(windows[0].scores[:, None]))
+            inside = self.model.admits(variables.from_normal(windows[0].scores[:, None]))
             window = Window(windows[0].scores[inside], windows[0].importance[inside])
             self._solution = pieces = PiecewiseSolution(
                 solver, window, axis_breaks(variables, 0, smooth)
@@ -66,11 +66,14 @@ class QuadratureReference(SolverReference):
             self._floor = self._least_squares()
             breaks = np.append(pieces.edges, axis_breaks(variables, 0, formulas))
             rule = axis_rule(variables, 0, int(degrees[0]), self._integrands, breaks, window)
-            if not conditions:
+            if not self.model.conditions:
                 self._require_decay(rule, window, int(degrees[0]))
-        inside = self.admissible(rule.points)
+        inside = self.model.admits(rule.points)
         self._rule = Rule(rule.points[inside], rule.weights[inside])
         self.error = rule.error
+
+    def __call__(self, samples: Array) -> Array:
+        return self._solution(samples)
 
     def _deviations(self, points: Array) -> Array:
         """u − u(centre), with a column for each point."""
@@ -80,25 +83,25 @@ class QuadratureReference(SolverReference):
     def _least_squares(self) -> Array:
         """What is added to each field's ‖u − u(centre)‖², to set the scale of the rule's error.
 
-        It is the square of the field or of ten times its spread, unless round-off hides that.
+        It is the square of the field or of ten times its std, unless round-off hides that.
         """
         solver, variables = self.solver, self.model.variables
         points = variables.from_normal(np.vstack([np.eye(len(variables)), -np.eye(len(variables))]))
-        points = np.vstack([solver.centre, points[self.admissible(points)]])
-        spread = np.sqrt(solver.norms.squares(self._deviations(points)).max(axis=1))
+        points = np.vstack([solver.centre, points[self.model.admits(points)]])
+        std = np.sqrt(solver.norms.squares(self._deviations(points)).max(axis=1))
         noise = np.abs(evaluate(solver.factors, points)).max(axis=0) @ solver.noise
-        resolved = np.minimum(solver.norms(self._central), 10 * spread) ** 2
-        return np.asarray(resolved + 10 * noise * (spread + noise) / _TOLERANCE)
+        resolved = np.minimum(solver.norms(self._central), 10 * std) ** 2
+        return np.asarray(resolved + 10 * noise * (std + noise) / _TOLERANCE)
 
     def _squared_deviations(self, points: Array) -> Array:
         return self.solver.norms.squares(self._deviations(points)).T
 
     def _integrands(self, points: Array) -> Array:
         squares = np.zeros((len(points), len(self._floor)))
-        inside = np.flatnonzero(self.admissible(points))
-        for first in range(0, len(inside), self.chunk):
-            rows = inside[first : first + self.chunk]
-            squares[rows] = self._squares(points[rows], self._squared_deviations) + self._floor
+        inside = np.flatnonzero(self.model.admits(points))
+        if len(inside):
+            found = self._squares(points[inside], self._squared_deviations, self.chunk)
+            squares[inside] = found + self._floor
         size = self.solver.central.matrices().norm(points)[:, None]
         scales, factors = evaluate(self._scales, points), evaluate(self.solver.factors, points)
         output = np.square(scales).sum(axis=1, keepdims=True)
@@ -128,7 +131,7 @@ class QuadratureReference(SolverReference):
 
         name = f"projection on {digest(basis.indices)}"
         sums = self.model.checkpoint.total(name, self._rule, self.chunk, moments)
-        # The rule's error then scales with the spread, and not with the mean.
+        # The rule's error then scales with the std, and not with the mean.
         return np.asarray(self._central * ~basis.indices.any(axis=1) + sums[ROWS])
 
     def in_span(
@@ -137,8 +140,8 @@ class QuadratureReference(SolverReference):
         def at(points: Array) -> Array:
             return coordinates(self._solution(points)).T
 
-        table = PointTable(self.model.checkpoint, f"coordinates in {name}")
-        z = np.vstack([table(part.points, at) for part in self._rule.parts(self.chunk)])
+        table = SampleTable(self.model.checkpoint, f"coordinates in {name}")
+        z = table(self._rule.points, at, self.chunk)
         return in_span_of_rule(self._rule, z.T, factors, basis)
 
     def errors(self, approximate: Approximation, definite: bool) -> tuple[Errors, Errors]:

@@ -12,7 +12,7 @@ from slspg.solvers.chaos.polynomials.basis import Basis
 from slspg.solvers.chaos.polynomials.moments import RuleMoments
 from slspg.solvers.chaos.rules.adaptive import Rule
 from slspg.solvers.linalg.dense import ratio
-from slspg.solvers.model.assembled import Model
+from slspg.solvers.model.model import Model
 from slspg.solvers.model.separation.separated import outputs_of
 from slspg.solvers.points.termwise import TermwiseSolver
 from slspg.solvers.runtime import parallel
@@ -26,16 +26,20 @@ Approximation = Callable[[Array], Array]
 
 
 class Reference(ABC):
-    """Expectations of u, or of its coordinates Qᵀu."""
+    """The exact solution u(ξ), or its coordinates Qᵀu, with its expectations. It is collective."""
 
     model: Model
 
     # The estimated relative error of the expectations, or 0 if it shrinks with that of the basis.
-    error: float
+    error: float = 0.0
+
+    @abstractmethod
+    def __call__(self, samples: Array) -> Array:
+        """Return u at this rank's free nodes, with a column for each row of `samples`."""
 
     @abstractmethod
     def project(self, basis: Basis) -> Array:
-        """E[u·ψᵀ]."""
+        """Return E[u·ψᵀ], of the shape (n_local, n_ψ)."""
 
     @abstractmethod
     def in_span(
@@ -55,16 +59,15 @@ class Reference(ABC):
 
 
 class SolverReference(Reference):
-    """One that picks its own points for a `TermwiseSolver`, where the `conditions` are positive."""
+    """A reference that picks its own samples for a `TermwiseSolver`."""
 
-    def __init__(self, solver: TermwiseSolver, conditions: Sequence[Formula]) -> None:
-        self.solver, self.model, self.conditions = solver, solver.model, conditions
+    def __init__(self, solver: TermwiseSolver) -> None:
+        self.solver, self.model = solver, solver.model
         longest = parallel.longest(self.model.comm, solver.length * len(solver.factors))
         self.chunk = int(np.clip(2e6 / longest, 16, 4096))
-        self.error = 0.0
 
-    def admissible(self, points: Array) -> Array:
-        return np.asarray((evaluate(self.conditions, points) > 0).all(axis=1))
+    def __call__(self, samples: Array) -> Array:
+        return self.solver(samples)
 
     def squares(
         self, points: Array, exact: Array, approximate: Array, definite: bool
@@ -103,7 +106,7 @@ def error_squares(
     error: Array,
     exact: Array,
     images: tuple[Array, Array] | None,
-    outputs: Callable[[Array], Array],
+    outputs: Callable[[Array], Array] | None,
 ) -> dict[str, Array]:
     """The integrands of η_A, η_e and η_Q: numerator and denominator at each point, as two rows.
 
@@ -117,7 +120,7 @@ def error_squares(
 
     found = {"eta_A": products(images)} if images else {}
     found["eta_e"] = products((error, exact))
-    if model.system.outputs:
+    if outputs and model.system.outputs:
         found["eta_Q"] = np.array([np.square(outputs(v)).sum(axis=0) for v in (error, exact)])
     return found
 

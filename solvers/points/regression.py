@@ -1,17 +1,15 @@
-"""The exact solution's expectations by weighted regression on solves at the points of a rule."""
+"""Expansions that are fitted by weighted least squares to values at the samples of a rule."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
-
-import numpy as np
 
 from slspg.solvers.arrays import Array
 from slspg.solvers.chaos.formulas.formula import Formula
 from slspg.solvers.chaos.polynomials.basis import Basis
 from slspg.solvers.chaos.rules.adaptive import Rule
 from slspg.solvers.chaos.rules.samples import SampleRules
-from slspg.solvers.linalg.matrix_stack import MatrixStack
-from slspg.solvers.model.assembled import Model, shared
+from slspg.solvers.model.assembled import shared
+from slspg.solvers.model.model import Model
 from slspg.solvers.points.reference import (
     Approximation,
     Coordinates,
@@ -21,88 +19,93 @@ from slspg.solvers.points.reference import (
     errors_of_rules,
     in_span_of_rule,
 )
-from slspg.solvers.runtime.checkpoint import ROWS, Entry, digest, of_step
-from slspg.solvers.sampling.sampler import Batch, Sampler
-from slspg.solvers.settings import EXACT_RTOL
-
-_MOST_FACTORS_AT_ONCE = 32
+from slspg.solvers.runtime.checkpoint import ROWS, Checkpoint, Entry, SampleTable, digest
 
 
-class SampledReference(Reference):
-    """The projection on the basis of the `rules` is the U that minimises Σ w_k·‖u − Uψ‖² at ξ_k."""
+class Fit:
+    """The least-squares fit on the fitting rule of some `rules`, `width` samples at a time."""
 
-    error = 0.0
+    def __init__(self, rules: SampleRules, width: int) -> None:
+        self.rules, self.width = rules, width
+        self._psi: dict[bytes, Array] = {}
 
-    def __init__(self, model: Model, rules: SampleRules) -> None:
-        self.model, self._rules, self._sampler = model, rules, Sampler.of(model)
-        self._is_regular = False
+    def psi(self, samples: Array) -> Array:
+        """Return ψ at a part of the rule. It is kept, since each step in time needs it again."""
+        if (key := samples.tobytes()) not in self._psi:
+            self._psi[key] = self.rules.basis(samples)
+        return self._psi[key]
 
-    def solutions(self, batch: Batch) -> Array:
-        """u, with a column for each point."""
-        pattern, values = batch.matrices.pattern, batch.matrices.values
-        spatial = self.model.spatial(MatrixStack(pattern, values[:, :3]))
-        width = max(1, min(spatial.capacity, _MOST_FACTORS_AT_ONCE * self.model.comm.size))
-        solutions = np.empty_like(batch.loads)
-        for first in range(0, values.shape[1], width):
-            self.model.checkpoint.poll()
-            some = slice(first, first + width)
-            # A solve in a far tail need have no digits, so only the first ones are checked.
-            factorise = spatial.unchecked_solver if self._is_regular else spatial.solver
-            solver, self._is_regular = factorise(values[:, some], EXACT_RTOL), True
-            solutions[:, some] = solver.solve(batch.loads[:, some])
-            solver.destroy()
-        return solutions
+    def __call__(self, values: Callable[[Array], Array], kept: Checkpoint | None = None) -> Array:
+        """Return the C that minimises Σ_k w_k·‖f(ξ_k) − C·ψ(ξ_k)‖² (Cohen and Migliorati, 2017).
+
+        Args:
+            values: Takes some samples to f, with a column for each.
+            kept: Where to keep the sums so far, if f is a solution at this rank's nodes.
+
+        Returns:
+            Shape (rows, n_ψ).
+        """
+
+        def moments(part: Rule) -> Entry:
+            return {ROWS: values(part.points) * part.weights @ self.psi(part.points)}
+
+        name, total = f"fit on {digest(self.rules.basis.indices)}", (kept or Checkpoint()).total
+        return self.rules.fit(total(name, self.rules.fitting, self.width, moments)[ROWS])
+
+
+class Regression(Reference):
+    """The projection on the basis of the `fit` is the U that fits u best at its samples.
+
+    `solve(samples, keep=…)` gives u, as an `Evaluator` does. `kept` is for the sums, unless u is
+    that of one step in time among many.
+    """
+
+    def __init__(
+        self, model: Model, fit: Fit, solve: Callable[..., Array], kept: Checkpoint
+    ) -> None:
+        self.model, self._fit, self._solve, self._kept = model, fit, solve, kept
+
+    def __call__(self, samples: Array) -> Array:
+        return self._solve(samples)
 
     @shared("solve")
-    def _at_fitting_points(self) -> Array:
-        """u at the fitting points."""
-        checkpoint, rule = self.model.checkpoint, self._rules.fitting
-        name, done = of_step(f"u at {digest(rule.points)}"), 0
-        found = np.empty((self.model.system.n_local, len(rule)))
-        if kept := checkpoint.get(name):
-            done = kept[ROWS].shape[1]
-            found[:, :done] = kept[ROWS]
-            checkpoint.put(name, {ROWS: found[:, :done]}, is_progress=False)
-        for batch in self._sampler.batches(Rule(rule.points[done:], rule.weights[done:])):
-            found[:, done : done + len(batch.rule)] = self.solutions(batch)
-            done += len(batch.rule)
-            checkpoint.put(name, {ROWS: found[:, :done]})
-        return found
+    def _fitted(self) -> Array:
+        return self._fit(self._solve, self._kept)
 
     def project(self, basis: Basis) -> Array:
-        own, rule = self._rules.basis, self._rules.fitting
-        fitted = self._rules.fit(
-            self._at_fitting_points() @ (rule.weights[:, None] * own(rule.points))
-        )
-        projection, beyond = basis.adopt(fitted, own), own.positions(basis) < 0
+        rules, fitted = self._fit.rules, self._fitted()
+        projection, beyond = basis.adopt(fitted, rules.basis), rules.basis.positions(basis) < 0
         if beyond.any():
             # These modes come from the error of the fit, whose noise is far less than that of u.
             modes = Basis(basis.variables, basis.indices[beyond])
 
-            def moments(batch: Batch) -> Entry:
-                points, weights = batch.rule.points, batch.rule.weights
-                error = self.solutions(batch) - fitted @ own(points).T
-                return {ROWS: error * weights @ modes(points)}
+            def moments(part: Rule) -> Entry:
+                error = self._solve(part.points, keep=False) - fitted @ rules.basis(part.points).T
+                return {ROWS: error * part.weights @ modes(part.points)}
 
-            name, exploring = f"error on {digest(modes.indices)}", self._rules.exploring(modes)
-            projection[:, beyond] += self._sampler.total(name, exploring, moments)[ROWS]
+            name, exploring = f"error on {digest(modes.indices)}", rules.exploring(modes)
+            projection[:, beyond] += self._kept.total(name, exploring, self._fit.width, moments)[
+                ROWS
+            ]
         return projection
 
     def in_span(
         self, coordinates: Coordinates, name: str, factors: Sequence[Formula], basis: Basis
     ) -> tuple[Array, Array]:
-        return in_span_of_rule(
-            self._rules.fitting, coordinates(self._at_fitting_points()), factors, basis
-        )
+        rule, table = self._fit.rules.fitting, SampleTable(self._kept, f"coordinates in {name}")
+        z = table(rule.points, lambda some: coordinates(self._solve(some)).T, self._fit.width)
+        return in_span_of_rule(rule, z.T, factors, basis)
 
     def errors(self, approximate: Approximation, definite: bool) -> tuple[Errors, Errors]:
-        def sums(batch: Batch) -> Entry:
-            points, exact = batch.rule.points, self.solutions(batch)
-            error = exact - approximate(points)
-            images = (batch.matrices.each_times(error), batch.loads) if definite else None
-            outputs = partial(self._sampler.outputs, points)
-            squares = error_squares(self.model, error, exact, images, outputs)
-            return {name: rows @ batch.rule.weights for name, rows in squares.items()}
+        model = self.model
 
-        name, rules = f"errors {definite}", self._rules.measuring
-        return errors_of_rules([self._sampler.total(name, rule, sums) for rule in rules])
+        def sums(part: Rule) -> Entry:
+            exact = self._solve(part.points, keep=False)
+            error, batch = exact - approximate(part.points), model.at(part.points)
+            images = (batch.jacobians().each_times(error), batch.loads) if definite else None
+            outputs = None if model.system.time else batch.linear_outputs
+            squares = error_squares(model, error, exact, images, outputs)
+            return {name: rows @ part.weights for name, rows in squares.items()}
+
+        total = partial(self._kept.total, f"errors {definite}", width=self._fit.width, work=sums)
+        return errors_of_rules([total(rule) for rule in self._fit.rules.measuring])

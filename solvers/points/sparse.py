@@ -26,10 +26,10 @@ from slspg.solvers.points.reference import (
 from slspg.solvers.points.termwise import TermwiseSolver
 from slspg.solvers.runtime import parallel
 
-_MOST_SOLVES = 5000
-_MOST_NUMBERS = 2e8
-_SCRAMBLES = 8
-_SAMPLES = 128
+# The grid ends at so many solves, or so many numbers on a rank (1.6 GB), and states its error.
+_MOST_SOLVES, _MOST_NUMBERS = 5000, 2e8
+# Errors are measured on independent sets of Sobol points, whose scatter gives a standard error.
+_SCRAMBLES, _SAMPLES = 8, 128
 # Each costs a solve. So many are few beside the grid's own, and reach both tails of each variable.
 _CHECK_POINTS = 64
 
@@ -37,10 +37,8 @@ _CHECK_POINTS = 64
 class SparseReference(SolverReference):
     """The grid is refined to the relative `tolerance`, as far as a budget of solves allows."""
 
-    def __init__(
-        self, solver: TermwiseSolver, conditions: Sequence[Formula], tolerance: float
-    ) -> None:
-        super().__init__(solver, conditions)
+    def __init__(self, solver: TermwiseSolver, tolerance: float) -> None:
+        super().__init__(solver)
         self._tolerance = tolerance
         self._moments = ProductMoments(self.model.variables)
 
@@ -50,7 +48,7 @@ class SparseReference(SolverReference):
         if all(polynomial_degree(factor) in (0, 1) or exponent_of(factor) for factor in factors):
             return None
         rule = wide_rule(self.model.variables, active, _CHECK_POINTS)
-        admitted = self.admissible(rule.points)
+        admitted = self.model.admits(rule.points)
         return Rule(rule.points[admitted], rule.weights[admitted])
 
     @shared("solve")
@@ -100,7 +98,7 @@ class SparseReference(SolverReference):
         solver, sums = self.solver, []
         for seed in range(_SCRAMBLES):
             samples = self.model.variables.sample(_SAMPLES, seed)
-            samples = samples[self.admissible(samples)]
+            samples = samples[self.model.admits(samples)]
             rule = Rule(samples, np.ones(len(samples)))
             sums.append(self.summed_squares(rule, solver.batch, solver, approximate, definite))
         return errors_of_rules(sums)

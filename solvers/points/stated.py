@@ -1,18 +1,15 @@
-"""The deterministic problem at one point, assembled as the user stated it, and solved."""
+"""The deterministic problem at one sample, assembled as the user stated it, and solved."""
 
 import warnings
-from dataclasses import asdict, dataclass, replace
-from typing import Any
+from dataclasses import asdict, dataclass
 
 import numpy as np
-from scipy import sparse
 
 from slspg.solvers.arrays import Array
 from slspg.solvers.errors import AccuracyWarning, ConvergenceError
 from slspg.solvers.linalg.norms import EPSILON, round_off
-from slspg.solvers.model.assembled import Model
-from slspg.solvers.model.system import Snapshot, Term, Terms
-from slspg.solvers.nonlinear.steady import SteadySampler
+from slspg.solvers.model.model import Model
+from slspg.solvers.points.evaluator import Evaluator
 from slspg.solvers.runtime import parallel
 from slspg.solvers.runtime.checkpoint import ROWS, Entry, digest
 from slspg.solvers.runtime.exchange import times
@@ -23,7 +20,7 @@ _RTOL = 1e-11
 
 
 @dataclass(frozen=True)
-class DirectSolve:
+class StatedSolve:
     """u at this rank's free nodes and the outputs q = Fu, each with its round-off.
 
     `output_sizes` is |F|·|u|. `inertia` is that of A, where it is known.
@@ -38,65 +35,43 @@ class DirectSolve:
     inertia: Inertia | None
 
 
-def _sum_at(model: Model, terms: Terms[Any], point: Array) -> Any:
-    """Σ θ(ξ)·value, for terms without fields. A sparse sum has one pattern for all the points."""
-    parts = [
-        float(term.factor(point[None])[0]) * model.assembled(term)
-        for term in terms
-        if isinstance(term, Term)
-    ]
-    if not sparse.issparse(parts[0]):
-        return sum(parts)
-    entries = [sparse.coo_array(part) for part in parts]
-    data, rows, columns = (
-        np.concatenate([getattr(part, name) for part in entries]) for name in ("data", "row", "col")
-    )
-    return sparse.csr_array((data, (rows, columns)), parts[0].shape)
+def solve_as_stated(evaluator: Evaluator, sample: Array) -> StatedSolve:
+    """Solve at one sample. Raises `ConvergenceError` if the problem has no digits there.
 
-
-def _snapshot(model: Model, point: Array) -> Snapshot:
-    system = model.system
-    if system.snapshot is None:
-        matrix, load = (_sum_at(model, terms, point) for terms in (system.matrix, system.load))
-        snapshot = Snapshot(matrix, load, np.zeros(0))
-    else:
-        snapshot = system.snapshot(point)
-    if snapshot.outputs is not None:
-        return snapshot
-    if not system.outputs:
-        return replace(snapshot, outputs=np.zeros((0, system.n_local + system.n_prescribed)))
-    return replace(snapshot, outputs=_sum_at(model, system.outputs, point))
-
-
-def solve_directly(model: Model, point: Array) -> DirectSolve:
-    """Raises `ConvergenceError` if the problem has no digits at this point. Collective."""
-    checkpoint, name = model.checkpoint, f"direct solve at {digest(point)}"
-    if (found := checkpoint.get(name)) is None:
-        checkpoint.poll()
-        if residual := model.system.residual:
-            # The snapshot's solve is then one more step of Newton's method, on the stated forms.
-            residual.move_to(SteadySampler.of(model).state_at(point))
+    Unless the problem is linear and steady, the stated forms take one more step of Newton's method
+    from the evaluator's solution, which in time is that of the last stage. Collective.
+    """
+    model, name = evaluator.model, f"direct solve at {digest(sample)}"
+    if (found := model.checkpoint.get(name)) is None:
+        model.checkpoint.poll()
+        point, of_rates = sample, 0.0
+        if not model.system.is_linear_and_steady:
+            state = evaluator.last_state(sample)
+            batch = model.at(sample[None], state.stage, state.known)
+            point, of_rates = batch.points[0], batch.rate_outputs(state.rate)
+            model.system.move_to(batch.states(state.values))
         found = solve_snapshot(model, point)
-        checkpoint.put(name, found, lasting=True)
+        found["outputs"][0] += np.ravel(of_rates)
+        model.checkpoint.put(name, found, lasting=True)
     inertia = None
     if "negative" in found:
         inertia = Inertia(int(found["negative"]), bool(found["is_exact"]))
     (solution, noise), (outputs, output_noise, sizes) = found[ROWS].T, found["outputs"]
-    return DirectSolve(point, solution, noise, outputs, output_noise, sizes, inertia)
+    return StatedSolve(sample, solution, noise, outputs, output_noise, sizes, inertia)
 
 
 def solve_snapshot(model: Model, point: Array) -> Entry:
-    """Its rows have the solution and its round-off."""
+    """Return the solution and its round-off as two columns, with the outputs and the inertia."""
     system, comm = model.system, model.comm
-    snapshot = _snapshot(model, point)
+    snapshot = model.as_stated(point)
     load = snapshot.load - times(comm, snapshot.matrix[:, system.n_x :], snapshot.prescribed)
     if not parallel.everywhere(comm, np.isfinite(load.sum() + snapshot.matrix.data.sum())):
         raise ConvergenceError("A or b is not finite")
     stack = model.stack([snapshot.matrix])
     solver = model.spatial(stack).unchecked_solver(stack.values, _RTOL)
     try:
-        doubtful = solver.is_exact and not solver.is_sound
-        if doubtful and trial_errors(stack.pattern, stack.values, solver.solve)[0] > MOST_ERROR:
+        is_unsure = solver.is_exact and not solver.is_sound
+        if is_unsure and trial_errors(stack.pattern, stack.values, solver.solve)[0] > MOST_ERROR:
             raise ConvergenceError("A is singular to working precision")
         solution = solver.solve(load[:, None])
         noise = 100 * _RTOL * np.abs(solution)
@@ -113,10 +88,9 @@ def solve_snapshot(model: Model, point: Array) -> Entry:
         abs(matrix) @ np.abs(values) + np.abs(snapshot.offsets),
     )
     outputs = parallel.total(comm, np.array(products))
-    if system.diagnose and (doubt := system.diagnose(point, solution[:, 0], snapshot.prescribed)):
-        warnings.warn(doubt, AccuracyWarning, stacklevel=2)
-    if system.complete:
-        solution, prescribed = system.complete(solution, prescribed)
+    if system.diagnose and (finding := system.diagnose(point, solution[:, 0], snapshot.prescribed)):
+        warnings.warn(finding, AccuracyWarning, stacklevel=2)
+    solution, prescribed = system.completed(solution, prescribed)
     if system.functionals:
         exact, moved = (
             system.functional_values(point, free[:, 0], prescribed[:, 0])

@@ -1,4 +1,4 @@
-"""Solutions of the system at points ξ, which reuse factorisations and solves where they can."""
+"""A separated linear problem at samples, with one solve for all that differ only in scalar factors."""
 
 from collections.abc import Callable
 
@@ -10,13 +10,14 @@ from slspg.solvers.chaos.formulas.structure import polynomial_degree
 from slspg.solvers.chaos.rules.tensor import FEW_VARIABLES
 from slspg.solvers.linalg.kernels import LANES
 from slspg.solvers.linalg.norms import FieldNorms, round_off
-from slspg.solvers.model.assembled import Model
+from slspg.solvers.model.model import Model
 from slspg.solvers.model.separation.separated import Separated, SeparatedTerm, are_alike
+from slspg.solvers.points.linear import BlockSolver, NearbyFactor
 from slspg.solvers.runtime import parallel
-from slspg.solvers.runtime.checkpoint import PointTable, digest_of_rows
+from slspg.solvers.runtime.checkpoint import REMEMBERED_NUMBERS, SampleTable, digest_of_rows
 from slspg.solvers.settings import EXACT_RTOL
 
-_CACHE_NUMBERS = 1e8
+# The matrices that are factorised together have about so many entries, which stay in the cache.
 _BATCH_ENTRIES = 2e6
 
 
@@ -48,7 +49,9 @@ class TermwiseSolver:
             self.length = functionals.shape[1] * (model.comm.rank == 0)
             self.norms = FieldNorms(model.comm, np.ones((1, self.length)))
         self._known: dict[bytes, Array] = {}
-        self._table = PointTable(model.checkpoint, self.name, has_rows=functionals is None)
+        bounds = model.bounds if functionals is None else None
+        self._table = SampleTable(model.checkpoint, self.name, bounds)
+        self._nearby = NearbyFactor(model)
         stack = self.central.matrices().stack
         entries = parallel.total(model.comm, len(stack.values))
         lanes = LANES * model.comm.size
@@ -57,7 +60,7 @@ class TermwiseSolver:
         )
         self.batch = max(1, min(batch, model.spatial(stack).capacity))
         longest = parallel.longest(model.comm, self.length * len(self.factors))
-        self._room = int(_CACHE_NUMBERS / longest)
+        self._room = int(REMEMBERED_NUMBERS / longest)
         self.noise = self._solve_at_centre()
 
     def _split(self, part: SeparatedTerm[None]) -> tuple[Formula, Formula]:
@@ -103,8 +106,10 @@ class TermwiseSolver:
         separated = self.separated_at(points)
         theta, inner = self._weights(separated, points, sizes)
         stack, sides = separated.matrices().stack, self._sides(separated, inner)
-        values = stack.values @ (theta[:1] if are_alike(theta) else theta).T
-        solver = self.model.spatial(stack).unchecked_solver(values, EXACT_RTOL)
+        matrices = stack.mixed((theta[:1] if are_alike(theta) else theta).T)
+        # A factor of its own serves all of a matrix's loads, and a nearby one would iterate for each.
+        nearby = self._nearby if len(sides) == 1 else None
+        solver = BlockSolver(self.model, matrices, nearby, keeps_factors=True)
         if self._functionals is None:
             found = np.array([solver.solve(side) for side in sides])
         else:
@@ -112,7 +117,7 @@ class TermwiseSolver:
             adjoints = [solver.solve(column, steps="T") for column in columns]
             found = np.einsum("rik,gik->grk", adjoints, sides)
             found = parallel.total(self.model.comm, found)
-        solver.destroy()
+        solver.release()
         return np.asarray(np.moveaxis(found, 2, 0))
 
     def _weights(self, separated: Separated, points: Array, sizes: Array) -> tuple[Array, Array]:

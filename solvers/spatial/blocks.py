@@ -8,9 +8,9 @@ from petsc4py import PETSc
 from scipy import sparse
 
 from slspg.solvers.arrays import Array
+from slspg.solvers.linalg.layout import Layout
 from slspg.solvers.linalg.pattern import Pattern, petsc_matrix
 from slspg.solvers.runtime import parallel
-from slspg.solvers.spatial.layout import Layout
 
 
 def block_matrix(pattern: Pattern, values: Array, layout: Layout) -> PETSc.Mat:

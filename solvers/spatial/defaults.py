@@ -6,9 +6,9 @@ from contextlib import contextmanager
 from petsc4py import PETSc
 
 from slspg.solvers.arrays import Array
+from slspg.solvers.linalg.layout import Layout
 from slspg.solvers.linalg.pattern import Pattern
 from slspg.solvers.runtime import parallel
-from slspg.solvers.spatial.layout import Layout
 
 Options = Mapping[str, str | float]
 

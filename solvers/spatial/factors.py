@@ -61,6 +61,8 @@ class Analysis:
         self._graph = column_graph if is_symmetric else self._ordered(graph)[0]
         below_diagonal, self._parent, self._counts = kernels.count_columns(self._graph, most)
         self.entries = n + below_diagonal
+        # Those of a Cholesky factorisation, in floating point.
+        self.operations = float(np.square(self._counts, dtype=float).sum())
 
     def _ordered(self, places: sparse.csr_array) -> tuple[kernels.Graph, Array]:
         """The pattern with its rows and columns in order, and each entry's place in the values."""

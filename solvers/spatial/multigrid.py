@@ -13,12 +13,12 @@ from scipy import linalg
 
 from slspg.solvers.arrays import Array
 from slspg.solvers.errors import ConvergenceError
+from slspg.solvers.linalg.layout import Layout
 from slspg.solvers.linalg.matrix_stack import MatrixStack
 from slspg.solvers.linalg.pattern import local_rows, petsc_matrix
 from slspg.solvers.runtime import parallel
 from slspg.solvers.spatial.blocks import block_matrix
 from slspg.solvers.spatial.defaults import SYSTEM_SMOOTHING_STEPS, gamg_options, unless_given
-from slspg.solvers.spatial.layout import Layout
 
 _MOST_COARSE_ROWS = 2000
 _MOST_ITERATIONS = 2000

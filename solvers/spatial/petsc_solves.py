@@ -8,6 +8,7 @@ from petsc4py import PETSc
 
 from slspg.solvers.arrays import Array
 from slspg.solvers.errors import ConvergenceError, InputError
+from slspg.solvers.linalg.layout import Layout
 from slspg.solvers.linalg.pattern import Pattern
 from slspg.solvers.linalg.scaling import Scaling, equilibrate
 from slspg.solvers.runtime import parallel
@@ -19,7 +20,6 @@ from slspg.solvers.spatial.defaults import (
     schur_options,
     unless_given,
 )
-from slspg.solvers.spatial.layout import Layout
 from slspg.solvers.spatial.regularity import Inertia
 from slspg.solvers.spatial.splits import field_dm
 

@@ -9,6 +9,7 @@ from petsc4py import PETSc
 from slspg.solvers.arrays import Array
 from slspg.solvers.errors import ConvergenceError, InputError
 from slspg.solvers.linalg.kernels import LANES
+from slspg.solvers.linalg.layout import Layout
 from slspg.solvers.linalg.matrix_stack import MatrixStack
 from slspg.solvers.linalg.pattern import Pattern
 from slspg.solvers.runtime import parallel
@@ -16,7 +17,6 @@ from slspg.solvers.runtime.memory import memory_per_rank
 from slspg.solvers.runtime.timing import Ledger, Store
 from slspg.solvers.spatial.factors import Analysis, Factor
 from slspg.solvers.spatial.groups import Groups
-from slspg.solvers.spatial.layout import Layout
 from slspg.solvers.spatial.multigrid import Multigrid
 from slspg.solvers.spatial.petsc_solves import PREFIX, PetscSolve
 from slspg.solvers.spatial.regularity import MOST_ERROR, singular, trial_errors
@@ -35,6 +35,12 @@ _LEAST_FILL = 3
 _STABLE_BACKWARD_ERROR = 1e-14
 _HARMLESS_BACKWARD_ERROR = 1e-12
 _HARMLESS_FORWARD_ERROR = 1e-9
+# In units of the time that a solve for many columns takes for an operation: that of an operation
+# of the kernels' factorisation, the factor by which MUMPS is slower with its analysis, and that of
+# the vector operations of a Krylov method on one entry.
+_FACTOR_TIME, _PIVOTING_TIME, _VECTOR_TIME = 1.0, 4.0, 50.0
+# Setting up multigrid for a matrix, and solving with it, takes about as long as so many cycles.
+_CYCLES_PER_SET_UP = 100.0
 
 
 def factor_room(memory: float, options: PETSc.Options | None = None) -> float:
@@ -67,7 +73,7 @@ class Spatial:
         takes_options: bool = True,
         layout: Callable[[], Layout] | None = None,
     ) -> None:
-        self._advice, self._was_tried = advice, False
+        self._advice, self._was_tried, self._has_pivoted = advice, False, False
         self._layout = layout or partial(Layout.plain, pattern.n_rows)
         self.pattern, self.symmetric, self.comm = pattern, symmetric, pattern.comm
         options = PETSc.Options(PREFIX if takes_options else f"unused_{PREFIX}")
@@ -140,6 +146,21 @@ class Spatial:
             return 0
         on_a_rank = int(self._room // (8 * self.factor_entries))
         return on_a_rank * self.comm.size
+
+    @property
+    def solves_per_factor(self) -> float:
+        """How many products and solves with a known factor take as long as making a new one.
+
+        It is zero if the user's options say how each matrix is to be solved.
+        """
+        if self._by_petsc:
+            return 0.0
+        if self._analysis is None:
+            return _CYCLES_PER_SET_UP
+        entries, size = self._analysis.entries, self._analysis.n
+        factor = self._analysis.operations * (1 if self.symmetric else 2) * _FACTOR_TIME
+        factor *= _PIVOTING_TIME if self._has_pivoted else 1.0
+        return float(factor / (4 * entries + 2 * self._entry_bounds[-1] + _VECTOR_TIME * size))
 
     def solver(self, values: Array, rtol: float | None) -> SpatialSolver:
         """A solver with a matrix for each column of `values`, or one matrix for all columns.
@@ -237,7 +258,9 @@ class Spatial:
         if n_matrices == 1:
             _, only = parts[0]
             parts = [(slice(None), only)]
-        return SpatialSolver(groups, self.pattern.bounds, parts)
+        made = SpatialSolver(groups, self.pattern.bounds, parts)
+        self._has_pivoted = by_kernels and not made.is_direct
+        return made
 
     def _stable_factor(self, pattern: Pattern, values: Array) -> Factor | None:
         """The kernels' factor, unless the matrices need pivoting."""

@@ -7,8 +7,8 @@ import numpy as np
 from mpi4py import MPI
 from petsc4py import PETSc
 
+from slspg.solvers.linalg.layout import Layout
 from slspg.solvers.spatial.blocks import near_null_space
-from slspg.solvers.spatial.layout import Layout
 
 
 def field_dm(

@@ -13,7 +13,8 @@ from slspg.solvers.chaos.rules.tensor import axis_window, tempering
 from slspg.solvers.equations.weighting import scale_formula
 from slspg.solvers.errors import InputError
 from slspg.solvers.methods import METHODS
-from slspg.solvers.model.assembled import Model
+from slspg.solvers.model import positivity
+from slspg.solvers.model.model import Model
 from slspg.solvers.model.separation.coefficients import representatives
 from slspg.solvers.model.separation.separated import Separated
 from slspg.solvers.model.system import ParameterizedSystem
@@ -64,16 +65,12 @@ def require_outputs(
             raise InputError(cause, "solve.minimiser")
 
 
-def require_polynomials(basis: Basis) -> None:
-    """The laws have the moments that the basis's polynomials need."""
+def require_moments(model: Model, settings: Settings, basis: Basis, moment: int) -> None:
+    """The laws have the basis's polynomials, and a steady A and b have this moment against them."""
     for law, degree in zip(basis.variables.laws, basis.degrees, strict=True):
         law.recurrence(max(int(degree), 1))
-
-
-def require_moments(model: Model, settings: Settings, basis: Basis, moment: int) -> None:
-    """The laws have the basis's polynomials, and A and b have this moment against them."""
-    system = model.system
-    require_polynomials(basis)
+    if (system := model.system).time:
+        return
     for terms, is_load in ((system.matrix, False), ([*system.load, *system.prescribed], True)):
         for term in terms:
             formulas = representatives([term], system)
@@ -84,6 +81,26 @@ def require_moments(model: Model, settings: Settings, basis: Basis, moment: int)
     if settings.weighting is not None:
         scale = scale_formula(model, settings.weighting)
         _require_integrable(basis, [scale], 2, "weighting.scale")
+
+
+def stated_conditions(model: Model, basis: Basis) -> list[Formula]:
+    """Return the positivity conditions of the coefficients, and refuse one that is likely to fail."""
+    coordinates, count = model.system.coordinates, len(model.variables)
+    at_any_time = Basis(coordinates, np.pad(basis.indices, ((0, 0), (0, len(coordinates) - count))))
+    keys = model.system.positive
+    found = [c for key in keys for c in positivity.require_positive(model, at_any_time, key)]
+    return [condition for condition in found if count not in condition.variables]
+
+
+def implied_conditions(model: Model, basis: Basis, *, needs_solves: bool) -> list[Formula]:
+    """Return those that keep samples out of far tails where the problem makes no sense."""
+    count = len(model.variables)
+    found = [c for c in positivity.defined_conditions(model) if count not in c.variables]
+    if not model.system.is_linear_and_steady:
+        return found + positivity.sign_conditions(basis)
+    if needs_solves and not model.conditions:
+        return found + positivity.regular_conditions(model, basis)
+    return found
 
 
 def require_regular(separated: Separated) -> None:

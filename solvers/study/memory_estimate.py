@@ -8,32 +8,36 @@ import numpy as np
 from petsc4py import PETSc
 
 from slspg.solvers.algebra import SOLVERS
-from slspg.solvers.chaos.polynomials.basis import Basis
+from slspg.solvers.equations.sampled import KEPT_FRACTION
+from slspg.solvers.linalg.sketch import SKETCH_ROWS
 from slspg.solvers.methods.base import Method
-from slspg.solvers.model.assembled import Model
+from slspg.solvers.methods.resolution import Resolution
+from slspg.solvers.model.model import Model
 from slspg.solvers.model.system import MOST_BATCH_NUMBERS, MOST_BATCH_POINTS, FieldTerm
 from slspg.solvers.runtime import parallel
 from slspg.solvers.runtime.memory import memory_per_rank
-from slspg.solvers.sampling.sampler import KEPT_SHARE
 from slspg.solvers.settings import Settings
 from slspg.solvers.spatial import factor_room
 from slspg.solvers.spatial.subdomains import complement_numbers
 
+# The terms of the estimate. Python, Firedrake and PETSc take so much before any problem is made.
 _RANK_BYTES = 250e6
-_MESH_BYTES_PER_ENTRY = 120
-_TERM_BYTES_PER_ENTRY = 28
-_MULTIGRID_BYTES_PER_ENTRY = 60
+# For each entry of a matrix: the mesh with its maps, a term with its copy in the stack, and GAMG.
+_MESH_BYTES_PER_ENTRY, _TERM_BYTES_PER_ENTRY, _MULTIGRID_BYTES_PER_ENTRY = 120, 28, 60
+# A compact subdomain shares about so many of its sides with others.
 _SIDES_OF_A_SUBDOMAIN = 3
+# The vectors of CG and of its refinement, with the solution and the copy that is saved.
 _SOLUTION_COPIES = 8
-_USUAL_RANK = 100
-_SUBSPACE_COPIES = 3
-_BATCH_COPIES = 4
-_VECTORS_OF_A_STEP = 8
+# A low rank is mostly between 50 and 200, and there are Q, its test space and the expansion.
+_USUAL_RANK, _SUBSPACE_COPIES = 100, 3
+# The blocks that are alive while a batch is assembled, and at each sample during a Newton step.
+_BATCH_COPIES, _VECTORS_OF_A_STEP = 4, 8
+# As many numbers of solutions as a sparse grid may hold on a rank.
 _REFERENCE_NUMBERS = 2e8
 MOST_INDEX = int(np.iinfo(PETSc.IntType).max)
 INDEX_REMEDY = (
     "Use a Firedrake whose PETSc is configured --with-64-bit-indices, a smaller mesh or basis, "
-    "solve.rank = 'low' if the system separates, or the method 'pseudospectral'"
+    "solve.rank = 'low', or the method 'pseudospectral'"
 )
 
 
@@ -54,8 +58,8 @@ class Size:
         system, comm = model.system, model.comm
 
         def count() -> float:
-            if system.residual:
-                return float(parallel.total(comm, system.residual.pattern().nnz))
+            if system.pattern:
+                return float(parallel.total(comm, system.pattern().nnz))
             if not system.matrix:
                 return 0.0
             system.warm_up()
@@ -70,7 +74,7 @@ class Size:
 
 
 def beyond_indices(n_x: int, n_modes: int) -> str | None:
-    """Why PETSc cannot number the coupled unknowns, if it cannot."""
+    """Return why PETSc cannot number the coupled unknowns, if it cannot."""
     if n_x * n_modes <= MOST_INDEX:
         return None
     return (
@@ -83,19 +87,20 @@ def expected_bytes(
     model: Model,
     settings: Settings,
     method: type[Method],
-    basis: Basis,
+    resolution: Resolution,
     size: Size,
     n_points: int,
+    *,
     is_low_rank: bool = False,
 ) -> int:
-    """The sum over the ranks of the mesh, the terms, the solutions, the factors and the method.
+    """Return the bytes of the mesh, the terms, the solutions, the factors and the method.
 
     `n_points` is the size of the rule if expectations are sums over points, and otherwise 0. A low
     rank is not known beforehand, so a usual one stands in. The sum grows with `size.memory`, of
-    which factors and samples take a share, so a run that is given this much does not refuse itself.
+    which factors and samples take a fraction, so a run that is given this much does not refuse itself.
     """
     system, single = model.system, len(model.variables) == 1
-    entries, n_x, ranks, n_modes = size.entries, size.n_x, size.ranks, len(basis)
+    entries, n_x, ranks, n_modes = size.entries, size.n_x, size.ranks, len(resolution.basis)
     terms_of_a_field = 4 if n_points else 15 if single else 60
     terms = sum(terms_of_a_field if isinstance(t, FieldTerm) else 1 for t in system.matrix)
     total = ranks * _RANK_BYTES + entries * (_MESH_BYTES_PER_ENTRY + _TERM_BYTES_PER_ENTRY * terms)
@@ -118,19 +123,29 @@ def expected_bytes(
         is_dense = single or terms > len(system.matrix)
         blocks = n_modes * (n_modes if is_dense else min(terms, 8))
         total += 12 * (rows**2 if is_low_rank else entries) * blocks * method.block_fill
-    kept = min(8 * entries * n_points, KEPT_SHARE * ranks * size.memory)
+    kept = min(8 * entries * n_points, KEPT_FRACTION * ranks * size.memory)
     if n_points:
         total += kept + 8 * _BATCH_COPIES * min(
             ranks * MOST_BATCH_NUMBERS, MOST_BATCH_POINTS * entries
         )
-    if system.residual and (method.is_coupled or system.residual.has_time):
+    if system.time or (system.nonlinear and method.is_coupled):
         # A, M and the Jacobian stay at every point, with the vectors of a step.
-        matrices = 1 + bool(system.matrix) + bool(system.residual.mass)
-        total += 8 * n_points * (matrices * entries + _VECTORS_OF_A_STEP * n_x) - kept
+        matrices = 1 + bool(system.matrix) + bool(system.mass)
+        total += (
+            8
+            * n_points
+            * (matrices * (rows**2 if is_low_rank else entries) + _VECTORS_OF_A_STEP * n_x)
+            - kept
+        )
         total += 0 if method.is_coupled else min(ranks * room, factor * n_points)
     if not method.is_coupled or settings.errors == "all":
         solves = n_points or (100 if single else 5000)
         total += 16 * min(
             _REFERENCE_NUMBERS * ranks, (n_x if settings.errors == "all" else rows) * solves
         )
+    if system.time:
+        # The states of a step, the frames with their copies to save, and the history.
+        columns = 6 * n_modes + 4 * min(system.time.frames, system.time.steps)
+        observed = system.time.steps * (SKETCH_ROWS + max(len(system.labels.names), 1))
+        total += 8 * (n_x * columns + 3 * ranks * (resolution.rules.size + observed) * n_modes)
     return int(total)

@@ -1,9 +1,8 @@
-"""Picks the route of a run from the system and the settings, and gives the reason for each step."""
+"""Picks the plan of a run from the system and the settings, and gives the reason for each step."""
 
 import math
 import warnings
 from collections.abc import Sequence
-from typing import Any
 
 from petsc4py import PETSc
 
@@ -27,54 +26,66 @@ from slspg.solvers.equations.exponential import is_exponential
 from slspg.solvers.equations.weighting import depends_on_variables, scale_formula
 from slspg.solvers.errors import InputError
 from slspg.solvers.methods.base import Method
-from slspg.solvers.model.assembled import Model
-from slspg.solvers.model.positivity import conditions_cut_a_grid
+from slspg.solvers.methods.resolution import Resolution
+from slspg.solvers.model.model import Model
+from slspg.solvers.model.positivity import cuts_a_sparse_grid
 from slspg.solvers.model.separation.chaos_series import has_closed_form
-from slspg.solvers.model.separation.separator import Separator
-from slspg.solvers.model.system import Field, FieldTerm, FormulaField, ParameterizedSystem, Terms
+from slspg.solvers.model.system import (
+    Field,
+    FieldTerm,
+    FormulaField,
+    ParameterizedSystem,
+    fields_of,
+)
 from slspg.solvers.settings import Choice, Plan, Settings, Weighting
 from slspg.solvers.study.memory_estimate import INDEX_REMEDY, Size, beyond_indices, expected_bytes
 
 _ASKED = "the settings ask for it"
+# With so many weighted samples for each mode, Σ w·ψψᵀ is well conditioned.
 _SAMPLES_PER_MODE = 4
+# Fewer samples would save little, and would add noise to a small basis's mean and std.
 _LEAST_SAMPLES = 512
-# No basis comes close to a step function, so its mean needs more points, for 1e-3 of its jump.
+# No basis comes close to a step function, so its mean needs more samples, for 1e-3 of its jump.
 _LEAST_SAMPLES_OF_STEPS = 4096
-# A tensor rule needs so many nodes on each axis beyond the degree, and may take about so long.
-_SPARE_NODES = 4
-_TENSOR_SECONDS = 1.0
-_MOST_TENSOR_POINTS = 20_000
+# A tensor rule needs so many nodes on each axis beyond the degree. It is preferred to samples while
+# a pass over it is predicted to take under a second, and its ψ stay small.
+_SPARE_NODES, _TENSOR_SECONDS, _MOST_TENSOR_POINTS = 4, 1.0, 20_000
+# The span of least squares grows exponentially with the variables of a product in A.
 _WIDEST_PRODUCT = 4
 # From these sizes on, and this `rtol` at a fixed degree, a low rank is worth trying.
 _LOW_RANK_NODES = 10_000
 _LOW_RANK_MODES = 400
 _LOW_RANK_RTOL = 1e-6
+_SEPARATED = ("products", "quadrature")
 
 
-def choose_route(
-    separator: Separator,
+def plan(
+    model: Model,
     settings: Settings,
     method: type[Method],
-    basis: Basis,
+    resolution: Resolution,
+    *,
     is_adaptive: bool = False,
 ) -> Plan:
-    """The route of a method on a basis. Exact expectations come first, where they are cheap."""
-    model, weighting = separator.model, settings.weighting or Weighting()
-    expectations = _expectations(model, settings, method, None)
-    weighted_expectations = _expectations(model, settings, method, weighting)
-    points = point_rules(model, settings, basis)
-    by_points = (
-        weighted_expectations if method.needs_weighting else expectations
-    ).name == "sampled"
+    """Return how a method is to solve a model at a resolution, with the reason for each choice.
+
+    Exact expectations come first, where they are cheap. Nothing is solved or changed.
+    """
+    basis, linear = resolution.basis, _linear_model(model, settings, method, resolution)
+    expectations = _expectations(linear, settings, method, None)
+    weighted_expectations = _expectations(
+        linear, settings, method, settings.weighting or Weighting()
+    )
+    own = weighted_expectations if method.needs_weighting else expectations
 
     needs_solves = not method.is_coupled or settings.errors == "all"
-    if expectations.name == "sampled":
-        reference = expectations
+    if expectations.name == "sampled" or model.system.time:
+        reference = _expectations(model, settings, method, None)
     elif len(model.variables) <= FEW_VARIABLES:
         reference = Choice(
             "quadrature", f"a rule can be refined in up to {FEW_VARIABLES} variables"
         )
-    elif needs_solves and conditions_cut_a_grid(model):
+    elif needs_solves and cuts_a_sparse_grid(model):
         reference = Choice("sampled", "a sparse grid would reach where the problem has no solution")
     elif needs_solves and _has_rough_matrix(model):
         reference = Choice("sampled", "A is too rough in the variables for a sparse grid")
@@ -85,7 +96,9 @@ def choose_route(
     algebra = Choice(settings.operator, "T₁ need not be formed" if is_default else _ASKED)
     preconditioner = Choice("none", "the modes decouple")
     if method.is_coupled:
-        preconditioner = _preconditioner(separator, settings, method, basis, by_points=by_points)
+        preconditioner = _preconditioner(
+            linear, settings, method, basis, by_points=own.name == "sampled"
+        )
     may_reduce = settings.preconditioner == "auto" and _users_pc() is None
     return Plan(
         expectations,
@@ -94,9 +107,20 @@ def choose_route(
         algebra,
         preconditioner,
         may_reduce,
-        points,
-        *choose_rank(model, settings, method, basis, Size.of(model), is_adaptive),
+        *choose_rank(model, settings, method, resolution, Size.of(model), is_adaptive=is_adaptive),
+        is_separated=_is_separated(model, settings, method),
     )
+
+
+def _linear_model(
+    model: Model, settings: Settings, method: type[Method], resolution: Resolution
+) -> Model:
+    """Return the steady model of a stage, if a Kronecker solve can take that, and else the model."""
+    if resolution.steps and method.is_coupled and not method.needs_weighting:
+        stage = model.stage_terms(resolution.steps.shift)
+        if stage and _expectations(stage[1], settings, method, None).name in _SEPARATED:
+            return stage[1]
+    return model
 
 
 def _has_rough_matrix(model: Model) -> bool:
@@ -110,44 +134,37 @@ def _has_rough_matrix(model: Model) -> bool:
     return not all(is_smooth(term.factor) for term in model.system.matrix)
 
 
-def _obstacle_to_low_rank(model: Model, settings: Settings, method: type[Method]) -> str | None:
-    system = model.system
-    for weighting in (None, settings.weighting):
-        choice = _expectations(model, settings, method, weighting)
-        if choice.name not in ("products", "quadrature"):
-            return f"its expectations are '{choice.name}', since {choice.reason}"
-    if len(model.variables) > FEW_VARIABLES and _fields(
-        [*system.prescribed, *system.outputs, *system.offsets]
-    ):
-        return "an output or a prescribed value entangles x with many variables"
-    return None
+def _is_separated(model: Model, settings: Settings, method: type[Method]) -> bool:
+    """Whether the problem is linear and steady, and all of it is a sum of separated terms."""
+    kinds = (_expectations(model, settings, method, w).name for w in (None, settings.weighting))
+    has_fields = len(model.variables) > FEW_VARIABLES and fields_of(model.system.output_terms)
+    return all(kind in _SEPARATED for kind in kinds) and not has_fields
 
 
 def choose_rank(
     model: Model,
     settings: Settings,
     method: type[Method],
-    basis: Basis,
+    resolution: Resolution,
     size: Size,
+    *,
     is_adaptive: bool,
 ) -> tuple[Choice, bool]:
-    """The rank, and whether the full one is open to the run too."""
-    obstacle = _ASKED
-    if settings.rank != "full":
-        obstacle = _obstacle_to_low_rank(model, settings, method) or ""
-    if obstacle and settings.rank == "low":
-        cause = f"'low' needs a system that is a sum of separated terms, but {obstacle}"
-        raise InputError(f"{cause}. Use 'auto' or 'full'", "solve.rank")
-    too_many = beyond_indices(size.n_x, len(basis)) if method.is_coupled else None
-    if obstacle and too_many:
-        raise InputError(f"{too_many}. {INDEX_REMEDY}", "basis.degree")
-    if obstacle:
-        return Choice("full", obstacle), True
+    """Return the rank, and whether the full one is open to the run too."""
     if settings.rank == "low":
         return Choice("low", _ASKED), False
-    if too_many:
+    basis, may_be_low = (
+        resolution.basis,
+        settings.rank == "auto" and _is_separated(model, settings, method),
+    )
+    if too_many := beyond_indices(size.n_x, len(basis)) if method.is_coupled else None:
+        if not may_be_low:
+            raise InputError(f"{too_many}. {INDEX_REMEDY}", "basis.degree")
         return Choice("low", too_many), False
-    if expected_bytes(model, settings, method, basis, size, n_points=0) > size.ranks * size.memory:
+    if not may_be_low:
+        reason = "a subspace of deterministic solves would save memory, but seldom time"
+        return Choice("full", _ASKED if settings.rank == "full" else reason), True
+    if expected_bytes(model, settings, method, resolution, size, 0) > size.ranks * size.memory:
         return Choice("low", "the full solution would not fit in memory"), False
 
     # A user's own operator or preconditioner is meant for the whole system.
@@ -163,37 +180,42 @@ def choose_rank(
     return Choice("full", "a low rank would not be cheaper"), True
 
 
-def steps_taken(route: Plan, settings: Settings, method: type[Method]) -> dict[str, Choice]:
-    """The choices of a route that this method uses."""
-    steps = {"rank": route.rank} if route.rank.name == "low" else {}
+def steps_taken(
+    chosen: Plan, settings: Settings, method: type[Method], resolution: Resolution
+) -> dict[str, Choice]:
+    """Return the choices of a plan that this method uses."""
+    steps = {"rank": chosen.rank} if chosen.rank.name == "low" else {}
     if method.is_coupled:
-        expectations = route.weighted_expectations if method.needs_weighting else route.expectations
-        steps |= {"expectations": expectations, "operator": route.algebra}
-        steps["preconditioner"] = route.preconditioner
+        own = chosen.weighted_expectations if method.needs_weighting else chosen.expectations
+        steps |= {"expectations": own, "operator": chosen.algebra}
+        steps["preconditioner"] = chosen.preconditioner
     if not method.is_coupled or settings.errors == "all":
-        steps["solves at points"] = route.reference
-    rule = f", with {route.points.description}"
+        steps["solves at points"] = chosen.reference
+    rule = f", with {resolution.rules.description}"
     return {
         step: Choice(choice.name, choice.reason + rule) if choice.name == "sampled" else choice
         for step, choice in steps.items()
     }
 
 
-def points_needed(model: Model, settings: Settings, method: type[Method], basis: Basis) -> int:
-    """The size of the rule, if the method's expectations are sums over points, and otherwise 0."""
+def samples_needed(
+    model: Model, settings: Settings, method: type[Method], resolution: Resolution
+) -> int:
+    """Return the size of the rule if the method's expectations are sums over it, and else 0."""
+    linear = _linear_model(model, settings, method, resolution)
     weighting = settings.weighting if method.needs_weighting else None
-    by_points = _expectations(model, settings, method, weighting).name == "sampled"
-    return point_rules(model, settings, basis).size if by_points else 0
+    is_sampled = _expectations(linear, settings, method, weighting).name == "sampled"
+    return resolution.rules.size if is_sampled else 0
 
 
 def _expectations(
     model: Model, settings: Settings, method: type[Method], weighting: Weighting | None
 ) -> Choice:
-    """Those of A and b, or of MA and Mb. The first case that applies decides."""
+    """Choose those of A and b, or of MA and Mb. The first case that applies decides."""
     system, asked, count = model.system, settings.expectations, len(model.variables)
     data = (*system.load, *system.prescribed)
     factors = [term.factor for term in (*system.matrix, *data)]
-    matrix_fields, data_fields = _fields(system.matrix), _fields(data)
+    matrix_fields, data_fields = fields_of(system.matrix), fields_of(data)
     weighting_is_a_field = weighting is not None and depends_on_variables(weighting)
     has_fields = bool(matrix_fields or data_fields) or weighting_is_a_field
     if weighting is not None:
@@ -202,10 +224,12 @@ def _expectations(
 
     if asked == "sampled":
         return Choice("sampled", _ASKED)
-    if system.residual:
+    if system.nonlinear:
         return Choice("sampled", "the system is nonlinear")
+    if system.time:
+        return Choice("sampled", "each sample has its own trajectory in time")
     if system.is_opaque:
-        return Choice("sampled", "the system is known only at points")
+        return Choice("sampled", "the system is known only at samples")
     may_sample = asked == "auto" and settings.rank != "low"
     if may_sample and (copula := model.variables.copula) and copula.is_rough:
         return Choice("sampled", "a correlated variable has steps or kinks across the axes")
@@ -232,7 +256,9 @@ def _expectations(
     if may_sample and matrix_fields and (count > 2 or any(map(_kink_moves, matrix_fields))):
         return Choice("sampled", "a field of A would take too many terms to separate")
     if has_fields:
-        return Choice("quadrature", "a field of few variables is interpolated at a few places")
+        return Choice(
+            "quadrature", "a field of few variables is interpolated at a few spatial points"
+        )
     return _for_scalar_factors(model, factors, method)
 
 
@@ -246,14 +272,13 @@ def _for_scalar_factors(model: Model, factors: Sequence[Formula], method: type[M
         return Choice("sampled", "a factor of many variables has no short expansion")
     of_matrix = (parts for sums in products[: len(model.system.matrix)] for _, parts, _ in sums)
     widths = [sum(polynomial_degree(f) is None for f in parts.values()) for parts in of_matrix]
-    # The frame of least squares grows exponentially with the variables of such a product.
     if method.highest_moment > 1 and max(widths, default=0) > _WIDEST_PRODUCT:
         return Choice("sampled", "a factor of A is a product of too many functions")
     return Choice("products", "each factor is a sum of products of functions of one variable")
 
 
-def point_rules(model: Model, settings: Settings, basis: Basis) -> SampleRules:
-    """A tensor rule if it costs no more than samples would, or hardly anything. Else samples."""
+def sample_rules(model: Model, settings: Settings, basis: Basis) -> SampleRules:
+    """Return a tensor rule if it costs hardly anything or no more than samples, else samples."""
     system, conditions, laws = model.system, model.conditions, basis.variables.laws
     if settings.samples is not None and settings.samples < 2 * len(basis):
         cause = f"{len(basis)} modes need at least {2 * len(basis)} points, got {settings.samples}"
@@ -261,10 +286,11 @@ def point_rules(model: Model, settings: Settings, basis: Basis) -> SampleRules:
     least = _LEAST_SAMPLES_OF_STEPS if basis.variables.has_jumps else _LEAST_SAMPLES
     enough = 2 ** math.ceil(math.log2(max(_SAMPLES_PER_MODE * len(basis), least)))
     samples = SampledRules(basis, settings.samples or enough, conditions)
-    fields = _fields(model.terms)
+    fields = fields_of(model.system.all_terms)
     formulas = [field.formula for field in fields if isinstance(field, FormulaField)]
-    formulas += [term.factor for term in model.terms if term.factor.op != "opaque"]
-    branching = branching_variables(formulas)
+    formulas += [term.factor for term in model.system.all_terms if term.factor.op != "opaque"]
+    # A switch in time alone is no obstacle to a Gauss rule in ξ.
+    branching = branching_variables(formulas) - {len(laws)}
     discrete = frozenset(m for m, law in enumerate(laws) if law.atoms)
     if settings.expectations == "sampled" or settings.samples or branching - discrete:
         return samples
@@ -272,13 +298,16 @@ def point_rules(model: Model, settings: Settings, basis: Basis) -> SampleRules:
     seconds = 1e-5 + 4e-9 * system.n_x * (len(basis) + 100)
     # An output's field is assembled anew at each point, as is any other without entries by point.
     seconds += 1e-3 * sum(
-        isinstance(t, FieldTerm) and (t in system.outputs or not t.by_point) for t in model.terms
+        isinstance(t, FieldTerm) and (t in system.outputs or not t.by_point)
+        for t in model.system.all_terms
     )
     affordable = min(_TENSOR_SECONDS / seconds, _MOST_TENSOR_POINTS)
     degree = int(basis.degrees.max())
-    # Every step of Newton's method, or in time, visits the points again.
-    most = 2 * degree + (6 if system.residual else 16)
-    count = enough if system.is_opaque or system.residual else max(affordable, enough)
+    # Every step of Newton's method, or in time, visits the samples again.
+    most = 2 * degree + (16 if system.is_linear_and_steady else 6)
+    count = (
+        max(affordable, enough) if system.is_linear_and_steady and not system.is_opaque else enough
+    )
     # A sum over all the values of a discrete law is exact, however rough the system is in them.
     tensors = (
         TensorRules(basis, nodes, conditions, whole)
@@ -295,12 +324,8 @@ def point_rules(model: Model, settings: Settings, basis: Basis) -> SampleRules:
     return tensor
 
 
-def _fields(terms: Terms[Any]) -> list[Field]:
-    return [term.field for term in terms if isinstance(term, FieldTerm)]
-
-
 def _kink_moves(field: Field) -> bool:
-    """Whether the field branches at a value of ξ that differs from place to place."""
+    """Whether the field branches at a value of ξ that differs from one spatial point to another."""
     if not isinstance(field, FormulaField):
         return False
     return any(
@@ -310,7 +335,7 @@ def _kink_moves(field: Field) -> bool:
 
 
 def _users_pc() -> str | None:
-    """The option that puts another PC in the place of the project's own, if there is one."""
+    """Return the option that puts another PC in the place of the project's own, if there is one."""
     options = PETSc.Options()
     if (kind := options.getString("pc_type", "python")) != "python":
         return f"-pc_type {kind}"
@@ -318,7 +343,7 @@ def _users_pc() -> str | None:
 
 
 def _preconditioner(
-    separator: Separator, settings: Settings, method: type[Method], basis: Basis, *, by_points: bool
+    model: Model, settings: Settings, method: type[Method], basis: Basis, *, by_points: bool
 ) -> Choice:
     name, single = settings.preconditioner, len(basis.variables) == 1 and not by_points
     if name != "auto" and PRECONDITIONERS[name].needs_one_variable and not single:
@@ -340,7 +365,7 @@ def _preconditioner(
             "rows" if method.highest_moment > 1 else "kronecker",
             "there are several variables, or sampling",
         )
-    capacity = separator.model.spatial(separator.at_centre().matrices().stack).capacity
+    capacity = model.spatial(model.terms().matrices().stack).capacity
     if 0 < capacity < len(basis):
         # One factor that fits beats a multigrid hierarchy for each mode.
         return Choice("kronecker", f"only {capacity} of the factors of 'collocation' would fit")

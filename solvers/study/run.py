@@ -12,14 +12,20 @@ from slspg.solvers.surrogate.outputs import Outputs
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Run:
-    """`errors` holds the relative squared errors that were measured, by their names `eta_*`.
+    """The expansion that one method found in one basis, and what is known of its error.
 
-    `standard_errors` are theirs, where they were sampled. `error_estimate` is that of an adaptive
-    step, and estimates the square root of the method's own error. `spread_estimate` is the largest
-    share of the std of a field or an output that such a step may miss, once its own error is met.
-    `qoi_estimate` is the largest error of an output's mean or std, as a share of that std.
-    `check` is what the spot check found. In time, the expansion is that at the end, and `history`
-    has the `times`, and the outputs' `mean` and `std` with a row for each.
+    Attributes:
+        method: The method's name.
+        expansion: ũ = Uψ. In time it is the one at the end.
+        iterations: Those of the Krylov method, or the steps of Newton's method, or those in time.
+        seconds: The time of the work that it needed, by kind.
+        errors: The relative squared errors that were measured, by their names `eta_*`.
+        standard_errors: Those of the `errors` that were sampled.
+        error_estimate: In an adaptive run, the square root of the method's own error.
+        spread_estimate: Once that is met, the largest error of a field or an output, over its std.
+        qoi_estimate: The largest error of an output's mean or std, over that std.
+        check: What the spot check found.
+        history: In time, the `times`, and the outputs' `mean` and `std` with a row for each.
     """
 
     method: str

@@ -25,13 +25,14 @@ from slspg.solvers.chaos.laws.values import in_order
 from slspg.solvers.chaos.laws.variables import Variables
 from slspg.solvers.errors import ConvergenceError, InputError
 from slspg.solvers.linalg.pattern import local_rows
-from slspg.solvers.model.assembled import Model
+from slspg.solvers.model.model import Model
 from slspg.solvers.model.separation.separated import matrix_at, outputs_at
 from slspg.solvers.model.system import ParameterizedSystem
 from slspg.solvers.spatial.regularity import SingularError
 
-_LANCZOS_TOLERANCE = 1e-7
-_SOLVE_TOLERANCE = 1e-10
+# The constants are printed to five digits. The solves within Lanczos must be better than it is.
+_LANCZOS_TOLERANCE, _SOLVE_TOLERANCE = 1e-7, 1e-10
+# Lanczos needs about as many steps as a mesh has nodes along a side.
 _MOST_LANCZOS_STEPS = 20_000
 # The search over a range takes a smaller relative gain for none.
 _LEAST_GAIN = 1e-6
@@ -91,15 +92,23 @@ class StabilityConstants:
 def stability_constants(
     system: ParameterizedSystem, at: Any = None, *, over: Any = None
 ) -> StabilityConstants:
-    """The constants `at` some values of the variables, or `over` a range (lower, upper) of them.
+    """Return the constants C of ‖e‖²_measured ≤ C·‖e‖²_minimised (the paper, section 4).
 
-    Values are a number for all variables, one for each, or a mapping from their names. Without
-    either argument the variables are at their medians. Over a range, the extremes are searched
-    for one variable at a time, so one that only a joint move reaches can be missed. Collective.
+    Values are a number for all variables, one for each, or a mapping from their names. It is
+    collective.
+
+    Args:
+        system: A linear steady system.
+        at: Values of the variables. By default they are at their medians.
+        over: A pair (lower, upper) of such values, in the place of `at`. The extremes are searched
+            for one variable at a time, so one that only a joint move reaches can be missed.
+
+    Returns:
+        The extreme singular values of A(ξ) and F(ξ), with the `table` of constants.
     """
     if not isinstance(system, ParameterizedSystem):
         raise InputError("expected a system, as slspg.from_forms makes one", "system")
-    if system.residual or system.evolution:
+    if not system.is_linear_and_steady:
         raise InputError("stability constants are those of a linear, steady system", "system")
     variables = system.variables
     if at is not None and over is not None:

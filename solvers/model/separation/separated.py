@@ -15,7 +15,7 @@ from slspg.solvers.chaos.formulas.probe import typical_points
 from slspg.solvers.chaos.laws.variables import Variables
 from slspg.solvers.linalg.dense import dense
 from slspg.solvers.linalg.matrix_stack import MatrixStack
-from slspg.solvers.model.assembled import Model, shared
+from slspg.solvers.model.assembled import AssembledSystem, shared
 from slspg.solvers.model.system import Field, FieldTerm, ParameterizedSystem, Terms
 from slspg.solvers.runtime import parallel
 from slspg.solvers.runtime.exchange import times
@@ -97,7 +97,7 @@ class Vectors:
 class Separated:
     """Each side of the system is assembled when it is first asked for."""
 
-    def __init__(self, model: Model, expand: Expander) -> None:
+    def __init__(self, model: AssembledSystem, expand: Expander) -> None:
         self.model, self.system, self._expand = model, model.system, expand
 
     def parts(self, terms: Terms[T]) -> list[SeparatedTerm[T]]:
@@ -120,9 +120,9 @@ class Separated:
         parts = self.parts(system.matrix)
         parts = parts or [SeparatedTerm(ONE, ONE, sparse.csr_array((system.n_local, system.n_x)))]
         stack = self.model.stack([part.value for part in parts])
-        lifts = [part.value[:, system.n_x :] for part in parts] if self._lifted() else []
+        lifts = [part.value[:, system.n_x :] for part in parts] if self.model.lifts_values() else []
         if not self.model.has_fields:
-            # The model keeps each term, and one for a small part of the mesh is mostly zeros.
+            # The system keeps each term, and one for a small part of the mesh is mostly zeros.
             for term in system.matrix:
                 self.model.compact(term)
         return Matrices(system.variables, [part.factor for part in parts], stack), lifts
@@ -139,21 +139,16 @@ class Separated:
     def prescribed(self) -> Vectors:
         return Vectors.of(self.parts(self.system.prescribed), self.system.n_prescribed)
 
-    def _lifted(self) -> bool:
-        terms = self.system.prescribed
-        nonzero = [isinstance(t, FieldTerm) or self.model.assembled(t).any() for t in terms]
-        return not parallel.everywhere(self.model.comm, not any(nonzero))
-
     @shared("assemble")
     def sources(self) -> Vectors:
-        """b(ξ) without the prescribed values' share."""
+        """b(ξ) without the prescribed values' part."""
         return Vectors.of(self.parts(self.system.load), self.system.n_local)
 
     @shared("assemble")
     def loads(self) -> Vectors:
         """b(ξ), with the prescribed values lifted through A(ξ)."""
         sources, prescribed = self.sources(), self.prescribed()
-        if not self._lifted():
+        if not self.model.lifts_values():
             return sources
         matrices, lifts = self._matrices()
         parts = [
@@ -168,9 +163,9 @@ class Separated:
 
     @shared("assemble")
     def outputs(self) -> tuple[list[Formula], list[Any], list[tuple[Formula, Array]]]:
-        """The φ_k, the F_k on this rank's free nodes, and the other shares of the outputs.
+        """The φ_k, the F_k on this rank's free nodes, and the rest of the outputs.
 
-        Each share is a factor with a vector of n_o numbers.
+        Each term of the rest is a factor with a vector of n_o numbers.
         """
         outputs, n_local = self.system.outputs, self.system.n_local
         parts, prescribed = self.parts(outputs), self.prescribed()
@@ -180,9 +175,9 @@ class Separated:
             for part in self.parts(self.system.offsets)
         ]
         for part, value in zip(parts, values, strict=True):
-            shares = parallel.total(self.model.comm, value[:, n_local:] @ prescribed.columns)
-            pairs = zip(prescribed.factors, shares.T, strict=True)
-            offsets += [(part.factor * factor, share) for factor, share in pairs if share.any()]
+            products = parallel.total(self.model.comm, value[:, n_local:] @ prescribed.columns)
+            pairs = zip(prescribed.factors, products.T, strict=True)
+            offsets += [(part.factor * factor, rest) for factor, rest in pairs if rest.any()]
         return [part.factor for part in parts], [value[:, :n_local] for value in values], offsets
 
 
@@ -209,7 +204,7 @@ def outputs_of(separated: Separated, points: Array, columns: Array) -> Array:
 
 def _at(system: ParameterizedSystem, point: Sequence[float] | Array) -> tuple[Separated, Array]:
     points = np.array([point], dtype=float)
-    return Separated(Model(system), at_points(points)), points
+    return Separated(AssembledSystem(system), at_points(points)), points
 
 
 def matrix_at(system: ParameterizedSystem, point: Sequence[float] | Array) -> PETSc.Mat:

@@ -1,11 +1,12 @@
 """The separated forms of one system that are accurate for polynomials up to some degrees."""
 
 from slspg.solvers.arrays import Array
-from slspg.solvers.chaos.formulas.formula import ONE, Formula
+from slspg.solvers.chaos.formulas.formula import Formula
 from slspg.solvers.chaos.polynomials.basis import Basis
 from slspg.solvers.chaos.rules.adaptive import Window
 from slspg.solvers.chaos.rules.tensor import FEW_VARIABLES
-from slspg.solvers.model.assembled import Model, shared
+from slspg.solvers.model.assembled import shared
+from slspg.solvers.model.model import Model
 from slspg.solvers.model.separation.chaos_series import ChaosSeries, has_closed_form
 from slspg.solvers.model.separation.coefficients import windows
 from slspg.solvers.model.separation.interpolation import Interpolation
@@ -43,32 +44,17 @@ class Separator:
     @shared("assemble")
     def with_any_fields(self, *, by_series: bool) -> Separated:
         """A form that can also separate fields that are not the system's own."""
-        return Separated(self.model, self._expand if by_series else self._interpolate)
+        return self.model.terms(self._expand if by_series else self._interpolate)
 
     def separated(self, *, by_series: bool = False) -> Separated:
         """Fields are interpolated, which needs a few variables, or `by_series` if they have one."""
+        # With no fields nothing depends on the degrees, so all separators share one form.
         if not self.model.has_fields:
-            # Nothing then depends on the degrees, so all separators share one form.
-            return self.model.kept(
-                Separated, "assemble", lambda: self.with_any_fields(by_series=False)
-            )
+            return self.model.terms()
         return self.with_any_fields(by_series=by_series)
 
     def at(self, points: Array) -> Separated:
-        """A form that holds at these points at least."""
+        """Return a form that holds at these samples at least."""
         if self._few or not self.model.has_fields:
             return self.separated()
-        return Separated(self.model, at_points(points))
-
-    def frozen(self) -> Separated:
-        """The system with each field as it is at `model.centre`."""
-        model = self.model
-
-        def make() -> Separated:
-            return Separated(model, lambda field, _: [(ONE, field(model.centre)[0])])
-
-        return model.kept(Separator.frozen, "assemble", make)
-
-    def at_centre(self) -> Separated:
-        """The cheapest form that holds at `model.centre`."""
-        return self.frozen() if self.model.has_fields else self.separated()
+        return self.model.terms(at_points(points))

@@ -14,7 +14,7 @@ from scipy import sparse
 
 import slspg
 from slspg.solvers.model.adjoint import transposed
-from slspg.solvers.model.assembled import Model
+from slspg.solvers.model.model import Model
 from slspg.solvers.spatial import routes
 from slspg.solvers.spatial.defaults import unless_given
 from slspg.solvers.spatial.multigrid import Multigrid
