@@ -22,9 +22,9 @@ _HEAD = """<?xml version="1.0"?>
 <VTKFile type="UnstructuredGrid" version="0.1" byte_order="LittleEndian" \
 compressor="vtkZLibDataCompressor">
 <UnstructuredGrid>
-<Entry NumberOfPoints="{}" NumberOfCells="{}">
+<Piece NumberOfPoints="{}" NumberOfCells="{}">
 """
-_TAIL = b"</Entry>\n</UnstructuredGrid>\n</VTKFile>\n"
+_TAIL = b"</Piece>\n</UnstructuredGrid>\n</VTKFile>\n"
 
 
 class _DataArray:
