@@ -1,4 +1,4 @@
-"""The commands' flags and help, and which words are for PETSc."""
+"""Parses the command line, and separates slspg's own arguments from PETSc's options."""
 
 import argparse
 from collections.abc import Callable, Sequence
@@ -35,7 +35,7 @@ _TAKE_PETSC_OPTIONS = ("run", "check", "paper", "batch")
 
 
 class _Parser(argparse.ArgumentParser):
-    """Leaves errors to the one place that reports them, and prints on one rank."""
+    """A parser that raises `InputError` in the place of exiting, and prints only on rank 0."""
 
     def error(self, message: str) -> NoReturn:
         raise InputError(f"{message}. See '{self.prog} --help'")
@@ -64,7 +64,7 @@ def _parser() -> tuple[argparse.ArgumentParser, dict[str, argparse.ArgumentParse
     epilog = "\n".join(["examples:", *_EXAMPLES.values(), "", _STATUS])
     parser = _Parser(prog="slspg", description=_DESCRIPTION, epilog=epilog, **style)
     stack = "\n".join(f"{name} {version}" for name, version in versions().items())
-    parser.add_argument("--version", action="version", version=stack, help="name the whole stack")
+    parser.add_argument("--version", action="version", version=stack, help="list all versions")
     subparsers = parser.add_subparsers(dest="command_name", metavar="COMMAND", required=True)
 
     def command(function: Callable[[argparse.Namespace], None]) -> argparse.ArgumentParser:
@@ -75,8 +75,8 @@ def _parser() -> tuple[argparse.ArgumentParser, dict[str, argparse.ArgumentParse
         return own
 
     _add_case(run := command(commands.run))
-    run.add_argument("--output", metavar="DIR", help="the folder (a new one under results/)")
-    run.add_argument("--resume", action="store_true", help="keep what DIR has finished, and go on")
+    run.add_argument("--output", metavar="DIR", help="results folder (default: new, in results/)")
+    run.add_argument("--resume", action="store_true", help="continue the unfinished work in DIR")
     run.add_argument("--force", action="store_true", help="replace the results in DIR")
     run.add_argument("--verbose", action="store_true", help="print every run, and every column")
     run.add_argument(
@@ -84,24 +84,29 @@ def _parser() -> tuple[argparse.ArgumentParser, dict[str, argparse.ArgumentParse
         type=float,
         default=SAVE_INTERVAL,
         metavar="SECONDS",
-        help="how often a long run saves its work (%(default)g)",
+        help="how often a long run saves its work (default: %(default)g)",
     )
     _add_case(command(commands.check))
     command(commands.cases).add_argument("name", nargs="?", metavar="NAME", help="a case to print")
     evaluate = command(commands.evaluate)
     evaluate.add_argument("folder", metavar="DIR", help="a results folder")
-    evaluate.add_argument("points", metavar="POINTS.csv", help="a column for each variable")
-    evaluate.add_argument("--method", help="use a run of this method (the last one)")
-    evaluate.add_argument("--degree", type=int, help="use a run of this degree (the highest)")
+    evaluate.add_argument(
+        "points", metavar="POINTS.csv", help="samples, with a column per variable"
+    )
+    evaluate.add_argument("--method", help="use a run of this method (default: the last)")
+    evaluate.add_argument("--degree", type=int, help="use a run of this degree (default: highest)")
     _add_case(job := command(commands.batch))
     batch.add_arguments(job)
     paper = command(commands.paper)
-    paper.add_argument("--output", metavar="DIR", help="the folder (a new one under results/)")
+    paper.add_argument("--output", metavar="DIR", help="results folder (default: new, in results/)")
     return parser, dict(subparsers.choices)
 
 
 def _split(words: Sequence[str]) -> tuple[list[str], list[str]]:
-    """Our words, and PETSc's. A word after a PETSc option is its value, unless it is the case."""
+    """Split the words into slspg's own and PETSc's.
+
+    A word after a PETSc option is that option's value, unless it is a flag or names the case.
+    """
     own: list[str] = []
     petsc: list[str] = []
     for before, word in zip(["", *words], words, strict=False):

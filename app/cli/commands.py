@@ -1,4 +1,7 @@
-"""The commands. Each imports what it needs, so that the light ones start at once."""
+"""The commands, whose docstrings are their help texts.
+
+Each command imports what it needs, so that the light ones start at once.
+"""
 
 import csv
 import sys
@@ -16,6 +19,7 @@ from slspg.solvers.errors import InputError
 from slspg.stack import require_firedrake, start_petsc, unused_options
 from slspg.text import spreadsheet_text
 
+# `evaluate` prints in batches of this size, so that the outputs of a long file need little memory.
 _ROWS_AT_ONCE = 256
 
 
@@ -48,7 +52,7 @@ def run(arguments: Namespace) -> None:
 
 
 def check(arguments: Namespace) -> None:
-    """validate a problem and print its size and route, without solving"""
+    """validate a problem, and print its size and how it would be solved"""
     comm = start_petsc(arguments.petsc_options)
     from slspg.jobs.job import Job, read_problem
     from slspg.jobs.memory import available_memory, format_bytes
@@ -84,13 +88,13 @@ def cases(arguments: Namespace) -> None:
 
 
 def evaluate(arguments: Namespace) -> None:
-    """print a stored surrogate's outputs at rows of parameter values, as CSV"""
+    """print a stored surrogate's outputs at given values of the variables, as CSV"""
     from slspg.cli.points import read_points
     from slspg.results.reader import Results
 
     results = Results(arguments.folder)
     stored = results.find(arguments.method, arguments.degree)
-    points = results.variables.standard(read_points(Path(arguments.points), results.variables))
+    samples = results.variables.standard(read_points(Path(arguments.points), results.variables))
     if launched_rank():
         return
     if len(results.runs) > 1 and None in (arguments.method, arguments.degree):
@@ -99,13 +103,13 @@ def evaluate(arguments: Namespace) -> None:
     table = csv.writer(sys.stdout, lineterminator="\n")
     if (outputs := expansion.outputs) is not None:
         table.writerow(map(spreadsheet_text, outputs.names))
-        for start in range(0, len(points), _ROWS_AT_ONCE):
-            table.writerows(outputs.at_points(points[start : start + _ROWS_AT_ONCE]).tolist())
+        for start in range(0, len(samples), _ROWS_AT_ONCE):
+            table.writerows(outputs.at_points(samples[start : start + _ROWS_AT_ONCE]).tolist())
     else:
         say("note", "the problem has no [qoi], so these are the values at its free nodes")
         expansion = stored.expansion(results.variables)
         table.writerow(f"u[{k}]" for k in range(len(expansion.columns)))
-        table.writerows(expansion.at_points(point[None])[:, 0].tolist() for point in points)
+        table.writerows(expansion.at_points(point[None])[:, 0].tolist() for point in samples)
 
 
 def batch(arguments: Namespace) -> None:

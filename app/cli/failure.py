@@ -1,4 +1,4 @@
-"""How a command ends: one message from one rank, an exit status, and no rank left waiting."""
+"""Ends a command with one message from one rank and an exit status, and leaves no rank waiting."""
 
 import io
 import os
@@ -16,15 +16,17 @@ from slspg.stack import MissingStackError
 from slspg.text import reason, visible
 from slspg.warning_record import watched_warnings
 
-# How long a rank that has failed waits to hear that the others have too.
+# A rank that has failed waits this long to hear that the others have too. Errors that are raised on
+# every rank come at nearly the same time, so after this it aborts the job.
 _PATIENCE_SECONDS = 5.0
+# The tag of those messages is below 32,767, the largest that every MPI must allow.
 _TAG = 32_000
 # PETSc's codes for an option that is out of range, wrong, of an unknown type, or mistyped.
 _PETSC_INPUT_CODES = (62, 63, 65, 86, 95)
 
 
 def launched_rank() -> int:
-    """This process's rank by its launcher's word, for commands that never start MPI."""
+    """Return this process's rank from the launcher's environment, without starting MPI."""
     return int(os.environ.get("OMPI_COMM_WORLD_RANK") or os.environ.get("PMI_RANK") or 0)
 
 
@@ -34,7 +36,7 @@ def _world() -> Any:
 
 
 def say(kind: str, message: object) -> None:
-    """A line on standard error, from rank 0."""
+    """Print a line on standard error, from rank 0 only."""
     if (_world().rank if _world() else launched_rank()) == 0:
         text = visible(str(message), keep="\n")
         print(f"slspg: {kind}: {text}", file=sys.stderr, flush=True)
@@ -70,6 +72,7 @@ def exit_status(command: Callable[[], None]) -> int:
 
 
 def _describe(error: BaseException) -> tuple[int, str]:
+    """Return the exit status and the message for an error."""
     if isinstance(error, InputError):
         return 2, str(error)
     if isinstance(error, ConvergenceError | Stopped | MissingStackError):
@@ -79,8 +82,8 @@ def _describe(error: BaseException) -> tuple[int, str]:
     if isinstance(error, MemoryError):
         return 2, f"the job is too large for memory: {reason(error)}"
     if isinstance(error, OSError):
-        place = f"'{error.filename}': " if error.filename else ""
-        return 1, f"{place}{reason(error)}. What was saved before is intact"
+        filename = f"'{error.filename}': " if error.filename else ""
+        return 1, f"{filename}{reason(error)}. What was saved before is intact"
     if hasattr(error, "ierr"):
         # PETSc lists its calls, then the cause.
         lines = [re.sub(r"^\[\d+\] ", "", line) for line in str(error).splitlines()]
@@ -93,7 +96,7 @@ def _describe(error: BaseException) -> tuple[int, str]:
 
 
 def _leave(status: int, message: str | None) -> int:
-    """The lowest rank that failed speaks. Unless all ranks failed, it then aborts them."""
+    """Print the message from the lowest rank that failed, and abort unless all ranks failed."""
     world = _world()
     together = world is None or _all_failed(world)
     if message and together:
@@ -105,12 +108,15 @@ def _leave(status: int, message: str | None) -> int:
     elif world is not None:
         world.barrier()
     elif launched_rank():
-        time.sleep(2)  # The launcher would end rank 0 before it had spoken.
+        time.sleep(2)  # The launcher would end rank 0 before its message.
     return status
 
 
 def _all_failed(world: Any) -> bool:
-    """Messages between pairs, since the other ranks may be within any collective call."""
+    """Return whether every other rank reports in time that it has failed too.
+
+    This uses point-to-point messages, since the other ranks may be inside any collective call.
+    """
     others = [rank for rank in range(world.size) if rank != world.rank]
     sent = [world.Isend(b"", rank, _TAG) for rank in others]
     waiting = {rank: world.Irecv(bytearray(), rank, _TAG) for rank in others}

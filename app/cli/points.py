@@ -1,4 +1,4 @@
-"""Rows of parameter values from a file, checked against the variables' laws."""
+"""Reads samples of the variables from a file, and checks them against the distributions."""
 
 import warnings
 from collections.abc import Sequence
@@ -14,7 +14,7 @@ from slspg.tables.columns import read_columns
 
 
 def read_points(path: Path, variables: Variables) -> Array:
-    """A row of the variables' values, in their own order, for each row of the file."""
+    """Return the file's samples, of shape (rows, n_ξ), with the variables in their own order."""
     values, lines = read_columns(path, variables.names, "the header must name every variable")
     try:
         _check_ranges(values, lines, variables)

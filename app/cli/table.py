@@ -1,4 +1,4 @@
-"""What a run ends with: its errors by method and degree, and then its outputs."""
+"""Prints the end of `slspg run`: the errors by method and degree, and then the outputs."""
 
 import textwrap
 from collections.abc import Iterator, Sequence
@@ -20,7 +20,7 @@ _MEASURES = {
 _SIZES = ("method", "degree", "n_psi", "rank", "iterations")
 _ERRORS = (*_MEASURES, "error_estimate", "qoi_estimate")
 _CHECKS = ("check", "check_solution", "check_qoi")
-# These three keep what is printed within a terminal of 80 columns and 24 lines.
+# These limits keep what is printed within a terminal of 80 columns and 24 lines.
 _WIDTH = 80
 _MOST_ROWS = 8
 _MOST_OUTPUTS, _OUTPUTS_OF_MANY = 5, 3
@@ -49,7 +49,7 @@ def _aligned(rows: Sequence[dict[str, str]], left_out: Sequence[str]) -> list[st
 
 
 def _table(runs: Sequence[dict[str, Any]], *, verbose: bool) -> list[str]:
-    """The lines of the table. One that is too wide loses its costs, and then a digit."""
+    """Return the lines of the table. If it is too wide, drop the costs and then one digit."""
     costs = ("iterations", "seconds")
     for left_out, digits in (((), 3), (costs[:1], 3), (costs, 3), (costs, 2)):
         lines = _aligned([_row(run, digits, verbose=verbose) for run in runs], left_out)
@@ -70,10 +70,10 @@ def _legend(runs: Sequence[dict[str, Any]], n_runs: int) -> Iterator[str]:
 
 def _details(answer: Answer) -> Iterator[str]:
     if answer.exceedance:
-        yield f"The chance that it exceeds {answer.limit:g} is {answer.exceedance}."
+        yield f"The probability that it exceeds {answer.limit:g} is {answer.exceedance}."
     if len(answer.inputs) > 1:
-        shares = ", ".join(f"{each.name} {each.total:.2f}" for each in answer.inputs[:4])
-        yield f"Its total Sobol indices are {shares}."
+        indices = ", ".join(f"{each.name} {each.total:.2f}" for each in answer.inputs[:4])
+        yield f"Its total Sobol indices are {indices}."
     yield answer.trust
 
 
@@ -94,7 +94,10 @@ def _answers(results: Results, *, verbose: bool) -> Iterator[str]:
 
 
 def print_results(results: Results, *, verbose: bool = False) -> None:
-    """Of a long sweep only each method's largest basis is shown, unless `verbose` is set."""
+    """Print the table of errors and the first outputs.
+
+    For a long sweep the table has only each method's largest basis, unless `verbose` is set.
+    """
     runs = [run.summary for run in results.runs]
     if len(runs) > _MOST_ROWS and not verbose:
         runs = [results.find(name).summary for name in dict.fromkeys(r["method"] for r in runs)]
