@@ -1,7 +1,7 @@
-"""Job scripts for Slurm and PBS.
+"""Writes job scripts for Slurm and PBS.
 
-Directives are not read by a shell and cannot be quoted, so they take only plain names. All other
-text from users goes in the script's body, quoted.
+Scheduler directives are not read by a shell and cannot be quoted, so they take only simple names.
+All other text from users goes in the script's body, where it is quoted.
 """
 
 import argparse
@@ -19,16 +19,24 @@ from pathlib import Path
 from slspg.solvers.errors import InputError
 from slspg.text import shorten
 
-# Each rank holds Python, Firedrake and a compiler besides its share, and shares are not even.
+# Each rank holds Python, Firedrake and a compiler, besides its part of the problem.
 _MEBIBYTES_TO_START = 600
+# The estimate can be too low, and the ranks' parts are not equal. The benchmark `memory_estimate`
+# fails if a measured peak is beyond this margin.
 _MEMORY_MARGIN = 1.25
+# The ranks are signalled at most this many seconds before the time limit. That leaves time to save
+# even though Slurm's timing is only good to a minute, and takes little from a long job.
 _LONGEST_WARNING = 300
+# This keeps a job that advances very slowly from requeueing itself without end.
 _MOST_REQUEUES = 20
 
 
 @dataclass(frozen=True)
 class Job:
-    """`command` lacks only --output, --resume and the setting of `sweep` that a task runs."""
+    """The contents of a job script.
+
+    `command` lacks only --output, --resume, and the entry of `sweep` that a task of an array runs.
+    """
 
     scheduler: str
     name: str
@@ -44,12 +52,12 @@ class Job:
 
     @property
     def warning(self) -> int:
-        """How long before the time limit the ranks are told to save and stop."""
+        """The seconds before the time limit at which the ranks are told to save and stop."""
         return min(_LONGEST_WARNING, self.seconds // 4)
 
     @property
     def patience(self) -> int:
-        """How long they then have, so that there is still time to end them and to requeue."""
+        """The seconds that the ranks have to stop, which leaves time to end them and requeue."""
         return self.warning * 4 // 5
 
     @property
@@ -58,17 +66,17 @@ class Job:
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    """The flags of `slspg batch`, other than the case and --set."""
+    """Add the flags of `slspg batch`, other than the case and --set."""
     add = parser.add_argument
     add("--scheduler", required=True, type=str.lower, choices=["slurm", "pbs"])
     add("--ranks", required=True, type=int, metavar="N", help="MPI ranks, of one thread each")
-    add("--time", default="01:00:00", metavar="[D-]HH:MM:SS", help="time limit (one hour)")
-    add("--name", help="name of the job (that of the case)")
-    add("--output", metavar="DIR", help="folder of the results (results/NAME)")
+    add("--time", default="01:00:00", metavar="[D-]HH:MM:SS", help="time limit (default: 1 hour)")
+    add("--name", help="name of the job (default: the case's name)")
+    add("--output", metavar="DIR", help="results folder (default: results/NAME)")
     add("--sweep", metavar="KEY=A,B,...", help="a job array, with one task for each value of KEY")
     add("--queue", help="queue, or partition")
     add("--account", help="account to charge")
-    add("--launcher", default="mpiexec", metavar="COMMAND", help="what starts the ranks (mpiexec)")
+    add("--launcher", default="mpiexec", metavar="COMMAND", help="MPI launcher (default: mpiexec)")
 
 
 def job_script(
@@ -76,7 +84,7 @@ def job_script(
     expected_memory: Callable[[list[str]], int],
     petsc_options: Sequence[str] = (),
 ) -> str:
-    """The script that `slspg batch` prints.
+    """Return the script that `slspg batch` prints.
 
     `expected_memory(settings)` validates the case with these further KEY=VALUE settings, and
     returns the bytes that it needs over all ranks.
@@ -89,7 +97,7 @@ def job_script(
     account = _plain_name(arguments.account, "--account")
     sweep = _parse_sweep(arguments.sweep) if arguments.sweep is not None else []
     memory = max(expected_memory(task) for task in [[setting] for setting in sweep] or [[]])
-    share = math.ceil(_MEMORY_MARGIN * memory / arguments.ranks / 2**20)
+    mebibytes_of_problem = math.ceil(_MEMORY_MARGIN * memory / arguments.ranks / 2**20)
 
     case = Path(arguments.case)
     name = _slug(arguments.name or case.name.removesuffix(".toml"))
@@ -107,7 +115,7 @@ def job_script(
             name=name,
             ranks=arguments.ranks,
             seconds=seconds,
-            mebibytes_per_rank=_MEBIBYTES_TO_START + share,
+            mebibytes_per_rank=_MEBIBYTES_TO_START + mebibytes_of_problem,
             launcher=launcher,
             command=command,
             output=os.path.abspath(arguments.output or f"results/{name}"),
@@ -143,7 +151,7 @@ def _plain_name(text: str | None, flag: str) -> str | None:
 
 
 def _parse_sweep(text: str) -> list[str]:
-    """KEY=VALUE for each task, from TOML values or bare words between commas."""
+    """Return KEY=VALUE for each task, from TOML values or bare words between commas."""
     key, _, listed = text.partition("=")
     try:
         values = tomllib.loads(f"values = [{listed}]")["values"]
@@ -159,7 +167,7 @@ def _parse_sweep(text: str) -> list[str]:
 
 
 def _slug(text: str) -> str:
-    """A name that any scheduler and any file system takes."""
+    """Return the text as a name that every scheduler and file system accepts."""
     return re.sub(r"[^A-Za-z0-9._-]+", "_", text).strip("._-")[:60] or "slspg"
 
 

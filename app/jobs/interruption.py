@@ -1,4 +1,4 @@
-"""When a sweep saves its unfinished work: at intervals, and when a scheduler asks it to stop."""
+"""Decides when a sweep saves its unfinished work: at intervals, and when it is asked to stop."""
 
 from __future__ import annotations
 
@@ -13,8 +13,10 @@ from typing import TYPE_CHECKING, Any, Self
 if TYPE_CHECKING:
     from mpi4py import MPI
 
+# With this default, in seconds, a killed job loses about ten minutes of work and saves are rare.
 SAVE_INTERVAL = 600.0
-# A factorisation never polls. SIGTERM must still end the job, if later.
+# Some work, such as a factorisation, never polls for signals, but SIGTERM must still end the job.
+# This wait is below the 30 s after which Slurm by default follows SIGTERM with SIGKILL.
 _GRACE_SECONDS = 20.0
 _SIGNALS = (signal.SIGTERM, signal.SIGUSR1)
 
@@ -24,10 +26,10 @@ class Stopped(RuntimeError):
 
 
 def hold_signals() -> None:
-    """Make both signals wait for an `Interruption`. A process calls this before it has threads.
+    """Block SIGTERM and SIGUSR1 until an `Interruption` handles them.
 
-    SIGUSR1 stays blocked for good. A launcher sends it to a rank's compilers too, which inherit the
-    block and so live on.
+    A process calls this before it has threads. SIGUSR1 stays blocked for good, since a launcher
+    also sends it to the compilers that a rank has started. They inherit the block, and so survive.
     """
     signal.pthread_sigmask(signal.SIG_BLOCK, _SIGNALS)
 

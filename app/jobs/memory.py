@@ -1,4 +1,4 @@
-"""How much memory a job may have, and the least that it needs, known before anything is built."""
+"""Compares the memory that a job has with the least that it needs, before anything is built."""
 
 from __future__ import annotations
 
@@ -13,10 +13,13 @@ from slspg.solvers.runtime.memory import memory_per_rank
 if TYPE_CHECKING:
     from mpi4py import MPI
 
-# Below what Firedrake was measured to take, so that no job that fits is refused on these alone.
+# These sizes of a cell and of a matrix entry are below what Firedrake was measured to take, so that
+# they never refuse a job that fits.
 _BYTES_PER_CELL = 350
 _BYTES_PER_ENTRY = 12
+# A Krylov solve holds at least the solution, the load, the residual and two work vectors.
 _COPIES_OF_THE_SOLUTION = 5
+# A low-rank subspace grows by this many columns in a round, so the bound assumes one round.
 _LEAST_RANK = 16
 
 
@@ -31,7 +34,7 @@ def format_bytes(size: float) -> str:
 
 
 def available_memory(comm: MPI.Intracomm) -> float:
-    """The bytes that the ranks may use between them."""
+    """Return the bytes that the ranks may use between them."""
     return comm.size * memory_per_rank(comm)
 
 
@@ -49,7 +52,7 @@ def require_memory(needed: int, comm: MPI.Intracomm, key: str, more: str = "") -
 
 
 def require_room_for_a_box(parameters: Parameters, n_psi: int, comm: MPI.Intracomm) -> None:
-    """Refuse what is sure to fail, before the mesh is made."""
+    """Refuse a problem on a box that is sure to be too large, before its mesh is made."""
     from slspg.solvers.study.memory_estimate import INDEX_REMEDY, beyond_indices
 
     mesh, element, solve = parameters.mesh, parameters.element, parameters.solve
@@ -66,7 +69,7 @@ def require_room_for_a_box(parameters: Parameters, n_psi: int, comm: MPI.Intraco
 
 
 def least_memory(parameters: Parameters, n_psi: int) -> dict[str, int]:
-    """Bytes that a problem on a box needs for certain, by the keys that set them."""
+    """Return lower bounds on the bytes of a problem on a box, by the keys that determine them."""
     mesh, element = parameters.mesh, parameters.element
     if mesh is None or mesh.cells is None or element is None:
         return {"basis.degree": 0}
@@ -75,7 +78,7 @@ def least_memory(parameters: Parameters, n_psi: int) -> dict[str, int]:
     cells, per_cell = math.prod(mesh.cells), (degree + 1) ** dimension
     if mesh.shape in ("triangle", "tetrahedron"):
         cells, per_cell = cells * math.factorial(dimension), math.comb(degree + dimension, degree)
-    # Otherwise a solution that does not fit may be of low rank.
+    # Unless the full rank is required, a solution that does not fit may be kept in low rank.
     columns = n_psi if parameters.solve.rank == "full" else min(n_psi, _LEAST_RANK)
     return {
         "mesh.cells": cells * (_BYTES_PER_CELL * dimension + _BYTES_PER_ENTRY * per_cell**2),
