@@ -19,13 +19,16 @@ from slspg.paper.data import (
 
 _FIELD_MEASURES = ("eta_A", "eta_r", "eta_e")
 
-# Whether one part of a claim held, and the numbers that say so.
+# A finding says whether one part of a claim held, and gives the numbers that show it.
 Finding = tuple[bool, str]
 
 
 @dataclass(frozen=True)
 class Claim:
-    """It held if all its findings did. A `timed` one depends on the machine and the code."""
+    """A claim of the paper, which held if all its findings did.
+
+    A `timed` claim is about run times, so its verdict depends on the machine and the code.
+    """
 
     where: str
     statement: str
@@ -38,7 +41,7 @@ class Claim:
 
 
 def _exceeds(a: float, b: float) -> bool:
-    """Beyond the accuracy of an error measure, and beyond round-off."""
+    """Return whether a > b by more than the accuracy of an error measure and round-off."""
     return a > b * (1 + 1e-4) + 1e-13
 
 
@@ -56,7 +59,7 @@ def _name(method: str, measure: str) -> str:
 
 @dataclass(frozen=True)
 class Judge:
-    """Tests on one experiment."""
+    """Tests the data of one experiment. Each test returns a `Finding`."""
 
     data: Data
     experiment: str
@@ -77,7 +80,7 @@ class Judge:
         return True, f"{_name(method, measure)} never rises"
 
     def converges(self, method: str, measure: str) -> Finding:
-        """The last error is the least, and still well below that at half the degree."""
+        """Test that the last error is the least, and well below the error at half the degree."""
         errors = self.errors(method, measure)
         last = max(errors)
         middle = min(errors, key=lambda p: abs(p - last / 2))
@@ -103,11 +106,11 @@ class Judge:
         return max(ratios) < 1, f"{method} takes {span} times as long as {other}"
 
     def on_front(self, measure: str, test: Callable[[list[str]], bool]) -> Finding:
-        """`test` takes the methods along the Pareto front, the fastest first."""
+        """Apply `test` to the list of the methods along the Pareto front, fastest first."""
         front = [method for method, _ in self.data.front(self.experiment, measure)]
-        shares = ", ".join(f"{method} {count}" for method, count in Counter(front).most_common())
+        counts = ", ".join(f"{method} {count}" for method, count in Counter(front).most_common())
         ends = f"runs from {front[0]} to {front[-1]}"
-        return test(front), f"the front of η_{measure[-1]} {ends} (points: {shares})"
+        return test(front), f"the front of η_{measure[-1]} {ends} (points: {counts})"
 
     def leads(self, method: str, measure: str) -> Finding:
         return self.on_front(measure, lambda front: 2 * front.count(method) > len(front))

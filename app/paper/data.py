@@ -1,4 +1,4 @@
-"""What the experiments measured."""
+"""The measurements of the paper's experiments."""
 
 from __future__ import annotations
 
@@ -31,12 +31,14 @@ PUBLISHED_CONSTANTS = {
 
 
 def outputs(scale: str, count: int = OUTPUT_COUNTS[0]) -> str:
-    """The name of the experiment on diffusion-2 with `count` random outputs times `scale`."""
+    """Name the experiment on diffusion-2 with `count` random outputs times `scale`."""
     return f"diffusion-2 with n_o = {count} and g = {OUTPUT_SCALES[scale]}"
 
 
 @dataclass(frozen=True)
 class Point:
+    """The errors of one run, and its time if that was measured."""
+
     degree: int
     errors: Mapping[str, float]
     seconds: float | None = None
@@ -44,14 +46,17 @@ class Point:
 
 @dataclass(frozen=True)
 class Data:
-    """`sweeps[experiment, method]` has a point for each degree, lowest first."""
+    """All the measurements.
+
+    `sweeps[experiment, method]` has a run for each degree, lowest first.
+    """
 
     sweeps: Mapping[tuple[str, str], Sequence[Point]]
     constants: StabilityConstants
     ranks: int
 
     def measures(self, experiment: str) -> list[str]:
-        """The error measures that apply: a nonsymmetric problem has no energy norm."""
+        """Return the error measures that apply. A nonsymmetric problem has no energy norm."""
         return [m for m in TARGETS.values() if m in self.sweeps[experiment, "goal"][0].errors]
 
     def errors(self, experiment: str, method: str, measure: str) -> dict[int, float]:
@@ -62,7 +67,7 @@ class Data:
         return {point.degree: point.seconds for point in points if point.seconds is not None}
 
     def front(self, experiment: str, measure: str) -> list[tuple[str, Point]]:
-        """The runs that no other beats in both time and error, the fastest first."""
+        """Return the runs that no other beats in both time and error, the fastest first."""
         runs = [(method, point) for method in TARGETS for point in self.sweeps[experiment, method]]
         front: list[tuple[str, Point]] = []
         for method, point in sorted(runs, key=lambda run: (run[1].seconds, run[1].errors[measure])):

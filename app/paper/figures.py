@@ -36,7 +36,10 @@ class Curve:
 
 @dataclass(frozen=True)
 class Panel:
-    """Errors against the degree or, where `front` names an experiment, against time."""
+    """One set of axes, with errors against the degree, or against time if `front` is set.
+
+    `front` names the experiment whose Pareto front is drawn.
+    """
 
     measure: str
     curves: Sequence[Curve]
@@ -53,7 +56,7 @@ class Plot:
 
 
 def plots(data: Data) -> list[Plot]:
-    """In the paper's order."""
+    """Return the descriptions of the figures, in the paper's order."""
 
     def methods(experiment: str) -> list[Curve]:
         return [Curve(experiment, method) for method in TARGETS]

@@ -1,4 +1,4 @@
-"""The report on the paper's experiments, from their data."""
+"""Writes the report on the paper's experiments from their data."""
 
 from pathlib import Path
 
