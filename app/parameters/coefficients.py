@@ -1,4 +1,4 @@
-"""Coefficients that are more than an expression: a value for each region, or a matrix."""
+"""Parses coefficients that have a value for each region, or that are matrices."""
 
 from collections.abc import Callable
 from itertools import combinations
@@ -8,13 +8,13 @@ from slspg.forms.problem import InRegion, RegionList, Tensor
 from slspg.solvers.chaos.formulas.formula import ZERO, Formula, apply, spatial
 from slspg.solvers.errors import InputError
 
-# Takes an expression and its key.
+# A parser takes an expression and its key in the parameter file.
 Parser = Callable[[Any, str], Formula]
 _DEFAULT = "default"
 
 
 def _by_region(values: dict[str, Formula], *, must_cover: bool) -> Formula:
-    """Σ value·[x in region]. Other cells get the default, or else 0 if that is allowed."""
+    """Return Σ value·[x in region]. Other cells get the default, or else 0 if that is allowed."""
     named = {int(name) if name.isdecimal() else name: v for name, v in values.items()}
     default = named.pop(_DEFAULT, None)
     if not named:
@@ -27,7 +27,7 @@ def _by_region(values: dict[str, Formula], *, must_cover: bool) -> Formula:
 
 
 def scalar(given: Any, key: str, parse: Parser, *, must_cover: bool = False) -> Formula:
-    """From an expression, or a table with one for each region."""
+    """Parse a scalar coefficient: an expression, or a table with an expression for each region."""
     if not isinstance(given, dict):
         return parse(given, key)
     values = {name: parse(value, f"{key}.{name}") for name, value in given.items()}
@@ -35,7 +35,7 @@ def scalar(given: Any, key: str, parse: Parser, *, must_cover: bool = False) -> 
 
 
 def _matrix(given: Any, size: int, key: str, parse: Parser) -> Tensor:
-    """From one expression for all directions, a list for the diagonal, or a list of rows."""
+    """Parse a matrix: one expression for all directions, a list for the diagonal, or its rows."""
     if not isinstance(given, list):
         return [[parse(given, key) if i == j else ZERO for j in range(size)] for i in range(size)]
     if len(given) != size:
@@ -56,7 +56,7 @@ def _matrix(given: Any, size: int, key: str, parse: Parser) -> Tensor:
 
 
 def diffusivity(given: Any, key: str, parse: Parser) -> Formula | Tensor:
-    """From an expression or a matrix, or a table with either for each region."""
+    """Parse the diffusivity: an expression, a matrix, or a table with either for each region."""
     table = given if isinstance(given, dict) else {_DEFAULT: given}
     size = next((len(value) for value in table.values() if isinstance(value, list)), 0)
     matrices = {

@@ -1,4 +1,4 @@
-"""Reading a parameter file, or a bundled case, into checked parameters."""
+"""Reads a parameter file, or a bundled case, and validates its parameters."""
 
 import re
 import tomllib
@@ -37,7 +37,7 @@ def naming(source: Source) -> Iterator[None]:
 
 
 def read_parameters(source: Source, overrides: Overrides = None) -> Parameters:
-    """The parameters in a file or, where there is no such file, in the bundled case so named."""
+    """Read the parameters from a file or, if there is none, from the bundled case of that name."""
     with naming(source):
         path = Path(source)
         if isfile(path) or path.is_fifo():
@@ -77,7 +77,7 @@ def validate(document: dict[str, Any], folder: Path, typed: tuple[Any, ...] = ()
 
 
 def validate_table(table: type[T], arguments: dict[str, Any]) -> T:
-    """Check a function's keyword arguments as the keys of one table. None is the default."""
+    """Check a function's keyword arguments as the keys of one table. None means the default."""
     given = {key: value for key, value in as_pairs(arguments) if value is not None}
     return _checked(table, given, Context(Path.cwd(), {}))
 
@@ -90,7 +90,7 @@ def _checked(table: type[T], document: dict[str, Any], context: Context) -> T:
 
 
 def _explain(error: Any, document: Any) -> InputError:
-    """Pydantic's first finding, with its key as the file spells it."""
+    """Convert one of Pydantic's errors to an `InputError`, with the key as the file spells it."""
     key = ""
     for part in error["loc"]:
         if isinstance(part, str) and part != "[key]":

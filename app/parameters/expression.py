@@ -1,4 +1,4 @@
-"""Expressions in Python's syntax, turned into formulas. They are parsed, and never run."""
+"""Turns expressions in Python's syntax into formulas. They are parsed, and never run."""
 
 import ast
 import keyword
@@ -14,14 +14,18 @@ from slspg.solvers.chaos.formulas.formula import Formula, apply, number
 from slspg.solvers.errors import InputError
 from slspg.text import PLAIN_CHARACTERS, shorten, suggestion
 
+# This allows 100 characters for each term of the longest sum, and bounds the work of parsing.
 MAX_LENGTH = 200_000
+# Formulas are built by recursion, which must stay well within Python's limit of 1000 frames.
 MAX_NESTING = 100
+# This allows two terms for each of the 1000 copies that a variable may have.
 MAX_TERMS = 2_000
+# A larger exponent overflows or underflows for any base that is not within about 7% of 1.
 MAX_POWER = 10_000
 # `%`, `and` and `or` repeat an operand, so a short text can stand for a very large tree.
 _MAX_SIZE = 2_000_000
 
-# A name stands for a formula, for its indexed copies, or for the reason why it cannot be used.
+# A name stands for a formula, for the copies of a variable, or for a reason why it cannot be used.
 Scope = Mapping[str, Formula | Sequence[Formula] | str]
 
 _BUILT_IN = {"pi": number(math.pi), "π": number(math.pi), "e": number(math.e)}
@@ -36,12 +40,12 @@ _TOO_LARGE = (
 
 
 def is_name(name: str) -> bool:
-    """Whether an expression can refer to this name."""
+    """Return whether an expression can refer to this name."""
     return name.isidentifier() and name not in _SYNTAX
 
 
 def parse_expression(text: str | float, scope: Scope, key: str | None = None) -> Formula:
-    """The formula that a number or a string stands for. An `InputError` carries `key`."""
+    """Return the formula that a number or a string stands for. An `InputError` carries `key`."""
     try:
         formula = _from_text(text, scope) if isinstance(text, str) else number(text)
         if any(
@@ -58,7 +62,7 @@ def parse_expression(text: str | float, scope: Scope, key: str | None = None) ->
 
 
 def _identifier(name: str) -> str:
-    """The name as Python's parser sees it. Keywords, such as `lambda`, are good names here."""
+    """Return the name as Python's parser should see it. A keyword like `lambda` is allowed."""
     return f"{name}_" if keyword.iskeyword(name) else unicodedata.normalize("NFKC", name)
 
 
@@ -155,7 +159,7 @@ class _Translator:
         return InputError(f"'{shorten(part)}' is not allowed in an expression{hint}")
 
     def _several(self, node: ast.expr, depth: int) -> Sequence[Formula]:
-        """The members of a list, or the copies of a variable, as in `sum(xi)`."""
+        """Return the members of a list, or the copies of a variable, as in `sum(xi)`."""
         if isinstance(node, ast.List | ast.Tuple):
             return [self.formula(member, depth + 1) for member in node.elts]
         return self._copies(node.id) if isinstance(node, ast.Name) else [self.formula(node, depth)]
@@ -187,7 +191,7 @@ class _Translator:
 
 
 def _chain(node: ast.expr, kinds: tuple[type, ...]) -> list[tuple[type, ast.expr]]:
-    """The operands of a + b - c, each with the operator before it. A long sum does not recurse."""
+    """Return the operands of a + b - c, each with the operator before it, without recursion."""
     links: list[tuple[type, ast.expr]] = []
     while isinstance(node, ast.BinOp) and isinstance(node.op, kinds):
         links.append((type(node.op), node.right))
@@ -198,7 +202,10 @@ def _chain(node: ast.expr, kinds: tuple[type, ...]) -> list[tuple[type, ast.expr
 
 
 def _logical(is_and: bool, values: Sequence[Formula]) -> Formula:
-    """The operand that decides, as in Python. Both operators associate, so the tree is balanced."""
+    """Return the operand of `and` or `or` that decides the result, as Python does.
+
+    Both operators are associative, so the tree can be balanced.
+    """
     if len(values) == 1:
         return values[0]
     half = len(values) // 2

@@ -8,7 +8,7 @@ from slspg.solvers.chaos.formulas.formula import FUNCTIONS, Formula, apply
 
 
 def _extreme(op: str, *values: Formula) -> Formula:
-    """A balanced tree, so that many arguments do not nest deeply."""
+    """Return the minimum or maximum as a balanced tree, which does not nest deeply."""
     if len(values) == 1:
         return values[0]
     half = len(values) // 2
@@ -37,7 +37,7 @@ def remainder(left: Formula, right: Formula) -> Formula:
     return left - right * floor_divide(left, right)
 
 
-# Each name has its least and its greatest number of arguments.
+# Each name has its least and its greatest number of arguments, and the function that builds it.
 CALLS: dict[str, tuple[int, float, Callable[..., Formula]]] = {
     **{name: (1, 1, partial(apply, name)) for name in FUNCTIONS},
     "atan2": (2, 2, partial(apply, "atan2")),

@@ -1,4 +1,4 @@
-"""Matrices and vectors from files. Rank 0 reads a piece at a time, and deals its entries out."""
+"""Reads matrices and vectors from files. Rank 0 reads a block at a time, and distributes it."""
 
 import warnings
 import zlib
@@ -23,7 +23,10 @@ _NO_ENTRIES = np.zeros(0, np.int32), np.zeros(0, np.int32), np.zeros(0)
 
 
 def read_matrix(path: str, key: str, comm: MPI.Intracomm) -> Scattered:
-    """A matrix with finite real entries. A vector is its one column. Collective."""
+    """Read a matrix with finite real entries.
+
+    A vector is read as one column. This is collective.
+    """
 
     def refusal(cause: str) -> InputError:
         return InputError(f"cannot read '{path}': {cause}", key)
@@ -37,14 +40,14 @@ def read_matrix(path: str, key: str, comm: MPI.Intracomm) -> Scattered:
 
     parts: list[Sequence[Array]] = [_NO_ENTRIES]
     with ExitStack() as owned:
-        header, pieces = on_first_rank(lambda: open_matrix(path, owned)) or (None, iter(()))
+        header, blocks = on_first_rank(lambda: open_matrix(path, owned)) or (None, iter(()))
         while True:
-            piece = on_first_rank(lambda: _checked(next(pieces, None), header))
-            if comm.bcast(piece is None):
+            block = on_first_rank(lambda: _checked(next(blocks, None), header))
+            if comm.bcast(block is None):
                 break
-            piece = piece or _NO_ENTRIES
-            takers = np.arange(len(piece[0])) * comm.size // max(len(piece[0]), 1)
-            parts.append(send(comm, takers, piece))
+            block = block or _NO_ENTRIES
+            destinations = np.arange(len(block[0])) * comm.size // max(len(block[0]), 1)
+            parts.append(send(comm, destinations, block))
     header = comm.bcast(header)
     rows, columns, values = map(np.concatenate, zip(*parts, strict=True))
     del parts
@@ -58,19 +61,19 @@ def read_matrix(path: str, key: str, comm: MPI.Intracomm) -> Scattered:
         values = np.append(values, sign * values[beside])
     matrix = Scattered(comm, sparse.coo_array((values, (rows, columns)), header.shape))
     if header.is_petsc and (shape := _triangular_shape(matrix)):
-        header.doubts.append(
+        header.remarks.append(
             f"holds a matrix that is {shape}, and is read as such. PETSc saves only half of a "
             "symmetric (SBAIJ) matrix, and does not mark the file: if this is one, convert it to "
             "AIJ with MatConvert before saving it. If it is meant to be triangular, a Matrix "
             "Market file gives no warning"
         )
-    for doubt in header.doubts:
-        warnings.warn(f"{key}: '{path}' {doubt}", AccuracyWarning, stacklevel=2)
+    for remark in header.remarks:
+        warnings.warn(f"{key}: '{path}' {remark}", AccuracyWarning, stacklevel=2)
     return matrix
 
 
 def read_vector(path: str, key: str, comm: MPI.Intracomm) -> Scattered:
-    """A matrix of one column or one row, as a column."""
+    """Read a matrix of one column or one row, and return it as a column."""
     matrix = read_matrix(path, key, comm)
     rows, columns = matrix.shape
     if 1 not in matrix.shape:
@@ -78,10 +81,11 @@ def read_vector(path: str, key: str, comm: MPI.Intracomm) -> Scattered:
     return matrix if columns == 1 else matrix.T
 
 
-def _checked(piece: Entries | None, header: Header | None) -> Entries | None:
-    if piece is None or header is None:
+def _checked(block: Entries | None, header: Header | None) -> Entries | None:
+    """Return a block of entries, after checking that they are finite and within the matrix."""
+    if block is None or header is None:
         return None
-    (rows, columns, values), (height, width) = piece, header.shape
+    (rows, columns, values), (height, width) = block, header.shape
     outside = (rows < 0) | (rows >= height) | (columns < 0) | (columns >= width)
     if outside.any():
         row, column = rows[outside][0] + 1, columns[outside][0] + 1
@@ -92,7 +96,7 @@ def _checked(piece: Entries | None, header: Header | None) -> Entries | None:
 
 
 def _distinct_pairs(comm: MPI.Intracomm, first: Array, second: Array) -> int:
-    """How many different pairs of indices the ranks have between them."""
+    """Count the different pairs of indices over all ranks."""
     pairs = np.unique(first.astype(np.int64) * 2**31 + second)
     (arrived,) = send(comm, (pairs >> 31) % comm.size, [pairs])
     return int(comm.allreduce(len(np.unique(arrived))))
@@ -106,7 +110,7 @@ def _lists_both_triangles(comm: MPI.Intracomm, rows: Array, columns: Array) -> b
 
 
 def _triangular_shape(matrix: Scattered) -> str | None:
-    """In words, for a square matrix with entries on just one side of its diagonal."""
+    """Describe a square matrix with entries on only one side of its diagonal, or return None."""
     comm, stored, (height, width) = matrix.comm, matrix.entries, matrix.shape
     if height != width:
         return None

@@ -1,4 +1,4 @@
-"""Matrix Market and PETSc binary files, plain or gzipped, read a piece at a time."""
+"""Reads Matrix Market and PETSc binary files, gzipped or not, a block at a time."""
 
 import gzip
 import io
@@ -16,6 +16,7 @@ import numpy as np
 from slspg.solvers.arrays import Array
 from slspg.text import PLAIN_CHARACTERS, decoded_lines, shorten
 
+# Blocks of 4 MiB keep the memory of rank 0 small, and the overhead of Python per block negligible.
 _BYTES_AT_A_TIME = 2**22
 _PETSC_VECTOR, _PETSC_MATRIX = 1211214, 1211216
 _PETSC_OBJECTS = {_PETSC_VECTOR: "a vector", _PETSC_MATRIX: "a matrix", 1211218: "an index set"}
@@ -32,12 +33,15 @@ Entries = tuple[Array, Array, Array]
 
 @dataclass
 class Header:
-    """A file with a `symmetry` lists one triangle. `doubts` grow as it is read."""
+    """What a file says about its matrix. A file with a `symmetry` lists only one triangle.
+
+    `remarks` deserve a warning, and are added as the file is read.
+    """
 
     shape: tuple[int, int]
     symmetry: str = "general"
     is_petsc: bool = False
-    doubts: list[str] = field(default_factory=list)
+    remarks: list[str] = field(default_factory=list)
 
     def __post_init__(self) -> None:
         rows, columns = self.shape
@@ -48,10 +52,13 @@ class Header:
 
 
 def open_matrix(path: str, owned: ExitStack) -> tuple[Header, Iterator[Entries]]:
-    """A vector is a matrix of one column. A fault in the file is a `ValueError`."""
+    """Return the file's header, and an iterator over blocks of its entries.
+
+    A vector is a matrix of one column. A fault in the file raises `ValueError`.
+    """
     with Path(path).open("rb") as file:
         opener: Any = gzip.open if file.read(2) == b"\x1f\x8b" else open
-    # A sparse PETSc matrix is read at three places at once.
+    # A sparse PETSc matrix is read at three offsets at once.
     files = [owned.enter_context(opener(path, "rb")) for _ in range(3)]
     if not (start := files[1].read(8)):
         raise ValueError("it is empty")
@@ -62,8 +69,9 @@ def open_matrix(path: str, owned: ExitStack) -> tuple[Header, Iterator[Entries]]
 
 
 def _take(file: Any, count: int, kind: Any = ">f8") -> Array:
+    """Read `count` numbers of this type from a PETSc binary file."""
     size, data = count * np.dtype(kind).itemsize, bytearray()
-    # A damaged count must not be taken at its word.
+    # A damaged count may be huge, so memory is taken only as the data arrive.
     while len(data) < size and (more := file.read(min(size - len(data), _BYTES_AT_A_TIME))):
         data += more
     if len(data) != size:
@@ -73,7 +81,10 @@ def _take(file: Any, count: int, kind: Any = ">f8") -> Array:
 
 
 def _petsc_binary(files: list[Any], integer: np.dtype[Any]) -> tuple[Header, Iterator[Entries]]:
-    """The first object. PETSc's own loader is tied to the index width that it was built with."""
+    """Read the first object of a PETSc binary file.
+
+    PETSc's own loader is not used, since it reads only the index width that it was built with.
+    """
     file, index_file, length_file = files
     kind, rows = map(int, _take(file, 2, integer))
     columns, count = (1, -1) if kind == _PETSC_VECTOR else map(int, _take(file, 2, integer))
@@ -105,7 +116,7 @@ def _petsc_binary(files: list[Any], integer: np.dtype[Any]) -> tuple[Header, Ite
         if following := file.read(integer.itemsize):
             if not (further := _PETSC_OBJECTS.get(int.from_bytes(following))):
                 raise ValueError("its entries are not real numbers of double precision")
-            header.doubts.append(
+            header.remarks.append(
                 f"holds {further} after its first object, and only the first is read: save each "
                 "in a file of its own"
             )
@@ -113,10 +124,10 @@ def _petsc_binary(files: list[Any], integer: np.dtype[Any]) -> tuple[Header, Ite
     return header, entries()
 
 
-def _matrix_market(pieces: Iterator[str]) -> tuple[Header, Iterator[Entries]]:
-    pieces = (text if text.isascii() else text.translate(PLAIN_CHARACTERS) for text in pieces)
+def _matrix_market(blocks: Iterator[str]) -> tuple[Header, Iterator[Entries]]:
+    blocks = (text if text.isascii() else text.translate(PLAIN_CHARACTERS) for text in blocks)
     text = ""
-    while not re.search(r"^[ \t]*[^%\s]", text, re.M) and (more := next(pieces, None)) is not None:
+    while not re.search(r"^[ \t]*[^%\s]", text, re.M) and (more := next(blocks, None)) is not None:
         text += more
     while not (banner := _BANNER.match(text)) and re.match(r"\s*%.*\n", text):
         text = re.sub(r"%.*", "", text, count=1)
@@ -136,9 +147,9 @@ def _matrix_market(pieces: Iterator[str]) -> tuple[Header, Iterator[Entries]]:
     triangle = (rows - skipped) * (rows - skipped + 1) // 2
     expected = listed[0] if listed else rows * columns if symmetry == "general" else triangle
     numbers = [r"\d++"] * n_indices + [_REAL] * {"pattern": 0, "complex": 2}.get(kind, 1)
-    body = itertools.chain([text[size.end() :]], pieces)
+    body = itertools.chain([text[size.end() :]], blocks)
 
-    def places(table: Array, first: int) -> tuple[Array, Array]:
+    def positions(table: Array, first: int) -> tuple[Array, Array]:
         if listed:
             row, column = table[:, :2].clip(0, 2**31).astype(int).T - 1
             return row, column
@@ -157,7 +168,7 @@ def _matrix_market(pieces: Iterator[str]) -> tuple[Header, Iterator[Entries]]:
                 raise ValueError("it has complex entries, and only real systems are solved")
             if found <= expected:
                 values = np.ones(len(table)) if kind == "pattern" else table[:, n_indices]
-                row, column = places(table, found - len(table))
+                row, column = positions(table, found - len(table))
                 kept = (values != 0) | bool(listed)
                 yield row[kept], column[kept], values[kept]
         if found != expected:
@@ -167,15 +178,16 @@ def _matrix_market(pieces: Iterator[str]) -> tuple[Header, Iterator[Entries]]:
     return header, entries()
 
 
-def _tables(pieces: Iterator[str], numbers: list[str], first_line: int) -> Iterator[Array]:
-    """A row for each line that is not blank. `numbers` has the pattern of each of its columns.
+def _tables(blocks: Iterator[str], numbers: list[str], first_line: int) -> Iterator[Array]:
+    """Yield an array for each block of text, with a row for each line that is not blank.
 
-    SciPy's reader takes `1,5` for 1 and passes over extra columns, so it is not used.
+    `numbers` has the pattern of each column. SciPy's reader is not used, since it takes `1,5` for 1
+    and ignores extra columns.
     """
     entry = r"[ \t]++".join(numbers)
     wrong_line = re.compile(rf"^(?![ \t]*+(?:{entry})?[ \t]*+$)(.*)", re.M)
-    for piece in pieces:
-        text = re.sub(r"%.*", "", piece)
+    for block in blocks:
+        text = re.sub(r"%.*", "", block)
         if bad := wrong_line.search(text):
             line = first_line + text.count("\n", 0, bad.start())
             raise ValueError(

@@ -11,7 +11,8 @@ from slspg.text import shorten
 
 Overrides = Mapping[str, Any] | Sequence[str] | None
 
-# A key cannot be unset, so setting one side of an either-or takes the file's other side away.
+# The two sets of each pair exclude each other. A key cannot be unset, so setting a key of one set
+# removes the file's keys of the other.
 _ALTERNATIVES = (
     ({"degree"}, {"tolerance", "qoi_tolerance"}),
     ({"file"}, {"lower", "upper", "cells", "shape"}),
@@ -21,7 +22,7 @@ _ALTERNATIVES = (
 
 
 def parse_value(text: str) -> Any:
-    """A TOML value. What is not TOML is a string, in a list too, since shells eat quotes."""
+    """Parse a TOML value. Other text is a string, even in a list, since shells remove quotes."""
     text = text.strip()
     try:
         parsed = tomllib.loads(f"value = {text}")
@@ -36,7 +37,7 @@ def parse_value(text: str) -> Any:
 
 
 def _plain(value: Any) -> Any:
-    """Python's, NumPy's and pathlib's values as TOML would give them."""
+    """Convert a value of Python, NumPy or pathlib to the types that TOML would give."""
     if isinstance(value, Mapping):
         return {str(key): _plain(item) for key, item in value.items()}
     if isinstance(value, list | tuple | range):
@@ -69,28 +70,28 @@ def apply_overrides(document: dict[str, Any], pairs: Sequence[tuple[str, Any]]) 
         parts = [part.strip().strip("\"'") for part in re.sub(r"\[(\d+)\]", r".\1", key).split(".")]
         if not all(parts):
             raise InputError("is not a dotted key, such as basis.degree", key)
-        holder, place = _locate(document, parts[0], key)
+        holder, slot = _locate(document, parts[0], key)
         for part in parts[1:]:
-            if place not in (holder if isinstance(holder, dict) else range(len(holder))):
-                _store(holder, place, [] if part.isdecimal() else {})
-            holder, place = _locate(holder[place], part, key)
-        _store(holder, place, value)
-        chosen.add((id(holder), place))
+            if slot not in (holder if isinstance(holder, dict) else range(len(holder))):
+                _store(holder, slot, [] if part.isdecimal() else {})
+            holder, slot = _locate(holder[slot], part, key)
+        _store(holder, slot, value)
+        chosen.add((id(holder), slot))
         for one, other in (*_ALTERNATIVES, *(pair[::-1] for pair in _ALTERNATIVES)):
-            if place in one and parts[0] in ("basis", "mesh", "boundary"):
+            if slot in one and parts[0] in ("basis", "mesh", "boundary"):
                 for rival in (name for name in other if (id(holder), name) not in chosen):
                     holder.pop(rival, None)
 
 
-def _store(holder: Any, place: str | int, value: Any) -> None:
-    if isinstance(holder, list) and place == len(holder):
+def _store(holder: Any, slot: str | int, value: Any) -> None:
+    if isinstance(holder, list) and slot == len(holder):
         holder.append(value)
     else:
-        holder[place] = value
+        holder[slot] = value
 
 
 def _locate(container: Any, part: str, key: str) -> tuple[Any, str | int]:
-    """The table or list that holds `part`, and its place there."""
+    """Return the table or list that holds `part`, and the key or index of `part` in it."""
     if isinstance(container, dict):
         return container, part
     if not isinstance(container, list):

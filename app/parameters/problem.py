@@ -1,4 +1,4 @@
-"""What checked parameters mean: the variables, the typed problem, the system and the settings."""
+"""Builds the variables, the typed problem, the system and the settings from checked parameters."""
 
 from __future__ import annotations
 
@@ -36,7 +36,7 @@ _TIME = "t"
 class Problem:
     """A parameter file with every expression parsed. Neither Firedrake nor PETSc is needed yet.
 
-    `stored` are the same variables as earlier results have them, which may be in other coordinates.
+    `stored` gives the variables as earlier results have them, which may be in other coordinates.
     """
 
     def __init__(self, parameters: schema.Parameters, stored: Variables | None = None) -> None:
@@ -89,7 +89,10 @@ class Problem:
         return replace(system, labels=typed.labels_of(outputs, counts, fields=()))
 
     def settings(self, comm: MPI.Intracomm) -> Settings:
-        """This reads the weighting's matrix, if it is a file, and is collective."""
+        """Return the solver's settings.
+
+        This is collective, since it may read a weighting's file.
+        """
         from slspg.parameters.matrix_files import read_matrix
 
         given, weighting = self.parameters, None
@@ -108,7 +111,7 @@ class Problem:
         return parse_expression(text, self._spatial_scope, key)
 
     def _coefficient(self, text: str | float, key: str) -> Formula:
-        """It may hold the solution too, unless the file has a `u` of its own."""
+        """Parse a coefficient, in which `u` is the solution unless the file defines its own `u`."""
         return parse_expression(text, self._spatial_scope | self._solution(), key)
 
     def _solution(self) -> dict[str, Formula]:
@@ -131,7 +134,7 @@ class Problem:
         ]
 
     def _scopes(self) -> tuple[Scope, dict[str, Any]]:
-        """The names in expressions of ξ alone, and in those of x and ξ."""
+        """Return the names that expressions of ξ alone may use, and those for x and ξ."""
         given, mesh = self.parameters, self.parameters.mesh
         axes = typed.AXES[: len(mesh.cells or typed.AXES)] if mesh else ()
         taken = dict.fromkeys(axes, "a coordinate")
@@ -151,12 +154,14 @@ class Problem:
             scalar.setdefault(_TIME, "the time needs a [time] table")
         if given.time and _TIME not in taken:
             scalar[_TIME] = self.variables.with_time(given.time.end).formula(len(self.variables))
-        places = {axis: spatial(axis) for axis in axes}
+        spatial_names = {axis: spatial(axis) for axis in axes}
         if mesh and typed.REGION not in taken:
-            places[typed.REGION] = spatial(typed.REGION)
+            spatial_names[typed.REGION] = spatial(typed.REGION)
         for name in given.fields:
-            places[name] = typed.field_formula(name, self.variables, self._field_indices(name))
-        return {**scalar, **dict.fromkeys(places, _NOT_SPATIAL)}, {**scalar, **places}
+            spatial_names[name] = typed.field_formula(
+                name, self.variables, self._field_indices(name)
+            )
+        return {**scalar, **dict.fromkeys(spatial_names, _NOT_SPATIAL)}, {**scalar, **spatial_names}
 
     def _field_indices(self, field: str) -> list[int]:
         names, key = self.parameters.fields[field].variables, f"fields.{field}.variables"
@@ -227,7 +232,7 @@ class Problem:
 def _stacked(
     outputs: Sequence[typed.Qoi], n_x: int, comm: MPI.Intracomm
 ) -> tuple[list[tuple[Any, Formula, str]], list[int]]:
-    """The outputs of a problem of matrices, as a term of F for each entry, and their counts."""
+    """Return a term of F for each `[[qoi]]` of a problem of matrices, and each one's row count."""
     from slspg.solvers.linalg.scattered import Scattered, random_columns
 
     def rows_of(qoi: typed.Qoi) -> Any:
@@ -249,7 +254,7 @@ def _stacked(
 
 
 def _variables(parameters: schema.Parameters) -> tuple[Variables, dict[str, range]]:
-    """The variables in the file's order, and the positions of each table's copies."""
+    """Return the variables in the file's order, and the positions of each table's copies."""
     names: list[str] = []
     laws: list[Law] = []
     copies = {}
@@ -274,7 +279,7 @@ def _variables(parameters: schema.Parameters) -> tuple[Variables, dict[str, rang
 def _correlation(
     tables: Sequence[schema.Correlation], names: Sequence[str], copies: dict[str, range]
 ) -> Array | None:
-    """The correlation matrix of all the variables, of which each table gives a block."""
+    """Return the correlation matrix of all the variables, of which each table gives a block."""
     if not tables:
         return None
     known = {name: range(m, m + 1) for m, name in enumerate(names)} | copies

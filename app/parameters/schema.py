@@ -34,6 +34,7 @@ from slspg.solvers.methods import METHODS
 from slspg.solvers.settings import CHECK_POINTS, CHOICES
 from slspg.text import suggestion
 
+# A cubic basis resolves a mildly nonlinear response, and has only 286 modes in ten variables.
 DEFAULT_DEGREE = 3
 _SHAPES = {1: ("interval",), 2: ("quadrilateral", "triangle"), 3: ("hexahedron", "tetrahedron")}
 _QOI_KEYS = {
@@ -48,7 +49,7 @@ _COVARIANCES = ("separable-exponential", "exponential", "gaussian", "matern")
 Count = Annotated[Whole, Field(ge=1)]
 Coordinates = Annotated[list[Number], Field(min_length=1, max_length=3), LISTED]
 Groups = Annotated[list[Group], Field(min_length=1), LISTED]
-Places = Annotated[list[Coordinates], Field(min_length=1), LISTED]
+SpatialPoints = Annotated[list[Coordinates], Field(min_length=1), LISTED]
 
 
 class Table(BaseModel):
@@ -113,7 +114,7 @@ class Element(Table):
 
 
 class Variable(Table):
-    """Any other key is a parameter of the distribution."""
+    """A table `[variables.NAME]`. Any key that is not listed is a parameter of the distribution."""
 
     model_config = ConfigDict(extra="allow")
     __pydantic_extra__: dict[str, ExtendedNumber]
@@ -175,7 +176,7 @@ class Boundary(Table):
     source: Expression | None = None
     periodic: Literal[True] | None = None
     ids: Groups | None = None
-    at: Places | None = None
+    at: SpatialPoints | None = None
 
     @model_validator(mode="after")
     def _one_condition(self) -> Self:
@@ -186,7 +187,7 @@ class Boundary(Table):
         if self.at and self.ids:
             raise InputError("give either `ids` or `at`, not both", "at")
         if self.kind == "source" and not (self.at or self.ids):
-            raise InputError("needs the `ids` of physical points, or their places `at`", "source")
+            raise InputError("needs the `ids` of physical points, or coordinates in `at`", "source")
         return self
 
     @property
@@ -212,7 +213,7 @@ class Qoi(Table):
     weight: Coefficient | None = None
     integrand: Expression | None = None
     ids: Groups | None = None
-    at: Places | None = None
+    at: SpatialPoints | None = None
     file: File | None = None
     name: Annotated[Text, Field(min_length=1, max_length=100)] | None = None
     limit: Number | None = None
@@ -335,6 +336,6 @@ class Parameters(Table):
         return {"qoi" if len(self.qoi) == 1 else f"qoi[{k}]": qoi for k, qoi in enumerate(self.qoi)}
 
     def resolved(self) -> dict[str, Any]:
-        """Plain data for TOML, with the defaults filled in and absolute paths."""
+        """Return plain data for TOML, with the defaults filled in and absolute paths."""
         found = {key: value for key, value in self.model_dump(exclude_none=True).items() if value}
         return found | ({"qoi": found["qoi"][0]} if len(self.qoi) == 1 else {})

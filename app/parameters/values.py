@@ -20,7 +20,11 @@ from slspg.text import shorten, suggestion
 
 @dataclass(frozen=True)
 class Context:
-    """What values refer to. A path among `typed` came from the command line."""
+    """What the values of a parameter file may refer to: its folder and its constants.
+
+    `typed` has the values that came from the command line, whose paths may be relative to the
+    current folder.
+    """
 
     folder: Path
     constants: Scope
@@ -39,7 +43,10 @@ def _expression(value: Any) -> str | float:
 
 
 def _nested(depth: int) -> Callable[[Any], Any]:
-    """An expression in lists to this depth, or a table of those, with one for each region."""
+    """Return a validator of a coefficient, which may have a value for each region.
+
+    A value is an expression, or lists of expressions that are nested at most to this depth.
+    """
 
     def entry(value: Any, depth: int) -> Any:
         if isinstance(value, list) and depth and 0 < len(value) <= 3:
@@ -55,7 +62,7 @@ def _nested(depth: int) -> Callable[[Any], Any]:
 
 
 def _group(value: Any, info: ValidationInfo) -> int | str:
-    """A physical id, which a constant may give, or else a name."""
+    """Return the id of a physical group, which a constant may give, or else its name."""
     with suppress(InputError):
         if not isinstance(value, str) or value.strip() not in ("e", "pi"):
             return _whole(value, info)
@@ -117,7 +124,7 @@ def _spelling(value: Any) -> str:
 
 
 def choose(value: Any, choices: tuple[str, ...]) -> str:
-    """One of the choices, whatever the letter case."""
+    """Return the choice that the value names, whatever its letter case."""
     if (word := _spelling(value)) not in choices:
         hint = suggestion(word, choices)
         listed = f" The choices are: {', '.join(choices)}" if hint.endswith("?") else ""
@@ -130,12 +137,12 @@ def one_of(*choices: str) -> PlainValidator:
 
 
 def registered(registry: Registry[Any], *further: str) -> PlainValidator:
-    """One of the further words, or of the names that the registry has when a file is read."""
+    """Return a validator that accepts the `further` words and the registry's current names."""
     return PlainValidator(lambda value: choose(value, (*further, *registry.names)))
 
 
 def _file(value: Any, info: ValidationInfo) -> str:
-    """An absolute path. Other systems write separators and accents in other ways."""
+    """Return the absolute path of a file, allowing for other systems' separators and accents."""
     assert info.context is not None
     written = _text(value)
     folders = [info.context.folder, *([Path.cwd()] if value in info.context.typed else [])]
