@@ -4,7 +4,7 @@ from pathlib import Path
 
 
 def write_report(folder: Path) -> None:
-    """That of a results folder."""
+    """Write the report `index.html` of a results folder."""
     from slspg.report.run_report import write_run_report  # Matplotlib is slow to import.
 
     write_run_report(folder)

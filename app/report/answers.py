@@ -1,4 +1,4 @@
-"""What a run says of each output, in words and in digits that hold, for reports and terminals."""
+"""Describes each output of a run for reports and terminals, rounded to its reliable digits."""
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
@@ -11,17 +11,23 @@ from slspg.solvers.arrays import Array
 from slspg.solvers.surrogate.digits import rounded, uncertainty_of
 from slspg.text import visible
 
-# Samples of the surrogate times its modes.
+# This bounds the samples of the surrogate times its modes, so that a large basis reports quickly.
 _MOST_WORK = 2**25
+# Sobol samples come in powers of two. The fewest leave 200 in each 5% tail, and the most are as
+# many as `Outputs.quantiles` takes.
 _FEWEST_SAMPLES, _MOST_SAMPLES = 2**12, 2**17
-# The error at points that is assumed where nothing has checked it.
-_UNCHECKED = 1e-2
-_LEAST_SHARE = 0.005
+# With no spot check, this error relative to the std is assumed, so that about two digits are shown.
+_ASSUMED_ERROR = 1e-2
+# A smaller Sobol index would be printed as 0.00.
+_LEAST_SOBOL_INDEX = 0.005
+# This keeps the table of Sobol indices short, as the report shows it beside a small drawing.
 _MOST_INPUTS = 6
 
 
 @dataclass(frozen=True)
 class Input:
+    """A variable or a random field, with its Sobol indices for one output."""
+
     name: str
     first: float
     total: float
@@ -29,10 +35,12 @@ class Input:
 
 @dataclass(frozen=True, eq=False)
 class Answer:
-    """One output. `error` is the spot check's at `points`, and `estimate` that of its moments.
+    """The statistics of one output, and their accuracy.
 
-    Both are shares of the std. `inputs` are those that matter most to it. A sample within
-    `tie` of the limit equals it, as an output of a discrete input can.
+    `error` is the spot check's error against `n_solves` deterministic solves, and `estimate` is the
+    estimated error of the mean and the std. Both are relative to the std. `inputs` are the inputs
+    with the largest Sobol indices. A sample within `tie` of the limit counts as equal to it, which
+    can happen if an input is discrete.
     """
 
     name: str
@@ -43,7 +51,7 @@ class Answer:
     limit: float | None
     inputs: list[Input]
     error: float | None
-    points: int
+    n_solves: int
     estimate: float | None
     tie: float = 0.0
 
@@ -51,49 +59,52 @@ class Answer:
         return rounded(value, uncertainty_of(self.std, error))
 
     @property
-    def _error_at_points(self) -> float:
-        return _UNCHECKED if self.error is None else self.error
+    def _error_at_samples(self) -> float:
+        return _ASSUMED_ERROR if self.error is None else self.error
 
     @property
     def moments(self) -> tuple[str, str]:
+        """The mean and the std as text, rounded to their accuracy."""
         if not self.varies:
             return rounded(self.mean, max(10 * self.std, 1e-7 * abs(self.mean))), "0"
-        error = min(self._error_at_points, self.estimate or np.inf)
+        error = min(self._error_at_samples, self.estimate or np.inf)
         return self._rounded(self.mean, error), self._rounded(self.std, error)
 
     @property
     def ends(self) -> Array:
-        """Those of the central 90%."""
+        """The 5% and the 95% quantile."""
         return np.asarray(np.quantile(self.samples, [0.05, 0.95]))
 
     @property
     def interval(self) -> str:
         if not self.varies:
             return "–"
-        error = max(self._error_at_points, 2 / np.sqrt(len(self.samples)))
+        error = max(self._error_at_samples, 2 / np.sqrt(len(self.samples)))
         return " to ".join(self._rounded(end, error) for end in self.ends)
 
     @property
     def exceedance(self) -> str | None:
-        """The chance of being above the limit, with what the samples and the error leave open."""
+        """The probability of exceeding the limit, rounded for the sampling error and `error`."""
         if self.limit is None:
             return None
-        count, shift = len(self.samples), self._error_at_points * self.std * self.varies
+        count, shift = len(self.samples), self._error_at_samples * self.std * self.varies
         limit = self.limit + self.tie
-        most, chance, least = (np.mean(self.samples > limit + s) for s in (-shift, 0, shift))
-        if min(chance, 1 - chance) * count < 10:
+        most, probability, least = (np.mean(self.samples > limit + s) for s in (-shift, 0, shift))
+        if min(probability, 1 - probability) * count < 10:
             bound = f"{max(min(most, 1 - least), 20 / count):.0e}"
-            return f"below {bound}" if chance < 0.5 else f"above 1 − {bound}"
-        doubt = max((most - least) / 2, np.sqrt(chance * (1 - chance) / count))
-        return f"{rounded(100 * chance, 100 * min(doubt, chance / 2))}%"
+            return f"below {bound}" if probability < 0.5 else f"above 1 − {bound}"
+        uncertainty = max((most - least) / 2, np.sqrt(probability * (1 - probability) / count))
+        return f"{rounded(100 * probability, 100 * min(uncertainty, probability / 2))}%"
 
     @property
     def trust(self) -> str:
+        """One or two sentences on how accurate the output is."""
         if self.error is None:
             return "It was not checked against deterministic solves."
         size = "std" if self.varies else "size"
         error = "below 1e-06 ×" if self.error < 1e-6 else f"{self.error:.0e} ×"
-        words = f"Its error is {error} {size}, checked against {self.points} deterministic solves."
+        solves = f"{self.n_solves} deterministic solves"
+        words = f"Its error is {error} {size}, checked against {solves}."
         if self.estimate is not None and self.varies:
             words += (
                 f" Its mean and std are estimated to be within {percent(self.estimate)} of the std."
@@ -101,12 +112,14 @@ class Answer:
         return words
 
 
-def percent(share: float) -> str:
-    return f"{rounded(100 * share, 20 * share)}%" if share < 10 else f"{share:.0e} times"
+def percent(fraction: float) -> str:
+    return (
+        f"{rounded(100 * fraction, 20 * fraction)}%" if fraction < 10 else f"{fraction:.0e} times"
+    )
 
 
 def answers_of(results: Results, run: StoredRun, most: int) -> list[Answer]:
-    """Those of the first `most` outputs."""
+    """Return an `Answer` for each of the run's first `most` outputs."""
     if (outputs := run.rows(results.variables, slice(0), slice(0)).outputs) is None:
         return []
     qoi, check, names = run.summary["qoi"], run.summary.get("check", {}), outputs.names[:most]
@@ -119,8 +132,8 @@ def answers_of(results: Results, run: StoredRun, most: int) -> list[Answer]:
     def inputs(k: int) -> list[Input]:
         labels = map(visible, indices["inputs"])
         found = map(Input, labels, indices["sobol_first"][k], indices["sobol_total"][k])
-        kept = (share for share in found if share.total >= _LEAST_SHARE)
-        return sorted(kept, key=lambda share: -share.total)[:_MOST_INPUTS]
+        kept = (each for each in found if each.total >= _LEAST_SOBOL_INDEX)
+        return sorted(kept, key=lambda each: -each.total)[:_MOST_INPUTS]
 
     return [
         Answer(
@@ -134,7 +147,7 @@ def answers_of(results: Results, run: StoredRun, most: int) -> list[Answer]:
             limit=outputs.labels.limits.get(name),
             inputs=inputs(k),
             error=check["qoi"][k] if "qoi" in check else None,
-            points=check.get("points", 0),
+            n_solves=check.get("points", 0),
             estimate=run.summary.get("qoi_estimate") or None,
             tie=outputs.ties[k] if name in outputs.labels.limits else 0.0,
         )
@@ -143,9 +156,9 @@ def answers_of(results: Results, run: StoredRun, most: int) -> list[Answer]:
 
 
 def sentences(notes: Mapping[str, Any]) -> Iterator[str]:
-    """A system's notes, for people."""
-    for name, share in notes.get("variance_share", {}).items():
-        kept = f"{100 * share:.3g}%"
+    """Yield a sentence for each of a system's notes."""
+    for name, fraction in notes.get("variance_share", {}).items():
+        kept = f"{100 * fraction:.3g}%"
         yield f"The modes of the field {name} keep {kept} of its variance."
     for name, note in notes.items():
         if name != "variance_share":

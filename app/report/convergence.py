@@ -1,4 +1,4 @@
-"""NodalMoments of how a run's answers settle."""
+"""Plots how the errors and the coefficients of a sweep fall as the basis grows."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -17,7 +17,7 @@ Curves = Mapping[str, Sequence[tuple[float, float]]]
 
 
 def convergence_figure(runs: Sequence[Summary], spectra: Mapping[str, Array]) -> Figure:
-    """Each error that was measured over the sweep, then the size of the coefficients by degree."""
+    """Plot each error that the sweep measured, and then the norm of the coefficients by degree."""
     adaptive = any("error_estimate" in run for run in runs)
     x, x_label = ("n_psi", "number of modes") if adaptive else ("degree", "degree $p$")
     labels = {"error_estimate": "estimated error", **{m: measure_label(m) for m in MEASURES}}

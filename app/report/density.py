@@ -1,4 +1,4 @@
-"""An output's density as the coordinates of a small drawing, which the page holds as SVG."""
+"""Computes the coordinates of a small SVG drawing of an output's probability density."""
 
 from dataclasses import dataclass
 
@@ -9,13 +9,19 @@ from slspg.report.answers import Answer
 from slspg.solvers.arrays import Array
 from slspg.solvers.surrogate.digits import rounded
 
+# These SVG units give a drawing that fits one column of an output's row in the report.
 WIDTH, HEIGHT = 320, 90
+# The bins are then about five units wide, and even the fewest samples give dozens to a bin.
 _BINS = 60
 
 
 @dataclass(frozen=True)
 class Density:
-    """`whole` and `central` are polygons, the second of the central 90%. The rest are abscissae."""
+    """The coordinates of a density's drawing.
+
+    `whole` is the polygon of the histogram, and `central` that of its central 90%. The other
+    attributes are horizontal positions.
+    """
 
     whole: str
     central: str
@@ -25,7 +31,7 @@ class Density:
 
 
 def density_of(answer: Answer) -> Density:
-    """A histogram of the surrogate's samples. It shows a limit that is not far outside them."""
+    """Return a histogram of the surrogate's samples, with the limit if that is near them."""
     low, high = np.quantile(answer.samples, [0.001, 0.999])
     if high <= low:  # Nearly all the probability is at one value.
         low, high = answer.samples.min(), answer.samples.max()

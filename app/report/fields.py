@@ -1,4 +1,4 @@
-"""NodalMoments of the mean and the standard deviation: curves, maps, or slices through a solid."""
+"""Plots the mean and the standard deviation as curves, as maps, or as slices through a solid."""
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -11,12 +11,14 @@ from slspg.solvers.arrays import Array
 from slspg.solvers.model.system import Geometry
 
 _FIELDS = {"mean": "viridis", "standard deviation": "magma"}
+# A map has so many pixels along each side, which is about its size in the report's image.
 _PIXELS = 320
+# This is several points for each pixel of a curve's width, so more would not show.
 _MOST_CURVE_POINTS = 4000
 
 
 def field_figure(geometry: Geometry | None, values: Array, method: str) -> Figure:
-    """`values` has the mean and the std of each node."""
+    """Plot a field. `values` has shape (nodes, 2), with the mean and the std of each node."""
     if geometry is None:
         return _curves(np.arange(len(values)), values, "index of the unknown", method)
     if dimension(geometry) == 1:
@@ -39,7 +41,7 @@ def _curves(x: Array, values: Array, name: str, method: str) -> Figure:
 
 
 def _outline(y: Array) -> Array:
-    """A few thousand indices that draw the same picture: each stretch's lowest and highest."""
+    """Return a few thousand indices that draw the same curve: the extremes of each stretch."""
     stretches = np.array_split(np.arange(len(y)), min(max(len(y), 1), _MOST_CURVE_POINTS // 2))
     ends = [
         part[pick(y[part])] for part in stretches if len(part) for pick in (np.argmin, np.argmax)
@@ -55,15 +57,15 @@ def _maps(geometry: Geometry, values: Array) -> Figure:
     figure = Figure(figsize=(9, 3.7 if size == 2 else 5.6), layout="constrained")
     rows = figure.subplots(*((1, 2) if size == 2 else (2, 3)), squeeze=False).reshape(2, -1)
     for column, plane in enumerate(planes):
-        shares = [centres if k in plane else np.array([0.5]) for k in range(size)]
-        grid = [a + (b - a) * share for a, b, share in zip(low, high, shares, strict=True)]
-        pictures = sample(geometry, values, grid).reshape(_PIXELS, _PIXELS, 2).T
+        fractions = [centres if k in plane else np.array([0.5]) for k in range(size)]
+        grid = [a + (b - a) * fraction for a, b, fraction in zip(low, high, fractions, strict=True)]
+        images = sample(geometry, values, grid).reshape(_PIXELS, _PIXELS, 2).T
         cut = "".join(f"{'xyz'[k]} = {grid[k][0]:.4g}" for k in range(size) if k not in plane)
         for k, (field, colours) in enumerate(_FIELDS.items()):
             axes: Axes = rows[k, column]
             a, b = plane
             image = axes.imshow(
-                pictures[k],
+                images[k],
                 colours,
                 # Slices share the scale of the whole field.
                 vmin=values[:, k].min(),

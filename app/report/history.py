@@ -1,4 +1,4 @@
-"""The outputs of a run over time: each mean, within a band of two standard deviations."""
+"""Plots the mean of each output over time, within a band of two standard deviations."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -10,7 +10,7 @@ from slspg.report.style import label_axes, method_style, panels
 
 
 def history_figure(run: Mapping[str, Any], names: Sequence[str]) -> Figure:
-    """A panel for each of the first outputs, which have these `names`."""
+    """Plot a panel for each of the first outputs, which have these `names`."""
     times, mean, std = (np.array(run["history"][key], float) for key in ("times", "mean", "std"))
     colour = method_style(run["method"])["color"]
     figure, all_axes = panels(len(names), 3 if len(names) > 4 else 2, 2.6)

@@ -1,4 +1,7 @@
-"""Nodal values as pictures. Cells that hold no pixel are skipped, so large meshes are quick."""
+"""Interpolates nodal values at pixels.
+
+Cells with no pixel are skipped, so large meshes are quick.
+"""
 
 from collections.abc import Sequence
 
@@ -8,7 +11,7 @@ from slspg.results.files import slabs
 from slspg.solvers.arrays import Array
 from slspg.solvers.model.system import Geometry
 
-# Each kind of cell as simplices, in VTK's numbering of its corners.
+# Each kind of cell is split into these simplices, in VTK's numbering of its corners.
 _SIMPLICES = {
     "line": [[0, 1]],
     "triangle": [[0, 1, 2]],
@@ -16,6 +19,7 @@ _SIMPLICES = {
     "tetra": [[0, 1, 2, 3]],
     "hexahedron": [[0, a, b, 6] for a, b in [(1, 2), (2, 3), (3, 7), (7, 4), (4, 5), (5, 1)]],
 }
+# This many pairs of a simplex and a pixel are tested at once, which takes a few megabytes.
 _CANDIDATES_AT_A_TIME = 30_000
 
 
@@ -24,16 +28,17 @@ def dimension(geometry: Geometry) -> int:
 
 
 def sample(geometry: Geometry, values: Array, axes: Sequence[Array]) -> Array:
-    """Each column of `values` interpolated on the grid of the sorted `axes`, and NaN off the mesh.
+    """Interpolate each column of `values` on the grid of the sorted `axes`, with NaN off the mesh.
 
-    An axis with one entry gives a slice. The result has the grid's shape, then the columns.
+    An axis with one entry gives a slice. The result has the grid's shape, and then an axis for the
+    columns.
     """
-    points, pieces = geometry.points[:, : len(axes)], _SIMPLICES[geometry.cell_type]
+    points, splitting = geometry.points[:, : len(axes)], _SIMPLICES[geometry.cell_type]
     grid = np.full((*map(len, axes), values.shape[1]), np.nan)
     for rows in slabs((*geometry.cells.shape, len(axes))):
         cells = geometry.cells[rows]
         cells = cells[_boxes(points, cells, axes)[1].all(axis=0)]
-        simplices = cells[:, pieces].reshape(-1, len(axes) + 1)
+        simplices = cells[:, splitting].reshape(-1, len(axes) + 1)
         batches = (
             np.cumsum(_boxes(points, simplices, axes)[1].prod(axis=0)) // _CANDIDATES_AT_A_TIME
         )
@@ -45,7 +50,7 @@ def sample(geometry: Geometry, values: Array, axes: Sequence[Array]) -> Array:
 def _paint(
     grid: Array, axes: Sequence[Array], points: Array, simplices: Array, values: Array
 ) -> None:
-    """Fill in those of the grid's points that lie in the simplices."""
+    """Fill in the grid points that lie in these simplices."""
     edges = points[simplices[:, 1:]] - points[simplices[:, :1]]
     solid = np.linalg.det(edges) != 0
     simplices, to_weights = simplices[solid], np.linalg.inv(edges[solid])
@@ -54,10 +59,10 @@ def _paint(
     firsts, counts = _boxes(points, simplices, axes)
     sizes = counts.prod(axis=0)
     owner = np.repeat(np.arange(len(simplices)), sizes)
-    place = np.arange(len(owner)) - (np.cumsum(sizes) - sizes)[owner]
+    position = np.arange(len(owner)) - (np.cumsum(sizes) - sizes)[owner]
     indices = []
     for first, count in zip(firsts, counts, strict=True):
-        place, offset = np.divmod(place, count[owner])
+        position, offset = np.divmod(position, count[owner])
         indices.append(first[owner] + offset)
 
     at = np.column_stack([axis[index] for axis, index in zip(axes, indices, strict=True)])
@@ -70,7 +75,7 @@ def _paint(
 
 
 def _boxes(points: Array, cells: Array, axes: Sequence[Array]) -> tuple[Array, Array]:
-    """Along each axis, the first grid line within each cell's extent, and how many there are."""
+    """Return the first grid line within each cell's extent along each axis, and their count."""
     firsts, ends = [], []
     for axis, coordinates in zip(axes, points.T, strict=True):
         corners = coordinates[cells.T]

@@ -1,4 +1,4 @@
-"""The page that `slspg run` leaves in its folder: one file, with its pictures inside."""
+"""Writes the report of a results folder, as one HTML file with its images inside."""
 
 import base64
 import io
@@ -24,6 +24,8 @@ from slspg.solvers.arrays import Array
 from slspg.solvers.methods import METHODS
 from slspg.text import visible
 
+# Each output and each field takes a drawing, so these bound the length of the page and the time to
+# make it. Six fields are enough for a velocity and a pressure in three dimensions.
 _MOST_OUTPUTS = 24
 _MOST_FIELDS = 6
 
@@ -72,17 +74,17 @@ def write_run_report(folder: Path) -> None:
 
 
 def _fields(results: Results, run: StoredRun) -> Iterator[tuple[str, Array]]:
-    """The name of each scalar field or component, with its mean and std at the points."""
-    if not (pictures := run.pictures()):
+    """Yield the name of each scalar field or component, with its nodal mean and std."""
+    if not (fields := run.field_moments()):
         yield "The solution", _mean_and_std(results, run)
-    for picture in pictures:
-        for k, columns in enumerate(zip(picture.mean.T, picture.std.T, strict=True)):
-            is_scalar = picture.mean.shape[1] == 1
-            yield picture.name if is_scalar else f"{picture.name}[{k}]", np.column_stack(columns)
+    for field in fields:
+        for k, columns in enumerate(zip(field.mean.T, field.std.T, strict=True)):
+            is_scalar = field.mean.shape[1] == 1
+            yield field.name if is_scalar else f"{field.name}[{k}]", np.column_stack(columns)
 
 
 def _mean_and_std(results: Results, run: StoredRun) -> Array:
-    """A row for each node. They are kept in a file with no name, as they need not fit in memory."""
+    """Return the mean and the std of each node, mapped from a temporary file to save memory."""
     with tempfile.TemporaryFile(dir=results.path.parent) as file:
         for slab in run.slabs(results.variables):
             mean, variance = slab.mean_and_variance()
@@ -92,7 +94,7 @@ def _mean_and_std(results: Results, run: StoredRun) -> Array:
 
 
 def _spectrum(results: Results, run: StoredRun) -> Array:
-    """The Frobenius norm of the coefficients of each total degree."""
+    """Return the Frobenius norm of the coefficients of each total degree."""
     squares = np.zeros(run.summary["n_psi"])
     for slab in run.slabs(results.variables, with_prescribed=False):
         if slab.mixing is None:

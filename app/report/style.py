@@ -1,4 +1,4 @@
-"""What every figure and page shares: each method's colour and marker, and the templates."""
+"""The style of all figures and pages: each method's colour and marker, and the templates."""
 
 import math
 import warnings
@@ -36,7 +36,10 @@ def measure_label(measure: str) -> str:
 
 
 def panels(count: int, columns: int = 2, height: float = 3.1) -> tuple[Figure, list[Axes]]:
-    """A figure of the page's width. It needs no pyplot, and so no screen and no global state."""
+    """Return a figure of the page's width, and its axes.
+
+    It does not use pyplot, so it needs no screen and has no global state.
+    """
     columns = min(columns, count)
     rows = math.ceil(count / columns)
     figure = Figure(figsize=(9 if count > 1 else 6.5, height * rows + 0.5), layout="constrained")
@@ -51,7 +54,7 @@ def label_axes(axes: Axes, x: str, y: str) -> None:
 
 
 def add_legend(figure: Figure, all_axes: Iterable[Axes]) -> None:
-    """One legend under the panels, where it can cover nothing."""
+    """Add one legend under the panels, where it covers nothing."""
     entries = {
         label: handle
         for axes in all_axes
@@ -86,7 +89,7 @@ def _number(value: float | None, digits: int = 4, kind: str = "g") -> str:
 
 
 def render_page(package: str, template: str, **values: Any) -> str:
-    """A template of that package, in the common frame. Every value is escaped."""
+    """Render a template of that package, which extends `base.html`. Every value is escaped."""
     pages = Environment(
         loader=PackageLoader(package, "."),
         autoescape=True,
@@ -96,5 +99,5 @@ def render_page(package: str, template: str, **values: Any) -> str:
         lstrip_blocks=True,
     )
     pages.filters["number"] = _number
-    frame = PackageLoader("slspg.report", ".").load(pages, "frame.html")
-    return pages.get_template(template).render(frame=frame, **values)
+    base = PackageLoader("slspg.report", ".").load(pages, "base.html")
+    return pages.get_template(template).render(base=base, **values)
