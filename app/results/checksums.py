@@ -1,7 +1,8 @@
-"""The CRC-32 of every dataset, by which a damaged file is told from a whole one.
+"""Stores and verifies the CRC-32 of every dataset, so that a damaged file is detected.
 
-A group's attribute `crc32` maps the paths of its datasets to them, as JSON. The file's own leaves
-out the runs, each of which has one. HDF5 itself has checksums for the names, shapes and attributes.
+A group's attribute `crc32` is a JSON object that maps the paths of its datasets to their checksums.
+The attribute of the file leaves out the runs, since each run has its own. HDF5 itself has checksums
+for the names, shapes and attributes.
 """
 
 import json
@@ -20,7 +21,10 @@ _ATTRIBUTE = "crc32"
 
 
 def _plain(values: Any) -> Array:
-    """Texts get a fixed length. HDF5 keeps others in a heap, on which it can hang if damaged."""
+    """Return the values as an array, in which any strings have a fixed length.
+
+    HDF5 keeps strings of variable length in a heap, and can hang if that is damaged.
+    """
     if (array := np.asarray(values)).dtype.kind != "U":
         return array
     encoded = np.asarray(np.char.encode(array))

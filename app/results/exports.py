@@ -1,4 +1,4 @@
-"""The files beside the result file, for people and for other programs."""
+"""Writes the summary, the resolved parameters and the VTK files beside the result file."""
 
 import csv
 import io
@@ -28,7 +28,7 @@ _SERIES = """<?xml version="1.0"?>
 
 
 def check_figures(run: dict[str, Any]) -> dict[str, float]:
-    """What the spot check found of the solution, and of the worst output."""
+    """Return the spot check's errors of the solution and of the worst output."""
     check = run.get("check", {})
     return {
         f"check_{key}": float(np.max(check[key])) for key in ("solution", "qoi") if key in check
@@ -36,7 +36,7 @@ def check_figures(run: dict[str, Any]) -> dict[str, float]:
 
 
 def write_summary(folder: Path, runs: Sequence[dict[str, Any]], **facts: Any) -> None:
-    """summary.json, and the same runs as a table."""
+    """Write summary.json, and the same runs as the table runs.csv."""
     # The lists of the outputs' statistics stay in the JSON. No text in the table is the user's.
     rows = [
         {
@@ -66,7 +66,7 @@ def write_resolved(folder: Path, parameters: dict[str, Any], provenance: dict[st
 
 
 def write_fields(results: Results) -> None:
-    """A VTK file for each method, of its largest basis. A run in time has a series too."""
+    """Write a VTK file of each method's largest basis, and a time series for a transient run."""
     if (geometry := results.geometry) is None:
         return
     variables = results.variables
@@ -78,27 +78,27 @@ def write_fields(results: Results) -> None:
 
     for method in dict.fromkeys(run.summary["method"] for run in results.runs):
         run, path = results.find(method), results.path.with_name(FIELDS.format(method))
-        if pictures := run.pictures():
-            _write_pictures(path, geometry, pictures)
+        if moments := run.field_moments():
+            _write_field_moments(path, geometry, moments)
         else:
             values = map(statistics, run.slabs(variables))
             write_vtu(path, geometry, dict.fromkeys(["mean", "std", *sobol], 1), values)
         entries = []
         for k, frame in enumerate(run.frames()):
             name = FRAME.format(method, f"{k:04d}")
-            _write_pictures(path.with_name(name), geometry, frame.pictures)
+            _write_field_moments(path.with_name(name), geometry, frame.pictures)
             entries.append(f'<DataSet timestep="{frame.time!r}" file="{name}"/>\n')
         if entries:
             write_text(path.with_name(SERIES.format(method)), _SERIES.format("".join(entries)))
 
 
-def _write_pictures(path: Path, geometry: Geometry, pictures: Sequence[FieldMoments]) -> None:
+def _write_field_moments(path: Path, geometry: Geometry, moments: Sequence[FieldMoments]) -> None:
     # VTK's vectors have three components.
-    widths = [3 if picture.mean.shape[1] == 2 else picture.mean.shape[1] for picture in pictures]
-    prefixes = [f"{picture.name}_" for picture in pictures] if len(pictures) > 1 else [""]
+    widths = [3 if field.mean.shape[1] == 2 else field.mean.shape[1] for field in moments]
+    prefixes = [f"{field.name}_" for field in moments] if len(moments) > 1 else [""]
     fields = {
-        prefix + kind: (getattr(picture, kind), width)
-        for picture, prefix, width in zip(pictures, prefixes, widths, strict=True)
+        prefix + kind: (getattr(field, kind), width)
+        for field, prefix, width in zip(moments, prefixes, widths, strict=True)
         for kind in ("mean", "std")
     }
     padded = (

@@ -1,4 +1,7 @@
-"""Writing files so that a crash or a full disk leaves the old one as it was."""
+"""Writes files so that a crash or a full disk leaves the old file as it was.
+
+A file is first written under a temporary, staged name. Publishing gives it its real name.
+"""
 
 import io
 import math
@@ -12,11 +15,13 @@ import h5py
 
 from slspg.results.layout import STAGED
 
+# A slab is a block of consecutive rows. At 2 MiB of doubles it takes little memory, and is still
+# large enough to be written or sent efficiently.
 _SLAB_NUMBERS = 2**18
 
 
 def slabs(shape: tuple[int, ...]) -> Iterator[slice]:
-    """The rows of an array of this shape, in runs that take little memory."""
+    """Return slices that divide the rows of an array of this shape into small blocks."""
     step = max(_SLAB_NUMBERS // max(math.prod(shape[1:]), 1), 1)
     return (slice(first, min(first + step, shape[0])) for first in range(0, shape[0], step))
 
@@ -43,7 +48,7 @@ def publish(path: Path) -> None:
 
 @contextmanager
 def writing(path: Path) -> Iterator[Path]:
-    """The staged name to write to. An error names the file that it was meant to become."""
+    """Yield the staged path to write to. An `OSError` names the real path in its place."""
     try:
         yield staged(path)
     except OSError as error:
@@ -57,7 +62,7 @@ def write_text(path: Path, text: str) -> None:
 
 
 def write_at(descriptor: int, data: Any, offset: int) -> None:
-    """All of `data`, although one system call may write only a part."""
+    """Write all of `data` at this offset, although one system call may write only a part."""
     rest = memoryview(data).cast("B")
     while rest:
         count = os.pwrite(descriptor, rest, offset)
@@ -65,7 +70,10 @@ def write_at(descriptor: int, data: Any, offset: int) -> None:
 
 
 class _DeferringFile(io.FileIO):
-    """Keeps a failed write from HDF5, which cannot then close the file, and crashes at exit."""
+    """A file that records a failed write in `failure`, and does not raise it.
+
+    If HDF5 saw the failure, it could not close the file, and would crash at exit.
+    """
 
     failure: OSError | None = None
 

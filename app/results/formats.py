@@ -1,9 +1,10 @@
-"""The formats differ in the variables that they can hold, and in whether runs may be factored.
+"""Chooses the format of a result file from its variables, and reads older formats' variables.
 
-Formats 1 and 2 have other coordinates t for SciPy's log-type laws. Format 3 is format 2 with more
-kinds of law, and with correlations. Format 4 adds runs of low rank, and format 5 outputs with
-modes of their own. A file of either has `variables_format`, for which of the others its variables
-follow. Format 6 is format 5 with laws that have no name, and the variables of format 3.
+Format 1 expands SciPy's log-type distributions in the variable itself, and format 2 in its
+logarithm. Format 3 adds correlations and more kinds of distribution. Format 4 adds low-rank runs,
+and format 5 adds outputs with modes of their own. A file of format 4 or 5 has the attribute
+`variables_format`, which says which earlier format its variables follow. Format 6 is format 5 with
+the variables of format 3, and adds distributions that have no name.
 """
 
 from typing import Any
@@ -26,7 +27,7 @@ def _needs_format_3(made: Law) -> bool:
 
 
 def format_of(variables: Variables) -> int:
-    """The oldest format that holds expansions in these variables."""
+    """Return the oldest format that holds expansions in these variables."""
     if any(made.name == "tabulated" for made in variables.marginals):
         return TABULATED_FORMAT
     if variables.copula or any(map(_needs_format_3, variables.laws)):
@@ -35,6 +36,6 @@ def format_of(variables: Variables) -> int:
 
 
 def stored_law(file_format: int, distribution: str, parameters: dict[str, Any]) -> Law:
-    """The law in the coordinate that a file of this format means."""
+    """Return the distribution, with the coordinate that a file of this format uses for it."""
     made = law(distribution, **parameters)
     return linear(made) if file_format < LOGARITHMIC_FORMAT and _needs_format_2(made) else made

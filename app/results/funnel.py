@@ -22,7 +22,7 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class Stream:
-    """An array whose rows come in `slabs`, from the first to the last."""
+    """An array whose rows arrive in consecutive blocks, the `slabs`, from the first to the last."""
 
     shape: tuple[int, ...]
     dtype: np.dtype[np.generic]
@@ -32,9 +32,10 @@ class Stream:
 def write_on_root(
     comm: MPI.Intracomm, blocks: dict[str, Array], write: Callable[[dict[str, Stream]], None]
 ) -> None:
-    """Call `write` on rank 0, with a stream for each array that the ranks' blocks make in turn.
+    """Call `write` on rank 0, with a stream for each array that the ranks hold in `blocks`.
 
-    A rank sends only what it is asked for, so none is left waiting if the writing fails.
+    Each array is the ranks' blocks of that name, stacked in the order of the ranks. A rank sends
+    only what it is asked for, so none is left waiting if the writing fails.
     """
     private = comm.Dup()
     heights = {name: comm.allgather(len(block)) for name, block in blocks.items()}

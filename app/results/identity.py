@@ -1,4 +1,4 @@
-"""What makes two problems the same one, for resuming."""
+"""Decides whether two problems are the same, so that one may resume the other's results."""
 
 import hashlib
 import json
@@ -23,9 +23,9 @@ def _leaves(value: Any, key: str = "") -> Iterator[tuple[str, Any]]:
 
 
 def identify(parameters: Parameters | None) -> dict[str, Any]:
-    """The resolved parameters, and the SHA-256 digest of each file that they name.
+    """Return the resolved parameters, and the SHA-256 digest of each file that they name.
 
-    A run that was saved from Python has none.
+    Both are empty for a run that was saved from Python.
     """
     resolved, digests = parameters.resolved() if parameters else {}, {}
     for key, value in _leaves(resolved):
@@ -37,7 +37,7 @@ def identify(parameters: Parameters | None) -> dict[str, Any]:
 
 
 def _meaning(value: Any) -> Any:
-    """A value, less what does not matter: the spaces in an expression, and 1 against "1.0"."""
+    """Normalise a value, so that spaces in an expression and 1 against "1.0" do not matter."""
     if isinstance(value, list):
         return list(map(_meaning, value))
     try:
@@ -47,7 +47,10 @@ def _meaning(value: Any) -> Any:
 
 
 def changes(before: dict[str, Any], now: dict[str, Any]) -> list[str]:
-    """Each difference between two results of `identify`, in words. Files may have moved."""
+    """Describe each difference between two results of `identify`.
+
+    A file that only moved is none.
+    """
     if not before["parameters"]:
         return ["it was saved from Python, with no parameter file"]
     old, new = (dict(_leaves(problem["parameters"])) for problem in (before, now))

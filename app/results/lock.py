@@ -1,4 +1,4 @@
-"""Choosing a results folder, and holding it against other runs."""
+"""Chooses a results folder, and locks it against other runs."""
 
 import fcntl
 import os
@@ -13,12 +13,12 @@ from slspg.results.layout import LOCK, STAGED
 from slspg.solvers.errors import InputError
 from slspg.text import reason
 
-# The ranks of a killed job take a moment to go.
+# A run waits this long for the lock, since the ranks of a killed job take a moment to end.
 _PATIENCE_SECONDS = 2.0
 
 
 def _default_folder(stem: str, resume: bool) -> Path:
-    """A new one of results/STEM, results/STEM.2 and so on, or the latest to resume."""
+    """Make the next of results/STEM, results/STEM.2 and so on, or return the latest to resume."""
     parent = Path("results")
     names = (path.name for path in parent.glob("*"))
     matches = (re.fullmatch(rf"{re.escape(stem)}(?:\.(\d+))?", name) for name in names)
@@ -64,9 +64,10 @@ def _acquire(folder: Path) -> int:
 
 @contextmanager
 def claim(output: str | os.PathLike[str] | None, stem: str, resume: bool = False) -> Iterator[Path]:
-    """Hold `output`, or a default folder named after `stem`. The lock ends with the process.
+    """Lock and yield the folder `output`, or a default folder that is named after `stem`.
 
-    A folder that was made for this run is removed again if nothing was saved in it.
+    The lock ends with the block or the process. A folder that was made for this run is removed
+    again if nothing was saved in it.
     """
     if output == "":
         raise InputError("is empty: name a folder", "--output")

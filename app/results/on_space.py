@@ -1,4 +1,4 @@
-"""A stored expansion on a user's function space, so that its fields are Firedrake functions."""
+"""Puts a stored expansion on a function space, so that its fields are Firedrake functions."""
 
 from dataclasses import replace
 from typing import Any
@@ -15,11 +15,16 @@ from slspg.solvers.runtime import parallel
 from slspg.solvers.runtime.exchange import fetch, inverse
 from slspg.solvers.surrogate.expansion import Expansion
 
-_SAME = 1e-7
+# Each node has a fingerprint that is computed from its position. Two match within this relative
+# tolerance, which is far above round-off and far below the spacing of the nodes.
+_FINGERPRINT_RTOL = 1e-7
 
 
 def on_space(results: Results, run: StoredRun, space: Any) -> Expansion:
-    """All the space's nodes then count as free. This is collective."""
+    """Return the run's expansion on this space, with all nodes counted as free.
+
+    This is collective.
+    """
     if not hasattr(space, "dof_dset"):
         raise InputError(
             f"expected a Firedrake function space, got {type(space).__name__}", "space"
@@ -38,10 +43,12 @@ def on_space(results: Results, run: StoredRun, space: Any) -> Expansion:
     if identity is None:
         positions = np.pad(block, ((0, 0), (0, block.shape[1] + 1)))
         block = np.column_stack([sorted_numbers(positions, comm), probe_of_places(comm, block)])
-    numbers, probe = NodalMoments(numbering).identity()[0].T
+    numbers, fingerprint = NodalMoments(numbering).identity()[0].T
     rows = fetch(comm, inverse(comm, block[:, 0].astype(int)), numbers.astype(int))
-    stored_probe = fetch(comm, block[:, 1], rows)
-    if not parallel.everywhere(comm, np.allclose(np.abs(probe), np.abs(stored_probe), _SAME, 0)):
+    stored_fingerprint = fetch(comm, block[:, 1], rows)
+    if not parallel.everywhere(
+        comm, np.allclose(np.abs(fingerprint), np.abs(stored_fingerprint), _FINGERPRINT_RTOL, 0)
+    ):
         raise InputError(
             "its nodes are not the stored ones. Pass the space of the solve on the same mesh, and "
             "for H(div) or H(curl) elements above the lowest order, use as many ranks",
@@ -51,7 +58,7 @@ def on_space(results: Results, run: StoredRun, space: Any) -> Expansion:
     on_root(comm, run.verify)
     kinds = slice(first, last), slice(max(first - n_x, 0), max(last - n_x, 0))
     stored = on_each(comm, lambda: run.rows(results.variables, *kinds))
-    signs = np.where(probe * stored_probe < 0, -1.0, 1.0)[:, None]
+    signs = np.where(fingerprint * stored_fingerprint < 0, -1.0, 1.0)[:, None]
     columns = signs * fetch(comm, np.vstack([stored.columns, stored.prescribed]), rows)
     varies = stored.varies
     if varies is not None:

@@ -1,4 +1,4 @@
-"""Reading results, finished or not, with neither MPI, PETSc nor Firedrake."""
+"""Reads results, finished or not, without MPI, PETSc or Firedrake."""
 
 import json
 from collections.abc import Iterator
@@ -68,12 +68,12 @@ class StoredRun:
             verify(file[f"runs/{self.name}"])
 
     def expansion(self, variables: Variables, *, with_nodes: bool = True) -> Expansion:
-        """The verified solution with its outputs, or only those."""
+        """Verify the run and return its expansion. Without `with_nodes` it has only the outputs."""
         self.verify()
         return self.rows(variables, *[_ALL if with_nodes else _NONE] * 2)
 
     def rows(self, variables: Variables, free: slice, prescribed: slice) -> Expansion:
-        """The solution at these rows of each kind of node, and its outputs."""
+        """Return the expansion at these rows of each kind of node, with its outputs."""
         with _reading(self.path) as file:
             run = file[f"runs/{self.name}"]
             basis = Basis(variables, run["indices"][()].astype(int))
@@ -83,8 +83,11 @@ class StoredRun:
             values = run[names[0]][free], run[names[1]][prescribed]
             return Expansion(basis, *values, outputs, None, _varies(run, free), mixing)
 
-    def pictures(self, name: str = "pictures") -> list[FieldMoments]:
-        """Those of a space whose nodes are not the mesh's points. They stay in the file."""
+    def field_moments(self, name: str = "pictures") -> list[FieldMoments]:
+        """Return each field's mean and std from the group `name`, as arrays mapped from the file.
+
+        The default group exists only for a space whose nodes are not the mesh's points.
+        """
         with _reading(self.path) as file:
             if (group := file[f"runs/{self.name}"].get(name)) is None:
                 return []
@@ -96,15 +99,16 @@ class StoredRun:
             ]
 
     def frames(self) -> Iterator[Frame]:
-        """Those of a run in time."""
+        """Return the field moments at each saved time of a transient run."""
         with _reading(self.path) as file:
             times = file[f"runs/{self.name}"].get("frames/times", np.zeros(0))[()].tolist()
-        return (Frame(time, self.pictures(f"frames/{k}")) for k, time in enumerate(times))
+        return (Frame(time, self.field_moments(f"frames/{k}")) for k, time in enumerate(times))
 
     def slabs(self, variables: Variables, with_prescribed: bool = True) -> Iterator[Expansion]:
-        """The expansion, some nodes at a time, so that it need not fit on one rank.
+        """Yield the expansion for one block of nodes at a time, so that it need not fit in memory.
 
-        The free nodes come first. A slab's `columns` are those of its nodes, of either kind.
+        The free nodes come first. Each block has its coefficients in `columns`, whether its nodes
+        are free or prescribed.
         """
         empty = self.expansion(variables, with_nodes=False)
         with _reading(self.path) as file:
@@ -128,16 +132,17 @@ def runs_in(path: Path) -> list[StoredRun]:
 
 
 def _mapped(path: Path, dataset: h5py.Dataset) -> Array:
-    """The dataset as an array that stays in the file, if it is stored in one piece."""
+    """Return the dataset as a memory map of the file, or read it if it is not contiguous."""
     if (offset := dataset.id.get_offset()) is None:
         return np.asarray(dataset[()])
     return np.asarray(np.memmap(path, dataset.dtype, "r", offset, dataset.shape))
 
 
 class Results:
-    """What a results folder holds. `runs` are in the order in which they were solved.
+    """The contents of a results folder.
 
-    `format` is that of its variables.
+    `runs` are in the order in which they were solved. `format` is the format that the stored
+    variables follow.
     """
 
     def __init__(self, folder: str | PathLike[str]) -> None:
@@ -151,8 +156,8 @@ class Results:
             self.problem: dict[str, Any] = json.loads(file["problem"][()])
             self.provenance: dict[str, Any] = json.loads(file["provenance"][()])
             self.notes: dict[str, Any] = json.loads(file["notes"][()])
-        pieces = sorted(self.path.parent.glob(PIECE.format("[0-9]*")))
-        found = {run.name: run for path in (*pieces, self.path) for run in runs_in(path)}
+        unmerged = sorted(self.path.parent.glob(PIECE.format("[0-9]*")))
+        found = {run.name: run for path in (*unmerged, self.path) for run in runs_in(path)}
         self.runs = [found[name] for name in sorted(found, key=int)]
 
     @cached_property
@@ -183,14 +188,17 @@ class Results:
 
     @cached_property
     def identity(self) -> Array | None:
-        """`Drawing.identity` of the free nodes and then the others, unless they are the points."""
+        """The rows of `Drawing.identity`, free nodes first.
+
+        None if the nodes are the mesh's points.
+        """
         with _reading(self.path) as file:
             if (group := file.get("identity")) is None:
                 return None
             return np.vstack([group["free"][()], group["prescribed"][()]])
 
     def find(self, method: str | None = None, degree: int | None = None) -> StoredRun:
-        """Of the runs that match, the one with the largest basis; of several such, the last."""
+        """Return the matching run with the largest basis, and the last one if there are several."""
         matches = [
             run
             for run in self.runs

@@ -1,4 +1,4 @@
-"""Moving a distributed array to and from a file whose row order no partition changes."""
+"""Moves a distributed array to and from the row order of a file, which no partition changes."""
 
 from __future__ import annotations
 
@@ -12,11 +12,15 @@ from slspg.solvers.model.system import ParameterizedSystem
 if TYPE_CHECKING:
     from mpi4py import MPI
 
+# The exchange makes two more copies of what it sends, so it takes only this many columns at once.
 _COLUMNS_AT_A_TIME = 32
 
 
 class RowOrder:
-    """Each rank has one `block` of the file's rows. Its own rows have these `numbers` there."""
+    """Maps the rows that each rank owns to a contiguous `block` of the file's rows on each rank.
+
+    `numbers` has the position in the file of each row that this rank owns.
+    """
 
     def __init__(self, comm: MPI.Intracomm, numbers: Array) -> None:
         from slspg.solvers.runtime import parallel
@@ -26,24 +30,23 @@ class RowOrder:
         bounds = parallel.even_ranges(comm.allreduce(len(numbers)), comm.size)
         self.block = slice(*map(int, bounds[comm.rank : comm.rank + 2]))
         self._exchange = Exchange(comm, parallel.owners(bounds, numbers))
-        self._places = self._exchange.forward(numbers.astype(np.int64)) - self.block.start
+        self._positions = self._exchange.forward(numbers.astype(np.int64)) - self.block.start
 
     def to_block(self, own: Array) -> Array:
-        """This rank's block of the file, from the rows that it owns. This is collective."""
-        block = np.empty((len(self._places), own.shape[1]), "<f8")
-        # A few columns at a time, since the exchange takes two more copies of them.
+        """Return this rank's block of the file, given the rows that it owns. This is collective."""
+        block = np.empty((len(self._positions), own.shape[1]), "<f8")
         for first in range(0, own.shape[1], _COLUMNS_AT_A_TIME):
             some = slice(first, first + _COLUMNS_AT_A_TIME)
-            block[self._places, some] = self._exchange.forward(own[:, some])
+            block[self._positions, some] = self._exchange.forward(own[:, some])
         return block
 
     def from_block(self, block: Array) -> Array:
-        """The inverse of `to_block`."""
-        return self._exchange.back(block[self._places])
+        """Return the rows that this rank owns, given its block of the file. This is collective."""
+        return self._exchange.back(block[self._positions])
 
 
 class StoredOrder(RowOrder):
-    """That of a system's free nodes. `prescribed` is that of its other nodes."""
+    """The file order of a system's free nodes. `prescribed` is the order of its Dirichlet nodes."""
 
     def __init__(self, system: ParameterizedSystem) -> None:
         if system.space is None:

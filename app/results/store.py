@@ -1,4 +1,4 @@
-"""A results folder as a sweep fills it. Every method is collective."""
+"""Fills a results folder as a sweep goes on. Every method is collective."""
 
 from __future__ import annotations
 
@@ -28,10 +28,11 @@ if TYPE_CHECKING:
 
 
 class Store:
-    """The folder, which the caller has locked. `system` is set before anything is saved or read.
+    """A results folder that the caller has locked.
 
-    Nothing that was there is touched until the first new work is safely on disk. `has_saved`
-    says whether there is any.
+    The caller sets `system` before anything is saved or read. Nothing that was in the folder is
+    touched until the first new work is safely on disk, and `has_saved` says whether that has
+    happened.
     """
 
     system: ParameterizedSystem
@@ -55,7 +56,7 @@ class Store:
         self._last_volume = 0
 
     def open(self, resume: bool, force: bool) -> None:
-        """Take up the earlier runs of the same problem, or make sure that none is at risk."""
+        """Load the earlier runs of the same problem, or check that none would be lost."""
         self.earlier = earlier = on_root(self.comm, lambda: self._earlier(resume, force))
         if earlier is not None:
             self.runs, self._notes, self._begun = earlier.runs, earlier.notes, True
@@ -101,14 +102,14 @@ class Store:
         on_root(self.comm, lambda: (self.folder / ITERATE).unlink(missing_ok=True))
         self.write_summary()
 
-    def save_partial(self, run: str | None, pieces: Mapping[str, Entry]) -> partial.Volume:
-        """A new volume of the pieces of a run, or with None of those that last."""
+    def save_partial(self, run: str | None, entries: Mapping[str, Entry]) -> partial.Volume:
+        """Save the checkpoint entries of one run, or with None those that all runs share."""
         self._last_volume += 1
         volume = partial.write_volume(
             self.folder,
             self._last_volume,
             run,
-            pieces,
+            entries,
             self._warnings,
             self._order,
             self._make_room,
@@ -117,7 +118,7 @@ class Store:
         return volume
 
     def open_partial(self) -> list[partial.Volume]:
-        """The volumes that earlier jobs left, in the order in which they were written."""
+        """Return the volumes that earlier jobs left, in the order in which they were written."""
         numbers = on_root(self.comm, lambda: partial.numbers_in(self.folder) if self._begun else [])
         self._last_volume = max(numbers, default=0)
         volumes = [partial.open_volume(self.folder, number, self.comm) for number in numbers]
@@ -151,7 +152,7 @@ class Store:
         self._notes, self._begun = writer.strict(self.system.notes), True
 
     def iterate(self, method: str, degree: int) -> Expansion | None:
-        """Where an earlier version's interrupted solve of this run had got to."""
+        """Return the iterate that an earlier version of slspg saved for this run, if any."""
         path = self.folder / ITERATE
         saved = on_root(self.comm, lambda: runs_in(path) if self._begun and path.exists() else [])
         if saved and saved[0].summary == {"method": method, "degree": degree}:
@@ -159,7 +160,7 @@ class Store:
         return None
 
     def distributed(self, run: StoredRun) -> Expansion:
-        """A stored expansion on the system's partition, whatever the one that wrote it."""
+        """Return a stored expansion on the system's partition, whichever partition wrote it."""
         order = self._order
         on_root(self.comm, run.verify)
         blocks = order.block, order.prescribed.block

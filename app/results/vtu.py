@@ -1,4 +1,4 @@
-"""VTK's unstructured grids, written a slab at a time, so that no mesh need fit in memory."""
+"""Writes VTK unstructured grids a block of rows at a time, so that no mesh need fit in memory."""
 
 import base64
 import tempfile
@@ -17,6 +17,7 @@ from slspg.text import visible
 
 _CELL_TYPES = {"line": 3, "triangle": 5, "quad": 9, "tetra": 10, "hexahedron": 12}
 _TYPES = {"Float64": "<f8", "Int64": "<i8", "UInt8": "u1"}
+# This is the size of the compressed blocks that VTK's own writer uses by default.
 _BLOCK_BYTES = 2**15
 _HEAD = """<?xml version="1.0"?>
 <VTKFile type="UnstructuredGrid" version="0.1" byte_order="LittleEndian" \
@@ -28,7 +29,10 @@ _TAIL = b"</Piece>\n</UnstructuredGrid>\n</VTKFile>\n"
 
 
 class _DataArray:
-    """Its compressed blocks wait in the file `scratch`, since their sizes must precede them."""
+    """One array of a VTK file.
+
+    Its compressed blocks wait in the file `scratch`, since their sizes must be written before them.
+    """
 
     def __init__(self, scratch: IO[bytes], name: str, kind: str, components: int = 1) -> None:
         self._scratch, self._type, self._rest = scratch, _TYPES[kind], b""
@@ -50,7 +54,7 @@ class _DataArray:
         self._rest = data[starts[-1] :]
 
     def encoded(self) -> Iterator[bytes]:
-        """The XML element, once every value has come."""
+        """Yield the bytes of the XML element. All the values must have been added."""
         self._compress(self._rest)
         sizes = [len(self._blocks), _BLOCK_BYTES, len(self._rest), *(n for _, n in self._blocks)]
         yield self._tag.encode() + base64.b64encode(np.array(sizes, "<u4").tobytes())
@@ -80,7 +84,11 @@ def _mesh(scratch: IO[bytes], geometry: Geometry) -> dict[str, list[_DataArray]]
 def write_vtu(
     path: Path, geometry: Geometry, widths: Mapping[str, int], values: Iterable[Sequence[Array]]
 ) -> None:
-    """`values` goes through the points in slabs, each with an array for each field of `widths`."""
+    """Write a mesh with its point data.
+
+    `widths` has the number of components of each field. Each item of `values` covers the next block
+    of points, and has an array for each field.
+    """
     with writing(path) as temporary, tempfile.TemporaryFile(dir=path.parent) as scratch:
         fields = [_DataArray(scratch, name, "Float64", width) for name, width in widths.items()]
         for slab in values:

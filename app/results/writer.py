@@ -1,4 +1,4 @@
-"""Writing the result file. Each function leaves a staged file, to be published."""
+"""Writes the result file. Each function leaves a staged file, which the caller publishes."""
 
 import json
 import math
@@ -25,7 +25,7 @@ from slspg.text import visible
 
 
 def strict(value: Any) -> Any:
-    """Data for strict JSON. A number that is not finite is left out, or is null in a list."""
+    """Return the data for strict JSON. A non-finite number is left out, or is null in a list."""
     value = value.tolist() if hasattr(value, "tolist") else value
     if isinstance(value, dict):
         return {key: kept for key, item in value.items() if (kept := strict(item)) is not None}
@@ -35,12 +35,12 @@ def strict(value: Any) -> Any:
 
 
 def _storable(names: Sequence[str]) -> list[str]:
-    """HDF5's strings hold any name that is valid Unicode and has no null character."""
+    """Escape any name that HDF5 cannot hold, which is one with a null or invalid Unicode."""
     return [visible(name) if re.search(r"[\0\ud800-\udfff]", name) else name for name in names]
 
 
 def _raise_format(file: h5py.File, run: h5py.Group) -> None:
-    """To the oldest that holds this run too."""
+    """Raise the file's format to the lowest one that can hold this run too."""
     needed = (
         OUTPUT_MODES_FORMAT if "outputs/indices" in run else LOW_RANK_FORMAT * ("mixing" in run)
     )
@@ -53,7 +53,7 @@ def _raise_format(file: h5py.File, run: h5py.Group) -> None:
 def write_header(
     path: Path, order: StoredOrder, problem: dict[str, Any], provenance: dict[str, Any]
 ) -> None:
-    """A result file that has no runs yet. This is collective."""
+    """Write a result file that has no runs yet. This is collective."""
     system, drawing = order.system, order.system.drawing
     geometry, laws = drawing and drawing.geometry(), system.variables.marginals
     datasets: dict[str, Any] = {
@@ -94,7 +94,7 @@ def write_run(
     order: StoredOrder,
     frames: Sequence[Frame],
 ) -> None:
-    """A file of one run. This is collective."""
+    """Write a file that holds one run. This is collective."""
     free, prescribed = array_names(is_factored=expansion.mixing is not None)
     blocks = {
         free: order.to_block(expansion.columns),
@@ -123,10 +123,10 @@ def write_run(
         datasets["frames/times"] = np.array([frame.time for frame in frames])
     if (drawing := order.system.drawing) and not drawing.has_own_mesh:
         groups["pictures"] = drawing.field_moments(expansion.columns, expansion.prescribed)
-    for group, pictures in groups.items():
-        for k, picture in enumerate(pictures):
-            datasets[f"{group}/names"] = _storable([picture.name for picture in pictures])
-            blocks |= {f"{group}/{k}/mean": picture.mean, f"{group}/{k}/std": picture.std}
+    for group, moments in groups.items():
+        for k, field in enumerate(moments):
+            datasets[f"{group}/names"] = _storable([field.name for field in moments])
+            blocks |= {f"{group}/{k}/mean": field.mean, f"{group}/{k}/std": field.std}
 
     def write(streams: dict[str, Stream]) -> None:
         with new_hdf5(path) as file:
@@ -140,7 +140,7 @@ def write_run(
 
 
 def write_merged(results: Results) -> None:
-    """The result file with every finished run in it, on one rank."""
+    """Write the result file with every finished run in it. One rank calls this."""
     with new_hdf5(results.path) as merged, h5py.File(results.path, "r", locking=False) as header:
         merged.attrs.update(header.attrs)
         for name in header.keys() - {"runs"}:
