@@ -1,4 +1,4 @@
-"""Named columns of numbers, from CSV as people, spreadsheets, R, pandas and loggers save it."""
+"""Reads named columns of numbers from CSV, as spreadsheets, R, pandas and loggers save it."""
 
 import re
 import warnings
@@ -23,7 +23,7 @@ _SUMMARY = re.compile(
 )
 # East Asian keyboards type digits and their signs at full width.
 _NARROW = str.maketrans("０１２３４５６７８９．＋－", "0123456789.+-")
-# A marker that went through single precision, as -999.900024 did, keeps so many of its digits.
+# A marker that went through single precision, as -999.900024 did, keeps this relative accuracy.
 _SAME_MARKER = 1e-7
 
 
@@ -34,11 +34,12 @@ def read_columns(
     is_sample: bool = False,
     missing: Sequence[float | str] | None = None,
 ) -> tuple[Array, list[int]]:
-    """The numbers under the headings `names`, of shape (rows, names), and the line of each row.
+    """Return the numbers under the headings `names`, of shape (rows, names), and each row's line.
 
-    With None, the file must have a single column. `advice` follows the news that one is missing.
-    If the rows are a sample of measurements, a total is refused, and those with no value are passed
-    over. `missing` lists further numbers and words that stand for no value.
+    If `names` is None, the file must have a single column. `advice` ends the message about a column
+    that is not found. `is_sample` says that the rows are measurements, so that a row of totals is
+    refused and rows with no value are skipped. `missing` lists further numbers and words that stand
+    for no value.
     """
     text = decode(read_bytes(path), str(path)).translate(PLAIN_CHARACTERS).translate(_NARROW)
     lines = text.split("\n")
@@ -60,7 +61,7 @@ def read_columns(
 
 
 def stated_markers(given: Any) -> list[float | str] | None:
-    """The argument `missing` as a list, in which a number that was given as text is a number."""
+    """Return the argument `missing` as a list, with any number in a string converted."""
     if given is None:
         return None
     markers: list[float | str] = []
@@ -75,7 +76,7 @@ def stated_markers(given: Any) -> list[float | str] | None:
 
 
 def _measurements(table: Table, missing: Sequence[float | str]) -> list[Row]:
-    """The rows that have a value. A total among them is refused."""
+    """Return the rows that have a value, and refuse a row that is labelled as a total."""
     words = {marker.casefold() for marker in missing if isinstance(marker, str)}
     rows = [
         row
@@ -91,7 +92,7 @@ def _measurements(table: Table, missing: Sequence[float | str]) -> list[Row]:
 
 
 def _numbers(table: Table, rows: Sequence[Row], lines: Sequence[str], *, is_sample: bool) -> Array:
-    """The values of the rows. Whatever deserves a warning is added to the table's remarks."""
+    """Return the values of the rows, and add whatever deserves a warning to the table's remarks."""
     wanted = [row.at(table.columns) for row in rows]
     marks = _separators(table, rows, lines, is_sample=is_sample)
     values = np.empty((len(rows), len(table.names)))
@@ -115,7 +116,10 @@ def _numbers(table: Table, rows: Sequence[Row], lines: Sequence[str], *, is_samp
 def _separators(
     table: Table, rows: Sequence[Row], lines: Sequence[str], *, is_sample: bool
 ) -> tuple[str, str]:
-    """The decimal mark and the thousands separator of cells such as 1,450, where they are known."""
+    """Return the decimal mark and the thousands separator for cells such as 1,450.
+
+    Either is an empty string if the file does not show it.
+    """
     wanted = [(row.line, cell) for row in rows for cell in row.at(table.columns)]
     unclear = [(line, cell) for line, cell in wanted if numerals.is_ambiguous(cell)]
     if not unclear:

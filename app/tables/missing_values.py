@@ -1,4 +1,4 @@
-"""What tables hold where a measurement is missing: words such as NA, and numbers such as -999."""
+"""Recognises the markers of missing measurements: words such as NA, and numbers such as -999."""
 
 import re
 from itertools import product
@@ -7,16 +7,16 @@ import numpy as np
 
 from slspg.solvers.arrays import Array
 
-# As R, pandas, spreadsheets, databases, SAS, Julia and loggers write it.
+# These are the words that R, pandas, spreadsheets, databases, SAS, Julia and loggers write.
 _WORDS = re.compile(
     r"|#?n[./]?a\.?|<na>|#nv|[-+]?nan|null|\\n|none|missing|[-—]+|[.?]", re.IGNORECASE
 )
 # The leading digits of customary markers: nines, and the limits of integers and of netCDF's floats.
 _CUSTOMARY = re.compile(r"9{2,}|9{3,}[0-8]|99925|8{4,}|7{4,}|3276[78]|65535|214748364[78]|99692\d*")
-# The largest of n values of a lognormal law of sigma 2 is beyond the rest by three times their
-# range in one sample of twenty, but it is not then repeated exactly.
+# A value is far from the others if the gap is this many times their range. The largest value of a
+# lognormal sample with sigma 2 is that far in one sample of twenty, but is not repeated exactly.
 _FAR = 3
-# Levels that rise by decades leave a gap of 9 times the range of those below.
+# Levels (distinct values) that rise by decades leave a gap of 9 times the range of the lower ones.
 _FAR_FROM_LEVELS = 10
 # The levels of a discrete quantity may be anything, so there the gap must be larger: the first
 # multiple is for several levels, and the second for three or four that are evenly spaced.
@@ -25,20 +25,20 @@ _FAR_FROM_SEVERAL, _FAR_FROM_FEW = 30, 1000
 _BEYOND_PRECISION = 1e15
 # A gap of so many times the neighbouring ones sets a value apart from a clipped tail.
 _APART = 5
-# With the first count of different values, a column is a measurement if they are seldom tied.
-# With the second it is one however coarsely it is rounded.
+# With the first count of distinct values, a column is taken for a continuous measurement if they
+# are seldom repeated. With the second count, it is taken for one however coarsely it is rounded.
 _SEVERAL_LEVELS, _MANY_LEVELS = 5, 10
-# A value that is so many times as frequent as other measurements is not one by chance.
+# A value that is this many times as frequent as the other measurements is unlikely to be one.
 _FREQUENT = 3
 
 
 def is_missing(cell: str) -> bool:
-    """Whether the cell is empty, or says in words that it has no value."""
+    """Return whether the cell is empty, or says in words that it has no value."""
     return bool(_WORDS.fullmatch(cell))
 
 
 def likely_markers(values: Array) -> dict[float, int]:
-    """The values that seem to stand for missing ones, each with its count.
+    """Return the values that seem to stand for missing ones, each with its count.
 
     Up to two values at each end are compared with the rest, by ratios and signs. The digits of a
     customary marker lower the bar. Zero is never a marker, as many quantities are often just that.
@@ -60,13 +60,13 @@ def likely_markers(values: Array) -> dict[float, int]:
 
 
 def _customary_digits(value: float) -> int:
-    """The count of its significant digits, if they are those of a customary marker. Else 0."""
+    """Count the value's significant digits if they are a customary marker's, or else return 0."""
     digits = f"{abs(value):.9e}".partition("e")[0].replace(".", "").rstrip("0")
     return len(digits) if _CUSTOMARY.fullmatch(digits) else 0
 
 
 def _is_marker(value: float, count: int, levels: Array, counts: Array) -> bool:
-    """Whether a value outside the range of the other `levels` is out of keeping with them."""
+    """Return whether a value outside the range of the other `levels` seems to be a marker."""
     if value == 0:
         return False
     if abs(value) / _BEYOND_PRECISION > np.abs(levels).max():

@@ -1,4 +1,4 @@
-"""The cells of a table as numbers, whatever their decimal mark, thousands separator and unit."""
+"""Reads a table's cells as numbers, whatever their decimal mark, thousands separator and unit."""
 
 import math
 import re
@@ -23,7 +23,7 @@ _QUANTITY = re.compile(
     rf"(?P<sign>[-+]?)(?P<currency>[$€£¥] ?)?(?P<number>{_GROUPS}|{_PLAIN}) *(?P<unit>{_UNIT})?"
 )
 _NUMBER, _GROUPED = re.compile(_PLAIN), re.compile(_GROUPS)
-# A decimal in one country and a thousand in another.
+# Such a number has a decimal mark in one country, and a thousands separator in another.
 _AMBIGUOUS = re.compile(r"[-+]?[1-9]\d{0,2}([.,])\d{3}")
 # These may stand for a factor, which the number may or may not be meant to include.
 _FACTOR = re.compile(r"[%‰kM]|bn|mio\.?|(thousand|million|billion)s?\b.*")
@@ -38,7 +38,7 @@ class Quantity:
 
 
 def quantity(cell: str) -> Quantity | None:
-    """What the cell holds, if that is one number with or without a unit."""
+    """Return the cell's number and unit, or None if it does not hold exactly one number."""
     if _NUMBER.fullmatch(cell):
         return Quantity(cell, "")
     if not (found := _QUANTITY.fullmatch(cell)) or (found["sign"] and found["number"][0] in "+-"):
@@ -48,12 +48,12 @@ def quantity(cell: str) -> Quantity | None:
 
 
 def is_number(cell: str) -> bool:
-    """Whether the cell holds a number with no unit."""
+    """Return whether the cell holds a number with no unit."""
     return bool(_NUMBER.fullmatch(cell) or _GROUPED.fullmatch(cell))
 
 
 def _clear_mark(number: str) -> str:
-    """The decimal mark that this number alone proves, or an empty string."""
+    """Return the decimal mark that this number alone proves, or an empty string."""
     if _AMBIGUOUS.fullmatch(number):
         return ""
     if (grouped := _GROUPED.fullmatch(number)) and grouped["gap"] in ".,":
@@ -62,28 +62,28 @@ def _clear_mark(number: str) -> str:
 
 
 def decimal_marks(cells: Iterable[str]) -> set[str]:
-    """Those that these cells prove."""
+    """Return the decimal marks that these cells prove."""
     found = (quantity(cell) for cell in cells if "," in cell or "." in cell)
     return {_clear_mark(each.number) for each in found if each} - {""}
 
 
 def is_ambiguous(cell: str) -> bool:
-    """Whether the cell is like 1,450 or 1.450, which only other cells can settle."""
+    """Return whether the cell is like 1,450 or 1.450, which only other cells can settle."""
     return bool((found := quantity(cell)) and _AMBIGUOUS.fullmatch(found.number))
 
 
 def groups_thousands(cells: Iterable[str], separator: str) -> bool:
-    """Whether a cell such as 1,450.5 or 1,450,000 proves that this separates thousands."""
+    """Return whether a cell such as 1,450.5 or 1,450,000 proves that this separates thousands."""
     found = (quantity(cell) for cell in cells if separator in cell)
     numbers = (each.number for each in found if each and not _AMBIGUOUS.fullmatch(each.number))
     return any((match := _GROUPED.fullmatch(n)) and match["gap"] == separator for n in numbers)
 
 
 def look_grouped(cells: Sequence[str]) -> bool:
-    """Whether cells such as 1.450 are likely to be thousands, by the whole numbers among them.
+    """Return whether cells such as 1.450 are likely thousands, from the whole numbers among them.
 
-    A program that writes 380 does not pad 1.450 with a zero. And 380 is nearer
-    to 1450 than to 1.45, by their ratios.
+    A program that writes 380 does not pad 1.450 with a zero. Also, by their ratios, 380 is nearer
+    to 1450 than to 1.45.
     """
     numbers = [found.number.lstrip("+-") for found in map(quantity, cells) if found]
     whole = [float(number) for number in numbers if number.isdigit() and float(number)]
@@ -95,7 +95,11 @@ def look_grouped(cells: Sequence[str]) -> bool:
 
 
 def value_of(cell: str, decimal: str, thousands: str) -> float:
-    """The cell's number. One like 1,450 must have either of these marks, which may be empty."""
+    """Return the cell's number.
+
+    A cell like 1,450 is refused unless its mark is the given `decimal` or `thousands`, either of
+    which may be empty.
+    """
     number = found.number if (found := quantity(cell)) else "nan"
     if unclear := _AMBIGUOUS.fullmatch(number):
         if unclear[1] not in (decimal, thousands):
@@ -113,7 +117,7 @@ def value_of(cell: str, decimal: str, thousands: str) -> float:
 
 
 def check_units(cells: Sequence[str], lines: Sequence[int]) -> str | None:
-    """Refuse a column in several units, since none is converted. Give any reason for a warning."""
+    """Refuse a column with several units, since none is converted. Return any warning's text."""
     first: dict[str, str] = {}
     for line, cell in zip(lines, cells, strict=True):
         if (found := quantity(cell)) and found.unit not in first:

@@ -1,4 +1,4 @@
-"""Where the table is in a text file: its delimiter, its header, and the rows that hold values."""
+"""Finds the table in a text file: its delimiter, its header, and the rows that hold values."""
 
 import csv
 import math
@@ -51,9 +51,9 @@ class Row(NamedTuple):
 
 @dataclass(frozen=True)
 class Table:
-    """The `rows` of values, whose wanted cells are in `columns`. `remarks` deserve a warning.
+    """The `rows` of values in a file, whose wanted cells are at the indices `columns`.
 
-    A file of one column has an empty `delimiter`.
+    `remarks` deserve a warning. A file of one column has an empty `delimiter`.
     """
 
     names: Sequence[str]
@@ -64,7 +64,7 @@ class Table:
 
 
 def find_table(lines: Sequence[str], names: Sequence[str] | None, advice: str) -> Table:
-    """The columns under the headings `names`, or with None the only one that the file has."""
+    """Find the columns under the headings `names`, or with None the file's only column."""
     present = [d for d in _DELIMITERS if d == ";" or any(d in line for line in lines)]
     tops = {delimiter: list(_top(_rows(lines, delimiter))) for delimiter in present}
     if names is None:
@@ -80,14 +80,14 @@ def find_table(lines: Sequence[str], names: Sequence[str] | None, advice: str) -
             if all(found.values()):
                 columns = [matches[0] for matches in found.values()]
                 # Titles and comments name the columns too. The header is nearest to the values.
-                rank = (
+                preference = (
                     any(map(is_number, cells)),
                     _first_values(lines, delimiter, rows[position:], len(cells), columns),
                     row.is_comment or delimiter == " ",
                     -row.line,
                     order,
                 )
-                headers.append((rank, delimiter, row, found))
+                headers.append((preference, delimiter, row, found))
     if headers:
         _, delimiter, row, found = min(headers, key=lambda header: header[0])
         for name in (name for name in names if len(found[name]) > 1):
@@ -104,7 +104,7 @@ def find_table(lines: Sequence[str], names: Sequence[str] | None, advice: str) -
 
 
 def _rows(lines: Sequence[str], delimiter: str, start: int = 0) -> Iterator[Row]:
-    """The rows that are not empty, from the line after `start`."""
+    """Yield the rows that are not empty, from the line after `start`."""
     at = start
     while at < len(lines):
         cells, count = _record(lines, at, delimiter)
@@ -120,7 +120,7 @@ def _is_comment(cells: Sequence[str], delimiter: str) -> bool:
 
 
 def _record(lines: Sequence[str], at: int, delimiter: str) -> tuple[list[str], int]:
-    """The cells of the record that starts at this line, and its count of lines."""
+    """Return the cells of the record that starts at this line, and its count of lines."""
     line = lines[at].replace("\t", " ") if delimiter == " " else lines[at]
     plain = line.split(None if delimiter == " " else delimiter)
     if '"' not in line:
@@ -145,6 +145,7 @@ def _record(lines: Sequence[str], at: int, delimiter: str) -> tuple[list[str], i
 
 
 def _top(rows: Iterator[Row]) -> Iterator[Row]:
+    """Yield the rows at the top of the file, among which the header is looked for."""
     count = 0
     for row in rows:
         yield row
@@ -153,7 +154,7 @@ def _top(rows: Iterator[Row]) -> Iterator[Row]:
 
 
 def _loose(name: str) -> str:
-    """`xi[0]`, `XI_0` and `# xi0` are one heading."""
+    """Normalise a heading, so that `xi[0]`, `XI_0` and `# xi0` are the same."""
     return re.sub(r"[\W_]", "", unicodedata.normalize("NFKC", name).casefold())
 
 
@@ -187,7 +188,7 @@ class _Headings:
 
 
 def _header_cells(row: Row, delimiter: str) -> list[str]:
-    """Between spaces, neither the mark of `numpy.savetxt` nor a unit heads a column."""
+    """Return a row's headings. Between spaces, a comment mark or a unit is not one."""
     if delimiter != " ":
         return row.cells
     cells = row.cells[1:] if _COMMENT_MARK.fullmatch(row.cells[0]) else row.cells
@@ -195,7 +196,7 @@ def _header_cells(row: Row, delimiter: str) -> list[str]:
 
 
 def _has_row_names(lines: Sequence[str], delimiter: str, rows: Sequence[Row], width: int) -> bool:
-    """Whether each row starts with a name that has no heading, as R and printed frames have it."""
+    """Return whether each row starts with a name that has no heading, as in R's tables."""
     if not rows or any(len(row.cells) != width + 1 or not row.cells[-1] for row in rows):
         return False
     names, texts = [row.cells[0] for row in rows], [lines[row.line - 1] for row in rows]
@@ -208,7 +209,7 @@ def _has_row_names(lines: Sequence[str], delimiter: str, rows: Sequence[Row], wi
 def _first_values(
     lines: Sequence[str], delimiter: str, rows: Sequence[Row], width: int, columns: Sequence[int]
 ) -> float:
-    """The line of the first values under the header `rows[0]`, if they fit it. Else infinity."""
+    """Return the line of the first values under the header `rows[0]`, or inf if they do not fit."""
     below = [row for row in rows[1:] if not row.is_comment]
     shift = int(_has_row_names(lines, delimiter, below, width))
     for row in below:
@@ -223,7 +224,7 @@ def _first_values(
 def _under(
     lines: Sequence[str], delimiter: str, header: Row, names: Sequence[str], columns: Sequence[int]
 ) -> Table:
-    """The table under a header, less comments, repeats of the header, units and footnotes."""
+    """Return the table under a header, without comments, repeated headers, units and footnotes."""
     rows = [
         row
         for row in _rows(lines, delimiter, header.line)
@@ -258,17 +259,17 @@ def _is_value(cell: str) -> bool:
 
 
 def _is_measured(cell: str) -> bool:
-    """Whether the cell holds a quantity, and not a unit that begins like one, as 1/s does."""
+    """Return whether the cell holds a quantity, and not a unit such as 1/s."""
     return bool(quantity(cell)) and not cell.startswith("1/")
 
 
 def _is_footnote(row: Row) -> bool:
-    """Whether the row is a phrase in the first column alone, such as "Source: the 2024 survey"."""
+    """Return whether the row has only a phrase in its first column, such as "Source: a survey"."""
     return " " in row.cells[0] and not any(row.cells[1:]) and not re.match(r"\W*\d", row.cells[0])
 
 
 def _drop_units(rows: list[Row], columns: Sequence[int]) -> list[str]:
-    """Take the rows of units from the top, and remark on those that may be something else."""
+    """Remove the rows of units from the top, and return remarks on any that may not be units."""
     remarks = []
     # The USGS gives each column's width and type there, as 5s, 10d or 14n.
     formats = [all(re.fullmatch(r"\d+[sdn]", cell) for cell in row.cells) for row in rows[:2]]
@@ -294,7 +295,7 @@ def _drop_units(rows: list[Row], columns: Sequence[int]) -> list[str]:
 
 
 def _beside_an_index(lines: Sequence[str], tops: dict[str, list[Row]]) -> Table | None:
-    """The one column that has a heading, as pandas and R save a vector."""
+    """Find a single headed column beside an index, as pandas and R save a vector."""
     for delimiter, rows in tops.items():
         rows = [row for row in rows if not row.is_comment]
         if len(rows) < 2:
@@ -310,7 +311,7 @@ def _beside_an_index(lines: Sequence[str], tops: dict[str, list[Row]]) -> Table 
 
 
 def _lone_column(lines: Sequence[str], advice: str) -> Table:
-    """The values under whatever titles and heading there are."""
+    """Return the table of a file that has one column, below any titles and heading."""
     # Spreadsheets pad each row with as many delimiters as the widest has.
     trimmed = [line.rstrip(",;\t ") for line in lines]
     rows = [row for row in _rows(trimmed, ";") if not row.is_comment]
