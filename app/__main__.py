@@ -11,7 +11,7 @@ _THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS
 
 
 def main(words: Sequence[str] | None = None) -> int:
-    """Run a command, and give its exit status: 2 for bad input, 1 for a run that failed."""
+    """Run a command, and return its exit status: 2 for bad input, 1 for a run that failed."""
     if words is None and sys.argv[1:2] == ["run"]:
         hold_signals()
     # BLAS reads these as NumPy loads, so the imports come after.

@@ -1,4 +1,4 @@
-"""What the public functions are passed: a call that does not fit says what to pass."""
+"""Checks of the arguments of the public functions, with messages that say what to pass."""
 
 import inspect
 import warnings
@@ -13,22 +13,24 @@ from slspg.text import suggestion
 
 
 def explained(function: Callable[..., Any]) -> Callable[..., Any]:
-    """The function, with an `InputError` for an argument that is unknown or missing.
+    """Wrap a public function so that an unknown or missing argument raises `InputError`.
 
-    An adjoint tape does not record the call.
+    The wrapper also keeps an adjoint tape from recording the call.
     """
     signature = inspect.signature(function)
-    plain = [p.replace(annotation=p.empty) for p in signature.parameters.values()]
-    usage = f"slspg.{function.__name__}{inspect.Signature(plain)}"
+    unannotated = [p.replace(annotation=p.empty) for p in signature.parameters.values()]
+    usage = f"slspg.{function.__name__}{inspect.Signature(unannotated)}"
 
     @wraps(function)
     def checked(*arguments: Any, **keywords: Any) -> Any:
         try:
             signature.bind(*arguments, **keywords)
         except TypeError as error:
-            is_open = any(p.kind == p.VAR_KEYWORD for p in plain)
+            takes_any_keyword = any(p.kind == p.VAR_KEYWORD for p in unannotated)
             for name in (
-                name for name in keywords if name not in signature.parameters and not is_open
+                name
+                for name in keywords
+                if name not in signature.parameters and not takes_any_keyword
             ):
                 raise InputError(
                     f"unknown argument{suggestion(name, signature.parameters)}", name
@@ -41,12 +43,13 @@ def explained(function: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def require(value: Any, kinds: Any, expected: str, key: str) -> None:
+    """Raise `InputError` for the argument `key` unless its value is of one of these types."""
     if not isinstance(value, kinds):
         raise InputError(f"expected {expected}, got {type(value).__name__}", key)
 
 
 def _flattened(parameters: Any, prefix: str = "") -> Iterator[tuple[str, Any]]:
-    """As in Firedrake, the keys of a dict within a dict are joined by underscores."""
+    """Yield each option with its value. As in Firedrake, nested keys are joined by underscores."""
     require(parameters, Mapping, "a dict, as {'spatial_pc_type': 'gamg'}", "solver_parameters")
     for name, value in parameters.items():
         require(name, str, "the name of a PETSc option as each key", "solver_parameters")
@@ -58,7 +61,7 @@ def _flattened(parameters: Any, prefix: str = "") -> Iterator[tuple[str, Any]]:
 
 @contextmanager
 def petsc_options_of(parameters: Any) -> Iterator[None]:
-    """These options hold within the block alone. Those that nothing reads get a warning."""
+    """Set these PETSc options within the block, and warn of any that nothing has read."""
     from petsc4py import PETSc
 
     given, database = dict(_flattened({} if parameters is None else parameters)), PETSc.Options()

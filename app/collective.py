@@ -1,4 +1,4 @@
-"""Work that can fail on some ranks only, made to fail on all of them."""
+"""Helpers that turn an error on some MPI ranks into the same error on all of them."""
 
 from __future__ import annotations
 
@@ -14,7 +14,10 @@ T = TypeVar("T")
 
 
 def on_each(comm: MPI.Intracomm, work: Callable[[], T]) -> T:
-    """Do work that does not communicate. One rank's bad input or failed write is raised on all."""
+    """Do work that does not communicate on each rank, and return that rank's result.
+
+    An `InputError` or `OSError` on any rank is raised on all of them.
+    """
     failure: Exception | None = None
     try:
         result = work()

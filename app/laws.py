@@ -1,4 +1,4 @@
-"""Laws as users state them, which may be by a file of measured values."""
+"""Probability distributions as users state them: by name, as SciPy objects, or by measured data."""
 
 from os import PathLike
 from pathlib import Path
@@ -12,7 +12,7 @@ from slspg.warning_record import keeps_warnings
 
 
 def as_law(given: Any, name: str) -> Law:
-    """An entry of `laws`, for the variable of this name."""
+    """Convert the entry of the argument `laws` for the variable `name` to a `Law`."""
     if isinstance(given, Law):
         return given
     from slspg.scipy_laws import is_stated  # SciPy's laws are slow to import.
@@ -28,9 +28,32 @@ def as_law(given: Any, name: str) -> Law:
 
 @keeps_warnings
 def law(distribution: Any, /, **parameters: Any) -> Law:
-    """The law of one variable, by the names of the parameter file, or from a law of SciPy's.
+    """Return the probability distribution of one random variable.
 
-    An `InputError` has the parameter at fault as its key.
+    Args:
+        distribution: A name, or a SciPy distribution with its parameters, such as
+            `scipy.stats.norm(1, 0.1)`. The names are those of a parameter file: "normal",
+            "uniform", "gamma", "beta", "lognormal", "data", or any continuous distribution of
+            `scipy.stats`.
+        **parameters: The parameters of a named distribution, with these defaults:
+            normal: `mean=0`, `std=1`, and optional bounds `lower` and `upper`.
+            uniform: `lower=0`, `upper=1`.
+            gamma: `shape`, `scale=1`.
+            beta: `a`, `b`, `lower=0`, `upper=1`.
+            lognormal: `mu=0` and `sigma=1` of the logarithm, or `mean` and `std` of the variable.
+            data: `values` of shape (n,), with optional `weights` of shape (n,) in proportion to
+                their probabilities. Or the path of a `file` of measurements, with the heading of
+                its `column` and any further markers of `missing` values.
+            SciPy's names: SciPy's shape parameters, `loc=0`, `scale=1`.
+            Any distribution also takes `truncate=[lower, upper]`, which restricts it to that range.
+                The other parameters describe it before it is truncated.
+
+    Returns:
+        A distribution for the argument `laws` of `from_forms` and the other functions that make a
+        system. Variables that share one such object are still independent.
+
+    Raises:
+        InputError: The name or a parameter is wrong. The error's `key` is the argument at fault.
     """
     if not isinstance(distribution, str):
         from slspg.scipy_laws import described

@@ -1,4 +1,4 @@
-"""Telling people how long work is going: a live line on a terminal, plain lines in a log."""
+"""Progress messages: one live line on a terminal, or separate lines in a log."""
 
 import os
 import sys
@@ -7,20 +7,26 @@ from typing import Any, Self
 
 from slspg.text import visible
 
-# A log names a finished run after so long a silence, which a sweep of quick runs never reaches.
+# A log reports a finished run only after this silence, so a sweep of quick runs prints nothing.
 _LOG_STEP_SECONDS = 10.0
-# It tells of unfinished work after this silence, which makes about a hundred lines in an hour.
+# A log reports unfinished work after this silence, which makes about a hundred lines in an hour.
 _LOG_DETAIL_SECONDS = 30.0
 
 
 def on_terminal() -> bool:
-    """mpiexec gives its ranks a terminal even when its own output goes to a log."""
+    """Return whether the output goes to a terminal.
+
+    Under mpiexec the answer is no, since it gives its ranks a terminal even when it writes a log.
+    """
     launched = "OMPI_COMM_WORLD_RANK" in os.environ or "PMI_RANK" in os.environ
     return sys.stdout.isatty() and not launched
 
 
 class Progress:
-    """Call it with a line to keep. Only the rank that is to speak has `enabled` set."""
+    """Prints the progress of a command. Calling it prints a line that stays on the screen.
+
+    Only the MPI rank that should print has `enabled` set.
+    """
 
     def __init__(self, enabled: bool = False, *, verbose: bool = False) -> None:
         self._enabled, self._verbose = enabled, verbose
@@ -54,14 +60,14 @@ class Progress:
             self._last_line = time.monotonic()
 
     def step(self, line: str) -> None:
-        """Say that a run has ended. The line is kept after a long silence, or if `verbose`."""
+        """Report that a run has ended. The line stays only after a long silence, or if verbose."""
         if self._verbose or time.monotonic() - self._last_line > _LOG_STEP_SECONDS:
             self(line)
         elif self._live is not None:
             self._live.update(self._task, description=line, refresh=True)
 
     def status(self, text: str, done: int | None = None, total: int | None = None) -> None:
-        """Say what is going on now. A log gets it only after a long silence."""
+        """Report the work in progress. A log gets the line only after a long silence."""
         if self._live is not None:
             self._live.update(self._task, description=text, completed=done, total=total)
         elif time.monotonic() - self._last_line > _LOG_DETAIL_SECONDS:

@@ -1,4 +1,4 @@
-"""SciPy's law objects, of its classical interface or its newer one, as a name and parameters."""
+"""Converts SciPy's distribution objects, of either interface, to a name and parameters."""
 
 import math
 import warnings
@@ -18,17 +18,20 @@ from slspg.solvers.errors import InputError, require_accuracy
 Described = tuple[str, dict[str, Any]]
 Function = Callable[[Array], Array]
 
-# A discrete law with no last value is cut off where this much of its probability is left.
+# An unbounded discrete distribution is cut off where this probability is left, which is about the
+# round-off of a sum of probabilities.
 _TAIL = 1e-15
+# Every value of a discrete distribution is stored, and expectations are sums over all of them.
 _MOST_VALUES = 100_000
-# SciPy's probabilities add up to 1 only so well, for a law as wide as `poisson(1e7)`.
+# SciPy's probabilities add up to 1 only within this, for a distribution as wide as `poisson(1e7)`.
 _LOST_MASS = 1e-6
-# Two laws are the same if their quantiles agree to this fraction of the distance between them.
+# Two distributions count as the same if their quantiles agree to this fraction of their width. That
+# leaves room for the round-off of SciPy's quantile functions.
 _SAME_QUANTILES = 1e-11
 
 
 def _is_newer(given: Any) -> bool:
-    """Whether it is like `stats.Normal(...)` or `stats.Mixture(...)`, which older SciPy lacks."""
+    """Return whether the object has SciPy's newer interface, as `stats.Normal(...)` does."""
     return not isinstance(given, type) and all(hasattr(given, n) for n in ("icdf", "iccdf"))
 
 
@@ -37,7 +40,7 @@ def _is_named(family: Any) -> bool:
 
 
 def is_stated(given: Any) -> bool:
-    """Whether it is a law of SciPy's with its parameters, or one that has none, as a histogram."""
+    """Return whether the object is a SciPy distribution that needs no further parameters."""
     family = getattr(given, "dist", given)
     if not isinstance(family, stats.rv_continuous | stats.rv_discrete):
         return _is_newer(given)
@@ -54,10 +57,11 @@ def _support(given: Any) -> tuple[float, float]:
 
 
 def _whole_numbers(given: Any, ends: tuple[float, float]) -> tuple[Array, Array]:
-    """The whole numbers between the `ends` that matter to a discrete law, and their probabilities.
+    """Return the values of a discrete distribution between `ends`, and their probabilities.
 
-    They are found in a growing window around the mean. SciPy's own search for a far quantile
-    stores every value on the way to it, which for a heavy tail fills the memory.
+    Values in a negligible tail are left out. The others are found in a growing window around the
+    mean, since SciPy's own search for a far quantile stores every value on the way to it, which for
+    a heavy tail fills the memory.
     """
     first, last = _support(given)
     low, high = max(first, np.ceil(ends[0])), min(last, np.floor(ends[1]))
@@ -82,8 +86,11 @@ def _whole_numbers(given: Any, ends: tuple[float, float]) -> tuple[Array, Array]
     )
 
 
-def _at_scores(below: Function, above: Function) -> Function:
-    """The quantile of Φ(z) as a function of z, from the inverses of the two tail probabilities."""
+def _quantile_of_normal(below: Function, above: Function) -> Function:
+    """Return the map from a standard normal coordinate z to the quantile at probability Φ(z).
+
+    `below` and `above` are the inverses of the lower and the upper tail probability.
+    """
 
     def value_at(z: Array) -> Array:
         tails, values = special.ndtr(-np.abs(z)), np.empty(z.shape)
@@ -96,9 +103,9 @@ def _at_scores(below: Function, above: Function) -> Function:
 
 
 def _by_quantiles(value_at: Function, support: tuple[float, float], kinks: Array) -> Described:
-    """A law with classical polynomials if one has these quantiles, and otherwise their table."""
-    scores = np.array([-1.0, 0.0, 1.0, -5.0, -2.7, -0.4, 0.6, 1.9, 5.0])
-    values, (low, high) = value_at(scores), support
+    """Describe a distribution by name if a classical one has its quantiles, or else as a table."""
+    z = np.array([-1.0, 0.0, 1.0, -5.0, -2.7, -0.4, 0.6, 1.9, 5.0])
+    values, (low, high) = value_at(z), support
     below, median, above = values[:3].tolist()
     candidates: list[Described] = []
     if support == (-math.inf, math.inf):
@@ -112,29 +119,30 @@ def _by_quantiles(value_at: Function, support: tuple[float, float], kinks: Array
     allowed = _SAME_QUANTILES * (np.abs(values - median) + above - below)
     for name, parameters in candidates if not len(kinks) else ():
         named = families.law(name, **parameters)
-        errors = np.abs(named.physical(named.from_normal(scores)[0]) - values)
+        errors = np.abs(named.physical(named.from_normal(z)[0]) - values)
         if (errors <= allowed + 16 * np.spacing(np.abs(values))).all():
             return name, parameters
     return "tabulated", tabulate(value_at, support, kinks).parameters
 
 
 def _unnamed(given: Any, family: Any) -> Described:
-    """A histogram, or a user's own subclass of `rv_continuous`."""
+    """Describe a histogram, or a user's own subclass of `rv_continuous`."""
     support = _support(given)
     if isinstance(family, stats.rv_histogram):
         # SciPy has no public name for the edges of the bins.
         kinks = special.ndtri(family.cdf(getattr(family, "_hbins", [])))
-        return _by_quantiles(_at_scores(given.ppf, given.isf), support, kinks)
+        return _by_quantiles(_quantile_of_normal(given.ppf, given.isf), support, kinks)
     # Such a class often has a density alone, and SciPy's quantiles are then slow and rough.
     table = QuantileTable(given.logpdf, support, given.ppf([0.16, 0.5, 0.84]))
     require_accuracy(
         abs(table.total - 1), f"the integral of the density of {type(family).__name__}"
     )
-    value_at = _at_scores(table.quantile, lambda tail: table.quantile(tail, upper=True))
+    value_at = _quantile_of_normal(table.quantile, lambda tail: table.quantile(tail, upper=True))
     return _by_quantiles(value_at, support, np.zeros(0))
 
 
 def _named(name: str, found: dict[str, Any]) -> Described:
+    """Translate the name and the parameters of a SciPy family to those of a parameter file."""
     if name == "truncnorm" and np.isinf([found["a"], found["b"]]).any():
         # Parameters must be finite, so a law that is cut on one side is a normal one with a bound.
         mean, std = found.get("loc", 0.0), found.get("scale", 1.0)
@@ -157,7 +165,7 @@ def _of_newer(given: Any, ends: tuple[float, float]) -> Described:
     if any(kind.__name__ == "DiscreteDistribution" for kind in type(given).__mro__):
         values, weights = _whole_numbers(given, ends)
         return "data", {"values": values, "weights": weights}
-    return _by_quantiles(_at_scores(given.icdf, given.iccdf), support, np.zeros(0))
+    return _by_quantiles(_quantile_of_normal(given.icdf, given.iccdf), support, np.zeros(0))
 
 
 def _of_classical(given: Any, ends: tuple[float, float]) -> Described:
@@ -177,7 +185,11 @@ def _of_classical(given: Any, ends: tuple[float, float]) -> Described:
 
 
 def described(given: Any, truncate: Any) -> Described:
-    """The name and the parameters of a law, which the caller will `truncate` if that is given."""
+    """Return the name and the parameters of a SciPy distribution.
+
+    The caller applies `truncate`. Here it only bounds the search for a discrete distribution's
+    values.
+    """
     if not is_stated(given):
         raise InputError(
             "expected a name, as in slspg.law('normal', mean=1, std=0.1), or a law of SciPy's "

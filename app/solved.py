@@ -20,13 +20,33 @@ from slspg.stack import off_the_tape
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class SolvedRun(Run):
-    """`warnings` are those that the solve gave, after those of making its system and laws."""
+    """The run that `slspg.solve` returns.
+
+    `warnings` has the messages from making the system and its distributions, and then those from
+    the solve.
+    """
 
     _system: ParameterizedSystem
     warnings: list[str] = field(default_factory=list)
 
     def save(self, folder: str | PathLike[str], *, force: bool = False) -> Path:
-        """Write the result with its report. `force` replaces earlier ones. Collective."""
+        """Write the run as a results folder, which `slspg.load` and `slspg evaluate` can read.
+
+        The folder gets `result.h5`, `summary.json`, `runs.csv`, the report `index.html`, and VTK
+        files if the problem has a mesh. Every MPI rank of the system must make the call.
+
+        Args:
+            folder: The path of the folder, which is made if it does not exist.
+            force: Whether to replace results that the folder already holds. Other files in it are
+                left alone.
+
+        Returns:
+            The path of the folder.
+
+        Raises:
+            InputError: The folder holds results and `force` is not set, another run is using it, or
+                it cannot be made.
+        """
         require(folder, str | PathLike, "the path of a folder", "folder")
         comm = self._system.comm
         try:

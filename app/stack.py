@@ -1,4 +1,4 @@
-"""Starting PETSc and Firedrake, saying how to get them, and naming their versions."""
+"""Starts PETSc and Firedrake, checks their versions, and says how to get them."""
 
 from __future__ import annotations
 
@@ -24,8 +24,9 @@ if TYPE_CHECKING:
 # The first and the last series of Firedrake releases on which the tests have been run.
 OLDEST_FIREDRAKE, NEWEST_FIREDRAKE = (2026, 4), (2026, 10)
 _PACKAGES = ("firedrake", "petsc4py", "mpi4py", "numpy", "scipy", "h5py")
+# PETSc reads options with these prefixes only as it ends, so they look unused until then.
 _READ_AT_EXIT = ("-log_", "-options_", "-memory_", "-malloc_", "-objects_", "-citations")
-# Where the launchers of Open MPI, of MPICH and its relatives, and of MVAPICH count their ranks.
+# The launchers of Open MPI, of MPICH and its relatives, and of MVAPICH put their rank count here.
 _RANK_COUNTS = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "MV2_COMM_WORLD_SIZE")
 _HOW = (
     "From a clone of slspg, `run_scripts/slspg` builds the whole stack and runs with it. "
@@ -41,9 +42,10 @@ class MissingStackError(ImportError):
 
 
 def start_petsc(options: Sequence[str] | None = None) -> MPI.Intracomm:
-    """Start MPI and PETSc, by default with the script's arguments, and give the world of ranks.
+    """Start MPI and PETSc, and return the world communicator.
 
-    Where PETSc already runs, `options` join its database.
+    `options` are PETSc's command-line words, and default to the script's arguments. If PETSc is
+    already running, they are added to its options database.
     """
     try:
         from mpi4py import MPI
@@ -69,7 +71,7 @@ def start_petsc(options: Sequence[str] | None = None) -> MPI.Intracomm:
 
 @cache  # One warning is enough.
 def _require_one_job(size: int) -> None:
-    """A launcher of another MPI starts N processes that each take themselves for the whole job."""
+    """Refuse processes that the launcher of another MPI has started as separate one-rank jobs."""
 
     def count(name: str) -> int:
         return int(value) if (value := os.environ.get(name, "")).isdigit() else 1
@@ -91,7 +93,7 @@ def _require_one_job(size: int) -> None:
 
 
 def off_the_tape() -> AbstractContextManager[None]:
-    """Within the block, an active tape of `firedrake.adjoint` records nothing.
+    """Return a context in which an active tape of `firedrake.adjoint` records nothing.
 
     A stochastic solve has no adjoint there, and its assemblies would fill the user's tape.
     """
@@ -100,12 +102,12 @@ def off_the_tape() -> AbstractContextManager[None]:
 
 
 def is_petsc_option(word: str) -> bool:
-    """`-ksp_view` is one; `--set` and the value `-1` are not."""
+    """Return whether a word names a PETSc option: `-ksp_view` does, `--set` and `-1` do not."""
     return len(word) > 2 and word[0] == "-" and word[1].isalpha() and word != "-inf"
 
 
 def pair_options(words: Sequence[str]) -> list[tuple[str, str | None]]:
-    """Each PETSc option with its value, if it has one."""
+    """Return each PETSc option with its value, if it has one."""
     following = [None if is_petsc_option(word) else word for word in words[1:]]
     return [
         pair for pair in zip(words, [*following, None], strict=False) if is_petsc_option(pair[0])
@@ -113,7 +115,7 @@ def pair_options(words: Sequence[str]) -> list[tuple[str, str | None]]:
 
 
 def petsc_options() -> list[str]:
-    """The options database, as a command line would give it."""
+    """Return the options database, as a command line would give it."""
     from petsc4py import PETSc
 
     pairs = sorted(pair for pair in PETSc.Options().getAll().items() if pair[0] != "options_left")
@@ -121,7 +123,7 @@ def petsc_options() -> list[str]:
 
 
 def unused_options(words: Sequence[str]) -> list[str]:
-    """Those of these options that nothing has read, which may be mistyped."""
+    """Return the options among these words that nothing has read, and so may be mistyped."""
     from petsc4py import PETSc
 
     names = (name for name, _ in pair_options(words) if not name.startswith(_READ_AT_EXIT))
@@ -168,7 +170,7 @@ def _check_firedrake_version(version: str) -> None:
 
 
 def _require_real_doubles() -> None:
-    """The kernels and the result files take PETSc's numbers for real doubles."""
+    """Refuse a PETSc whose scalars are not real doubles, as the kernels and result files assume."""
     import numpy as np
     from petsc4py import PETSc
 
@@ -184,7 +186,7 @@ def _require_real_doubles() -> None:
 
 
 def versions() -> dict[str, str]:
-    """The versions of slspg and of what it runs on, found without importing any of it."""
+    """Return the versions of slspg and of what it runs on, found without importing any of it."""
     found = {"slspg": slspg.__version__, "python": platform.python_version()}
     return found | {package: _version(package) for package in _PACKAGES}
 

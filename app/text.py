@@ -1,4 +1,4 @@
-"""Text from people: decoding their files, hints for their typos, and keeping their text as text."""
+"""Handles users' text: decodes their files, suggests fixes for typos, and escapes it for output."""
 
 import codecs
 import difflib
@@ -9,7 +9,7 @@ from pathlib import Path
 
 from slspg.solvers.errors import InputError
 
-# UTF-32 comes first, as its little-endian mark starts with that of UTF-16.
+# The byte order marks. UTF-32 comes first, as its little-endian mark starts with that of UTF-16.
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -18,7 +18,7 @@ _MARKS = {
 }
 # Bytes that are not UTF-8 are Windows-1252, so a file that two editors have saved reads too.
 _STRAY_BYTES = {0xDC00 + b: bytes([b]).decode("cp1252", "replace") for b in range(128, 256)}
-# What word processors put in the place of the characters that were typed.
+# This undoes the substitutions that word processors make for typed minus signs and spaces.
 PLAIN_CHARACTERS = str.maketrans(
     {"−": "-", "–": "-", "\u00a0": " ", "\u202f": " ", "\u2009": " ", "\u200b": None}
 )
@@ -34,7 +34,7 @@ def read_bytes(path: Path, key: str | None = None) -> bytes:
 
 
 def reason(error: BaseException) -> str:
-    """What went wrong, on one line and with no error number."""
+    """Return the error's message on one line, without an error number."""
     return getattr(error, "strerror", None) or " ".join(str(error).split()) or type(error).__name__
 
 
@@ -49,12 +49,12 @@ def _encoding(data: bytes) -> str:
 
 
 def decode(data: bytes, key: str | None = None) -> str:
-    """UTF-8, UTF-16, UTF-32 or Windows-1252 as text, with no mark and with plain line ends."""
+    """Decode UTF-8, UTF-16, UTF-32 or Windows-1252, with no byte order mark and Unix line ends."""
     return "".join(decoded_lines([data], key))
 
 
 def decoded_lines(chunks: Iterable[bytes], key: str | None = None) -> Iterator[str]:
-    """The same for a file that comes in chunks. Each piece of text holds whole lines."""
+    """Decode a file that comes in chunks, as `decode` does, and yield blocks of whole lines."""
     decoder, rest = None, ""
     for chunk in itertools.chain(filter(None, chunks), [b""]):
         decoder = decoder or codecs.getincrementaldecoder(_encoding(chunk))("surrogateescape")
@@ -75,7 +75,7 @@ def decoded_lines(chunks: Iterable[bytes], key: str | None = None) -> Iterator[s
 
 
 def suggestion(word: str, known: Iterable[str]) -> str:
-    """The end of a message about an unknown word: the nearest known one, or else all of them."""
+    """Return the end of a message about an unknown word: the nearest known word, or all of them."""
     spelled = {name.lower(): name for name in known}
     close = difflib.get_close_matches(word.lower(), spelled, n=1)
     if close:
@@ -88,16 +88,16 @@ def counted(count: int, noun: str) -> str:
 
 
 def shorten(text: str, length: int = 60) -> str:
-    """Users' text as it may be quoted in a one-line message."""
+    """Return a user's text, shortened so that a one-line message can quote it."""
     text = "".join(c if c.isprintable() else "?" for c in " ".join(text.split())[: length + 1])
     return text if len(text) <= length else text[: length - 3] + "..."
 
 
 def visible(text: str, keep: str = "") -> str:
-    """Users' text with its control characters as Python writes them, but for those to `keep`.
+    """Escape the control characters in a user's text as Python does, except for those in `keep`.
 
-    XML, HTML and terminals cannot hold them. They come from LaTeX in a plain string, such as the
-    backspace that starts "\\beta", and so this gives back what was typed.
+    XML, HTML and terminals cannot hold them. They come from LaTeX in a string that is not raw, such
+    as the backspace that starts "\\beta", so escaping them restores what was typed.
     """
 
     def escaped(found: re.Match[str]) -> str:
@@ -108,8 +108,8 @@ def visible(text: str, keep: str = "") -> str:
 
 
 def spreadsheet_text(text: str) -> str:
-    """A cell of a CSV file, with an apostrophe before what a spreadsheet would take for a formula.
+    """Return a CSV cell, with an apostrophe before what a spreadsheet would take for a formula.
 
-    In many countries a spreadsheet starts a new cell after each semicolon.
+    That includes text after a semicolon, where spreadsheets in many countries start a new cell.
     """
     return re.sub(r"(^|;)(?=[\s\"]*[-=+@＝＋－＠])", r"\1'", visible(text))

@@ -1,4 +1,4 @@
-"""The record of the warnings that belong to a result, which no filter of Python's can empty."""
+"""Records the warnings that belong to a result, whatever Python's warning filters are."""
 
 import functools
 import sys
@@ -12,12 +12,12 @@ from slspg.solvers.errors import AccuracyWarning
 
 P = ParamSpec("P")
 T = TypeVar("T")
-# The warnings that the making of each living law or system gave, by its identity.
-_OF_MAKING: dict[int, list[str]] = {}
+# The warnings from making each distribution or system that still exists, by the object's `id`.
+_WARNINGS_BY_OBJECT: dict[int, list[str]] = {}
 
 
 def _module_at(filename: str) -> str:
-    """The name by which filters know the module of this file."""
+    """Return the name by which warning filters know the module in this file."""
     for name, module in list(sys.modules.items()):
         if getattr(module, "__dict__", {}).get("__file__") == filename:
             return name
@@ -53,8 +53,11 @@ def watched_warnings(notice: Callable[[str], None]) -> Iterator[None]:
 
 @contextmanager
 def recorded_warnings(*inputs: object) -> Iterator[list[str]]:
-    """List the warnings that are meant for users, after those that making the `inputs` gave."""
-    earlier = (message for made in inputs for message in _OF_MAKING.get(id(made), ()))
+    """Yield a list that collects the warnings for users that are raised within the block.
+
+    The list starts with the warnings that were raised when the `inputs` were made.
+    """
+    earlier = (message for made in inputs for message in _WARNINGS_BY_OBJECT.get(id(made), ()))
     messages = list(dict.fromkeys(earlier))
 
     def record(message: str) -> None:
@@ -66,15 +69,18 @@ def recorded_warnings(*inputs: object) -> Iterator[list[str]]:
 
 
 def keeps_warnings(make: Callable[P, T]) -> Callable[P, T]:
-    """Decorate a function that makes a law or a system, whose warnings belong to its results."""
+    """Decorate a function that makes a distribution or a system, so that its warnings are kept.
+
+    `recorded_warnings` adds them to each result that uses the object.
+    """
 
     @functools.wraps(make)
     def making(*arguments: P.args, **keywords: P.kwargs) -> T:
         with recorded_warnings() as messages:
             made = make(*arguments, **keywords)
         if messages:
-            _OF_MAKING[id(made)] = messages
-            weakref.finalize(made, _OF_MAKING.pop, id(made), None)
+            _WARNINGS_BY_OBJECT[id(made)] = messages
+            weakref.finalize(made, _WARNINGS_BY_OBJECT.pop, id(made), None)
         return made
 
     return making

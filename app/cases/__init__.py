@@ -9,7 +9,7 @@ NAMES = ("diffusion-1", "diffusion-2", "diffusion-3", "convection-diffusion", "s
 
 
 def case_text(name: str) -> str:
-    """The parameter file of a bundled case. Its first line says what it is."""
+    """Return the parameter file of a bundled case. Its first line says what it is."""
     if name.lower() not in NAMES:
         raise InputError(f"there is no bundled case '{name}'{suggestion(name, NAMES)}")
     return (resources.files(__name__) / f"{name.lower()}.toml").read_text(encoding="utf-8")
