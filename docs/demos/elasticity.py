@@ -34,5 +34,5 @@ sag = displacement.outputs
 
 low, high = sag.quantiles([0.05, 0.95])[:, 0]
 PETSc.Sys.Print(f"sag: {sag.mean[0]:.4f} ± {sag.std[0]:.4f}, 90% within [{low:.3f}, {high:.3f}]")
-for constant, share in zip(laws, sag.sobol_first[0], strict=True):
-    PETSc.Sys.Print(f"{constant.name} causes {share:.1%} of its variance")
+for constant, fraction in zip(laws, sag.sobol_first[0], strict=True):
+    PETSc.Sys.Print(f"{constant.name} causes {fraction:.1%} of its variance")

@@ -34,5 +34,5 @@ at_well = drawdown.outputs
 
 PETSc.Sys.Print(f"six modes keep {kept:.0%} of the variance of log T")
 PETSc.Sys.Print(f"drawdown at the well: {at_well.mean[0]:.3f} ± {at_well.std[0]:.3f}")
-PETSc.Sys.Print(f"chance that it exceeds 2.5: {at_well.exceedance(2.5)[0]:.1%}")
-PETSc.Sys.Print(f"share of its variance due to Q: {at_well.sobol_total[0, -1]:.0%}")
+PETSc.Sys.Print(f"probability that it exceeds 2.5: {at_well.exceedance(2.5)[0]:.1%}")
+PETSc.Sys.Print(f"fraction of its variance due to Q: {at_well.sobol_total[0, -1]:.0%}")
