@@ -7,7 +7,8 @@ import math
 
 from slspg.solvers.errors import InputError
 
-# The rest is left for the libraries, the system and the solution.
+# A table may take this fraction of a rank's memory. The rest is left for the libraries, the system
+# and the solution.
 _USABLE_FRACTION = 0.6
 _limit = math.inf
 
@@ -17,13 +18,13 @@ class NoRoomError(InputError):
 
 
 def limit_memory(bytes_per_rank: float) -> None:
-    """Tell this package what a rank may use, which only its callers can ask the other ranks."""
+    """Set the memory of a rank, which the caller must find since this package has no MPI."""
     global _limit
     _limit = bytes_per_rank
 
 
 def require_room(needed: float, what: str) -> None:
-    """`needed` is in bytes, with the copies that are held while `what` is made."""
+    """Raise a `NoRoomError` unless the `needed` bytes, temporary copies included, fit."""
     if needed > _USABLE_FRACTION * _limit:
         raise NoRoomError(
             f"the job is too large for memory: {what} would take {needed / 1e9:.2g} GB or more, "

@@ -45,7 +45,7 @@ OPERATIONS: dict[str, Callable[..., Any]] = {
 
 @dataclass(frozen=True, eq=False)
 class Opaque:
-    """A function known only by its values: points of shape (n, n_ξ) give n numbers."""
+    """A function known only by its values, which takes samples of shape (n, n_ξ) to (n,)."""
 
     function: Callable[[Array], Array]
     variables: frozenset[int]
@@ -62,15 +62,20 @@ def _variables_of_leaf(op: str, value: Any) -> frozenset[int]:
 
 
 class Formula:
-    """An operation of `OPERATIONS` on other formulas, or a leaf that holds `value`.
+    """A scalar function f(ξ) or f(x, ξ), as an expression tree.
 
-    The leaves are `number`, `variable` (by its position), `orthonormal` (a polynomial in one
-    variable), `discrete` (the exact value of a discrete variable), `spatial` (any hashable that
-    stands for a function of x) and `opaque`. Formulas are immutable, and equal when their trees
-    are.
+    A node applies one of the `OPERATIONS` to other formulas. The leaves are `number`, `variable` (a
+    standard coordinate), `orthonormal` (a polynomial in one variable), `discrete` (the exact value
+    of a discrete variable), `spatial` (any hashable that stands for a function of x) and `opaque`.
+    Build formulas with the functions of those names, with arithmetic and with `apply`. Formulas are
+    immutable, and equal when their trees are.
 
-    `variables` has the positions of the variables in the tree, and `is_spatial` says whether it
-    depends on x.
+    Attributes:
+        op: The name of the operation, or the kind of leaf.
+        args: The operands. A leaf has none.
+        value: What a leaf holds, such as its number or the position of its variable.
+        variables: The positions of the random variables that occur in the tree.
+        is_spatial: Whether the formula depends on x.
     """
 
     __slots__ = ("_hash", "args", "is_spatial", "op", "value", "variables")
@@ -141,19 +146,24 @@ class Formula:
         return seen[self]
 
     def subtrees(self) -> Iterator[Formula]:
-        """Each distinct subtree, the formula itself included."""
+        """Iterate over the distinct subtrees, from the leaves up to the formula itself."""
         seen: dict[Formula, None] = {}
         self.fold(lambda _: None, lambda *_: None, seen)
         return iter(seen)
 
     def replace_leaves(self, leaf: Callable[[Formula], Formula]) -> Formula:
-        """The formula with `leaf(old)` in the place of each leaf."""
+        """Return the formula with each leaf `old` replaced by `leaf(old)`."""
         return self.fold(leaf, lambda op, args: apply(op, *args))
 
     def __call__(self, points: Array, arrays: Mapping[Hashable, Array] | None = None) -> Array:
-        """The values at `points`, of shape (n, n_ξ): n of them, or (n, m) with `arrays`.
+        """Evaluate the formula. Infinities and NaNs are returned without a warning.
 
-        `arrays` gives each spatial leaf's values at m places. What is not finite is returned.
+        Args:
+            points: Samples in the standard coordinates, of shape (n, n_ξ).
+            arrays: For a formula in x, the values of each spatial leaf at m spatial points.
+
+        Returns:
+            Shape (n,), or (n, m) if `arrays` is given.
         """
         if arrays is None:
             return evaluate([self], points)[:, 0]
@@ -165,7 +175,7 @@ class Formula:
         return np.broadcast_to(_values(self, points, arrays, seen), (len(points), width))
 
     def to_list(self) -> list[Any]:
-        """Nested lists for JSON, `[op, *args]` or `[leaf, value]`. No leaf may be opaque."""
+        """Return nested lists for JSON, `[op, *args]` or `[leaf, value]`. No leaf may be opaque."""
 
         def listed(leaf: Formula) -> list[Any]:
             if leaf.op != "discrete":
@@ -181,7 +191,11 @@ class Formula:
 
     @classmethod
     def from_list(cls, data: Sequence[Any], values: Sequence[Formula] = ()) -> Formula:
-        """The inverse of `to_list`. The `discrete` leaves among the variables' `values` return."""
+        """Rebuild a formula from the result of `to_list`.
+
+        `values` has the formula of each variable's value, from which `discrete` leaves are
+        restored.
+        """
         match data:
             case ["add", ["number", shift], ["mul", ["number", scale], ["variable", index]]] if (
                 values and values[index].op == "discrete"
@@ -195,8 +209,8 @@ class Formula:
         if op in ("number", "variable"):
             return cls(op, value=rest[0])
         if op == "orthonormal":
-            index, centres, spreads = rest[0]
-            return cls(op, value=(index, tuple(centres), tuple(spreads)))
+            index, centres, off_diagonal = rest[0]
+            return cls(op, value=(index, tuple(centres), tuple(off_diagonal)))
         return apply(op, *(cls.from_list(arg, values) for arg in rest))
 
 
@@ -205,21 +219,21 @@ def number(value: float) -> Formula:
 
 
 def variable(index: int) -> Formula:
-    """The standard coordinate t of one variable. `Variables.formula` gives its value ξ."""
+    """Return the standard coordinate t of one variable. `Variables.formula` gives its value ξ."""
     return Formula("variable", value=index)
 
 
 def orthonormal(index: int, recurrence: recurrences.Recurrence) -> Formula:
-    """The last polynomial of the recurrence, in one variable."""
-    centres, spreads = recurrence.centres.tolist(), recurrence.spreads.tolist()
-    return Formula("orthonormal", value=(index, tuple(centres), tuple(spreads)))
+    """Return the highest polynomial of the recurrence, in the variable `index`."""
+    centres, off_diagonal = recurrence.centres.tolist(), recurrence.spreads.tolist()
+    return Formula("orthonormal", value=(index, tuple(centres), tuple(off_diagonal)))
 
 
 def discrete(index: int, law: Any) -> Formula:
-    """The value shift + scale·t of a variable, without the round-off of that sum.
+    """Return the value shift + scale·t of a discrete variable, without that sum's round-off.
 
-    It is affine in t like any other value, but `law.physical` gives 5, and never 4.999999999999998,
-    so that it can be compared, rounded down or used as an exponent.
+    The leaf is affine in t like any other value. But it evaluates to 5, never 4.999999999999998, so
+    that it can be compared, rounded down or used as an exponent.
     """
     return Formula("discrete", value=(index, law))
 
@@ -237,7 +251,7 @@ ONE = number(1)
 
 
 def apply(op: str, *operands: Formula | float) -> Formula:
-    """`op` on the operands, with numbers folded and nested sums and products flattened."""
+    """Apply `op` to the operands, folding numbers and flattening nested sums and products."""
     args = [a if isinstance(a, Formula) else number(a) for a in operands]
     if op in ("add", "mul"):
         return _sum_or_product(op, args)
@@ -253,7 +267,7 @@ def apply(op: str, *operands: Formula | float) -> Formula:
 
 
 def _sum_or_product(op: str, args: Sequence[Formula]) -> Formula:
-    """Its numbers are folded into one, which comes first, or is left out if it changes nothing."""
+    """Build a sum or product whose numbers are folded into one first operand, unless neutral."""
     neutral = ZERO if op == "add" else ONE
     flat = [part for a in args for part in _operands(op, a)]
     constant = _constant(op, [neutral, *(a for a in flat if a.op == "number")])
@@ -267,7 +281,10 @@ def _sum_or_product(op: str, args: Sequence[Formula]) -> Formula:
 
 
 def _operands(op: str, formula: Formula) -> Sequence[Formula]:
-    """What the formula adds to a sum or a product. In p − q the numbers of both then meet."""
+    """Return the operands that the formula contributes to a flattened sum or product.
+
+    A negated sum is multiplied out, so that the numbers of p and of q are folded in p − q.
+    """
     if op == "add" and formula.op == "mul" and len(formula.args) == 2:
         sign, subtracted = formula.args
         if sign == number(-1) and subtracted.op == "add":
@@ -301,14 +318,14 @@ def _values(
 
 
 def _is_outer_product(formula: Formula) -> bool:
-    """Whether it is a function of ξ times a function of x."""
+    """Return whether the formula is a function of ξ times a function of x."""
     is_mixed = [part.is_spatial and bool(part.variables) for part in (formula, *formula.args)]
     return formula.op == "mul" and is_mixed[0] and not any(is_mixed[1:])
 
 
 @lru_cache(64)
 def _sums_of_outer_products(formula: Formula) -> list[Formula]:
-    """The subtrees that add up several such products, each after those within it."""
+    """Return the subtrees that sum several products f(ξ)·g(x), the innermost first."""
     sums = (node for node in formula.subtrees() if node.op == "add")
     return [node for node in sums if sum(map(_is_outer_product, node.args)) > 1]
 
@@ -316,7 +333,7 @@ def _sums_of_outer_products(formula: Formula) -> list[Formula]:
 def _sum_of_outer_products(
     total: Formula, points: Array, arrays: Mapping[Hashable, Array], seen: dict[Formula, Any]
 ) -> Array:
-    """The values of a sum such as Σ ξ_m·g_m(x) + …, by one matrix product. Points are adjacent."""
+    """Evaluate a sum such as Σ ξ_m·g_m(x) + … by one matrix product, with samples contiguous."""
     of_x: list[Array] = []
     of_xi: list[Array] = []
     others = []
@@ -335,7 +352,7 @@ def _sum_of_outer_products(
 
 
 def evaluate(formulas: Sequence[Formula], points: Array) -> Array:
-    """Functions of ξ alone at `points` of shape (n, n_ξ), with a column for each."""
+    """Evaluate functions of ξ alone at `points` of shape (n, n_ξ), with a column for each."""
     values = np.empty((len(points), len(formulas)))
     seen: dict[Formula, Any] = {}
     for k, formula in enumerate(formulas):

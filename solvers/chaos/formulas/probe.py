@@ -1,4 +1,4 @@
-"""A few seeded values of ξ and places x, at which the sizes of formulas are compared."""
+"""A few seeded samples of ξ and spatial points x, at which formulas are compared in size."""
 
 from collections.abc import Callable, Hashable
 from functools import cache, cached_property
@@ -11,50 +11,55 @@ from slspg.solvers.chaos.formulas.formula import Formula
 from slspg.solvers.chaos.laws.variables import Variables
 from slspg.solvers.chaos.rules.adaptive import Rule
 
-_POINTS = 24
-# A quarter of the points follow the laws, and the widest quarter reach probabilities of 1e-9.
+# A probe compares only orders of magnitude, and runs at every step of a separation, so it is small.
+_PROBE_SAMPLES = 24
+# Standard deviations of the normal laws that `wide_rule` mixes. A quarter of its samples follow the
+# true laws, and the widest quarter reach far into the tails.
 _WIDENINGS = np.array([1.0, 1.5, 2.0, 3.0])
-_FARTHEST_SCORE = 6.0
+# A tail beyond this standard normal coordinate has a probability of 1e-9.
+_FARTHEST_Z = 6.0
 
 
 def latin_hypercube(count: int, dimension: int, seed: int = 0) -> Array:
-    """Probabilities, with one row in each of `count` equal strata of each column."""
+    """Return probabilities of shape (count, dimension), one in each stratum of each column."""
     generator = np.random.default_rng(seed)
     strata = generator.permuted(np.tile(np.arange(count), (dimension, 1)), axis=1).T
     return np.asarray((strata + generator.uniform(0.2, 0.8, strata.shape)) / count)
 
 
 @cache
-def _typical_scores(dimension: int) -> Array:
-    return np.asarray(special.ndtri(latin_hypercube(_POINTS, dimension)))
+def _typical_normals(dimension: int) -> Array:
+    return np.asarray(special.ndtri(latin_hypercube(_PROBE_SAMPLES, dimension)))
 
 
 def typical_points(variables: Variables) -> Array:
-    """Points that spread over the bulk of the laws, and avoid round numbers."""
-    return variables.from_normal(_typical_scores(len(variables)))
+    """Return a few samples that cover the bulk of the laws, and avoid round numbers."""
+    return variables.from_normal(_typical_normals(len(variables)))
 
 
 def wide_rule(variables: Variables, active: frozenset[int], count: int) -> Rule:
-    """A rough rule with many of its `count` points in the tails, and in the corners.
+    """Return a coarse rule with many of its `count` samples in the tails and the corners.
 
-    The scores of the `active` variables come from a mixture of wider normal laws, and the weights
-    undo that. The other variables stay at their medians.
+    This is importance sampling: the standard normal coordinates of the `active` variables come from
+    a mixture of wider normal laws. The other variables stay at their medians.
     """
     widths = np.resize(_WIDENINGS, count)[:, None]
     drawn = widths * special.ndtri(latin_hypercube(count, len(active)))
     squares = np.square(drawn).sum(axis=1, keepdims=True)
     logs = squares * (1 - _WIDENINGS**-2) / 2 - len(active) * np.log(_WIDENINGS)
     weights = np.exp(-special.logsumexp(logs, axis=1))
-    scores = np.zeros((count, len(variables)))
-    scores[:, sorted(active)] = np.clip(drawn, -_FARTHEST_SCORE, _FARTHEST_SCORE)
-    return Rule(variables.from_normal(scores), weights / weights.sum())
+    z = np.zeros((count, len(variables)))
+    z[:, sorted(active)] = np.clip(drawn, -_FARTHEST_Z, _FARTHEST_Z)
+    return Rule(variables.from_normal(z), weights / weights.sum())
 
 
 class Probe:
-    """Formulas at the typical points, and at some places if they depend on x.
+    """Evaluates formulas at typical samples of ξ, and at some spatial points if they depend on x.
 
-    `leaf_values` gives a spatial leaf at this rank's share of the places, and `largest` takes the
-    maximum of an array over the ranks.
+    Args:
+        variables: The random variables.
+        leaf_values: Gives the values of a spatial leaf at this rank's spatial points.
+        largest: Takes the elementwise maximum of an array over the ranks.
     """
 
     def __init__(
@@ -71,7 +76,7 @@ class Probe:
         return typical_points(self._variables)
 
     def values(self, formula: Formula) -> Array:
-        """A row for each point, and a column for each place or a single one for them all."""
+        """Return a row for each sample, and a column for each spatial point or one for them all."""
         if not formula.is_spatial:
             return formula(self._points)[:, None]
         assert self._leaf_values is not None
@@ -81,6 +86,6 @@ class Probe:
         return formula(self._points, self._leaves)
 
     def size(self, values: Array, counted: Array) -> float:
-        """The mean over the points of the largest value over the places, of those `counted`."""
+        """Return the mean over ξ of the maximum over x of |values|, where `counted` is True."""
         magnitudes = np.where(counted, np.abs(values), 0.0)
         return float(self._largest(magnitudes.max(axis=1, initial=0.0)).mean())

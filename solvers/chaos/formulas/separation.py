@@ -1,8 +1,9 @@
 """Writes a formula as a sum of products of simpler ones, as far as that is numerically safe.
 
 (x − ξ)⁴ and exp(−(x − ξ)²) both multiply out. But far from the origin, or for a narrow peak, their
-terms are huge and must cancel. So each step of multiplying out is tried on a `Probe`, and one whose
-terms dwarf their sum is taken back: that part of the formula stays whole, as a mixed remainder.
+terms are huge and must cancel. So each step of multiplying out is tried on a `Probe`, and is undone
+if its terms dwarf their sum. That part of the formula then stays whole, as a non-separable, or
+*mixed*, remainder.
 """
 
 from collections.abc import Callable, Hashable
@@ -19,7 +20,8 @@ from slspg.solvers.chaos.formulas.probe import Probe
 Product = dict[Hashable, Formula]
 MIXED = "mixed"
 _NUMBER = "number"
-# Multiplying out is given up past this many terms, and the product is left as it is.
+# Multiplying out grows exponentially with the factors, so past this many terms a product stays
+# whole.
 _MOST_TERMS = 2000
 # How many times larger than the sum a term may be. Its round-off grows by that much, and so does
 # the far larger error with which a mixed remainder is approximated.
@@ -35,7 +37,10 @@ def _times(left: Product, right: Product) -> Product:
 
 @dataclass(frozen=True)
 class _Separator:
-    """`group` names the group of a formula's leaves. With no `probe`, every step is trusted."""
+    """Separates a formula into products that have one factor for each group of leaves.
+
+    `group` names the group of a formula's leaves. With no `probe`, every step is trusted.
+    """
 
     group: Callable[[Formula], Hashable]
     probe: Probe | None
@@ -53,7 +58,7 @@ class _Separator:
         return products
 
     def _one_step(self, formula: Formula) -> list[Product] | None:
-        """The formula's operation on its separated operands, or None if it does not separate."""
+        """Apply the root's operation to its separated operands. None means it does not separate."""
         op, args = formula.op, formula.args
         if op == "add":
             # What is free of ξ is summed first, since x − 5e6 may be small where neither part is.
@@ -83,7 +88,7 @@ class _Separator:
         return None
 
     def _multiplied(self, sums: list[list[Product]]) -> list[Product] | None:
-        """The product of the sums, multiplied out, or None if that has too many terms."""
+        """Multiply out a product of sums, or return None if that gives too many terms."""
         if prod(map(len, sums)) > _MOST_TERMS:
             return None
         products: list[Product] = [{}]
@@ -92,7 +97,7 @@ class _Separator:
         return products
 
     def _exponential(self, exponent: Formula) -> Product:
-        """exp(Σ g) as Π exp(g), with one factor for each group."""
+        """Write exp(Σ g) as Π exp(g), with one factor for each group."""
         parts: dict[Hashable, list[Formula]] = {}
         for product in self(exponent):
             term = apply("mul", *product.values())
@@ -106,10 +111,10 @@ class _Separator:
         return {key: apply("exp", apply("add", *terms)) for key, terms in parts.items()}
 
     def _is_safe(self, formula: Formula, products: list[Product]) -> bool:
-        """Whether no term is much larger than the formula, wherever that is finite.
+        """Return whether no term is much larger than the formula, wherever that is finite.
 
         A mixed factor is approximated relative to its largest value over x. So its term counts as
-        that value times the largest of its other factors, even if the two never meet.
+        that value times the largest of its other factors, even if they peak at different x.
         """
         if (probe := self.probe) is None or self._is_regrouping(formula, products):
             return True
@@ -136,7 +141,7 @@ class _Separator:
 
     @staticmethod
     def _is_regrouping(formula: Formula, products: list[Product]) -> bool:
-        """Whether the product has only the factors that the user wrote, none of them mixed."""
+        """Return whether the product has only the factors that the user wrote, none mixed."""
         if formula.op != "mul" or len(products) != 1 or MIXED in products[0]:
             return False
         return set(formula.args) == set(products[0].values())

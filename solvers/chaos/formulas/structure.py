@@ -10,7 +10,7 @@ BRANCHING = (*COMPARISONS, "min", "max", "abs", "sign", "floor", "opaque")
 
 
 def polynomial_degree(formula: Formula) -> int | None:
-    """A bound on the total degree in ξ, or None if the tree is not a polynomial's."""
+    """Return a bound on the total degree in ξ, or None if the formula is no polynomial in ξ."""
     if not formula.variables:
         return 0
     if formula.op in ("variable", "discrete"):
@@ -31,7 +31,7 @@ def polynomial_degree(formula: Formula) -> int | None:
 
 
 def exponent_of(formula: Formula) -> tuple[Formula, Formula] | None:
-    """(f, g) such that the formula is f·exp(g), with f free of ξ and g affine in it, or None."""
+    """Write the formula as f·exp(g), with f free of ξ and g affine in ξ: return (f, g) or None."""
     if not formula.variables:
         return formula, ZERO
     if formula.op == "exp":
@@ -51,18 +51,18 @@ def exponent_of(formula: Formula) -> tuple[Formula, Formula] | None:
 
 
 def branching_variables(formulas: Iterable[Formula]) -> frozenset[int]:
-    """The variables in which any of the formulas may have a kink or a jump."""
+    """Return the variables in which any of the formulas may have a kink or a jump."""
     nodes = (node for formula in formulas for node in formula.subtrees())
     return frozenset().union(*(node.variables for node in nodes if node.op in BRANCHING))
 
 
 def is_analytic(formula: Formula) -> bool:
-    """Whether the formula has no branches in ξ, so that it cannot be flat in one range alone."""
+    """Return whether the formula has no branches in ξ, and so cannot be flat in one range only."""
     return not branching_variables([formula])
 
 
 def is_partial(formula: Formula) -> bool:
-    """Whether the formula may be undefined for some ξ, as a square root or a logarithm is."""
+    """Return whether the formula may be undefined for some ξ, as a root or a logarithm is."""
     return any(
         node.op in ("sqrt", "log", "asin", "acos", "opaque")
         or (node.op == "pow" and polynomial_degree(node) is None)
@@ -72,7 +72,7 @@ def is_partial(formula: Formula) -> bool:
 
 
 def switches(formulas: Iterable[Formula]) -> list[Formula]:
-    """Functions of ξ that change sign wherever one of the formulas may be rough."""
+    """Return functions of ξ that change sign wherever one of the formulas may not be smooth."""
     found: dict[Formula, None] = {}
     for node in (node for formula in formulas for node in formula.subtrees()):
         if node.op in COMPARISONS or node.op in ("min", "max"):

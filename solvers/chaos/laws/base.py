@@ -16,18 +16,31 @@ from slspg.solvers.chaos.polynomials.recurrences import Recurrence
 from slspg.solvers.chaos.rules.adaptive import Rule, adaptive_rule, composite_gauss, panel_edges
 from slspg.solvers.errors import InputError
 
-# The error of a polynomial in the mean square, beyond which quadrature would chase its round-off.
-_MOST_DRIFT = 1e-9
+# Beyond this root-mean-square error of a polynomial, adaptive quadrature would chase round-off.
+_MOST_POLYNOMIAL_ERROR = 1e-9
 
 
 class Law(ABC):
-    """The law of one variable ξ = shift + scale·t. Make one with `law`.
+    """The law of one random variable ξ = shift + scale·t. Make one with `law`.
 
-    `support` is the range of t. Integrals run over the normal score z, for |z| < `normal_limit`,
-    which takes end points and their singularities to infinity. A discrete law has `atoms`, its
-    values of t with their probabilities, and sums over those take the place of integrals.
-    `breaks` are scores at which the formula for t changes, and the law `is_rough` if t is known to
-    have kinks or jumps.
+    A subclass gives the quantiles of the standard coordinate t, and the recurrence of the
+    polynomials π_k(t) with E[π_j·π_k] = δ_jk. Expectations are taken as
+
+        E[f] = ∫ f(t(z))·φ(z) dz,
+
+    over the standard normal coordinate z, which moves end points and their singularities to
+    infinity. For a discrete law they are sums.
+
+    Attributes:
+        name: The name of the distribution, as `law` takes it.
+        parameters: The other arguments of `law`, which results store.
+        support: The range of t.
+        normal_limit: Integrals run over |z| below this. Beyond 37, the density φ(z) nears
+            underflow.
+        has_all_moments: Whether every moment of t is known to be finite.
+        atoms: For a discrete law, its values of t with their probabilities. Otherwise None.
+        breaks: The values of z at which the formula for t(z) changes.
+        is_rough: Whether t(z) is known to have kinks or jumps.
     """
 
     name: str
@@ -46,18 +59,18 @@ class Law(ABC):
 
     @abstractmethod
     def quantile(self, probability: Array, upper: bool = False) -> Array:
-        """The t that leaves `probability` below it, or above it if `upper`."""
+        """Return the t that has each `probability` below it, or above it if `upper`."""
 
     @abstractmethod
     def recurrence(self, degree: int) -> Recurrence:
-        """The recurrence of the orthonormal polynomials in t, up to `degree`."""
+        """Return the recurrence of the orthonormal polynomials in t, up to `degree`."""
 
     def from_normal(self, z: Array) -> tuple[Array, Array]:
-        """t(z), the quantile of the probability Φ(z), and the standard normal density φ(z)."""
+        """Return t(z), the quantile of the probability Φ(z), and the normal density φ(z)."""
         tail, t = special.ndtr(-np.abs(z)), np.empty(z.shape)
         t[z <= 0] = self.quantile(tail[z <= 0])
         t[z > 0] = self.quantile(tail[z > 0], upper=True)
-        # Far scores round to an end point, where a function may be infinite.
+        # For a large |z|, t rounds to an end point, where a function may be infinite.
         rounding = min(3e-16 * abs(self.shift / self.scale), 1e-3) + 1e-300
         low, high = self.support
         if math.isfinite(low):
@@ -67,7 +80,7 @@ class Law(ABC):
         return np.clip(t, low, high), normal_density(z)
 
     def to_normal(self, t: Array) -> Array:
-        """The inverse of `from_normal`, by bisection. It is infinite from the support's ends on."""
+        """Return z(t), by bisection. It is infinite at the ends of the support and beyond."""
         z, step = np.zeros(t.shape), self.normal_limit
         for _ in range(60):
             step /= 2
@@ -76,34 +89,38 @@ class Law(ABC):
         return np.select([t <= low, t >= high, np.isnan(t)], [-np.inf, np.inf, np.nan], z)
 
     def from_normal_formula(self, z: Formula) -> Formula | None:
-        """The t of `from_normal` as a formula, where it has a closed form."""
+        """Return t(z) as a formula, or None if it has no closed form."""
         return None
 
-    def compressed_gauss(self, scores: Array, mass: Array, count: int) -> tuple[Array, Array]:
-        """The Gauss rule of these masses, in a coordinate with light tails. Its nodes are in t."""
-        nodes, weights = recurrences.discrete_gauss(scores, mass, count)
+    def compressed_gauss(self, z: Array, mass: Array, count: int) -> tuple[Array, Array]:
+        """Return a Gauss rule of `count` nodes for the masses at the normal coordinates `z`.
+
+        The rule is exact for polynomials in a coordinate with light tails, by default z itself. Its
+        nodes are returned in t, with their weights.
+        """
+        nodes, weights = recurrences.discrete_gauss(z, mass, count)
         return self.from_normal(nodes)[0], weights
 
     def physical(self, t: Array) -> Array:
-        """The value ξ at the standard coordinate t."""
+        """Return the value ξ at the standard coordinate t."""
         return self.shift + self.scale * t
 
     def standard(self, value: Array) -> Array:
-        """The standard coordinate t at the value ξ."""
+        """Return the standard coordinate t at the value ξ."""
         return (value - self.shift) / self.scale
 
     def formula(self, t: Formula) -> Formula:
-        """`physical`, for a formula."""
+        """Return the value ξ as a formula, given a formula for the standard coordinate t."""
         return self.shift + self.scale * t
 
     @property
     def mean(self) -> float:
-        """E[ξ]."""
+        """The mean E[ξ]."""
         return float(self.physical(self.recurrence(1).centres[0]))
 
     @cached_property
     def tail_index(self) -> float:
-        """The α with which the heavier tail falls as |t|^−α, far out. Lower moments exist."""
+        """The α for which the heavier tail falls as |t|^−α. Moments of lower order exist."""
         if self.has_all_moments:
             return math.inf
         far = self.normal_limit * np.array([0.3, 0.4])
@@ -112,11 +129,11 @@ class Law(ABC):
             return float(-np.diff(special.log_ndtr(-far))[0] / np.abs(np.diff(logs)).max())
 
     def polynomials(self, t: Array, degree: int) -> Array:
-        """The orthonormal polynomials at t, with a column for each degree."""
+        """Return π_0, …, π_degree at n values of t, of shape (n, degree + 1)."""
         return recurrences.values(self.recurrence(degree), t)
 
     def gauss(self, count: int) -> tuple[Array, Array]:
-        """The nodes, in t, and the weights of the Gauss rule."""
+        """Return the nodes, in t, and the weights of the Gauss rule with `count` nodes."""
         return recurrences.gauss(self.recurrence(count - 1))
 
 
@@ -124,23 +141,23 @@ def normal_density(z: Array) -> Array:
     return np.asarray(np.exp(-0.5 * z * z) / math.sqrt(2 * math.pi))
 
 
-def _drift(recurrence: Recurrence, t: Array, weights: Array, vector: Array) -> float:
-    """How far the recurrence takes its last polynomial from the Lanczos `vector` of that."""
+def _polynomial_error(recurrence: Recurrence, t: Array, weights: Array, vector: Array) -> float:
+    """Return the distance of the recurrence's last polynomial from its Lanczos `vector`."""
     with np.errstate(all="ignore"):
         values = np.sqrt(weights / weights.sum()) * recurrences.values(recurrence, t)[:, -1]
         return float(np.linalg.norm(values - vector))
 
 
 class LanczosLaw(Law):
-    """A continuous law with no classical polynomials. They come from Lanczos on a fine rule."""
+    """A continuous law whose polynomials are not classical, but computed by Lanczos's method."""
 
     _known = Recurrence(np.zeros(0), np.zeros(0))
 
-    def compressed_gauss(self, scores: Array, mass: Array, count: int) -> tuple[Array, Array]:
+    def compressed_gauss(self, z: Array, mass: Array, count: int) -> tuple[Array, Array]:
         if self.has_all_moments:
-            return super().compressed_gauss(scores, mass, count)
-        # A kink in the density would make t rough in the score. It stays smooth in a logarithm.
-        t, median = self.from_normal(scores)[0], self.quantile(np.array([0.5]))[0]
+            return super().compressed_gauss(z, mass, count)
+        # A kink in the density would make t rough in z. It stays smooth in a logarithm.
+        t, median = self.from_normal(z)[0], self.quantile(np.array([0.5]))[0]
         end = next(filter(math.isfinite, self.support), None)
         if end is None:
             nodes, weights = recurrences.discrete_gauss(np.arcsinh(t - median), mass, count)
@@ -155,14 +172,15 @@ class LanczosLaw(Law):
         return Recurrence(self._known.centres[: degree + 1], self._known.spreads[:degree])
 
     def _lanczos(self, degree: int) -> Recurrence:
-        """The polynomials of a plain rule over all scores show where a finer one must be good.
+        """Compute the recurrence on a fixed rule, and again on a rule adapted to those polynomials.
 
-        Where a moment is missing, the last of them has its weight at the end of the scores.
+        If a moment is missing, the highest polynomial has its weight at the end of the range of z,
+        and the adaptive rule refuses it.
         """
         panel = min(1.0, 8 / (degree + 1))
         edges = panel_edges(-self.normal_limit, self.normal_limit, [0.0, *self.breaks], panel)
-        scores, weights = composite_gauss(edges[:-1], edges[1:])
-        t, weight = self.from_normal(scores)
+        z, weights = composite_gauss(edges[:-1], edges[1:])
+        t, weight = self.from_normal(z)
         with np.errstate(all="ignore"):
             rough, vectors = recurrences.lanczos_vectors(t, weights * weight, degree)
 
@@ -171,7 +189,11 @@ class LanczosLaw(Law):
             return np.column_stack([values[:, 0], np.square(values).sum(axis=1)])
 
         if np.isfinite(rough.spreads).all():
-            if self.is_rough and not _drift(rough, t, weights * weight, vectors[-1]) < _MOST_DRIFT:
+            if (
+                self.is_rough
+                and not _polynomial_error(rough, t, weights * weight, vectors[-1])
+                < _MOST_POLYNOMIAL_ERROR
+            ):
                 raise InputError(
                     f"the law {self!r} has peaks so far apart that round-off spoils its "
                     f"polynomials of degree {degree}. Lower the degree, or set basis.tolerance",

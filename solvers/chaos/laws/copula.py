@@ -1,6 +1,6 @@
 """Correlated variables as functions of independent normal ones: a Gaussian copula.
 
-The normal scores y_m = Φ⁻¹(P_m(ξ_m)) have the correlation matrix R = L·Lᵀ, with L lower triangular.
+The normal variables y_m = Φ⁻¹(P_m(ξ_m)) have the correlation matrix R = L·Lᵀ, by Cholesky.
 So y = L·z for independent standard normal z, and z_m is the part of y_m that the variables before
 it do not explain. The z are the standard coordinates of the correlated variables.
 """
@@ -17,11 +17,12 @@ from slspg.solvers.chaos.formulas.formula import Formula, apply, opaque, variabl
 from slspg.solvers.chaos.laws.base import Law
 from slspg.solvers.errors import InputError
 
-_ROUND_OFF = 1e-10
+# Entries and eigenvalues of R are of order 1, so a defect below this is taken for round-off.
+_MATRIX_TOLERANCE = 1e-10
 
 
 def correlation_matrix(given: Any, names: Sequence[str], key: str) -> Array:
-    """R for the variables `names`, after checking that it is a correlation matrix."""
+    """Return R for the variables `names`, after checking that `given` is a correlation matrix."""
     size = len(names)
     expected = f"expected {size} rows of {size} real numbers, a row for each variable"
     try:
@@ -38,19 +39,22 @@ def correlation_matrix(given: Any, names: Sequence[str], key: str) -> Array:
         matrix = matrix[np.ix_(order, order)]
     for wrong, cause in (
         (~np.isfinite(matrix), "must be finite"),
-        (np.diag(np.abs(np.diag(matrix) - 1) > _ROUND_OFF), "must have ones on its diagonal"),
-        (np.abs(matrix) > 1 + _ROUND_OFF, "must have entries from -1 to 1"),
+        (
+            np.diag(np.abs(np.diag(matrix) - 1) > _MATRIX_TOLERANCE),
+            "must have ones on its diagonal",
+        ),
+        (np.abs(matrix) > 1 + _MATRIX_TOLERANCE, "must have entries from -1 to 1"),
     ):
         for i, j in np.argwhere(wrong)[:1]:
             raise InputError(f"{cause}, but has {matrix[i, j]} for {names[i]}, {names[j]}", key)
-    for i, j in np.argwhere(np.abs(matrix - matrix.T) > _ROUND_OFF)[:1]:
+    for i, j in np.argwhere(np.abs(matrix - matrix.T) > _MATRIX_TOLERANCE)[:1]:
         entries = f"{matrix[i, j]} and {matrix[j, i]} for {names[i]}, {names[j]}"
         raise InputError(f"must be symmetric, but has both {entries}", key)
     matrix = (matrix + matrix.T) / 2
     np.fill_diagonal(matrix, 1.0)
-    if (least := linalg.eigvalsh(matrix)[0]) < _ROUND_OFF:
+    if (least := linalg.eigvalsh(matrix)[0]) < _MATRIX_TOLERANCE:
         advice = "No variables can have these correlations together"
-        if least > -_ROUND_OFF:
+        if least > -_MATRIX_TOLERANCE:
             advice = "One variable is a function of the others: write it as an expression in them"
         cause = f"must be positive definite, but has the eigenvalue {least:.2g}"
         raise InputError(f"{cause}. {advice}", key)
@@ -58,10 +62,14 @@ def correlation_matrix(given: Any, names: Sequence[str], key: str) -> Array:
 
 
 class Copula:
-    """`matrix` is R, of shape (n_ξ, n_ξ). `members` are the variables that it correlates at all.
+    """A Gaussian copula, which maps independent coordinates to those of the marginal laws.
 
-    Its maps are between points and the coordinates t of the `marginals`, both of shape (…, n_ξ).
-    They leave the other variables as they are.
+    Both kinds of coordinates have the shape (…, n_ξ). Uncorrelated variables are left as they are.
+
+    Attributes:
+        marginals: The law of each variable's own value.
+        matrix: The correlation matrix R, of shape (n_ξ, n_ξ).
+        members: The positions of the variables that are correlated with any other.
     """
 
     def __init__(self, marginals: Sequence[Law], matrix: Array) -> None:
@@ -75,7 +83,7 @@ class Copula:
         return any(self.marginals[m].is_rough for m in self.members)
 
     def _marginal(self, index: int, points: Array) -> Array:
-        """t_m(y_m), with y_m = Σ_k L_mk·z_k."""
+        """Return the marginal's standard coordinate t_m(y_m), with y_m = Σ_k L_mk·z_k."""
         law, used = self.marginals[index], np.flatnonzero(self._factor[index])
         y = np.asarray(points[..., used] @ self._factor[index, used])
         return law.from_normal(np.clip(y.ravel(), -law.normal_limit, law.normal_limit))[0].reshape(
@@ -83,13 +91,14 @@ class Copula:
         )
 
     def to_marginals(self, points: Array) -> Array:
+        """Return the standard coordinates t of the marginals at the samples `points`."""
         t = np.array(points, dtype=float)
         for m in self.members:
             t[..., m] = self._marginal(m, points)
         return t
 
     def from_marginals(self, t: Array) -> Array:
-        """z = L⁻¹y. It is not finite for a value at an end of its law's range, or beyond."""
+        """Return z = L⁻¹y, which is not finite for a t at or beyond an end of its law's range."""
         points = np.array(t, dtype=float).reshape(-1, len(self.marginals))
         for m in self.members:
             earlier = np.flatnonzero(self._factor[m, :m])
@@ -101,7 +110,7 @@ class Copula:
 
     @cached_property
     def formulas(self) -> list[Formula]:
-        """Each value ξ_m as a formula. They are kept, since an opaque leaf equals only itself."""
+        """Each value ξ_m as a formula, cached since an opaque leaf equals only itself."""
         return [self._formula(m) for m in range(len(self.marginals))]
 
     def _formula(self, index: int) -> Formula:

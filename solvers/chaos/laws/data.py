@@ -16,16 +16,18 @@ from slspg.solvers.chaos.polynomials.recurrences import Recurrence
 from slspg.solvers.chaos.rules.adaptive import Rule
 from slspg.solvers.errors import InputError
 
-# A degree is carried while its recurrence gives the polynomials to this error, in the mean square.
-_TOLERANCE = 1e-9
+# A degree is usable while the recurrence gives its polynomial to this root-mean-square error. The
+# continuous laws of `base` have the same bound.
+_MOST_POLYNOMIAL_ERROR = 1e-9
 # The way from a value to t and back rounds four times, and the mean is a sum of many values.
-_ROUND_OFF = 16 * np.finfo(float).eps
+_VALUE_ROUND_OFF = 16 * np.finfo(float).eps
 
 
 class Data(Law):
-    """n distinct, rising `values` with positive `weights`, and t = (ξ − mean)/std.
+    """A discrete law of n distinct, increasing `values` with positive `weights`.
 
-    There are only n orthonormal polynomials. Those of higher degree vanish at every value.
+    Its standard coordinate is t = (ξ − mean)/std. There are only n orthonormal polynomials, since
+    one of higher degree would vanish at every value.
     `round_off` bounds the error of shift + scale·t at the values.
     """
 
@@ -40,17 +42,17 @@ class Data(Law):
         self.shift, width = float(self._weights @ values), float(np.ptp(values))
         self.scale = width * float(np.sqrt(self._weights @ ((values - self.shift) / width) ** 2))
         self._t = self.standard(values)
-        self.round_off = float(_ROUND_OFF * np.abs(values).max())
+        self.round_off = float(_VALUE_ROUND_OFF * np.abs(values).max())
         self.support = (float(self._t[0]), float(self._t[-1]))
         self.atoms = Rule(self._t[:, None], self._weights)
         self._known, self._at_values = Recurrence(np.zeros(0), np.zeros(0)), np.zeros((0, 0))
-        self._carried = 0
+        self._highest_usable = 0
 
     def __repr__(self) -> str:
         return f"data({len(self._t)} values from {self._values[0]:g} to {self._values[-1]:g})"
 
     def between(self, lower: float, upper: float) -> Data:
-        """The law of the values from `lower` to `upper`, both included."""
+        """Return the law restricted to the values from `lower` to `upper`, both included."""
         kept = (lower <= self._values) & (self._values <= upper)
         if kept.sum() < 2:
             cause = f"{self!r} has fewer than two values from {lower:g} to {upper:g}"
@@ -58,7 +60,7 @@ class Data(Law):
         return Data(self._values[kept], self._weights[kept])
 
     def physical(self, t: Array) -> Array:
-        """At the t of one of the law's values, it is that value to the last bit."""
+        """Return ξ at t. At the t of one of the law's values, ξ is that value to the last bit."""
         rounded = super().physical(t)
         above = np.clip(np.searchsorted(self._t, t), 1, len(self._t) - 1)
         nearest = self._values[above - (t - self._t[above - 1] < self._t[above] - t)]
@@ -78,14 +80,14 @@ class Data(Law):
         return np.where(z > 0, self.quantile(tail, True), self.quantile(tail)), normal_density(z)
 
     def to_normal(self, t: Array) -> Array:
-        """A value has the score of the middle of its probability. Others are interpolated."""
+        """Return z at the middle of each value's probability, interpolating between values."""
         below = np.cumsum(self._weights) - self._weights / 2
         above = np.cumsum(self._weights[::-1])[::-1] - self._weights / 2
         middles = np.sign(above - below) * special.ndtri(np.minimum(below, above))
         return np.asarray(np.interp(t, self._t, middles, left=-np.inf, right=np.inf))
 
-    def _reach(self, degree: int) -> int:
-        """Run Lanczos far enough, and return the degree, lowered to what the values carry.
+    def _usable_degree(self, degree: int) -> int:
+        """Run Lanczos far enough, and return `degree`, lowered to the highest accurate one.
 
         Beside an outlier the recurrence amplifies round-off, and fails before degree n − 1.
         """
@@ -98,11 +100,13 @@ class Data(Law):
                     roots * recurrences.values(self._known, self._t) - vectors.T, axis=0
                 )
             self._at_values = np.nan_to_num(vectors.T / roots)
-            self._carried = int(np.logical_and.accumulate(errors <= _TOLERANCE).sum()) - 1
-        return min(degree, self._carried)
+            self._highest_usable = (
+                int(np.logical_and.accumulate(errors <= _MOST_POLYNOMIAL_ERROR).sum()) - 1
+            )
+        return min(degree, self._highest_usable)
 
     def recurrence(self, degree: int) -> Recurrence:
-        if (most := self._reach(degree)) < degree:
+        if (most := self._usable_degree(degree)) < degree:
             limit = "" if most == len(self._t) - 1 else " in floating point"
             raise InputError(
                 f"the law {self!r} carries polynomials only up to degree {most}{limit}, "
@@ -113,26 +117,30 @@ class Data(Law):
         return Recurrence(self._known.centres[: degree + 1], self._known.spreads[:degree])
 
     def polynomials(self, t: Array, degree: int) -> Array:
-        """Those beyond the degree that is carried are right only at the values, for sums."""
-        most, table = self._reach(degree), np.zeros((len(t), degree + 1))
+        """Return π_0, …, π_degree at t. Above the usable degree they hold only at the values."""
+        most, table = self._usable_degree(degree), np.zeros((len(t), degree + 1))
         table[:, : most + 1] = super().polynomials(t, most)
         for k in range(most + 1, min(degree + 1, len(self._t))):
             table[:, k] = np.interp(t, self._t, self._at_values[:, k])
         return table
 
     def gauss(self, count: int) -> tuple[Array, Array]:
-        """Where there is no Gauss rule of `count` nodes, it is the values themselves."""
-        if count >= len(self._t) or self._reach(2 * count - 1) < min(2 * count, len(self._t)) - 1:
+        """Return the Gauss rule of `count` nodes, or the law's own values if there is none."""
+        if (
+            count >= len(self._t)
+            or self._usable_degree(2 * count - 1) < min(2 * count, len(self._t)) - 1
+        ):
             return self._t, self._weights
         return super().gauss(count)
 
     def piecewise_gauss(
         self, breaks: Array, count: int, *, on_values: bool = False
     ) -> tuple[Array, Array]:
-        """A rule that is exact to degree 2·count − 1 between each pair of the scores `breaks`.
+        """Return a rule that is exact to degree 2·count − 1 between each pair of `breaks` in z.
 
-        It has at most `count` nodes there. With `on_values` it may have twice as many, but each is
-        a value of the law, as a function needs that is not analytic between the values.
+        The rule has at most `count` nodes in each interval. With `on_values` it may have twice as
+        many, but each is a value of the law, as is needed for a function that is not analytic
+        between them.
         """
         shorten, most = recurrences.golub_welsch, count
         if on_values:
@@ -159,7 +167,7 @@ def _numbers(given: Any, key: str) -> Array:
 
 
 def data_law(given: Mapping[str, Any]) -> Data:
-    """The law of `values`, with `weights` in proportion to their probabilities, or all alike."""
+    """Make the law of `values`, with probabilities in proportion to `weights`, or all equal."""
     for key in sorted(given.keys() - {"values", "weights"}):
         raise InputError("'data' takes values and weights, or file and column", key)
     if given.get("values") is None:
@@ -182,9 +190,10 @@ def data_law(given: Mapping[str, Any]) -> Data:
 
 
 def covering_scores(laws: Sequence[Law], size: int) -> list[Array]:
-    """Up to three batches of scores, of shape (size, n_ξ), that go through the discrete values.
+    """Return up to three batches of standard normal coordinates that visit the discrete values.
 
-    Scores that are spread evenly would miss the rare values. With no discrete law there are none.
+    Each batch has the shape (size, n_ξ). Evenly spaced coordinates would miss the rare values. With
+    no discrete law there are no batches.
     """
     counts = [len(law.atoms) for law in laws if law.atoms]
     if not counts:
@@ -193,12 +202,12 @@ def covering_scores(laws: Sequence[Law], size: int) -> list[Array]:
         np.random.default_rng(0),
         min(3, -(-int(np.prod(counts, dtype=float)) // size)),
     )
-    scores, stride = generator.uniform(-4, 4, (batches * size, len(laws))), 1
-    rows, is_whole = np.arange(len(scores)), np.prod(counts, dtype=float) <= len(scores)
+    z, stride = generator.uniform(-4, 4, (batches * size, len(laws))), 1
+    rows, is_whole = np.arange(len(z)), np.prod(counts, dtype=float) <= len(z)
     for m, law in enumerate(laws):
         if law.atoms:
             count = len(law.atoms)
             evenly = np.rint(np.linspace(0, count - 1, len(rows))).astype(int)
             chosen = rows // stride % count if is_whole else generator.permutation(evenly)
-            scores[:, m], stride = law.to_normal(law.atoms.points[chosen, 0]), stride * count
-    return list(np.split(scores, batches))
+            z[:, m], stride = law.to_normal(law.atoms.points[chosen, 0]), stride * count
+    return list(np.split(z, batches))

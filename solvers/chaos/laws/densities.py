@@ -13,7 +13,7 @@ from slspg.solvers.arrays import Array
 
 @dataclass(frozen=True)
 class Density:
-    """`frozen` is SciPy's law. Beyond ±`reach`, its density falls as |x|^−(`tail_index` + 1)."""
+    """The density of SciPy's law `frozen`, continued beyond ±`reach` as |x|^−(`tail_index` + 1)."""
 
     frozen: Any
     support: tuple[float, float]
@@ -35,14 +35,17 @@ class Density:
         return bool(max(below, low) < median < min(above, high))
 
     def log(self, x: Array) -> Array:
-        """The logarithm of the density at each x, of shape (n,)."""
+        """Return the logarithm of the density at each x, of shape (n,)."""
         near, back = np.unique(np.clip(x, -self.reach, self.reach), return_inverse=True)
         fall = (self.tail_index + 1) * np.log(np.maximum(np.abs(x) / self.reach, 1))
         return np.asarray(self.frozen.logpdf(near)[back] - fall)
 
 
 def density(name: str, shapes: Mapping[str, float]) -> Density:
-    """The density of the family `scipy.stats.NAME`. Its support is NaN if the shapes are wrong."""
+    """Return the density of the family `scipy.stats.NAME`.
+
+    Its support is NaN if the shapes are wrong.
+    """
     from scipy import stats
 
     # The density of `vonmises` repeats along the whole line. The law is one period of it.

@@ -1,4 +1,4 @@
-"""Laws of the random variables, each with a standard coordinate t and polynomials in it."""
+"""The named laws, and `law`, which makes any law from its name and parameters."""
 
 from __future__ import annotations
 
@@ -25,7 +25,7 @@ from slspg.solvers.errors import InputError, require_accuracy
 
 
 class Normal(Law):
-    """t is standard normal, and the polynomials are Hermite's."""
+    """The normal law: t is standard normal, and the polynomials are Hermite's."""
 
     def __init__(self, mean: float, std: float) -> None:
         self.shift, self.scale = mean, std
@@ -47,7 +47,7 @@ class Normal(Law):
 
 
 class Gamma(Law):
-    """t has the density t^(shape − 1)·exp(−t)/Γ(shape), and the polynomials are Laguerre's."""
+    """The gamma law: t has a density ∝ t^(shape − 1)·exp(−t), with Laguerre's polynomials."""
 
     support = (0.0, math.inf)
 
@@ -64,13 +64,13 @@ class Gamma(Law):
 
 
 class Beta(Law):
-    """t has a density ∝ t^(a − 1)·(1 − t)^(b − 1) on [0, 1], and the polynomials are Jacobi's.
+    """The beta law: t has a density ∝ t^(a − 1)·(1 − t)^(b − 1) on [0, 1].
 
-    With a = b = 1 the law is uniform, and they are Legendre's.
+    The polynomials are Jacobi's. With a = b = 1 the law is uniform, and they are Legendre's.
     """
 
     support = (0.0, 1.0)
-    # Beyond this score SciPy's inverse fails for some shapes, and t hardly moves.
+    # Beyond this |z| SciPy's inverse fails for some shapes, and t hardly moves.
     normal_limit = 20.0
 
     def __init__(self, a: float, b: float, lower: float, upper: float) -> None:
@@ -94,12 +94,12 @@ class Beta(Law):
         centres = np.append(a / (a + b), 0.5 + (a - b) * (a + b - 2) / (2 * n * (n + 2)))
         # At k = 1 the ratio is 1, though its formula gives 0/0 if a + b = 1.
         ratio = np.append(1.0, (k[1:] + a + b - 2) / (n[1:] - 1))[:degree]
-        spreads = np.sqrt(k * (k + a - 1) * (k + b - 1) * ratio / (n + 1)) / n
-        return Recurrence(centres, spreads)
+        off_diagonal = np.sqrt(k * (k + a - 1) * (k + b - 1) * ratio / (n + 1)) / n
+        return Recurrence(centres, off_diagonal)
 
 
 class Logarithmic(Law):
-    """ξ = loc + exp(shift + scale·t), for a law that spans decades.
+    """A law that spans decades, and is expanded in its logarithm: ξ = loc + exp(shift + scale·t).
 
     Polynomials in such a ξ converge slowly, and for a lognormal one they are not complete.
     """
@@ -118,7 +118,7 @@ class Logarithmic(Law):
 
 
 class Lognormal(Logarithmic, Normal):
-    """ξ = loc + exp(mu + sigma·t), with t standard normal."""
+    """The lognormal law: ξ = loc + exp(mu + sigma·t), with t standard normal."""
 
     def __init__(self, mu: float, sigma: float, loc: float = 0.0) -> None:
         super().__init__(mu, sigma)
@@ -130,7 +130,7 @@ class Lognormal(Logarithmic, Normal):
 
 
 class Loguniform(Logarithmic, Beta):
-    """ξ = loc + scale·a·(b/a)^t, with t uniform on [0, 1]."""
+    """The log-uniform law: ξ = loc + scale·a·(b/a)^t, with t uniform on [0, 1]."""
 
     def __init__(self, a: float, b: float, loc: float, scale: float) -> None:
         super().__init__(1.0, 1.0, *(math.log(end) + math.log(scale) for end in (a, b)))
@@ -142,10 +142,10 @@ class Loguniform(Logarithmic, Beta):
 
 
 class ScipyLaw(LanczosLaw):
-    """ξ = loc + scale·x, for an x of SciPy's with no classical family of polynomials.
+    """The law of ξ = loc + scale·x, for a law of x from SciPy that has no classical polynomials.
 
-    Its quantiles come from a table of the density. They and its polynomials are made for x, so
-    that loc and scale cost no digits.
+    The quantiles come from a table of the density. Both they and the polynomials are computed for
+    x, so that loc and scale cost no digits.
     """
 
     def __init__(self, unit: Density, loc: float, scale: float) -> None:
@@ -205,7 +205,7 @@ def _scipy_family(name: str) -> Any:
 
 
 def _complete(name: str, given: Mapping[str, float]) -> dict[str, float]:
-    """All the law's parameters: those given, after checking them, and the defaults of the rest."""
+    """Check the given parameters of a law, and return them with the defaults of the others."""
     defaults = _DEFAULTS.get(name)
     if name == "lognormal" and given.keys() & _LOGNORMAL_MOMENTS.keys():
         for key in sorted(given.keys() & _DEFAULTS[name].keys()):
@@ -246,7 +246,7 @@ def _from_scipy(name: str, p: Mapping[str, float]) -> ScipyLaw:
 
 
 def _build(name: str, p: dict[str, float]) -> Law:
-    """A law with classical polynomials where there is one, and otherwise a `ScipyLaw`."""
+    """Return a law with classical polynomials where there is one, and otherwise a `ScipyLaw`."""
     if name == "normal":
         a, b = ((p[end] - p["mean"]) / p["std"] for end in ("lower", "upper"))
         if math.isfinite(a) or math.isfinite(b):
@@ -272,9 +272,15 @@ def _build(name: str, p: dict[str, float]) -> Law:
 
 
 def law(distribution: str, /, **parameters: Any) -> Law:
-    """The law of one variable, by the names of the parameter file.
+    """Make the law of one variable, from the names that a parameter file uses.
 
-    An `InputError` has the parameter at fault as its key.
+    Args:
+        distribution: "normal", "uniform", "gamma", "beta", "lognormal", "data", or the name of a
+            continuous law of `scipy.stats`.
+        **parameters: The distribution's own parameters, and optionally `truncate=[lower, upper]`.
+
+    Raises:
+        InputError: If a parameter is unknown, missing or out of range. Its key is that parameter.
     """
     name = distribution.strip().lower()
     if (ends := parameters.pop("truncate", None)) is not None:
@@ -294,7 +300,7 @@ def law(distribution: str, /, **parameters: Any) -> Law:
 
 
 def linear(original: Law) -> Law:
-    """A logarithmic law of SciPy's with its polynomials in ξ itself, as old results have it."""
+    """Remake a logarithmic law with its polynomials in ξ itself, as old results store it."""
     made = _from_scipy(original.name, original.parameters)
     made.name, made.parameters = original.name, original.parameters
     return made

@@ -21,7 +21,7 @@ from slspg.solvers.errors import InputError
 _NODES = chebyshev.chebpts2(12) * (1 - 1e-9)
 _TO_SERIES = np.linalg.inv(chebyshev.chebvander(_NODES, len(_NODES) - 1))
 # Relative errors of a quantile: in the bulk, and far in a tail, where few laws give more digits.
-_TOLERANCE, _TOLERANCE_IN_TAILS = 1e-12, 1e-5
+_QUANTILE_RTOL, _QUANTILE_RTOL_IN_TAILS = 1e-12, 1e-5
 # A probability has this absolute error in z, and a value this error relative to the law's width.
 _ROUND_OFF = 1e-14
 # A histogram needs a panel or two for each bin, and a smooth law a few hundred in all.
@@ -30,14 +30,15 @@ _MOST_PANELS = 20_000
 _NARROWEST_PANEL = 1e-12
 # Only a kink or a gap between peaks takes edges that are no multiples of this.
 _NARROWEST_SMOOTH_PANEL = 1 / 16
-# The table must reach this far, where a probability of 1e-9 is left.
-_LEAST_REACH = 6
+# The table must reach this standard normal coordinate, where a probability of 1e-9 is left.
+_LEAST_Z_REACHED = 6
 
 
 class Tabulated(LanczosLaw):
-    """ξ = shift + scale·t, where t(z) is the Chebyshev series `series[k]` on panel k of `scores`.
+    """The law of ξ = shift + scale·t, where t(z) is the Chebyshev series `series[k]` on panel k.
 
-    `ends` is the range of ξ, with None for an infinite end.
+    `scores`, a key of stored results, has the edges of the panels in z. `ends` is the range of ξ,
+    with None for an infinite end.
     """
 
     name = "tabulated"
@@ -70,7 +71,7 @@ class Tabulated(LanczosLaw):
 
 
 def tabulated_law(given: Mapping[str, Any]) -> Tabulated:
-    """The law that a result has stored."""
+    """Make the law from the parameters that a result has stored."""
     try:
         return Tabulated(**given)
     except (TypeError, ValueError, IndexError):
@@ -79,13 +80,13 @@ def tabulated_law(given: Mapping[str, Any]) -> Tabulated:
 
 
 def _first_edges(value_at: Callable[[Array], Array], is_bounded: bool, kinks: Array) -> Array:
-    """The kinks, and whole numbers as far into each tail as the quantiles are sound."""
+    """Return the first panel edges: the kinks, and the integers as far as the quantiles hold."""
     steps, reach = np.arange(1 + (20.0 if is_bounded else Law.normal_limit)), []
     for sign in (-1, 1):
         values = sign * value_at(sign * steps)
         is_sound = np.isfinite(values[1:]) & (values[1:] >= values[:-1])
         reach.append(int(np.logical_and.accumulate(is_sound).sum()))
-    if min(reach) < _LEAST_REACH:
+    if min(reach) < _LEAST_Z_REACHED:
         raise InputError("SciPy cannot resolve the quantiles in this law's tails", "distribution")
     inside = kinks[(kinks > -reach[0]) & (kinks < reach[1])]
     return np.union1d(np.arange(-reach[0], reach[1] + 1.0), inside)
@@ -94,7 +95,7 @@ def _first_edges(value_at: Callable[[Array], Array], is_bounded: bool, kinks: Ar
 def tabulate(
     value_at: Callable[[Array], Array], support: tuple[float, float], kinks: Array
 ) -> Tabulated:
-    """The law whose quantile of the probability Φ(z) is `value_at(z)`.
+    """Tabulate the law whose quantile of the probability Φ(z) is `value_at(z)`.
 
     Known `kinks` in z save work, and bisection finds the others.
     """
@@ -114,8 +115,8 @@ def tabulate(
         z = middle[:, None] + half[:, None] * _NODES
         t = (value_at(z.ravel()).reshape(z.shape) - shift) / scale
         series = t @ _TO_SERIES.T
-        relative = _TOLERANCE / np.sqrt(special.ndtr(-np.abs(middle)))
-        allowed = np.minimum(relative, _TOLERANCE_IN_TAILS) * np.abs(t).min(axis=1)
+        relative = _QUANTILE_RTOL / np.sqrt(special.ndtr(-np.abs(middle)))
+        allowed = np.minimum(relative, _QUANTILE_RTOL_IN_TAILS) * np.abs(t).min(axis=1)
         allowed += _ROUND_OFF * (1 + abs(shift) / scale + np.ptp(t, axis=1) / half)
         is_done = np.abs(series[:, -2:]).sum(axis=1) <= allowed
         # A polynomial across a jump would put values in a gap, where the law's own have none.
@@ -129,5 +130,5 @@ def tabulate(
             np.append(middle[~is_done], high[~is_done]),
         )
     order = np.argsort(starts := np.concatenate(lows))
-    scores = np.append(starts[order], edges[-1])
-    return Tabulated(scores, np.vstack(tables)[order], float(shift), scale, ends)
+    panel_ends = np.append(starts[order], edges[-1])
+    return Tabulated(panel_ends, np.vstack(tables)[order], float(shift), scale, ends)

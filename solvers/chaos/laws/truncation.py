@@ -14,12 +14,13 @@ from slspg.solvers.chaos.laws.base import LanczosLaw, Law
 from slspg.solvers.chaos.rules.adaptive import NotIntegrableError, adaptive_rule
 from slspg.solvers.errors import InputError
 
-# Quantiles are differences of tails, so a range must hold this share of the tail that it is in.
-_NARROWEST = 1e-7
+# Quantiles are differences of tail probabilities. An interval with this fraction of the tail that
+# it lies in loses seven digits of sixteen.
+_LEAST_FRACTION_OF_TAIL = 1e-7
 
 
 def truncation_ends(given: Any) -> tuple[float, float]:
-    """The checked [lower, upper]. None stands for an infinite end, as JSON has no infinity."""
+    """Check and return [lower, upper]. None means an infinite end, as JSON has no infinity."""
     ends = list(given) if isinstance(given, list | tuple) or np.ndim(given) == 1 else []
     if len(ends) != 2 or any(isinstance(e, bool) or not isinstance(e, Real | None) for e in ends):
         raise InputError(f"expected two numbers, [lower, upper], got {given!r}", "truncate")
@@ -31,9 +32,10 @@ def truncation_ends(given: Any) -> tuple[float, float]:
 
 
 class Truncated(LanczosLaw):
-    """The quantile of p is that of P(lower) + p·(P(upper) − P(lower)) under the `whole` law.
+    """The `whole` law, with distribution function P, restricted to [lower, upper].
 
-    The coordinate t is the whole law's, so a law that is expanded in its logarithm stays so.
+    The quantile of p is the whole law's quantile of P(lower) + p·(P(upper) − P(lower)). The
+    coordinate t is the whole law's, so a law that is expanded in its logarithm stays so.
     """
 
     def __init__(self, whole: Law, lower: float, upper: float) -> None:
@@ -52,22 +54,24 @@ class Truncated(LanczosLaw):
         self._outside = float(special.ndtr(low)), float(special.ndtr(-high))
         tails = special.ndtr([-low, -high] if low > 0 else [high, low])
         self._mass = float(tails[0] - tails[1])
-        if not self._mass > max(_NARROWEST * tails[0], special.ndtr(5 - whole.normal_limit)):
+        if not self._mass > max(
+            _LEAST_FRACTION_OF_TAIL * tails[0], special.ndtr(5 - whole.normal_limit)
+        ):
             cause = f"{whole!r} has no probability, or too little to resolve"
             raise InputError(f"{cause}, from {lower:g} to {upper:g}", "truncate")
         is_bounded = bool(np.isfinite(t).all())
         self.has_all_moments = whole.has_all_moments or is_bounded
-        self.normal_limit = 20.0 if is_bounded else min(whole.normal_limit, self._last_score())
+        self.normal_limit = 20.0 if is_bounded else min(whole.normal_limit, self._last_z())
 
-    def _last_score(self) -> float:
-        """The score beyond which the whole law's tail underflows."""
+    def _last_z(self) -> float:
+        """Return the standard normal coordinate beyond which the whole law's tail underflows."""
         return float(-special.ndtri(min(special.ndtr(-Law.normal_limit) / self._mass, 1e-20)))
 
     def __repr__(self) -> str:
         return f"{self._whole!r} truncated to [{self._ends[0]:g}, {self._ends[1]:g}]"
 
     def quantile(self, probability: Array, upper: bool = False) -> Array:
-        # Each is taken from the nearer tail of the whole law, where it has all its digits.
+        # A quantile is taken from the nearer tail of the whole law, where it has all its digits.
         behind = self._outside[upper] + probability * self._mass
         ahead = self._outside[not upper] + (1 - probability) * self._mass
         near, t = behind <= ahead, np.empty(probability.shape)

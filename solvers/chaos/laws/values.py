@@ -1,4 +1,4 @@
-"""The variables' values as users give them, taken to points in the standard coordinates."""
+"""The variables' values as users give them, taken to samples in the standard coordinates."""
 
 import warnings
 from collections.abc import Mapping
@@ -11,12 +11,13 @@ from slspg.solvers.arrays import Array
 from slspg.solvers.chaos.laws.variables import Variables
 from slspg.solvers.errors import AccuracyWarning, InputError
 
-# By so much, in the standard coordinate, a value may round beyond the end of its range.
+# A value may pass the end of its range by this much in t without a warning, since the map from ξ to
+# t rounds.
 ROUNDING = 1e-9
 
 
 def _labelled(given: Any) -> list[tuple[Any, Any]] | None:
-    """Each label of a dict, a table or a row of one, with its values. None if there are no labels.
+    """Return the labels of a dict, a table or a row with their values, or None if it has none.
 
     Tables are known by their attributes, so that pandas and its like need not be installed.
     """
@@ -37,7 +38,7 @@ def _has_names(row: Any) -> bool:
 
 
 def in_order(variables: Variables, given: Any) -> Any:
-    """Values that carry names, with the last axis in the variables' order. Others are unchanged."""
+    """Put named values in the variables' order along the last axis, and leave others unchanged."""
     if (labelled := _labelled(given)) is None:
         if isinstance(given, list | tuple) and given and _has_names(given[0]):
             return [in_order(variables, row) for row in given]
@@ -57,10 +58,16 @@ def in_order(variables: Variables, given: Any) -> Any:
 
 
 def points_at(variables: Variables, values: Any, *, single: bool = False) -> Array:
-    """The standard coordinates of some values, of shape (n, n_ξ).
+    """Convert the variables' values to samples in the standard coordinates.
 
-    `values` is a row or rows in the variables' order, or has their names: a dict, a data frame, a
-    series or a structured array. A `single` row without names may have any shape.
+    Args:
+        variables: The n_ξ random variables.
+        values: A row or n rows in the variables' order, or with their names: a dict, a data frame,
+            a series or a structured array. A value outside its law's range gets a warning.
+        single: Whether exactly one sample is expected. Without names it may then have any shape.
+
+    Returns:
+        Shape (n, n_ξ).
     """
     expected = f"expected a number for each variable ({', '.join(variables.names)})"
     try:

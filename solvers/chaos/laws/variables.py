@@ -23,12 +23,18 @@ _NUMBERS_IN_A_BLOCK = 2**22
 
 @dataclass(frozen=True, eq=False)
 class Variables:
-    """Variables by name. A point is a row of their standard coordinates, which are independent.
+    """The n_ξ random variables, with their joint density ρ (Lee, Carlberg and Elman, section 2.1).
 
-    Their joint density is the ρ(ξ) of Lee, Carlberg and Elman, section 2.1. An array of n points
-    has the shape (n, n_ξ). `laws` are those of the coordinates. For the members of a `copula` they
-    are standard normal, and only `marginals` has the laws that the user gave. `aliases` has the
-    position of each constant that stands for a variable in a user's forms.
+    A sample is a row of the variables' standard coordinates, which are independent. An array
+    `points` of n samples has the shape (n, n_ξ).
+
+    Attributes:
+        names: The name of each variable.
+        laws: The law of each coordinate. For a correlated variable it is standard normal, and only
+            `marginals` has the law that the user gave.
+        copula: The map from the coordinates to correlated variables, or None if all are
+            independent.
+        aliases: The position of each constant that stands for a variable in a user's forms.
     """
 
     names: Sequence[str]
@@ -50,7 +56,7 @@ class Variables:
         return bool(self.copula and any(self.marginals[m].atoms for m in self.copula.members))
 
     def correlated(self, correlation: Any) -> Variables:
-        """The same marginals, with this correlation matrix of all their normal scores, or None."""
+        """Return the same marginals under a Gaussian copula with this matrix, unless it is None."""
         if correlation is None:
             return self
         copula = Copula(self.marginals, correlation_matrix(correlation, self.names, "correlation"))
@@ -60,7 +66,7 @@ class Variables:
         return Variables(self.names, laws, copula if copula.members else None, self.aliases)
 
     def with_time(self, end: float) -> Variables:
-        """These variables, and then the time. Its law says only where to look at a formula."""
+        """Append the time as a variable, whose law says only where to evaluate a formula."""
         time, copula = law("uniform", lower=0.0, upper=end), None
         if self.copula:
             matrix = np.eye(len(self) + 1)
@@ -69,7 +75,7 @@ class Variables:
         return Variables([*self.names, "time"], [*self.laws, time], copula)
 
     def position(self, key: Any) -> int:
-        """That of a variable, by its name or by its constant."""
+        """Return the position of a variable, given its name or its constant."""
         if isinstance(key, Hashable) and key in self.aliases:
             return self.aliases[key]
         name = getattr(key, "name", key)
@@ -78,7 +84,7 @@ class Variables:
         return self.names.index(name)
 
     def groups(self, given: Mapping[str, Any]) -> dict[str, Sequence[int]]:
-        """The positions of each group's variables. "xi" stands for xi[0], xi[1] and so on."""
+        """Return the positions of each group's variables. The name "xi" covers every xi[m]."""
         if not isinstance(given, Mapping):
             raise InputError("expected a dict, as {'soil': ['k1', 'k2']}", "groups")
 
@@ -99,30 +105,30 @@ class Variables:
         return dict(found)
 
     def physical(self, points: Array) -> Array:
-        """The variables' own values at the points."""
+        """Return the variables' values ξ at the samples, both of shape (…, n_ξ)."""
         t = self.copula.to_marginals(points) if self.copula else points
         return np.stack([law.physical(t[..., m]) for m, law in enumerate(self.marginals)], -1)
 
     def standard(self, values: Array) -> Array:
-        """The points at which the variables take these values."""
+        """Return the samples at which the variables take these values, of shape (…, n_ξ)."""
         t = np.stack([law.standard(values[..., m]) for m, law in enumerate(self.marginals)], -1)
         return self.copula.from_marginals(t) if self.copula else t
 
     def describe(self, point: Array) -> str:
-        """The variables' values at a point, for a message."""
+        """Return the variables' names and values at one sample, for a message."""
         pairs = zip(self.names, self.physical(point).tolist(), strict=True)
         return ", ".join(f"{name} = {value:.6g}" for name, value in pairs)
 
     def formula(self, index: int) -> Formula:
-        """The value of one variable, as a formula in the standard coordinates."""
+        """Return the value of one variable, as a formula in the standard coordinates."""
         if self.copula:
             return self.copula.formulas[index]
         return self.laws[index].formula(variable(index))
 
     def function(self, function: Callable[[Array], float]) -> Formula:
-        """A formula for a Python function of the array of the variables' values."""
+        """Wrap a Python function of the array of the variables' values as an opaque formula."""
 
-        def guarded(values: Array) -> float:
+        def value_or_nan(values: Array) -> float:
             # Far tails are probed, where `math` raises and NumPy would give infinity or NaN.
             try:
                 return float(np.squeeze(function(values)))
@@ -134,31 +140,31 @@ class Variables:
                 return math.nan
 
         def at(points: Array) -> Array:
-            return np.array([guarded(values) for values in self.physical(points)])
+            return np.array([value_or_nan(values) for values in self.physical(points)])
 
         return opaque(at, frozenset(range(len(self))))
 
-    def from_normal(self, scores: Array) -> Array:
-        """The points with these scores, a row for each."""
-        return np.stack([law.from_normal(scores[:, m])[0] for m, law in enumerate(self.laws)], -1)
+    def from_normal(self, z: Array) -> Array:
+        """Return the samples with the standard normal coordinates `z`, of shape (n, n_ξ)."""
+        return np.stack([law.from_normal(z[:, m])[0] for m, law in enumerate(self.laws)], -1)
 
     @cached_property
     def centre(self) -> Array:
-        """The point of the medians."""
+        """The sample at which every coordinate has its median."""
         return np.array([law.quantile(np.array([0.5]))[0] for law in self.laws])
 
     def along(self, index: int, t: Array) -> Array:
-        """Points that differ from the centre in one coordinate."""
+        """Return samples that equal the `centre`, except that coordinate `index` takes each t."""
         points = np.tile(self.centre, (len(t), 1))
         points[:, index] = t
         return points
 
     def sample(self, count: int, seed: int = 0) -> Array:
-        """Scrambled Sobol points. `count` is a power of two."""
+        """Return `count` scrambled Sobol samples, where `count` is a power of two."""
         return np.vstack(list(self.sample_blocks(count, seed)))
 
     def sample_blocks(self, count: int, seed: int = 0) -> Iterator[Array]:
-        """The same points, some rows at a time."""
+        """Yield the samples of `sample` in blocks of rows, to bound the memory."""
         from scipy.stats import qmc
 
         sequence = qmc.Sobol(len(self), seed=seed, bits=52)
@@ -169,7 +175,7 @@ class Variables:
 
 
 def carried_degrees(variables: Variables, degrees: Array) -> Array:
-    """The degrees, lowered to what each law's moments allow."""
+    """Lower each variable's degree to the highest for which its law has polynomials."""
     limits = degrees.copy()
     for m, own in enumerate(variables.laws):
         while limits[m]:

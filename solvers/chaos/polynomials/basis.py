@@ -14,7 +14,10 @@ from slspg.solvers.chaos.laws.variables import Variables
 from slspg.solvers.chaos.room import require_room
 from slspg.solvers.errors import InputError
 
+# A larger basis is refused while it is enumerated, since one block of n_x × n_ψ coefficients would
+# take 1.6 MB for each row.
 MOST_MODES = 200_000
+# This bounds the degree in one variable, which `index_set` holds in a signed byte.
 MOST_DEGREE = 100
 # Callers weight, join or sort a table of 8-byte numbers, and so hold it at least twice.
 _BYTES_PER_NUMBER = 16
@@ -26,21 +29,21 @@ def _multipliers(count: int) -> Array:
 
 
 def index_keys(indices: Array) -> Array:
-    """A 64-bit hash of each multi-index. It is linear, so parts of an index can be taken out."""
+    """Return a 64-bit hash of each multi-index. It is linear, so parts can be subtracted."""
     # Unlike a matrix product, this widens the entries a few at a time.
     multipliers = _multipliers(indices.shape[1])
     return np.asarray(np.einsum("im,m->i", indices, multipliers, dtype=np.uint64, casting="unsafe"))
 
 
 def graded(indices: Array) -> Array:
-    """The distinct multi-indices, by total degree and then with earlier variables first."""
+    """Return the distinct multi-indices, by total degree and then with earlier variables first."""
     _, distinct = np.unique(index_keys(indices), return_index=True)
     indices = indices[distinct]
     return indices[np.lexsort([*(-indices.T[::-1]), indices.sum(axis=1)])]
 
 
 def downward_closure(indices: Array) -> Array:
-    """The multi-indices with all those below them, graded."""
+    """Return the multi-indices α together with every β ≤ α, in the order of `graded`."""
     layers = [indices]
     while len(layers[-1]):
         rows, columns = np.nonzero(layers[-1])
@@ -52,11 +55,16 @@ def downward_closure(indices: Array) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class Basis:
-    """ψ_i(ξ) = Π_m π_{indices[i, m]}(t_m), so that E[ψ_i·ψ_j] = δ_ij.
+    """The orthonormal polynomial chaos basis of Lee, Carlberg and Elman, section 2.1.
 
-    This is the basis of Lee, Carlberg and Elman, section 2.1, whose multi-index α(i) is row i of
-    `indices`, of shape (n_ψ, n_ξ). Each ψ_i is a *mode*. The set is downward closed (with α, it
-    holds every β ≤ α), and the constant comes first.
+        ψ_i(ξ) = Π_m π_{α_m}(t_m), with α = indices[i], so that E[ψ_i·ψ_j] = δ_ij.
+
+    Each ψ_i is called a *mode*, and the basis has the length n_ψ.
+
+    Attributes:
+        variables: The n_ξ random variables, whose laws give the polynomials π_k.
+        indices: The multi-indices, of shape (n_ψ, n_ξ). The constant comes first, and the set is
+            downward closed: with α, it holds every β ≤ α.
     """
 
     variables: Variables
@@ -77,10 +85,11 @@ class Basis:
 
     @cached_property
     def keys(self) -> Array:
+        """The hash of each multi-index, from `index_keys`."""
         return index_keys(self.indices)
 
     def __call__(self, points: Array) -> Array:
-        """ψ at the points, of shape (n, n_ψ)."""
+        """Evaluate ψ at samples of shape (n, n_ξ), which gives the shape (n, n_ψ)."""
         what = f"{len(self)} polynomials at {len(points)} points"
         require_room(_BYTES_PER_NUMBER * len(self) * len(points), what)
         values = np.ones((len(self), len(points)))
@@ -91,7 +100,7 @@ class Basis:
         return values.T
 
     def formulas(self) -> list[Formula]:
-        """Each ψ_i as a formula."""
+        """Return each ψ_i as a formula."""
         tables = [
             [orthonormal(m, law.recurrence(k)) for k in range(degree + 1)]
             for m, (law, degree) in enumerate(zip(self.variables.laws, self.degrees, strict=True))
@@ -102,32 +111,35 @@ class Basis:
         ]
 
     def find(self, keys: Array) -> Array:
-        """Where the mode with each of these `index_keys` is, or −1."""
+        """Return the position of the mode with each of these `index_keys`, or −1 if absent."""
         order = np.argsort(self.keys)
         found = order[np.searchsorted(self.keys, keys, sorter=order) % len(self)]
         return np.where(self.keys[found] == keys, found, -1)
 
     def positions(self, other: Basis) -> Array:
-        """Where each mode of `other` is in this basis, or −1."""
+        """Return the position in this basis of each mode of `other`, or −1 if absent."""
         return self.find(other.keys)
 
     def adopt(self, coefficients: Array, other: Basis) -> Array:
-        """Coefficients in `other`, along the last axis, cut or padded to this basis."""
+        """Move coefficients from the basis `other` to this one, along their last axis.
+
+        Modes that this basis lacks are dropped, and those that `other` lacks get zeros.
+        """
         positions = self.positions(other)
         adopted = np.zeros((*coefficients.shape[:-1], len(self)))
         adopted[..., positions[positions >= 0]] = coefficients[..., positions >= 0]
         return adopted
 
     def joined(self, indices: Array) -> Basis:
-        """The smallest basis that holds this one and the multi-indices."""
+        """Return the smallest downward-closed basis that holds this one and the multi-indices."""
         return Basis(self.variables, downward_closure(np.concatenate([self.indices, indices])))
 
     def followed_by(self, other: Basis) -> Basis:
-        """These modes, and then the other's, which need not make a downward-closed set."""
+        """Append the modes of `other`. The result need not be downward closed."""
         return Basis(self.variables, np.concatenate([self.indices, other.indices]))
 
     def margin(self) -> Array:
-        """The multi-indices one step outside the set."""
+        """Return the multi-indices one step outside the set."""
         steps = np.eye(len(self.variables), dtype=int)
         what = f"the neighbours of {len(self)} modes in {len(steps)} variables"
         require_room(3 * _BYTES_PER_NUMBER * len(self) * len(steps), what)
@@ -139,7 +151,7 @@ class Basis:
 
 @dataclass(frozen=True, eq=False)
 class Margin(Basis):
-    """Some modes outside a basis. In a sum over all such modes, each stands for `weights` many."""
+    """A subset of the modes outside a basis. In a sum over all of them, mode i has `weights[i]`."""
 
     weights: Array
 
@@ -151,11 +163,22 @@ def index_set(
     q: float = 0.5,
     weights: Sequence[float] | None = None,
 ) -> Basis:
-    """The modes α with ‖(w_m·α_m)‖ ≤ degree, where w are the `weights`.
+    """Return the basis of the multi-indices α with ‖(w_m·α_m)‖ ≤ degree.
 
-    The norm is Σ_m |·| for the kind "total" (Lee, Carlberg and Elman, section 2.1), max_m |·| for
-    "tensor", and (Σ_m |·|^q)^(1/q) for "hyperbolic". A law of n values has only the polynomials
-    up to degree n − 1, and these already span all its functions.
+    A discrete law of n values has only the polynomials up to degree n − 1, and these already span
+    all its functions.
+
+    Args:
+        variables: The n_ξ random variables.
+        degree: The bound p on the norm.
+        kind: The norm. It is Σ_m |·| for "total" (Lee, Carlberg and Elman, section 2.1), max_m |·|
+            for "tensor", and (Σ_m |·|^q)^(1/q) for "hyperbolic".
+        q: The exponent of the hyperbolic norm, with 0 < q ≤ 1.
+        weights: The n_ξ positive w_m, by default 1. A larger weight gives a variable a lower
+            degree.
+
+    Returns:
+        The basis, ordered by total degree.
     """
     powers = {"total": 1.0, "tensor": 1.0, "hyperbolic": q}
     scales = np.ones(len(variables)) if weights is None else np.asarray(weights, dtype=float)

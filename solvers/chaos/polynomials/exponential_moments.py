@@ -16,14 +16,15 @@ from slspg.solvers.chaos.laws.base import Law
 from slspg.solvers.chaos.laws.families import Normal
 from slspg.solvers.errors import require_accuracy
 
-# The kernel has room for so many Chebyshev polynomials.
+# The C kernel has room for this many Chebyshev polynomials.
 MOST_CHEBYSHEV_TERMS = 128
-_TOLERANCE = 1e-14
+# Chebyshev coefficients below this fraction of the largest are near round-off, and are dropped.
+_SERIES_RTOL = 1e-14
 
 
 @dataclass(frozen=True)
 class MomentFactors:
-    """Row e of `series` is a function f_e(g), in Chebyshev polynomials of g / radius.
+    """The factors L and D, whose entries f_e(g) are the Chebyshev `series[e]` in g / radius.
 
     For coefficients c of the polynomials norms[k]·π_k, Lᵀ is c[j] += f_e·c[i] for each (e, i, j) of
     `steps` in turn. D is exp(f_0)·norms[k]², and for each (e, k) of `scalings` it is times f_e.
@@ -36,16 +37,17 @@ class MomentFactors:
     scalings: list[tuple[int, int]]
 
     def log_mean(self, g: Array) -> Array:
-        """log E[exp(g·t)]."""
+        """Return log E[exp(g·t)]."""
         return np.asarray(chebyshev.chebval(g / self.radius, self.series[0]))
 
 
 def can_factor(law: Law) -> bool:
+    """Return whether `moment_factors` serves this law, which must be normal or bounded."""
     return isinstance(law, Normal) or all(map(math.isfinite, law.support))
 
 
 def moment_factors(law: Law, degree: int, radius: float) -> MomentFactors:
-    """For |g| up to `radius`, and polynomials up to `degree`."""
+    """Compute the factors of E[exp(g·t)·ππᵀ] for |g| ≤ `radius`, and π up to `degree`."""
     levels = range(1, degree + 1)
     if not radius:
         return MomentFactors(1.0, np.zeros((1, 1)), np.ones(degree + 1), [], [])
@@ -70,10 +72,10 @@ def moment_factors(law: Law, degree: int, radius: float) -> MomentFactors:
         nodes = chebyshev.chebpts1(count)
         series = chebyshev.chebfit(nodes, [entries(x) for x in nodes], count - 1).T
         sizes = np.abs(series).max(axis=0) / max(np.abs(series).max(), 1)
-        if sizes[-3:].max() <= _TOLERANCE:
+        if sizes[-3:].max() <= _SERIES_RTOL:
             break
     require_accuracy(sizes[-3:].max(), "the expectation of an exponential")
-    kept = np.flatnonzero(sizes > _TOLERANCE).max(initial=0) + 1
+    kept = np.flatnonzero(sizes > _SERIES_RTOL).max(initial=0) + 1
     pairs = enumerate(zip(upper.tolist(), lower.tolist(), strict=True), degree + 1)
     steps = [(e, i, j) for e, (i, j) in pairs]
     return MomentFactors(

@@ -19,12 +19,15 @@ Coupling = Any
 
 @dataclass(frozen=True)
 class Span:
-    """Coefficients in some orthonormal functions χ, which span every θ_l·ψ_i.
+    """The products θ_l·ψ_i and the loads β_j, expanded in orthonormal functions χ_k.
 
-    θ_l·ψ_i = Σ coupling[l·n_ψ + i, k]·χ_k. A load's factor is β_j = Σ loads[j, k]·χ_k + r_j, and
-    `outside` is E[r·rᵀ]. `functions` says what the χ are, in the terms of whatever made the span.
+    The χ span every θ_l·ψ_i, so a least-squares problem in L² becomes one for their coefficients.
 
-    Since the χ are orthonormal, a least-squares problem in L² becomes one for their coefficients.
+    Attributes:
+        coupling: Of shape (L·n_ψ, n_χ), with θ_l·ψ_i = Σ_k coupling[l·n_ψ + i, k]·χ_k.
+        functions: What the χ are, in the terms of the `Moments` that made the span.
+        loads: A row for each load factor, with β_j = Σ_k loads[j, k]·χ_k + r_j.
+        outside: E[r·rᵀ], for the parts r_j of the load factors outside the span.
     """
 
     coupling: Coupling
@@ -34,7 +37,10 @@ class Span:
 
 
 class Moments(Protocol):
-    """With a matrix `transform`, each method works with the functions changeᵀψ in place of ψ."""
+    """Expectations of L scalar factors θ_l(ξ) against a basis.
+
+    Given a matrix `transform`, each method uses the functions transformᵀ·ψ instead of ψ.
+    """
 
     def galerkin(
         self,
@@ -43,12 +49,12 @@ class Moments(Protocol):
         columns: Basis,
         transform: Array | None = None,
     ) -> Coupling:
-        """E[θ_l·ψ·ψ'ᵀ] for ψ in `rows` and ψ' in `columns`."""
+        """Return the E[θ_l·ψ·ψ'ᵀ], one below another, for ψ in `rows` and ψ' in `columns`."""
 
     def project(
         self, factors: Sequence[Formula], basis: Basis, transform: Array | None = None
     ) -> Array:
-        """E[θ_l·ψᵀ], a row for each factor."""
+        """Return E[θ_l·ψᵀ], of shape (L, n_ψ)."""
 
     def span(
         self,
@@ -57,11 +63,11 @@ class Moments(Protocol):
         basis: Basis,
         transform: Array | None = None,
     ) -> Span:
-        """A square root of E[θ_l·θ_k·ψψᵀ] that keeps all its digits."""
+        """Return a square root of E[θ_l·θ_k·ψψᵀ], without the loss of digits of forming it."""
 
 
 def row_space(matrix: Array, tolerance: float) -> Array:
-    """Orthonormal columns that span the rows of `matrix`, to a tolerance relative to its norm."""
+    """Return orthonormal columns that span the rows of `matrix`, to a relative tolerance."""
     if min(matrix.shape) <= 400:
         _, singular, right = linalg.svd(matrix, full_matrices=False, lapack_driver="gesvd")
         return np.asarray(right[singular >= tolerance * singular[0]].T)
@@ -87,7 +93,7 @@ class RuleMoments:
     tolerance: float = 1e-14
 
     def samples(self, basis: Basis, transform: Array | None = None) -> Array:
-        """√w·ψ at the nodes, with a row for each node."""
+        """Return √w·ψ at the rule's n nodes, of shape (n, n_ψ)."""
         values = np.sqrt(self.rule.weights)[:, None] * basis(self.rule.points)
         return np.asarray(values if transform is None else values @ transform)
 
@@ -117,7 +123,7 @@ class RuleMoments:
         basis: Basis,
         transform: Array | None = None,
     ) -> Span:
-        """The χ span the samples of all the θ_l·ψ_i, and `functions` has √w·χ at the nodes."""
+        """Return a span of the θ_l·ψ_i on the rule, whose `functions` are √w·χ at the nodes."""
         points, roots = self.rule.points, np.sqrt(self.rule.weights)
         numbers = len(factors) * len(basis) * len(points)
         require_room(3 * 8 * numbers, "the factors times the polynomials, at all the nodes")

@@ -23,9 +23,13 @@ from slspg.solvers.chaos.polynomials.tables import axis_tables
 from slspg.solvers.chaos.room import require_room
 from slspg.solvers.errors import require_accuracy
 
+# The expansion of one product grows exponentially with its variables. Beyond this many entries the
+# smallest are dropped, and the error that this makes is checked.
 _MOST_ENTRIES = 2_000_000
-_DENSE_SHARE = 0.25
-_RECENT = 8
+# A coupling with this fraction of nonzeros is stored dense, so that BLAS can multiply by it.
+_DENSE_FRACTION = 0.25
+# The steps of an adaptive basis ask again only for their latest few couplings.
+_CACHED_COUPLINGS = 8
 # A nonzero moment is held as a row, a column and a value, and searching or sorting copies each.
 _BYTES_PER_ENTRY = 80
 # A span's multi-indices have two bytes for each variable, and `graded` holds them four times.
@@ -36,7 +40,7 @@ Tables = dict[int, dict[Formula, Array]]
 
 @dataclass(frozen=True)
 class _Product:
-    """scale·Π parts[m](ξ_m), which is a term of the factor in position `owner`."""
+    """The term scale·Π_m parts[m](ξ_m) of the factor in position `owner`."""
 
     owner: int
     scale: float
@@ -44,7 +48,7 @@ class _Product:
 
 
 def _matching(left: Array, right: Array) -> tuple[Array, Array]:
-    """All pairs (i, j) with left[i] == right[j]."""
+    """Return all pairs (i, j) with left[i] == right[j]."""
     order = np.argsort(right, kind="stable")
     first, last = (np.searchsorted(right[order], left, side) for side in ("left", "right"))
     require_room(_BYTES_PER_ENTRY * float((last - first).sum()), _MOMENTS)
@@ -55,7 +59,7 @@ def _matching(left: Array, right: Array) -> tuple[Array, Array]:
 def _along_one_axis(
     products: Sequence[_Product], tables: Tables, rows: Array, column_keys: Array
 ) -> tuple[Array, Array, Array]:
-    """The entries of `_between` for products of a single variable, by one search for them all."""
+    """Return the entries of `_between` for products of a single variable, by one search."""
     multipliers, keys = index_keys(np.eye(rows.shape[1], dtype=int)), index_keys(rows)
     found = [(np.zeros(0), np.zeros(0, dtype=int), keys[:0])]
     entries = 0
@@ -74,7 +78,7 @@ def _along_one_axis(
 def _between(
     products: Sequence[_Product], count: int, tables: Tables, rows: Array, columns: Array
 ) -> sparse.csr_array:
-    """The stacked moments between two lists of multi-indices."""
+    """Return the E[θ_l·ψ·ψ'ᵀ], one below another, for two lists of multi-indices."""
     multipliers = index_keys(np.eye(rows.shape[1], dtype=int))
     sides = [(side, index_keys(side)) for side in (rows, columns)]
     single = [product for product in products if len(product.parts) == 1]
@@ -99,7 +103,7 @@ def _between(
 
 
 def _reach(product: _Product, tables: Tables, indices: Array) -> tuple[Array, Array, Array]:
-    """The product times each ψ_i in the span: i, the span's multi-index, and the coefficient."""
+    """Expand the product times each ψ_i: return i, a multi-index and a coefficient per term."""
     rows, values = np.arange(len(indices)), np.full(len(indices), product.scale)
     lost = 0.0
     for m, part in product.parts.items():
@@ -118,7 +122,7 @@ def _reach(product: _Product, tables: Tables, indices: Array) -> tuple[Array, Ar
 
 
 def _finished(matrix: sparse.csr_array, left: Array | None, right: Array | None) -> Coupling:
-    if left is None and matrix.nnz < _DENSE_SHARE * matrix.shape[0] * matrix.shape[1]:
+    if left is None and matrix.nnz < _DENSE_FRACTION * matrix.shape[0] * matrix.shape[1]:
         return matrix
     dense = matrix.toarray()
     if left is not None:
@@ -127,7 +131,10 @@ def _finished(matrix: sparse.csr_array, left: Array | None, right: Array | None)
 
 
 class ProductMoments:
-    """A factor that is no sum of products is first expanded in the chaos basis."""
+    """`Moments` as products of one-dimensional expectations.
+
+    A factor that is not a sum of univariate products is first expanded in the chaos basis.
+    """
 
     def __init__(self, variables: Variables) -> None:
         self.variables, self._probe = variables, Probe(variables)
@@ -154,9 +161,9 @@ class ProductMoments:
     def _tables(
         self, needs: Sequence[tuple[Sequence[_Product], Array]], columns: Array | None
     ) -> Tables:
-        """Each variable's tables, for some products against polynomials up to some degrees.
+        """Return each variable's tables, for pairs of some products and the degrees of their rows.
 
-        Their columns go up to the degrees `columns`, or with None through a whole span.
+        The tables' columns go up to the degrees `columns`, or with None through a whole span.
         """
         rows: dict[int, dict[Formula, int]] = {}
         for products, degrees in needs:
@@ -183,7 +190,7 @@ class ProductMoments:
             products = self._products(factors)
             tables = self._tables([(products, rows.degrees)], columns.degrees)
             found = _between(products, len(factors), tables, rows.indices, columns.indices)
-            self._recent = dict([*self._recent.items(), (key, found)][-_RECENT:])
+            self._recent = dict([*self._recent.items(), (key, found)][-_CACHED_COUPLINGS:])
         return self._recent[key]
 
     def galerkin(
@@ -205,7 +212,7 @@ class ProductMoments:
     def _spanned(
         self, products: Sequence[_Product], count: int, tables: Tables, basis: Basis
     ) -> tuple[sparse.csr_array, Array]:
-        """A span's coupling, and the multi-indices that it reaches."""
+        """Return the coupling of a span, and the multi-indices of its functions χ."""
         modes = basis.indices.astype(np.int16)
         reached, known, entries = [modes[:1]], basis.keys[:1], 0
         found = [(np.zeros(0, dtype=int), known[:0], np.zeros(0))]
@@ -215,10 +222,10 @@ class ProductMoments:
             keys = index_keys(indices)
             found.append((product.owner * len(basis) + rows, keys, values))
             distinct, first = np.unique(keys, return_index=True)
-            places = np.searchsorted(known, distinct)
-            is_new = known[places % len(known)] != distinct
+            positions = np.searchsorted(known, distinct)
+            is_new = known[positions % len(known)] != distinct
             reached.append(indices[first[is_new]])
-            known = np.insert(known, places[is_new], distinct[is_new])
+            known = np.insert(known, positions[is_new], distinct[is_new])
             entries += len(keys)
             numbers = (len(known) + len(keys)) * modes.shape[1]
             require_room(_BYTES_PER_ENTRY * entries + _BYTES_PER_INDEX * numbers, _MOMENTS)
@@ -236,9 +243,9 @@ class ProductMoments:
         transform: Array | None = None,
         load_basis: Basis | None = None,
     ) -> Span:
-        """The χ are products too, and `functions` has a multi-index for each.
+        """Return a span whose χ are univariate products too, with multi-indices in `functions`.
 
-        The first is 1, and an entry 0 means no dependence on a variable. With a `load_basis`, the
+        The first χ is 1, and an entry 0 means no dependence on a variable. With a `load_basis`, the
         loads are all the β_j·ψ_α, in a sparse array, and `outside` is left empty.
         """
         products, load_products = self._products(factors), self._products(loads)
@@ -252,11 +259,11 @@ class ProductMoments:
             return Span(coupling, functions, inside, np.zeros((0, 0)))
         inside = inside.toarray()
         whole = _second_moments(load_products, len(loads), tables)
-        return Span(coupling, functions, inside, _rest(whole, inside @ inside.T))
+        return Span(coupling, functions, inside, _gram_difference(whole, inside @ inside.T))
 
 
 def _second_moments(products: Sequence[_Product], count: int, tables: Tables) -> Array:
-    """E[β·βᵀ], for the `count` factors β that are sums of these products."""
+    """Return E[β·βᵀ], for the `count` factors β that are sums of these products."""
     require_room(3 * 8 * len(products) ** 2, "the second moments of the load")
     pairs = np.ones((len(products), len(products)))
     for m, table in tables.items():
@@ -268,8 +275,8 @@ def _second_moments(products: Sequence[_Product], count: int, tables: Tables) ->
     return np.asarray(scales @ pairs @ scales.T)
 
 
-def _rest(whole: Array, part: Array) -> Array:
-    """whole − part, for two Gram matrices, without the round-off of the difference."""
+def _gram_difference(whole: Array, part: Array) -> Array:
+    """Return whole − part for two Gram matrices, dropping eigenvalues that are only round-off."""
     sizes = np.sqrt(np.maximum(np.diag(whole), 1e-300))
     values, vectors = linalg.eigh((whole - part) / sizes / sizes[:, None])
     root = sizes[:, None] * vectors[:, values > 2e-13] * np.sqrt(values[values > 2e-13])

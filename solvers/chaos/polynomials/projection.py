@@ -20,31 +20,37 @@ from slspg.solvers.chaos.rules.leja import SparseGrid
 from slspg.solvers.chaos.rules.tensor import FEW_VARIABLES, tensor_rule
 from slspg.solvers.errors import LOOSEST_ACCURACY, require_accuracy
 
-_TOLERANCE = 1e-11
+# The relative error of an expansion is as small as the default tolerance of the coupled solve.
+_EXPANSION_RTOL = 1e-11
+# Each mode becomes a term of a formula, and then a product of tables, so their number is bounded.
 _MOST_MODES = 3000
-_SHORT = 300
-# Formulas are cheap, and so many points find a corner of four bounded variables that holds 1e-5.
-_CHECK_POINTS = 2048
+# A trial with a tenth of the most modes shows cheaply whether an expansion converges fast.
+_MODES_OF_SHORT_EXPANSION = 300
+# Formulas are cheap, and this many samples find a corner of four bounded variables that has a
+# probability of 1e-5.
+_CHECK_SAMPLES = 2048
+# The total degree for a non-smooth function, by its number of variables. It falls with that number,
+# so that the basis has at most 1330 modes.
 _ROUGH_DEGREES = {1: 60, 2: 40, 3: 18}
 
 
 def _refined_grid(variables: Variables, formula: Formula, most_modes: int) -> SparseGrid:
     active = formula.variables
-    checks = wide_rule(variables, active, _CHECK_POINTS)
+    checks = wide_rule(variables, active, _CHECK_SAMPLES)
     grid = SparseGrid(variables, active, lambda points: formula(points)[:, None], checks=checks)
-    grid.refine(_TOLERANCE, most_modes)
+    grid.refine(_EXPANSION_RTOL, most_modes)
     return grid
 
 
 def _by_sparse_grid(variables: Variables, formula: Formula) -> tuple[Basis, Array, float]:
-    """The interpolant, whose coefficients tend to the projection's for a smooth function."""
+    """Interpolate on a sparse grid, which tends to the projection for a smooth function."""
     grid = _refined_grid(variables, formula, _MOST_MODES)
     basis, coefficients = grid.expansion()
     return basis, coefficients[0], grid.error
 
 
 def _by_tensor_rule(variables: Variables, formula: Formula) -> tuple[Basis, Array, float]:
-    """The projection itself, for a rough function. Its error is the mean square left out."""
+    """Project a non-smooth function. The error is the fraction of its mean square left out."""
     weights = [1.0 if m in formula.variables else 1e3 for m in range(len(variables))]
     basis = index_set(variables, _ROUGH_DEGREES[len(formula.variables)], weights=weights)
     rule = tensor_rule(
@@ -61,7 +67,7 @@ def _by_tensor_rule(variables: Variables, formula: Formula) -> tuple[Basis, Arra
 
 
 def _expand(variables: Variables, formula: Formula) -> tuple[Basis, Array, float]:
-    """The modes that matter, their coefficients, and the estimated relative error."""
+    """Return the modes that matter, their coefficients, and the estimated relative error."""
     rough = switches([formula]) and len(formula.variables) <= FEW_VARIABLES
     basis, coefficients, error = _by_sparse_grid(variables, formula)
     if rough and not error <= 1e-7:
@@ -71,18 +77,20 @@ def _expand(variables: Variables, formula: Formula) -> tuple[Basis, Array, float
 
 
 def has_short_expansion(variables: Variables, formula: Formula) -> bool:
-    """Whether a few hundred modes give the formula to all the digits that matter.
+    """Return whether a few hundred modes give the formula to all the digits that matter.
 
-    An analytic function of few variables need only be well on its way, since a longer expansion
+    An analytic function of few variables need only reach a loose accuracy, since a longer expansion
     then gives the rest at little cost.
     """
-    grid = _refined_grid(variables, formula, _SHORT + 10 * len(formula.variables))
+    grid = _refined_grid(
+        variables, formula, _MODES_OF_SHORT_EXPANSION + 10 * len(formula.variables)
+    )
     is_mild = len(formula.variables) <= FEW_VARIABLES and is_analytic(formula)
-    return grid.error <= (LOOSEST_ACCURACY if is_mild else 100 * _TOLERANCE)
+    return grid.error <= (LOOSEST_ACCURACY if is_mild else 100 * _EXPANSION_RTOL)
 
 
 def chaos_formula(variables: Variables, formula: Formula) -> Formula:
-    """A polynomial that is close to the formula in the mean square."""
+    """Return a polynomial that is close to the formula in the mean square."""
     if not formula.variables:
         return formula
     basis, coefficients, error = _expand(variables, formula)
@@ -93,16 +101,16 @@ def chaos_formula(variables: Variables, formula: Formula) -> Formula:
 
 
 def _modes_of(variables: Variables, formula: Formula) -> Array:
-    """Those that matter. Of a rough function that is left to samples, the first few will do."""
+    """Return the formula's significant modes, or the first few if it is left to sampling."""
     if (len(variables) > FEW_VARIABLES or variables.has_jumps) and not is_analytic(formula):
-        grid = _refined_grid(variables, formula, _SHORT)
+        grid = _refined_grid(variables, formula, _MODES_OF_SHORT_EXPANSION)
         if grid.error > LOOSEST_ACCURACY:
             return grid.expansion()[0].indices
     return _expand(variables, formula)[0].indices
 
 
 def chaos_support(variables: Variables, factors: Sequence[Formula]) -> Array:
-    """The modes that the factors have, as far as they matter, with all the modes below them."""
+    """Return the downward closure of the multi-indices that matter in the factors' expansions."""
     found, probe = [np.zeros((1, len(variables)), dtype=int)], Probe(variables)
     for factor in factors:
         for _, parts, rest in univariate_products(factor, probe):

@@ -14,10 +14,13 @@ from slspg.solvers.arrays import Array
 
 @dataclass(frozen=True)
 class Recurrence:
-    """t·π_k = spreads[k]·π_{k+1} + centres[k]·π_k + spreads[k−1]·π_{k−1}, with π_0 = 1.
+    """The three-term recurrence of the orthonormal polynomials π_0 = 1, …, π_p:
 
-    Up to degree p there are p + 1 centres and p spreads. They are the diagonal and the off-diagonal
-    of the Jacobi matrix E[t·π_i·π_j].
+        t·π_k = spreads[k]·π_{k+1} + centres[k]·π_k + spreads[k−1]·π_{k−1}.
+
+    Attributes:
+        centres: The diagonal of the Jacobi matrix E[t·π_i·π_j], of shape (p + 1,).
+        spreads: Its off-diagonal, of shape (p,).
     """
 
     centres: Array
@@ -25,18 +28,18 @@ class Recurrence:
 
 
 def values(recurrence: Recurrence, t: Array) -> Array:
-    """π_0, …, π_p at n values of t, of shape (n, p + 1)."""
+    """Evaluate π_0, …, π_p at n values of t, which gives the shape (n, p + 1)."""
     centres, spreads = recurrence.centres, recurrence.spreads
     table = np.ones((len(spreads) + 1, len(t)))
     with np.errstate(over="ignore", invalid="ignore"):
-        for k, spread in enumerate(spreads):
+        for k, entry in enumerate(spreads):
             behind = spreads[k - 1] * table[k - 1] if k else 0.0
-            table[k + 1] = ((t - centres[k]) * table[k] - behind) / spread
+            table[k + 1] = ((t - centres[k]) * table[k] - behind) / entry
     return table.T
 
 
 def gauss(recurrence: Recurrence) -> tuple[Array, Array]:
-    """The nodes and weights of the Gauss rule with p + 1 nodes, which is exact to degree 2p + 1.
+    """Return the nodes and weights of the Gauss rule with p + 1 nodes, exact to degree 2p + 1.
 
     The nodes t_j are the eigenvalues of the Jacobi matrix, and the weights are 1/Σ_k π_k(t_j)².
     """
@@ -48,31 +51,32 @@ def gauss(recurrence: Recurrence) -> tuple[Array, Array]:
 
 
 def lanczos(nodes: Array, weights: Array, degree: int) -> Recurrence:
-    """The recurrence of a discrete measure."""
+    """Return the recurrence of a discrete measure."""
     return lanczos_vectors(nodes, weights, degree)[0]
 
 
 def lanczos_vectors(nodes: Array, weights: Array, degree: int) -> tuple[Recurrence, Array]:
-    """The recurrence and the vectors, a row for each, of Lanczos with full reorthogonalisation.
+    """Run Lanczos with full reorthogonalisation: return the recurrence, and the vectors as rows.
 
     The matrix is diag(nodes) and the first vector √weights, so vector k holds √weights·π_k(nodes).
     """
     vectors = np.zeros((degree + 1, len(nodes)))
     vectors[0] = np.sqrt(weights / weights.sum())
-    spreads = np.zeros(degree)
+    off_diagonal = np.zeros(degree)
     for k in range(degree):
         vector = nodes * vectors[k]
         for _ in range(2):
             vector -= (vectors[: k + 1] @ vector) @ vectors[: k + 1]
-        spreads[k] = np.linalg.norm(vector)
-        vectors[k + 1] = vector / spreads[k]
-    return Recurrence(np.square(vectors) @ nodes, spreads), vectors
+        off_diagonal[k] = np.linalg.norm(vector)
+        vectors[k + 1] = vector / off_diagonal[k]
+    return Recurrence(np.square(vectors) @ nodes, off_diagonal), vectors
 
 
 def golub_welsch(nodes: Array, weights: Array, count: int) -> tuple[Array, Array]:
-    """The Gauss rule of a discrete measure, with its mass, from the Jacobi matrix's eigenvectors.
+    """Return the Gauss rule of a discrete measure, with its total mass, by Golub and Welsch.
 
-    Unlike the polynomials' values, these stay accurate at a node that has met an isolated one.
+    The weights come from the Jacobi matrix's eigenvectors. Unlike the polynomials' values, these
+    stay accurate at a Gauss node that has converged to an isolated node of the measure.
     """
     recurrence = lanczos(nodes, weights, count - 1)
     roots, vectors = linalg.eigh_tridiagonal(recurrence.centres, recurrence.spreads)
@@ -80,7 +84,7 @@ def golub_welsch(nodes: Array, weights: Array, count: int) -> tuple[Array, Array
 
 
 def _fewer_columns(columns: Array) -> Array:
-    """Factors ≥ 0 that keep the sum of the columns, with no more nonzeros than there are rows.
+    """Return weights ≥ 0 that keep the sum of the columns, with no more nonzeros than rows.
 
     Each step goes along a null vector until a factor vanishes. A reflection then leaves the other
     null vectors orthonormal, and zero there.
@@ -101,7 +105,7 @@ def _fewer_columns(columns: Array) -> Array:
 
 
 def thinned(nodes: Array, weights: Array, count: int) -> tuple[Array, Array]:
-    """At most `count` of the nodes, with positive weights that keep the first `count` moments.
+    """Return at most `count` of the nodes, with positive weights that keep `count` moments.
 
     They exist by Carathéodory's theorem. Each round joins the nodes in 2·count groups, and keeps
     half of those.
@@ -117,12 +121,12 @@ def thinned(nodes: Array, weights: Array, count: int) -> tuple[Array, Array]:
 
 
 def discrete_gauss(nodes: Array, weights: Array, count: int) -> tuple[Array, Array]:
-    """The Gauss rule with `count` nodes of a discrete measure, scaled to have the mass 1."""
+    """Return the Gauss rule with `count` nodes of a discrete measure, scaled to have the mass 1."""
     return gauss(lanczos(nodes, weights, degree=count - 1))
 
 
 def hermite_triple_products(degree: int, rows: int, columns: int) -> Array:
-    """E[π_degree·π_i·π_j] for the standard normal law, with i < rows and j < columns.
+    """Return E[π_degree·π_i·π_j] for the standard normal law, with i < rows and j < columns.
 
     With k = `degree` and s = (i + j + k)/2, it is √(i!·j!·k!) / ((s − i)!·(s − j)!·(s − k)!) if s
     is a whole number and at least i, j and k. Otherwise it is 0.

@@ -1,6 +1,6 @@
 """Sobol indices, from the coefficients c_α of an expansion in orthonormal modes.
 
-Each is Σ c_α² / Var, over the modes α that it counts.
+An index is Σ c_α² / Var, over the modes α that it counts.
 """
 
 from collections.abc import Iterable, Sequence
@@ -9,24 +9,25 @@ import numpy as np
 
 from slspg.solvers.arrays import Array
 
-# A variance below this share of the squared mean is round-off.
+# A variance below this fraction of the squared mean is round-off: the standard deviation is then
+# under 1e-13 of the mean.
 _LEAST_VARIANCE = 1e-26
 
 
 def variance(coefficients: Array) -> Array:
-    """That of each row."""
+    """Return the variance Σ_{α≠0} c_α² of each row of coefficients."""
     return np.asarray(np.einsum("ij,ij->i", coefficients[:, 1:], coefficients[:, 1:]))
 
 
 def involved(indices: Array, groups: Iterable[Sequence[int]] | None = None) -> Array:
-    """Whether each mode (row) depends on each variable, or on any variable of each group."""
+    """Return whether each mode (row) depends on each variable, or on any of each group."""
     if groups is None:
         return np.asarray(indices > 0)
     return np.column_stack([indices[:, list(group)].any(axis=1) for group in groups])
 
 
 def alone(indices: Array, groups: Iterable[Sequence[int]] | None = None) -> Array:
-    """Whether each mode depends on each variable, or group, and on nothing else."""
+    """Return whether each mode depends on each variable, or group, and on nothing else."""
     if groups is None:
         return np.asarray((indices > 0) & (np.count_nonzero(indices, axis=1) == 1)[:, None])
     inside = np.column_stack([indices[:, list(group)].sum(axis=1) for group in groups])
@@ -34,7 +35,7 @@ def alone(indices: Array, groups: Iterable[Sequence[int]] | None = None) -> Arra
 
 
 def of_variance(parts: Array, coefficients: Array, varies: Array | None) -> Array:
-    """Each row of `parts` over that row's variance. A row that does not vary gets zeros."""
+    """Divide each row of `parts` by that row's variance. A row that does not vary gets zeros."""
     whole = variance(coefficients)
     resolved = whole > _LEAST_VARIANCE * np.square(coefficients[:, 0])
     if varies is not None:
@@ -43,7 +44,7 @@ def of_variance(parts: Array, coefficients: Array, varies: Array | None) -> Arra
 
 
 def pair_variances(coefficients: Array, flags: Array) -> Array:
-    """Σ c_α² over the modes that involve just two inputs, as rows × inputs × inputs.
+    """Return Σ c_α² over the modes of exactly two inputs, of shape (rows, inputs, inputs).
 
     `flags` is the result of `involved`.
     """

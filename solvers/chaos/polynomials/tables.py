@@ -1,4 +1,4 @@
-"""One variable's share of the moments of a product: the tables E[f·π_i·χ_k]."""
+"""The one-dimensional expectations E[f·π_i·χ_k], whose products give those in many variables."""
 
 from collections.abc import Mapping
 from functools import lru_cache
@@ -19,7 +19,7 @@ from slspg.solvers.chaos.rules.tensor import axis_breaks, axis_rule
 
 @lru_cache(256)
 def _on_gauss_rule(law: Law, count: int, degree: int) -> tuple[Array, Array, Array]:
-    """Its nodes, its weights, and the polynomials there. Many variables often share one law."""
+    """Return a Gauss rule and the polynomials on it, cached since variables often share a law."""
     t, weights = law.gauss(count)
     return t, weights, law.polynomials(t, degree)
 
@@ -27,7 +27,7 @@ def _on_gauss_rule(law: Law, count: int, degree: int) -> tuple[Array, Array, Arr
 def _polynomial_table(
     variables: Variables, index: int, factor: Formula, degree: int, rows: int, columns: int
 ) -> Array:
-    """E[f·π_i·π_k] for a polynomial f, by an exact Gauss rule. It is 0 if |i − k| > degree."""
+    """Return E[f·π_i·π_k] for a polynomial f by an exact Gauss rule; 0 if |i − k| > degree."""
     law = variables.laws[index]
     if factor.op == "orthonormal" and isinstance(law, Normal):
         return hermite_triple_products(degree, rows, columns)
@@ -40,7 +40,7 @@ def _polynomial_table(
 
 
 def _without_round_off(left: Array, right: Array) -> Array:
-    """left @ right, with exact zeros where the terms cancel, since zeros cost no work later."""
+    """Return left @ right, with exact zeros where terms cancel, as zeros cost no work later."""
     table = left @ right
     return np.where(np.abs(table) > 3e-14 * (np.abs(left) @ np.abs(right)), table, 0.0)
 
@@ -48,10 +48,11 @@ def _without_round_off(left: Array, right: Array) -> Array:
 def axis_tables(
     variables: Variables, index: int, rows: Mapping[Formula, int], columns: int | None
 ) -> dict[Formula, Array]:
-    """E[f·π_i·χ_k] for each factor f of one variable, with i < rows[f].
+    """Return the table E[f·π_i·χ_k] of each factor f of the variable `index`, for i < rows[f].
 
-    χ is the first `columns` orthonormal polynomials. With None, it is as many as the polynomial
-    factors reach, followed by whatever other orthonormal functions it takes to span every f·π_i.
+    The χ are the first `columns` orthonormal polynomials. With None, they are as many as the
+    polynomial factors reach, followed by other orthonormal functions that complete the span of
+    every f·π_i.
     """
     law = variables.laws[index]
     degrees = {factor: polynomial_degree(factor) for factor in rows}
@@ -84,12 +85,12 @@ def axis_tables(
 
 
 def _products(rule: Rule, psi: Array, rows: Mapping[Formula, int]) -> dict[Formula, Array]:
-    """For each factor f, a row of √weights·f·π_i at the rule's nodes for each i < rows[f]."""
+    """Return for each factor f the rows √weights·f·π_i at the rule's nodes, for i < rows[f]."""
     return {factor: psi[:, :count].T * factor(rule.points) for factor, count in rows.items()}
 
 
 def _completion(span: Array, functions: Array) -> Array:
-    """Orthonormal columns for the part of the functions (rows) that the span does not span."""
+    """Return orthonormal columns for the part of the functions (rows) that is outside `span`."""
     rest = functions / np.maximum(linalg.norm(functions, axis=1, keepdims=True), 1e-300)
     for _ in range(2):
         rest = rest - rest @ span @ span.T

@@ -1,7 +1,8 @@
 """Adaptive quadrature in one variable, for integrands with kinks, jumps and singularities.
 
-E[f] = ∫ f(t(z))·φ(z) dz, over the score z with the standard normal density φ. The range of z that
-matters is cut into panels, each with a Gauss–Legendre rule, and those with large errors are halved.
+E[f] = ∫ f(t(z))·φ(z) dz, over the standard normal coordinate z with the density φ. The range of z
+that matters is cut into panels, each with a Gauss–Legendre rule, and those with large errors are
+halved.
 """
 
 from __future__ import annotations
@@ -18,24 +19,30 @@ from scipy import special
 from slspg.solvers.arrays import Array
 from slspg.solvers.errors import LOOSEST_ACCURACY, AccuracyWarning, InputError, require_accuracy
 
-# From n values of the variable, or n points, to an array with a column for each function.
+# From n values of the variable, or n samples, to an array with a column for each function.
 Integrands = Callable[[Array], Array]
 
-_NEGLIGIBLE = 1e-22
-_STILL_SIGNIFICANT = 1e-10
+# A window ends where |f|·φ falls to this fraction of its peak, which is well below round-off.
+_NEGLIGIBLE_INTEGRAND = 1e-22
+# If |f|·φ is still above this fraction of its peak where floating point ends, the tail that is left
+# out would show in E[f], which is then taken not to exist.
+_UNDECAYED_INTEGRAND = 1e-10
 # A tail of less probability may be left out where a problem is not defined, as beyond the zero of
 # a normal coefficient. That is done with a warning, unless it is too small for any check to see.
 FAR_TAIL = 1e-3
 NEGLIGIBLE_TAIL = 1e-7
-_TOLERANCE = 1e-13
+# A panel is halved while its error is above this fraction of E|f|, some hundred times round-off.
+_PANEL_RTOL = 1e-13
+# This ends the refinement of a noisy integrand. A jump takes only about 45 bisections.
 _MOST_PANELS = 4000
-_ORDER = 16
-# A rule ends this many standard deviations short of a pole, where the integrands are still smooth.
-_CLEAR_OF_A_POLE = 0.15
+# A high order lets a smooth integrand meet the tolerance on a few wide panels.
+_NODES_PER_PANEL = 16
+# A rule ends this far short of a pole in z, where the integrands are still smooth.
+_DISTANCE_FROM_POLE = 0.15
 
 
 class Law(Protocol):
-    """What quadrature needs of a law. `laws.Law` has it, and is itself built on this module."""
+    """The part of `laws.base.Law` that quadrature needs. That class itself imports this module."""
 
     normal_limit: float
     breaks: Array
@@ -45,17 +52,20 @@ class Law(Protocol):
         """The values of t of a discrete law, with their probabilities."""
 
     def from_normal(self, z: Array) -> tuple[Array, Array]:
-        """The standard coordinate t at each normal score z, and the density of z."""
+        """Return the standard coordinate t at each normal coordinate z, and the density of z."""
 
     def physical(self, t: Array) -> Array:
-        """The variable's own value ξ at each t."""
+        """Return the variable's own value ξ at each t."""
 
 
 @dataclass(frozen=True)
 class Rule:
-    """E[f] ≈ Σ weights[k]·f(points[k]), with positive weights and an estimated relative error.
+    """A quadrature or sampling rule, E[f] ≈ Σ_k weights[k]·f(points[k]).
 
-    `points` has the shape (n, n_ξ), and `weights` the shape (n,).
+    Attributes:
+        points: The n samples in the standard coordinates, of shape (n, n_ξ).
+        weights: Positive weights, of shape (n,).
+        error: The estimated relative error for the integrands that the rule was refined on, if any.
     """
 
     points: Array
@@ -66,14 +76,19 @@ class Rule:
         return len(self.weights)
 
     def parts(self, size: int) -> list[Rule]:
-        """Runs of at most `size` nodes, whose sums add up to the rule's."""
+        """Split the rule into runs of at most `size` nodes, whose sums add up to the rule's."""
         runs = (slice(first, first + size) for first in range(0, len(self), size))
         return [Rule(self.points[run], self.weights[run]) for run in runs]
 
 
 @dataclass(frozen=True)
 class Window:
-    """The scores that matter, with the size of the largest weighted integrand at each (≤ 1)."""
+    """The range of the standard normal coordinate z that matters to some expectations.
+
+    Attributes:
+        scores: An increasing grid of z over that range.
+        importance: The largest |f|·φ at each z, with each integrand scaled to a peak of 1.
+    """
 
     scores: Array
     importance: Array
@@ -92,7 +107,7 @@ def _require_finite(law: Law, atoms: Rule, integrands: Integrands) -> None:
 
 
 def normal_window(law: Law, integrands: Integrands, lenient: bool = False) -> Window:
-    """Where the integrands times the density are not negligible.
+    """Find the range of z in which the integrands times the density are not negligible.
 
     With `lenient`, integrands that have no finite expectation are passed over. The window ends
     where an integrand is not defined, as a square root is not, if that is in a `FAR_TAIL`.
@@ -103,8 +118,8 @@ def normal_window(law: Law, integrands: Integrands, lenient: bool = False) -> Wi
         reach = 0.1 - special.ndtri(law.atoms.weights[[0, -1]].clip(max=0.5))
         return Window(np.linspace(-reach[0], reach[1], 129), np.ones(129))
     half = np.arange(0.0617, law.normal_limit, 0.125)  # Round numbers are where 0/0 happens.
-    scores, middle = np.concatenate([-half[::-1], half]), len(half)
-    t, density = law.from_normal(scores)
+    grid_z, middle = np.concatenate([-half[::-1], half]), len(half)
+    t, density = law.from_normal(grid_z)
     with np.errstate(all="ignore"):
         size = np.abs(integrands(t)) * density[:, None]
     is_undefined = np.isnan(size)
@@ -116,26 +131,26 @@ def normal_window(law: Law, integrands: Integrands, lenient: bool = False) -> Wi
     size /= np.maximum(size.max(axis=0), 1e-300)
     columns = np.arange(size.shape[1])
     first_known = known.argmax(axis=0)
-    last_known = len(scores) - 1 - known[::-1].argmax(axis=0)
+    last_known = len(grid_z) - 1 - known[::-1].argmax(axis=0)
     ends = np.array([first_known, last_known])
-    beyond = np.clip([first_known - 1, last_known + 1], 0, len(scores) - 1)
+    beyond = np.clip([first_known - 1, last_known + 1], 0, len(grid_z) - 1)
     # An integrand that overflows can give NaN too, but is then still near its largest.
     is_cut = is_undefined[beyond, columns] & (size[ends, columns] < 0.5)
-    is_cut &= special.ndtr(-np.abs(scores[beyond])) < FAR_TAIL
-    open_ended = ((size[ends, columns] > _STILL_SIGNIFICANT) & ~is_cut) | ~known[middle]
+    is_cut &= special.ndtr(-np.abs(grid_z[beyond])) < FAR_TAIL
+    open_ended = ((size[ends, columns] > _UNDECAYED_INTEGRAND) & ~is_cut) | ~known[middle]
     bad = open_ended.any(axis=0)
     if bad.any() and not lenient:
         side, column = np.argwhere(open_ended)[0]
         end = ends[side, column] if known[middle, column] else middle
-        if abs(scores[end]) > 7:
+        if abs(grid_z[end]) > 7:
             raise NotIntegrableError("has no finite expectation, as it grows too fast in a tail")
         where = float(law.physical(t[end]))
         raise NotIntegrableError(f"is not finite for some values of the variable, near {where:.3g}")
     importance = size[:, ~bad].max(axis=1, initial=0.0)
-    significant = np.flatnonzero((importance > _NEGLIGIBLE) | (np.abs(scores) < 1))
+    significant = np.flatnonzero((importance > _NEGLIGIBLE_INTEGRAND) | (np.abs(grid_z) < 1))
     low = max(significant[0] - 1, ends[0, ~bad].max(initial=0))
-    high = min(significant[-1] + 1, ends[1, ~bad].min(initial=len(scores)))
-    return Window(scores[low : high + 1], importance[low : high + 1])
+    high = min(significant[-1] + 1, ends[1, ~bad].min(initial=len(grid_z)))
+    return Window(grid_z[low : high + 1], importance[low : high + 1])
 
 
 def bisect(
@@ -154,13 +169,13 @@ def bisect(
 
 
 def break_points(law: Law, switches: Integrands, limit: float = 20.0) -> Array:
-    """The scores at which any of the switches changes sign."""
+    """Return the standard normal coordinates at which any of the switches changes sign."""
     grid = np.arange(-limit, limit, 1 / 64) + 1e-3 / np.pi
     found = np.zeros(0)
     # A second pass from the first roots finds narrow features, such as abs(ξ − a) < ε.
     for _ in range(2):
-        scores = np.union1d(grid, found)
-        signs = np.sign(switches(law.from_normal(scores)[0]))
+        cell_edges = np.union1d(grid, found)
+        signs = np.sign(switches(law.from_normal(cell_edges)[0]))
         cell, column = np.nonzero(np.abs(np.diff(signs, axis=0)) > 0)
         if not len(cell):
             break
@@ -168,21 +183,23 @@ def break_points(law: Law, switches: Integrands, limit: float = 20.0) -> Array:
         def own_switch(z: Array, column: Array = column) -> Array:
             return switches(law.from_normal(z)[0])[np.arange(len(z)), column]
 
-        found = np.sort(bisect(own_switch, scores[cell], scores[cell + 1], steps=48)[1])
+        found = np.sort(bisect(own_switch, cell_edges[cell], cell_edges[cell + 1], steps=48)[1])
         found = found[np.append(True, np.diff(found) > 1e-13)]
     return found
 
 
 def _panel_rules() -> tuple[Array, Array]:
-    """Nodes on [−1, 1], and two rows of weights: Gauss, and its difference from a check rule.
+    """Return nodes on [−1, 1], the Gauss weights, and their difference from a check rule's.
 
-    The check rule is Lobatto's, drawn in slightly. It sees a jump that hides between the last
-    Gauss node and the panel's end, and never touches a singularity at the end itself.
+    The check rule is Lobatto's, drawn in slightly. It sees a jump that hides between the last Gauss
+    node and the panel's end, and never touches a singularity at the end itself.
     """
-    nodes, weights = legendre.leggauss(_ORDER)
-    inner = legendre.Legendre.basis(_ORDER).deriv().roots().real
+    nodes, weights = legendre.leggauss(_NODES_PER_PANEL)
+    inner = legendre.Legendre.basis(_NODES_PER_PANEL).deriv().roots().real
     check = np.concatenate([[-1], inner, [1]]) * (1 - 1e-7)
-    check_weights = np.linalg.solve(legendre.legvander(check, _ORDER).T, 2 * np.eye(_ORDER + 1)[0])
+    check_weights = np.linalg.solve(
+        legendre.legvander(check, _NODES_PER_PANEL).T, 2 * np.eye(_NODES_PER_PANEL + 1)[0]
+    )
     rows = [np.append(weights, 0 * check), np.append(weights, -check_weights)]
     return np.append(nodes, check), np.array(rows)
 
@@ -191,24 +208,24 @@ _NODES, _WEIGHTS = _panel_rules()
 
 
 def panel_edges(low: float, high: float, breaks: Sequence[float] | Array, panel: float) -> Array:
-    """Edges from low to high that include the breaks and are at most `panel` apart."""
+    """Return edges from `low` to `high` that include the breaks and are at most `panel` apart."""
     corners = np.unique([low, high, *(b for b in breaks if low < b < high)])
-    pieces = [
+    runs = [
         np.linspace(a, b, int(np.ceil((b - a) / panel)), endpoint=False)
         for a, b in zip(corners[:-1], corners[1:], strict=True)  # noqa: RUF007
     ]
-    return np.concatenate([*pieces, [high]])
+    return np.concatenate([*runs, [high]])
 
 
 def composite_gauss(low: Array, high: Array) -> tuple[Array, Array]:
-    """Gauss–Legendre nodes and weights on the panels."""
+    """Return the Gauss–Legendre nodes and weights on the panels from low[k] to high[k]."""
     half = (high - low)[:, None] / 2
-    nodes = low[:, None] + half * (1 + _NODES[:_ORDER])
-    return nodes.ravel(), (half * _WEIGHTS[0, :_ORDER]).ravel()
+    nodes = low[:, None] + half * (1 + _NODES[:_NODES_PER_PANEL])
+    return nodes.ravel(), (half * _WEIGHTS[0, :_NODES_PER_PANEL]).ravel()
 
 
 def _short_of_pole(law: Law, window: Window, pole: float) -> Window:
-    """The window without the tail from the score `pole` outwards, with a warning if it matters."""
+    """Cut from the window the tail beyond the pole at z = `pole`, and warn if that matters."""
     if (probability := special.ndtr(-abs(pole))) >= NEGLIGIBLE_TAIL:
         where = float(law.physical(law.from_normal(np.array([pole]))[0])[0])
         warnings.warn(
@@ -217,7 +234,7 @@ def _short_of_pole(law: Law, window: Window, pole: float) -> Window:
             AccuracyWarning,
             stacklevel=2,
         )
-    kept = np.sign(pole) * window.scores < abs(pole) - _CLEAR_OF_A_POLE
+    kept = np.sign(pole) * window.scores < abs(pole) - _DISTANCE_FROM_POLE
     return Window(window.scores[kept], window.importance[kept])
 
 
@@ -228,12 +245,24 @@ def adaptive_rule(
     window: Window | None = None,
     panel: float = 2.0,
 ) -> Rule:
-    """A composite Gauss rule that gives each E[f] to about 1e-13 of E|f|.
+    """Return a composite Gauss rule that gives each E[f] to about 1e-13 of E|f|.
 
-    Known break points save work, and bisection finds the others. One rule serves every integrand
-    of the same kind, which is why SciPy's routines, that return integrals, are not used. For a
-    discrete law it is the exact sum. The rule ends short of a pole in a `FAR_TAIL`, such as 1/ξ
-    has for any normal ξ.
+    One rule serves every integrand of the same kind, which is why SciPy's routines, that return
+    only integrals, are not used. For a discrete law the rule is the exact sum. It ends short of a
+    pole in a `FAR_TAIL`, such as 1/ξ has for any normal ξ.
+
+    Args:
+        law: The law of the variable.
+        integrands: Takes n values of t to an array of shape (n, n_f).
+        breaks: Known kinks and jumps, in z. They save work, and bisection finds the others.
+        window: The range of z, by default from `normal_window`.
+        panel: The largest width of the first panels, in z.
+
+    Returns:
+        A rule whose points have the shape (n, 1).
+
+    Raises:
+        NotIntegrableError: If an integrand is not finite, or has no finite expectation.
     """
     if law.atoms:
         _require_finite(law, law.atoms, integrands)
@@ -242,7 +271,7 @@ def adaptive_rule(
     edges = panel_edges(window.scores[0], window.scores[-1], breaks, panel)
 
     def measure(low: Array, high: Array) -> Array:
-        """∫|f|·φ and the error of ∫f·φ on each panel, of shape (panels, 2, integrands)."""
+        """Return ∫|f|·φ and the error of ∫f·φ on each panel, of shape (panels, 2, n_f)."""
         half = (high - low)[:, None] / 2
         t, density = law.from_normal((low[:, None] + half * (1 + _NODES)).ravel())
         with np.errstate(all="ignore"):
@@ -260,7 +289,7 @@ def adaptive_rule(
     while True:
         mean_magnitudes = np.maximum(measured[:, 0].sum(axis=0), 1e-300)
         errors = (measured[:, 1] / mean_magnitudes).max(axis=1)
-        split = (errors > max(_TOLERANCE, errors.max() / 1e3)) & (high - low > 1e-13)
+        split = (errors > max(_PANEL_RTOL, errors.max() / 1e3)) & (high - low > 1e-13)
         if not split.any() or len(low) > _MOST_PANELS + len(breaks):
             break
         middle = (low + high)[split] / 2

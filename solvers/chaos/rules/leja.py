@@ -27,21 +27,23 @@ from slspg.solvers.chaos.rules.adaptive import Rule
 from slspg.solvers.errors import InputError
 
 Index = tuple[int, ...]
+# This bounds the degree in one variable. A function that needs more is not smooth, and what it
+# leaves counts in the error.
 _MOST_LEVELS = 60
-# A surplus below this share of the values is round-off.
-_ROUND_OFF = 4e-15
-# Interpolation amplifies the round-off at the nodes by up to about so much, between them.
-_AMPLIFICATION = 1e3
-# The front of a smooth function tells the error at other points to within this factor.
-_SLACK = 10.0
+# A surplus is a difference of many values, so below this fraction of them it is round-off.
+_SURPLUS_ROUND_OFF = 4e-15
+# Between the nodes, interpolation amplifies their round-off by up to about this factor.
+_ROUND_OFF_AMPLIFICATION = 1e3
+# The front of a smooth function predicts the error at other samples to within this factor.
+_FRONT_ERROR_SLACK = 10.0
 
 
 class _Axis:
     """Weighted Leja nodes t_k, with the Newton polynomials h_k(t) = Π_{j<k} (t − t_j)/(t_k − t_j).
 
-    Node k maximises √φ(z)·Π_{j<k} |t(z) − t_j| over the scores z. `at_nodes[j, k]` is h_k(t_j),
-    `in_chaos[j, k]` is E[π_j·h_k], and `norms[k]` is √E[h_k²]. The nodes of a discrete law are
-    among its values, whose probabilities stand for φ.
+    Node k maximises √φ(z)·Π_{j<k} |t(z) − t_j| over the standard normal coordinate z.
+    `at_nodes[j, k]` is h_k(t_j), `in_chaos[j, k]` is E[π_j·h_k], and `norms[k]` is √E[h_k²]. The
+    nodes of a discrete law are among its values, whose probabilities stand for φ.
     """
 
     def __init__(self, law: Law) -> None:
@@ -66,7 +68,7 @@ class _Axis:
         self.norms = linalg.norm(self.in_chaos, axis=0)
 
     def newton(self, t: Array) -> Array:
-        """The h_k at t, with a column for each node."""
+        """Return the h_k at t, with a column for each node."""
         nodes = self.nodes
         columns = [
             np.prod((t[:, None] - nodes[:k]) / (nodes[k] - nodes[:k]), axis=1)
@@ -75,7 +77,7 @@ class _Axis:
         return np.column_stack(columns)
 
     def reaches(self, level: int) -> bool:
-        """Whether a node of this level exists. It is made if need be."""
+        """Make the nodes up to this level if the law allows, and return whether it does."""
         try:
             while len(self.nodes) <= min(level, _MOST_LEVELS):
                 self.law.recurrence(len(self.nodes))
@@ -86,15 +88,20 @@ class _Axis:
 
 
 class SparseGrid:
-    """A growing approximation of `function`, which takes n points to n rows of values.
+    """A sparse-grid interpolant of a function of ξ, which `refine` makes more accurate.
 
-    `norms` takes such rows to a row of the norms of their parts, each of which is resolved by its
-    own size. `noise` is the round-off of each part, where it is more than that of a formula.
+    The *front* is the modes whose forward neighbours have not been tried. The root mean squares of
+    their terms estimate the error, and the largest are refined first.
 
-    Only the `active` variables vary. The *front* is the modes whose forward neighbours have not
-    been tried. The root mean squares of their terms estimate the error, and the largest are refined
-    first. But a function that is flat at the first nodes has nothing on the front. So the result
-    is also compared with the function on the rule `checks`, if there is one.
+    Args:
+        variables: The random variables.
+        active: The positions of the variables that vary. The others stay at their medians.
+        function: Takes n samples to n rows of values.
+        norms: Takes each row of values to the norms of its parts, such as the fields of a solution.
+            Each part is resolved relative to its own size.
+        noise: The round-off of each part, where it is more than that of a formula.
+        checks: A rule on which the result is compared with the function, since a function that is
+            flat at the first nodes shows nothing on the front.
     """
 
     def __init__(
@@ -122,20 +129,20 @@ class SparseGrid:
         return len(self._position)
 
     def _scales(self) -> Array:
-        """The size of each part, or ten times its standard deviation if that is less."""
+        """Return the size of each part, or ten times its standard deviation if that is less."""
         squares = np.square(list(self._sizes.values()))
         mean_square, variance = squares.sum(axis=0), squares[1:].sum(axis=0)
         return np.asarray(np.sqrt(np.minimum(mean_square, 100 * variance)))
 
-    def _shares(self, indices: list[Index]) -> Array:
-        """The modes' sizes in each part, relative to its scale."""
+    def _relative_sizes(self, indices: list[Index]) -> Array:
+        """Return the size of each mode's term in each part, relative to that part's scale."""
         scales = self._scales()
         sizes = np.reshape([self._sizes[index] for index in indices], (-1, len(scales)))
         return np.asarray(sizes / np.maximum(scales, 1e-300))
 
     @property
     def _round_off(self) -> Array | float:
-        return 2 * self._noise + _ROUND_OFF * self._sizes.get(self._origin, 0.0)
+        return 2 * self._noise + _SURPLUS_ROUND_OFF * self._sizes.get(self._origin, 0.0)
 
     @cached_property
     def _checked_values(self) -> Array:
@@ -143,7 +150,7 @@ class SparseGrid:
         return self._function(self._checks.points)
 
     def _misfit(self) -> float:
-        """The relative error of the worst part on the `checks`, wherever the function is finite."""
+        """Return the worst part's relative error on the `checks`, where the function is finite."""
         if self._checks is None:
             return 0.0
         indices, errors = np.array(list(self._position)), []
@@ -156,9 +163,9 @@ class SparseGrid:
             runs = (slice(first, first + 64) for first in range(0, len(self), 64))
             errors.append(sum(newton[:, run] @ np.array(self._surpluses[run]) for run in runs))
         sizes = np.nan_to_num(self._norms(np.vstack(errors) - self._checked_values), posinf=0.0)
-        missed = np.sqrt(self._checks.weights @ np.square(sizes))
-        missed = np.where(missed > _AMPLIFICATION * self._round_off, missed, 0.0)
-        return float((missed / np.maximum(np.hypot(self._scales(), missed), 1e-300)).max())
+        misfit = np.sqrt(self._checks.weights @ np.square(sizes))
+        misfit = np.where(misfit > _ROUND_OFF_AMPLIFICATION * self._round_off, misfit, 0.0)
+        return float((misfit / np.maximum(np.hypot(self._scales(), misfit), 1e-300)).max())
 
     @property
     def error(self) -> float:
@@ -166,11 +173,11 @@ class SparseGrid:
         return max(self._front_error(), self._overlooked)
 
     def _front_error(self) -> float:
-        shares = self._shares([*sorted(self._front), *self._unreachable])
-        return float(linalg.norm(shares, axis=0, check_finite=False).max())
+        sizes = self._relative_sizes([*sorted(self._front), *self._unreachable])
+        return float(linalg.norm(sizes, axis=0, check_finite=False).max())
 
     def _below(self, index: Index, table: Callable[[_Axis, int], Array]) -> tuple[list[int], Array]:
-        """The positions of all β ≤ index, with Π_m table(axis m, index_m)[β_m] for each."""
+        """Return the positions of all β ≤ index, with Π_m table(axis m, index_m)[β_m] for each."""
         positions = [self._position[lower] for lower in product(*(range(k + 1) for k in index))]
         weights = np.ones(1)
         for m, level in enumerate(index):
@@ -200,7 +207,7 @@ class SparseGrid:
         self._front.update(indices)
 
     def _forward(self, index: Index) -> list[Index]:
-        """The neighbours of a mode that is leaving the front whose other parents have left it."""
+        """Take a mode off the front, and return its children whose parents have all left it."""
         self._front.remove(index)
         found = []
         for m, axis in self._axes.items():
@@ -221,13 +228,15 @@ class SparseGrid:
         while True:
             self._follow_front(tolerance, most)
             misfit = self._misfit()
-            self._overlooked = misfit * (misfit > _SLACK * max(self._front_error(), tolerance))
+            self._overlooked = misfit * (
+                misfit > _FRONT_ERROR_SLACK * max(self._front_error(), tolerance)
+            )
             if not (self._overlooked and self._front and len(self) < most):
                 return
             self._widen(min(len(self) // 2, most - len(self)))
 
     def _widen(self, count: int) -> None:
-        """Add about so many modes whatever the front says, first those with fewest below them."""
+        """Add about `count` modes whatever their size, first those with fewest modes below."""
         children: list[Index] = []
         for index in sorted(self._front, key=lambda own: (math.prod(k + 1 for k in own), own)):
             children += self._forward(index)
@@ -238,7 +247,7 @@ class SparseGrid:
     def _follow_front(self, tolerance: float, most: int) -> None:
         while self._front and tolerance < self._front_error() < np.inf and len(self) < most:
             front = sorted(self._front)
-            sizes = dict(zip(front, self._shares(front).max(axis=1).tolist(), strict=True))
+            sizes = dict(zip(front, self._relative_sizes(front).max(axis=1).tolist(), strict=True))
             ranked = sorted(front, key=lambda index: -sizes[index])
             children: list[Index] = []
             for index in ranked:
@@ -250,7 +259,7 @@ class SparseGrid:
             self._add(children)
 
     def expansion(self) -> tuple[Basis, Array]:
-        """The basis of the modes so far, and the coefficients in it, of shape (values, n_ψ)."""
+        """Return the basis of the modes so far, and the coefficients, of shape (values, n_ψ)."""
         rows, values, pointers = [], [], [0]
         for index in self._position:
             positions, weights = self._below(index, lambda axis, k: axis.in_chaos[:, k])

@@ -1,6 +1,6 @@
 """Rules with positive weights that stand in for E[·] on one basis, in any number of variables.
 
-The exact u makes the residual zero at every point. So the error of such a rule multiplies only the
+The exact u makes the residual zero at every sample. So the error of such a rule multiplies only the
 error of the basis, and no coefficient need be expanded.
 """
 
@@ -21,23 +21,27 @@ from slspg.solvers.chaos.polynomials.basis import Basis
 from slspg.solvers.chaos.room import require_room
 from slspg.solvers.chaos.rules.adaptive import Rule
 
+# The scatter of this many independent rules gives a standard error to about a quarter of itself.
 _SCRAMBLES = 8
-_POINTS_IN_A_SCRAMBLE = 64
-_SCORE_STEP = 0.01
+# An error needs only a digit or two, so each rule that measures it may be this small.
+_LEAST_SAMPLES_PER_SCRAMBLE = 64
+# The induced distributions are tabulated with this step in z, which resolves the oscillations of
+# the squared polynomials up to the highest degree.
+_Z_STEP = 0.01
 
 
 @lru_cache(64)
 def _induced_distributions(law: Law, most: int) -> tuple[Array, Array]:
-    """Some scores, and in row k the probability below each under π_k²·ρ, for k up to `most`."""
+    """Tabulate the distribution function of π_k²·ρ in row k, on a grid of z, for k ≤ `most`."""
     limit = min(law.normal_limit, 9 + 2 * np.sqrt(most))
-    edges = np.arange(-limit, limit, _SCORE_STEP)
-    t, density = law.from_normal(edges[:-1] + _SCORE_STEP / 2)
+    edges = np.arange(-limit, limit, _Z_STEP)
+    t, density = law.from_normal(edges[:-1] + _Z_STEP / 2)
     masses = np.square(np.sqrt(density)[:, None] * law.polynomials(t, most)).T
     return edges, np.pad(np.cumsum(masses, axis=1), ((0, 0), (1, 0)))
 
 
 def _induced_quantiles(law: Law, degrees: Array, probabilities: Array) -> Array:
-    """Entry k is that quantile of the density π²·ρ, where π has the degree `degrees[k]`."""
+    """Return quantile `probabilities[k]` of the density π²·ρ, for π of degree `degrees[k]`."""
     if law.atoms:
         t, weights = law.atoms.points[:, 0], law.atoms.weights
         sums = np.cumsum(weights * np.square(law.polynomials(t, int(degrees.max())).T), axis=1)
@@ -46,17 +50,17 @@ def _induced_quantiles(law: Law, degrees: Array, probabilities: Array) -> Array:
             own = degrees == degree
             chosen[own] = np.searchsorted(sums[degree, :-1], probabilities[own] * sums[degree, -1])
         return np.asarray(t[chosen])
-    (edges, below), scores = _induced_distributions(law, int(degrees.max())), np.empty(len(degrees))
+    (edges, below), z = _induced_distributions(law, int(degrees.max())), np.empty(len(degrees))
     for degree in np.unique(degrees):
         own = degrees == degree
-        scores[own] = np.interp(probabilities[own] * below[degree, -1], below[degree], edges)
-    return law.from_normal(scores)[0]
+        z[own] = np.interp(probabilities[own] * below[degree, -1], below[degree], edges)
+    return law.from_normal(z)[0]
 
 
 def induced_rule(basis: Basis, count: int, seed: int) -> Rule:
-    """`count` points from the density ρ·‖ψ‖²/n_ψ, with the weights n_ψ/(count·‖ψ‖²).
+    """Draw `count` samples from the density ρ·‖ψ‖²/n_ψ, with the weights n_ψ/(count·‖ψ‖²).
 
-    A few points for each mode then make Σ w·ψψᵀ well conditioned (Cohen and Migliorati, Optimal
+    A few samples for each mode then make Σ w·ψψᵀ well conditioned (Cohen and Migliorati, Optimal
     weighted least-squares methods). Scrambled Sobol numbers pick a mode, and then each variable
     from the square of that mode's polynomial.
     """
@@ -69,7 +73,10 @@ def induced_rule(basis: Basis, count: int, seed: int) -> Rule:
 
 
 def induced_by(basis: Basis, unit: Array) -> Rule:
-    """The same from any uniform numbers: a column for the mode, and one for each variable."""
+    """Make the rule of `induced_rule` from given uniform numbers, of shape (count, 1 + n_ξ).
+
+    The first column picks the mode, and each other column picks one variable.
+    """
     laws, count = basis.variables.laws, len(unit)
     modes = basis.indices[(unit[:, 0] * len(basis)).astype(int)]
     columns = [_induced_quantiles(law, modes[:, m], unit[:, m + 1]) for m, law in enumerate(laws)]
@@ -80,9 +87,14 @@ def induced_by(basis: Basis, unit: Array) -> Rule:
 
 
 class SampleRules(ABC):
-    """The rules for a `basis`, of a size `count`. They keep to where the `conditions` are positive.
+    """The rules that replace E[·] in the equations of one basis, and in their error estimates.
 
-    The points depend on nothing else, so they are the same on any number of ranks.
+    The samples depend only on the arguments, so they are the same on any number of ranks.
+
+    Args:
+        basis: The n_ψ orthonormal polynomials.
+        count: The size of the fitting rule, in the subclass's own measure.
+        conditions: Positivity conditions. A sample at which one is not positive is left out.
     """
 
     def __init__(self, basis: Basis, count: int, conditions: Sequence[Formula]) -> None:
@@ -101,25 +113,32 @@ class SampleRules(ABC):
 
     @abstractmethod
     def exploring(self, modes: Basis) -> Rule:
-        """A rule for the coefficients of an error in these modes, which may be beyond the basis."""
+        """Return a rule for an error's coefficients in these modes, even beyond the basis."""
 
     @property
     @abstractmethod
     def error_fraction(self) -> float:
-        """Roughly the share of the basis's own error that the rule adds."""
+        """The error that the rule adds, roughly, as a fraction of the basis's own error."""
 
     @property
     @abstractmethod
     def size(self) -> int:
-        """The number of fitting points, before the conditions."""
+        """The number of fitting samples, before the positivity conditions remove any."""
 
     @property
     @abstractmethod
     def description(self) -> str:
-        """For people."""
+        """A phrase that describes the fitting rule in a report."""
 
     def fit(self, moments: Array) -> Array:
-        """The least-squares coefficients of some functions f, from the rows Σ w·f·ψᵀ."""
+        """Return the coefficients C that minimise Σ_k w_k ‖f(ξ_k) − C·ψ(ξ_k)‖² on `fitting`.
+
+        Args:
+            moments: The sums Σ_k w_k·f(ξ_k)·ψ(ξ_k)ᵀ, of shape (rows, n_ψ).
+
+        Returns:
+            Shape (rows, n_ψ).
+        """
         return np.ascontiguousarray(linalg.cho_solve(self._gram_factor, moments.T).T)
 
     @cached_property
@@ -136,21 +155,21 @@ class SampleRules(ABC):
 
 
 class SampledRules(SampleRules):
-    """`count` weighted samples, and other samples for errors."""
+    """Rules of `count` weighted samples for the equations, and of other samples for errors."""
 
     @cached_property
     def fitting(self) -> Rule:
-        # The equations keep ψ at these points, in double and in single precision.
+        # The equations keep ψ at these samples, in double and in single precision.
         what = f"{len(self.basis)} polynomials at {self.count} samples"
         require_room((8 + 4) * self.count * len(self.basis), what)
         return self._admitted(induced_rule(self.basis, self.count, seed=0))
 
     @cached_property
     def measuring(self) -> list[Rule]:
-        return self.scrambles(max(_POINTS_IN_A_SCRAMBLE, self.count // 64) * _SCRAMBLES)
+        return self.scrambles(max(_LEAST_SAMPLES_PER_SCRAMBLE, self.count // 64) * _SCRAMBLES)
 
     def scrambles(self, count: int) -> list[Rule]:
-        """Independent rules with so many points in all, none of which is the fitting rule."""
+        """Return independent rules of `count` samples in all, none of them the fitting rule."""
         size, seeds = count // _SCRAMBLES, range(2, 2 + _SCRAMBLES)
         return [self._admitted(induced_rule(self.basis, size, seed)) for seed in seeds]
 
@@ -161,7 +180,7 @@ class SampledRules(SampleRules):
 
     @property
     def error_fraction(self) -> float:
-        # Scrambled Sobol points converge nearly as 1/count, from about a half at 4 for each mode.
+        # Scrambled Sobol samples converge nearly as 1/count, from about a half at 4 for each mode.
         return 2 * len(self.basis) / self.count
 
     @property
@@ -180,9 +199,9 @@ def _axis(law: Law, count: int) -> tuple[Array, Array]:
 
 
 class TensorRules(SampleRules):
-    """The product of Gauss rules of `count` nodes, which is a few more than the basis needs.
+    """The tensor product of Gauss rules of `count` nodes, a few more than the basis needs.
 
-    A discrete law has nodes only at its values: at all of them if the variable is among the
+    A discrete law has nodes only at its values: at all of them if the variable's position is in
     `whole`, and otherwise at up to 2·count.
     """
 

@@ -32,13 +32,19 @@ from slspg.solvers.chaos.rules.adaptive import (
 )
 from slspg.solvers.errors import InputError, require_accuracy
 
+# Up to this many variables a tensor rule is affordable: `_MOST_NODES` leaves 46 nodes an axis.
 FEW_VARIABLES = 3
+# This bounds the work and memory of a tensor rule, at whose nodes every polynomial is evaluated.
 _MOST_NODES = 100_000
+# Gauss rules that have not converged by this size face an unknown kink, and gain only slowly.
 _MOST_NODES_ON_AXIS = 160
-_FEW_VALUES = 24
-_SCATTERED_NODES = 2**15
-_WIDENING = 1.5
-# A law with so many moments beyond those of its polynomials has enough for any usual load.
+# A discrete law with at most this many values is summed exactly, as a Gauss rule would save little.
+_FEW_DISCRETE_VALUES = 24
+# This is a power of two, as Sobol points need, within the budget of `_MOST_NODES`.
+_SOBOL_SAMPLES = 2**15
+# Sobol samples of z have this standard deviation, so that the tails get samples too.
+_SOBOL_NORMAL_STD = 1.5
+# A law with this many moments beyond those of its polynomials has enough for any usual load.
 _SPARE_MOMENTS = 12
 
 # The nodes, in t, and the weights of a rule in one variable.
@@ -46,17 +52,18 @@ Axis = tuple[Array, Array]
 
 
 def with_polynomials(law: Law, degree: int, t: Array, values: Array) -> Array:
-    """The columns f and f·(π_{p−1} + π_p)² at t, for the `values` f and the `degree` p."""
+    """Return the columns f and f·(π_{p−1} + π_p)² at t, for the `values` f and `degree` p."""
     top = law.polynomials(t, degree)[:, -2:].sum(axis=1, keepdims=True)
     with np.errstate(all="ignore"):
         return np.hstack([values, values * top**2])
 
 
 def tempering(variables: Variables, degrees: Sequence[int] | Array, points: Array) -> Array:
-    """A column that falls as 1/ψ in heavy tails, for the highest ψ, and is 1 for other laws.
+    """Return a column that falls as 1/ψ in heavy tails, for the highest ψ, and is otherwise 1.
 
-    Rules ask for E[f·ψ·ψ]. A load is needed only against one ψ, and its square against none, so
-    they are given times this column and its square. Otherwise they would ask for missing moments.
+    A rule is refined on E[f·ψ·ψ]. But a load is needed against only one ψ, and its square against
+    none. So they are multiplied by this column and by its square, lest the rule ask for moments
+    that the law lacks.
     """
     column = np.ones(len(points))
     for m, law in enumerate(variables.laws):
@@ -78,9 +85,9 @@ def axis_window(
     lenient: bool = False,
     margin: int = 0,
 ) -> Window:
-    """Where one variable matters to E[f·ψ·ψ], with the others at their medians.
+    """Find the range of one variable that matters to E[f·ψ·ψ], the others at their medians.
 
-    A `margin` widens it as that many more degrees would.
+    A `margin` widens the range as that many more degrees would.
     """
     on_axis = _on_axis(variables, index, degree, integrands)
 
@@ -93,7 +100,7 @@ def axis_window(
 
 
 def axis_breaks(variables: Variables, index: int, formulas: Sequence[Formula]) -> Array:
-    """The scores of one variable at which the formulas are rough whatever the others are."""
+    """Return the z of one variable at which the formulas have kinks or jumps in it alone."""
     own = [switch for switch in switches(formulas) if switch.variables == {index}]
     if not own:
         return np.zeros(0)
@@ -108,16 +115,17 @@ def axis_rule(
     breaks: Array,
     window: Window | None = None,
 ) -> Rule:
-    """An adaptive rule for E[f·ψ·ψ] over one variable, with the others at their medians."""
+    """Return an adaptive rule for E[f·ψ·ψ] over one variable, with the others at their medians."""
     on_axis = _on_axis(variables, index, degree, integrands)
     rule = adaptive_rule(variables.laws[index], on_axis, breaks, window)
     return Rule(variables.along(index, rule.points[:, 0]), rule.weights, rule.error)
 
 
 def _piecewise_gauss(law: Law, breaks: Array, count: int, compressed: bool) -> Axis:
-    """`count` Gauss nodes between each pair of breaks, for polynomials in t or in a compressed t.
+    """Return `count` Gauss nodes between each pair of breaks, for polynomials in t.
 
-    The second kind converges for singular end points and heavy tails, where the first does not.
+    If `compressed`, they are for polynomials in a coordinate with light tails. That rule converges
+    for singular end points and heavy tails, where the other does not.
     """
     if not compressed:
         law.recurrence(count)  # It raises if the moments do not exist.
@@ -128,11 +136,11 @@ def _piecewise_gauss(law: Law, breaks: Array, count: int, compressed: bool) -> A
     nodes, weights = [], []
     for low, high in pairwise(corners):
         edges = panel_edges(low, high, law.breaks, min(0.25, (high - low) * 4 / count))
-        scores, fine_weights = composite_gauss(edges[:-1], edges[1:])
-        t, density = law.from_normal(scores)
+        z, fine_weights = composite_gauss(edges[:-1], edges[1:])
+        t, density = law.from_normal(z)
         mass = fine_weights * density
         if compressed:
-            x, w = law.compressed_gauss(scores, mass, count)
+            x, w = law.compressed_gauss(z, mass, count)
         else:
             x, w = recurrences.discrete_gauss(t, mass, count)
         nodes.append(x)
@@ -144,32 +152,35 @@ def _tensor_product(axes: Sequence[Axis], formulas: Sequence[Formula]) -> Rule:
     points = np.stack(np.meshgrid(*(axis[0] for axis in axes), indexing="ij"), axis=-1)
     weights = reduce(np.multiply.outer, (axis[1] for axis in axes)).ravel()
     points, kept = points.reshape(-1, len(axes)), weights > 0
-    far, doubtful = np.flatnonzero(kept & (weights < FAR_TAIL)), list(filter(is_partial, formulas))
-    undefined = far[np.isnan(evaluate(doubtful, points[far])).any(axis=1)]
+    far, partial_formulas = (
+        np.flatnonzero(kept & (weights < FAR_TAIL)),
+        list(filter(is_partial, formulas)),
+    )
+    undefined = far[np.isnan(evaluate(partial_formulas, points[far])).any(axis=1)]
     if weights[undefined].sum() < FAR_TAIL:
         kept[undefined] = False
     return Rule(points[kept], weights[kept])
 
 
 def _integrate(rule: Rule, integrands: Integrands) -> Array:
-    """E[f] and E|f|, as two rows."""
+    """Return E[f] and E|f|, as two rows."""
     values = integrands(rule.points)
     return np.array([rule.weights @ values, rule.weights @ np.abs(values)])
 
 
 def _relative_difference(one: Array, other: Array) -> float:
-    """The largest difference between two results of `_integrate` in E[f], relative to E|f|."""
+    """Return the largest difference in E[f] of two results of `_integrate`, relative to E|f|."""
     (mean, magnitude), (other_mean, other_magnitude) = one, other
     errors = np.abs(mean - other_mean) / np.maximum(np.maximum(magnitude, other_magnitude), 1e-300)
     return float(np.nan_to_num(errors, nan=np.inf).max())
 
 
 def _growing_rules(
-    rule_of: Callable[[int], Axis], pieces: int, first: int, most: int
+    rule_of: Callable[[int], Axis], intervals: int, first: int, most: int
 ) -> Iterator[Axis]:
-    """Rules with ever more nodes: `first` on each piece, and then up to about `most` in all."""
+    """Yield ever larger rules, from `first` nodes on each interval up to about `most` in all."""
     count, steps = first, 0
-    while count * pieces <= most or steps < 2:
+    while count * intervals <= most or steps < 2:
         try:
             yield rule_of(count)
         except InputError:
@@ -187,14 +198,17 @@ def _refine_axis(
     *,
     is_branching: bool,
 ) -> tuple[float, Axis, Axis]:
-    """The best rule of either kind, with its error and the coarser rule that it was judged by.
+    """Return the error of the best rule for one axis, that rule, and the one that it refined.
 
-    `room` is this axis's share of the nodes. Discrete values are their own rule if they are few,
-    or if no shorter rule gives their sum. If an integrand `is_branching`, two short rules could
-    agree and both miss a value, so the values are all taken if they fit, and no node lies between.
+    `room` is the number of nodes that this axis may have. Discrete values are their own rule if
+    they are few, or if no shorter rule gives their sum. If an integrand `is_branching`, two short
+    rules could agree and both miss a value. So the values are then all taken if they fit, and no
+    node lies between them.
     """
     values = (law.atoms.points[:, 0], law.atoms.weights) if law.atoms else None
-    if values and len(values[0]) <= max(_FEW_VALUES, is_branching * min(room, _MOST_NODES_ON_AXIS)):
+    if values and len(values[0]) <= max(
+        _FEW_DISCRETE_VALUES, is_branching * min(room, _MOST_NODES_ON_AXIS)
+    ):
         return 0.0, values, values
     found, most = [], min(_MOST_NODES_ON_AXIS, room)
     kinds = [partial(_piecewise_gauss, law, breaks, compressed=flag) for flag in (False, True)]
@@ -220,21 +234,22 @@ def _refine_axis(
 
 
 def _scattered_rule(variables: Variables, indices: Sequence[int], integrands: Integrands) -> Rule:
-    """Sobol points, for jumps that run across the axes. Its error is judged by its first half.
+    """Return a rule of Sobol samples, for jumps that run across the axes.
 
-    The scores are drawn wider than normal, and weighted back, so that the tails have points too.
+    The samples come from a wider normal law and are weighted back, so that the tails have some too.
+    The error is estimated by comparing the rule with its first half.
     """
     from scipy.stats import qmc
 
-    unit = qmc.Sobol(len(indices), seed=0, bits=52).random(_SCATTERED_NODES)
-    scores = np.zeros((len(unit), len(variables)))
-    scores[:, indices] = _WIDENING * special.ndtri(unit)
-    weights = np.exp(-0.5 * (1 - _WIDENING**-2) * np.square(scores).sum(axis=1))
-    halves = Rule(variables.from_normal(scores), weights / weights.sum()).parts(len(unit) // 2)
+    unit = qmc.Sobol(len(indices), seed=0, bits=52).random(_SOBOL_SAMPLES)
+    z = np.zeros((len(unit), len(variables)))
+    z[:, indices] = _SOBOL_NORMAL_STD * special.ndtri(unit)
+    weights = np.exp(-0.5 * (1 - _SOBOL_NORMAL_STD**-2) * np.square(z).sum(axis=1))
+    halves = Rule(variables.from_normal(z), weights / weights.sum()).parts(len(unit) // 2)
     first, second = (_integrate(half, integrands) for half in halves)
     error = _relative_difference(first / halves[0].weights.sum(), first + second)
     require_accuracy(error, "an expectation over correlated data")
-    return Rule(variables.from_normal(scores), weights / weights.sum(), error)
+    return Rule(variables.from_normal(z), weights / weights.sum(), error)
 
 
 def tensor_rule(
@@ -245,7 +260,7 @@ def tensor_rule(
     active: frozenset[int] | None = None,
     tolerance: float = 1e-10,
 ) -> Rule:
-    """A tensor rule for E[f·ψ·ψ], refined axis by axis, and split where the formulas are rough.
+    """Return a tensor rule for E[f·ψ·ψ], refined axis by axis and split at the formulas' kinks.
 
     Variables that are not `active` stay at their medians. Nodes at which a formula is not defined
     are left out, if they lie in a `FAR_TAIL`.
@@ -295,7 +310,14 @@ def expectation_rule(
     integrands: Integrands,
     formulas: Sequence[Formula],
 ) -> Rule:
-    """A rule for E[f·ψ·ψ], for ψ up to `degrees` and any f that is like the integrands."""
+    """Return a rule for E[f·ψ_i·ψ_j], for any f that is like the integrands.
+
+    Args:
+        variables: The random variables, of which there are few.
+        degrees: The highest degree of ψ in each variable.
+        integrands: Takes samples of shape (n, n_ξ) to the values of some f, of shape (n, n_f).
+        formulas: Formulas whose kinks and jumps the f share. The rule is split there.
+    """
     if len(variables) == 1:
         breaks = axis_breaks(variables, 0, formulas)
         return axis_rule(variables, 0, int(degrees[0]), integrands, breaks)
