@@ -1,9 +1,10 @@
-"""The ways in which any layer reports trouble."""
+"""The exceptions and the warning that every layer uses, and the thresholds between them."""
 
 import warnings
 
 # An approximation that misses its target is used with a warning up to here, and refused beyond.
 LOOSEST_ACCURACY = 1e-3
+# A relative error below this passes without a warning, being far below the five digits printed.
 _SILENT_ACCURACY = 1e-7
 
 
@@ -28,7 +29,13 @@ class AccuracyWarning(UserWarning):
 
 
 def require_accuracy(error: float, what: str, target: float = 0.0) -> None:
-    """Pass an estimated relative error in silence, warn of it, or refuse it."""
+    """Accept an estimated relative error, warn of it, or raise a `ConvergenceError`.
+
+    Args:
+        error: The estimate.
+        what: The approximation, as the subject of the message.
+        target: An error that the user asked for, up to which there is no warning.
+    """
     if error <= max(target, _SILENT_ACCURACY):
         return
     if not error <= LOOSEST_ACCURACY:

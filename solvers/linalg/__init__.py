@@ -16,8 +16,14 @@ Each of these builds on those before it:
     kronecker_sum  Σ_l A_l·X·G_l and its adjoint
     matnest        the same operator as explicit blocks, for PETSc's own preconditioners
 
-Beside them, `norms` measures a block field by field, and `row_space` spans the rows of the outputs
-F(ξ). Solves with A are in `solvers/spatial`.
+The other modules stand beside these:
 
-`dense` has a few helpers for small arrays, and `scattered` shares out a user's large ones.
+    norms          the norms of a block field by field, and its round-off
+    vectors        blocks as PETSc vectors
+    row_space      an orthonormal basis for the rows of the outputs F(ξ)
+    scattered      a user's matrix, before its rows are shared out
+    local_matrix   fast products of one rank's sparse matrix with a block
+    dense          helpers for small dense arrays
+
+Solves with A are in `solvers/spatial`.
 """

@@ -13,12 +13,12 @@ def dense(matrix: Any) -> Array:
 
 
 def triangle(matrix: Array) -> Array:
-    """R of a QR factorisation, which has the Gram matrix of this one and at most as many rows."""
+    """Return R of a QR factorisation, which has the same Gram matrix and no more rows."""
     return np.asarray(np.linalg.qr(matrix, mode="r"))
 
 
 def add_product(total: Array, left: Array, right: Array) -> None:
-    """total += left·right with no temporary array. `total` is C-ordered, and all have one type."""
+    """Add left·right to the C-ordered `total` with no temporary array. All have one type."""
     if total.size and len(right):
         gemm = linalg.get_blas_funcs("gemm", (total,))
         # BLAS takes Fortran's order, in which each C-ordered array is its own transpose.
@@ -27,7 +27,7 @@ def add_product(total: Array, left: Array, right: Array) -> None:
 
 
 def spd_inverse(matrix: Array) -> Array:
-    """The inverse of a symmetric matrix, with its eigenvalues made safely positive."""
+    """Return the inverse of a symmetric matrix, with its eigenvalues made safely positive."""
     scales = 1 / np.sqrt(np.maximum(np.abs(np.diag(matrix)), 1e-300))
     scaled = matrix * scales * scales[:, None]
     factor, failed = linalg.lapack.dpotrf(scaled)
@@ -42,7 +42,7 @@ def spd_inverse(matrix: Array) -> Array:
 
 
 def ratio(error: float, whole: float) -> float | None:
-    """A relative error. No error in nothing is 0, and any other error in nothing has no value."""
+    """Return the relative error error/whole. If `whole` is 0, it is 0 for no error, else None."""
     if whole > 0:
         return float(max(error, 0.0) / whole)
     return 0.0 if error == 0 else None

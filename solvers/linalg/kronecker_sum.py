@@ -15,7 +15,7 @@ RowBlocks = Iterable[tuple[slice, Array]]
 
 
 def _links(coupling: Coupling, n_terms: int) -> kernels.Coupling:
-    """The entries of the G_l, sorted by their row."""
+    """Return the entries of the G_l, sorted by their row."""
     entries, n_in = sparse.coo_array(coupling), coupling.shape[0] // n_terms
     terms, rows = np.divmod(entries.row, n_in)
     order = np.argsort(rows, kind="stable")
@@ -28,7 +28,7 @@ def _links(coupling: Coupling, n_terms: int) -> kernels.Coupling:
 
 
 class KroneckerSum:
-    """X ↦ Σ_l A_l·X·G_l, which is Σ_l G_lᵀ ⊗ A_l on the stacked columns of X.
+    """The operator X ↦ Σ_l A_l·X·G_l, which is Σ_l G_lᵀ ⊗ A_l on the stacked columns of X.
 
     X is n_x × `n_in`, and the product has `n_out` columns. `coupling` has the L matrices G_l one
     above the other, so it is L·n_in × n_out. With G_l = E[θ_l·ψψᵀ] this is the stochastic Galerkin
@@ -43,12 +43,12 @@ class KroneckerSum:
         self._sparse = _links(coupling, len(stack)) if sparse.issparse(coupling) else None
 
     def mixed(self, weights: Array) -> Coupling:
-        """Σ weights[l]·G_l."""
+        """Return Σ_l weights[l]·G_l."""
         summation = sparse.kron(weights[None], sparse.eye_array(self.n_in), format="csr")
         return summation @ self.coupling
 
     def blocks(self, x: Array, out: Array | None = None) -> Iterator[tuple[slice, Array]]:
-        """The product, some rows at a time, so that a wide one need never be stored whole."""
+        """Yield the product some rows at a time, so that a wide one is never stored whole."""
         stack, x = self.stack, np.ascontiguousarray(x)
         if self._sparse is None:
             for rows, products in stack.products(x):
@@ -64,6 +64,7 @@ class KroneckerSum:
 
     @logged("Kronecker")
     def apply(self, x: Array, out: Array | None = None) -> Array:
+        """Return Σ_l A_l·X·G_l on this rank's rows, in `out` if it is given. Collective."""
         out = np.empty((self.stack.pattern.n_rows, self.n_out)) if out is None else out
         for _ in self.blocks(x, out):
             pass
@@ -71,7 +72,7 @@ class KroneckerSum:
 
     @logged("KroneckerT")
     def adjoint(self, blocks: RowBlocks, out: Array, add: bool = False) -> Array:
-        """Σ_l A_lᵀ·R·G_lᵀ, from the rows of R, put in `out` (n_x × n_in) or added to it."""
+        """Write Σ_l A_lᵀ·R·G_lᵀ to `out` (n_x × n_in), or add it, given R by blocks of rows."""
         stack, halo = self.stack, self.stack.pattern.halo
         if not add:
             out[:] = 0
@@ -90,6 +91,6 @@ class KroneckerSum:
         return out
 
     def row_blocks(self) -> list[slice]:
-        """This rank's rows, in runs for which `adjoint` works within the cache."""
+        """Split this rank's rows into runs for which `adjoint` works within the cache."""
         n, size = self.stack.pattern.n_rows, self.stack.block(self.coupling.shape[0])
         return [slice(first, min(first + size, n)) for first in range(0, n, size)]

@@ -14,18 +14,18 @@ NestBlocks = list[list[PETSc.Mat | None]]
 
 
 def _by_mode(operator: KroneckerSum) -> list[sparse.csc_array]:
-    """For each mode that comes in, the weight of each term (row) in each mode that goes out."""
+    """Return for each input mode i the matrix of the G_l[i, j], with row l and column j."""
     coupling = sparse.csr_array(operator.coupling)
     return [coupling[mode :: operator.n_in].tocsc() for mode in range(operator.n_in)]
 
 
 def _reached(weights: sparse.csc_array) -> Array:
-    """The modes going out in which some term has a weight."""
+    """Return the output modes in which some term has a weight."""
     return np.flatnonzero(np.diff(weights.indptr))
 
 
 def product_blocks(operator: KroneckerSum) -> NestBlocks:
-    """Block (j, i) is Σ_l G_l[i, j]·A_l. One that is zero is None, except on the diagonal."""
+    """Form the blocks (j, i) = Σ_l G_l[i, j]·A_l. A zero block off the diagonal is None."""
     stack, size = operator.stack, operator.n_in
     blocks: NestBlocks = [[None] * size for _ in range(size)]
     for i, weights in enumerate(_by_mode(operator)):
@@ -36,13 +36,13 @@ def product_blocks(operator: KroneckerSum) -> NestBlocks:
 
 
 def normal_blocks(operator: KroneckerSum) -> NestBlocks:
-    """Block (i, j) is Σ_k B_kiᵀ·B_kj, with B_ki = Σ_l G_l[i, k]·A_l."""
+    """Form the blocks (i, j) = Σ_k B_kiᵀ·B_kj, with B_ki = Σ_l G_l[i, k]·A_l."""
     stack, pattern, size = operator.stack, operator.stack.pattern, operator.n_in
     by_mode = _by_mode(operator)
     reached = [_reached(weights) for weights in by_mode]
 
     def column(mode: int, rows: tuple[int, ...]) -> PETSc.Mat:
-        """The B_ki with i = `mode` and k in `rows`, one above the other on each rank."""
+        """Return the B_ki with i = `mode` and k in `rows`, one above the other on each rank."""
         weights = by_mode[mode][:, list(rows)].toarray()
         values = weights.T @ stack.values.T
         row_lengths = np.tile(np.diff(pattern.pointers), len(rows))

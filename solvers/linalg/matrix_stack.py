@@ -20,7 +20,7 @@ _BLOCK_NUMBERS = 60_000
 
 
 def _on_one_pattern(matrices: Sequence[sparse.csr_array]) -> tuple[Array, Array, list[Array]]:
-    """The CSR pointers and columns of the union of the patterns, and each matrix's values on it."""
+    """Return the CSR pointers and columns of the union pattern, and each matrix's values."""
     first = matrices[0]
     if first.has_canonical_format and all(
         np.array_equal(m.indptr, first.indptr) and np.array_equal(m.indices, first.indices)
@@ -28,7 +28,7 @@ def _on_one_pattern(matrices: Sequence[sparse.csr_array]) -> tuple[Array, Array,
     ):
         return first.indptr, first.indices, [m.data for m in matrices]
     height, width = first.shape
-    # An entry's key is its place in the dense matrix, row after row.
+    # An entry's key is its position in the dense matrix, row after row.
     keys = [np.repeat(np.arange(height) * width, np.diff(m.indptr)) + m.indices for m in matrices]
     union = np.unique(np.concatenate(keys))
     values = [
@@ -41,10 +41,15 @@ def _on_one_pattern(matrices: Sequence[sparse.csr_array]) -> tuple[Array, Array,
 
 
 class MatrixStack:
-    """The L matrices A_l. `values` has a row for each of this rank's entries, and L columns.
+    """L distributed sparse matrices A_l on one pattern, such as the terms of A(ξ) = Σ θ_l·A_l.
 
-    So a product reads the pattern, and each row of X, once for all the terms. `record` is the
-    stack as the kernels take it.
+    The L values of an entry are contiguous, so a product reads the pattern, and each row of X, once
+    for all the matrices. Blocks X have this rank's rows, and all products are collective.
+
+    Attributes:
+        pattern: This rank's rows of the common sparsity pattern.
+        values: Shape (entries, L), with a row for each of this rank's entries.
+        record: The stack as the C kernels take it.
     """
 
     def __init__(self, pattern: Pattern, values: Array) -> None:
@@ -56,7 +61,14 @@ class MatrixStack:
     def of(
         cls, comm: MPI.Intracomm, bounds: Array, matrices: Sequence[sparse.csr_array]
     ) -> MatrixStack:
-        """From each matrix's local rows. Columns from `bounds[-1]` on are left out."""
+        """Stack some matrices on the union of their patterns. Collective.
+
+        Args:
+            comm: The communicator.
+            bounds: Rank r owns the columns from bounds[r] up to bounds[r + 1]. Columns from
+                bounds[-1] on are left out.
+            matrices: This rank's rows of each matrix, with global column numbers.
+        """
         pointers, columns, data = _on_one_pattern(matrices)
         kept = np.flatnonzero(columns < bounds[-1])
         values = np.empty((len(kept), len(data)))
@@ -72,18 +84,18 @@ class MatrixStack:
         return int(self.values.shape[1])
 
     def mixed(self, weights: Array) -> MatrixStack:
-        """The Σ_l weights[l, k]·A_l. They are known to be symmetric if these are."""
+        """Return the stack of the Σ_l weights[l, k]·A_l, which inherits known symmetry."""
         stack = MatrixStack(self.pattern, self.values @ weights)
         if self.is_symmetric:
             stack.is_symmetric = True
         return stack
 
     def block(self, width: int) -> int:
-        """How many rows to take at a time, when each gives `width` numbers."""
+        """Return how many rows to take at a time, when each gives `width` numbers."""
         return max(32, _BLOCK_NUMBERS // max(width, 1))
 
     def products(self, x: Array) -> Iterator[tuple[slice, Array]]:
-        """Blocks of rows of all the A_l·x, as rows × L × columns. Each overwrites the last."""
+        """Yield runs of rows of all the A_l·X, of shape (rows, L, columns), in one reused array."""
         x = np.ascontiguousarray(x)
         block = self.block(len(self) * x.shape[1])
         work = np.empty((min(block, self.pattern.n_rows), len(self), x.shape[1]))
@@ -92,14 +104,14 @@ class MatrixStack:
             yield slice(first, last), work[: last - first]
 
     def times(self, x: Array) -> Array:
-        """A·x, for a stack of one matrix."""
+        """Return A·X, for a stack of one matrix."""
         result = np.empty((self.pattern.n_rows, x.shape[1]))
         for rows, products in self.products(x):
             result[rows] = products[:, 0]
         return result
 
     def each_times(self, x: Array, transposed: bool = False) -> Array:
-        """Column k is A_k, or A_kᵀ, times column k of x. A single matrix serves all the columns."""
+        """Multiply column k of X by A_k, or by A_kᵀ. A single matrix serves all the columns."""
         pattern, halo, x = self.pattern, self.pattern.halo, np.ascontiguousarray(x)
         if transposed:
             result, ghosts = (np.zeros((n, x.shape[1])) for n in (halo.n_own, halo.n_ghost))
@@ -119,7 +131,7 @@ class MatrixStack:
         return result
 
     def each_normal_times(self, x: Array) -> Array:
-        """Column k is A_kᵀ·A_k times column k of x, with a matrix for each, in one pass."""
+        """Multiply column k of X by A_kᵀ·A_k, in one pass over the matrices."""
         pattern, halo, x = self.pattern, self.pattern.halo, np.ascontiguousarray(x)
         result, ghosts = (np.zeros((n, x.shape[1])) for n in (halo.n_own, halo.n_ghost))
         for rows, first, last in pattern.sweep(x, max(pattern.n_rows, 1)):
@@ -128,7 +140,7 @@ class MatrixStack:
         return result
 
     def each_product(self, other: MatrixStack, transposed: bool = False) -> MatrixStack:
-        """The A_k·B_k, or the A_kᵀ·B_k, for the other's B_k. A single A serves them all."""
+        """Return the A_k·B_k, or the A_kᵀ·B_k, for the B_k of `other`. One A may serve them all."""
         products = []
         for k, values in enumerate(other.values.T):
             left = self.pattern.to_petsc(self.values[:, k % len(self)])
@@ -140,7 +152,7 @@ class MatrixStack:
         return MatrixStack.of(self.comm, other.pattern.bounds, products)
 
     def at(self, weights: Array, x: Array) -> Array:
-        """Column k is Σ_l weights[k, l]·A_l times column k of x."""
+        """Multiply column k of X by Σ_l weights[k, l]·A_l."""
         result = np.empty((self.pattern.n_rows, x.shape[1]))
         by_term = np.ascontiguousarray(np.broadcast_to(weights, (x.shape[1], len(self))).T)
         for rows, products in self.products(x):
@@ -148,19 +160,21 @@ class MatrixStack:
         return result
 
     def _sizes(self, weights: Array) -> Array:
-        """The entries of Σ_l |weights[l]·A_l|."""
+        """Return the entries of Σ_l |weights[l]·A_l|."""
         sizes = np.empty(len(self.values))
         for run in self._runs():
             sizes[run] = np.abs(self.values[run]) @ np.abs(weights)
         return sizes
 
     def scaling(self, weights: Array) -> Scaling:
-        """That of Σ_l |weights[l]·A_l|, for square matrices."""
+        """Return the equilibration of Σ_l |weights[l]·A_l|, for square matrices."""
         return equilibrate(self.pattern, self._sizes(weights)[:, None])
 
     def row_projection(self) -> sparse.csr_array:
-        """What takes the values of any A on the pattern to the s_i that bring s_i times row i of
-        this square matrix nearest to row i of A, whatever the units.
+        """Return the map from the values of any A on the pattern to a scale s_i for each row.
+
+        The scale brings s_i times row i of this square matrix nearest to row i of A, in a norm that
+        does not depend on the units.
         """
         pattern, values = self.pattern, self.values[:, 0]
         direction = values * np.square(self.scaling(np.ones(1)).of_entries(pattern))
@@ -170,7 +184,7 @@ class MatrixStack:
         return sparse.csr_array(csr, (pattern.n_rows, len(values)))
 
     def gram(self, scaling: Scaling | None) -> Array:
-        """The L × L Frobenius products ⟨A_l, A_k⟩ of the scaled matrices."""
+        """Return the L × L Frobenius products ⟨A_l, A_k⟩ of the scaled matrices."""
         gram = np.zeros((len(self), len(self)))
         scales = scaling.of_entries(self.pattern) if scaling else np.ones(len(self.values))
         for run in self._runs():
@@ -179,7 +193,7 @@ class MatrixStack:
         return parallel.total(self.comm, gram)
 
     def _runs(self) -> Iterator[slice]:
-        """The entries, in runs whose values stay in the cache."""
+        """Split the entries into runs whose values stay in the cache."""
         size = max(1024, _BLOCK_NUMBERS // len(self))
         return (slice(first, first + size) for first in range(0, len(self.values), size))
 

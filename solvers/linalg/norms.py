@@ -1,4 +1,4 @@
-"""What an error is compared with: the spread of each field, and the round-off beneath it.
+"""What an error is compared with: each field's standard deviation, and its round-off.
 
 A norm of all of u would let a large mean, or a field in large units, meet any tolerance alone.
 """
@@ -14,10 +14,11 @@ from slspg.solvers.linalg.pattern import Pattern
 from slspg.solvers.runtime import parallel
 
 EPSILON = float(np.finfo(float).eps)
+# A block is squared 400 kB at a time, so that the temporary array stays in the cache.
 _NUMBERS_IN_CACHE = 50_000
 
-# With a smaller share of its norm outside the earlier vectors, a vector is round-off of theirs.
-_INDEPENDENT = 1e-12
+# A vector with a smaller fraction of its norm outside the earlier ones differs only by round-off.
+_LEAST_INDEPENDENT_FRACTION = 1e-12
 
 
 def row_squares(block: Array) -> Array:
@@ -26,13 +27,13 @@ def row_squares(block: Array) -> Array:
 
 @dataclass(frozen=True)
 class FieldNorms:
-    """‖u‖²_f = Σ_i weights[f, i]·u_i², over all the ranks' rows i, for each field f."""
+    """The norms ‖u‖²_f = Σ_i weights[f, i]·u_i² of each field f, over all the ranks' rows i."""
 
     comm: MPI.Intracomm
     weights: Array
 
     def squares(self, block: Array) -> Array:
-        """‖·‖²_f of each column, with a row for each field."""
+        """Return ‖·‖²_f of each column, of shape (fields, columns)."""
         squares = np.zeros((len(self.weights), block.shape[1]))
         step = max(1, _NUMBERS_IN_CACHE // max(block.shape[1], 1))
         for first in range(0, len(block), step):
@@ -41,14 +42,14 @@ class FieldNorms:
         return parallel.total(self.comm, squares)
 
     def __call__(self, block: Array) -> Array:
-        """The Frobenius norm of each field's rows."""
+        """Return the Frobenius norm of each field's rows."""
         return np.sqrt(parallel.total(self.comm, self.weights @ row_squares(block)))
 
 
 def round_off(
     pattern: Pattern, values: Array, solve: Callable[[Array], Array], solutions: Array
 ) -> Array:
-    """How far rounding the entries of A can move each entry of some solutions u of Au = b.
+    """Estimate how far rounding the entries of A can move each entry of solutions of Au = b.
 
     This estimates Skeel's bound ε·|A⁻¹|·|A|·|u|, which scales with each unknown's own unit.
     `values` is a single column, and the result has the shape of `solutions`.
@@ -63,19 +64,19 @@ def round_off(
 
 
 def relative(errors: Array, wholes: Array | float) -> Array:
-    """errors / wholes, where no error is no share even of nothing."""
+    """Return errors / wholes, where an error of 0 gives 0 even if its whole is 0."""
     with np.errstate(all="ignore"):
         return np.where(errors == 0, 0.0, errors / wholes)
 
 
 def orthonormal(comm: MPI.Intracomm, vectors: Array) -> Array:
-    """A basis for the columns by Gram–Schmidt, in their order, without the dependent ones."""
+    """Orthonormalise the columns in their order by Gram–Schmidt, dropping dependent ones."""
     basis = vectors[:, :0]
     for vector in vectors.T:
         whole = parallel.total(comm, vector @ vector)
         for _ in range(2):
             vector = vector - basis @ parallel.total(comm, vector @ basis)
         left = parallel.total(comm, vector @ vector)
-        if left > _INDEPENDENT**2 * whole:
+        if left > _LEAST_INDEPENDENT_FRACTION**2 * whole:
             basis = np.column_stack([basis, vector / np.sqrt(left)])
     return basis

@@ -1,4 +1,4 @@
-"""The pattern of a distributed sparse matrix, and plain products on it."""
+"""The pattern of a distributed sparse matrix, and simple products on it."""
 
 from __future__ import annotations
 
@@ -55,13 +55,13 @@ class Pattern:
         return np.flatnonzero(self.halo.columns == self.rows)
 
     def diagonal(self, values: Array) -> Array:
-        """The diagonal of the matrix with these values, or of that in each of their columns."""
+        """Return the diagonal of the matrix with these values, or one for each of their columns."""
         diagonal = np.zeros((self.n_rows, *values.shape[1:]))
         diagonal[self.rows[self._on_diagonal]] = values[self._on_diagonal]
         return diagonal
 
     def times(self, values: Array, x: Array, transposed: bool = False) -> Array:
-        """Column k is A_k or A_kᵀ times column k of x, where A_k has column k of `values`.
+        """Multiply column k of x by A_k or A_kᵀ, where A_k has column k of `values`.
 
         A single column of `x` serves all the matrices. This is for set-up, and not for iterations.
         """
@@ -84,7 +84,7 @@ class Pattern:
         return product[: halo.n_own]
 
     def _shared_by_all(self, x: Array, transposed: bool) -> sparse.sparray:
-        """The matrix that takes the values of any A to A·x, or to Aᵀ·x."""
+        """Return the matrix that takes the values of any A to A·x, or to Aᵀ·x."""
         columns, entries = self.halo.columns, np.arange(len(self.columns) + 1, dtype=np.int32)
         if transposed:
             shape = self.graph.n_columns, len(columns)
@@ -93,21 +93,22 @@ class Pattern:
             (x[columns], entries[:-1], self.pointers), (self.n_rows, len(columns))
         )
 
-    def pieces(self, linked: Array) -> Array:
-        """A label for each own and ghost row, shared by all that the `linked` entries connect.
+    def components(self, linked: Array) -> Array:
+        """Label each own and ghost row by its connected component under the `linked` entries.
 
-        Each rank finds its local pieces. Their least row numbers then spread until none changes.
+        Each rank finds its local components, and their least row numbers then propagate until none
+        changes.
         """
         halo, size, rank = self.halo, self.graph.n_columns, self.comm.rank
         rows, columns = self.rows[linked], halo.columns[linked]
         graph = sparse.coo_array((np.ones(len(rows)), (rows, columns)), (size, size))
-        n_pieces, piece_of = csgraph.connected_components(graph, directed=False)
+        n_components, component_of = csgraph.connected_components(graph, directed=False)
         own_labels = np.arange(self.bounds[rank], self.bounds[rank + 1], dtype=float)
         while True:
             labels = np.append(own_labels, halo.fetch(own_labels[:, None]))
-            least = np.full(n_pieces, np.inf)
-            np.minimum.at(least, piece_of, labels)
-            lowered = least[piece_of[: halo.n_own]]
+            least = np.full(n_components, np.inf)
+            np.minimum.at(least, component_of, labels)
+            lowered = least[component_of[: halo.n_own]]
             if parallel.everywhere(self.comm, (lowered == own_labels).all()):
                 return labels
             own_labels = lowered
@@ -116,7 +117,10 @@ class Pattern:
         return petsc_matrix(self.comm, self.pointers, self.columns, values, self.halo.n_own)
 
     def sweep(self, x: Array, block: int) -> Iterator[tuple[kernels.Rows, int, int]]:
-        """`x` with its ghosts, and ranges of rows. Interior rows come while the ghosts travel."""
+        """Yield `x` with its ghosts, and a range of rows.
+
+        Interior rows come while ghosts travel.
+        """
 
         def blocks(start: int, stop: int) -> list[tuple[int, int]]:
             return [(row, min(row + block, stop)) for row in range(start, stop, block)]
@@ -133,7 +137,7 @@ class Pattern:
 def petsc_matrix(
     comm: MPI.Intracomm, pointers: Array, columns: Array, values: Array, n_own: int
 ) -> PETSc.Mat:
-    """An AIJ matrix from local rows, of which this rank owns `n_own` columns."""
+    """Make an AIJ matrix from this rank's CSR rows. The rank owns `n_own` of the columns."""
     csr = pointers.astype(PETSc.IntType), columns.astype(PETSc.IntType), np.array(values)
     local_and_global_sizes = (len(pointers) - 1, None), (n_own, None)
     return PETSc.Mat().createAIJ(local_and_global_sizes, csr=csr, comm=comm)

@@ -12,13 +12,19 @@ from slspg.solvers.errors import InputError
 from slspg.solvers.linalg.dense import dense
 from slspg.solvers.runtime import parallel
 
+# The rows have unit norm, so a singular value below this fraction of the largest marks rows that
+# are dependent but for round-off.
 _RANK_TOLERANCE = 1e-10
-_MOST_NUMBERS = 3e8
+# The rows are made dense for the QR factorisation, and may take 2.4 GB on a rank.
+_MOST_DENSE_NUMBERS = 3e8
 
 
 @dataclass(frozen=True)
 class RowSpace:
-    """F_k = output_rows[k]·Qᵀ, for a Q with orthonormal columns. `vectors` is our rows of Q."""
+    """The factorisation F_k = output_rows[k]·Qᵀ, where Q has orthonormal columns.
+
+    `vectors` holds this rank's rows of Q.
+    """
 
     comm: MPI.Intracomm
     vectors: Array
@@ -27,7 +33,7 @@ class RowSpace:
     @classmethod
     def of(cls, comm: MPI.Intracomm, matrices: list[Any]) -> "RowSpace":
         count = len(matrices) * matrices[0].shape[0]
-        if count * parallel.longest(comm, max(count, matrices[0].shape[1])) > _MOST_NUMBERS:
+        if count * parallel.longest(comm, max(count, matrices[0].shape[1])) > _MOST_DENSE_NUMBERS:
             raise InputError(f"{count} rows of outputs are too many for memory with 'goal'", "qoi")
         rows = np.vstack([dense(matrix) for matrix in matrices])
         norms = np.sqrt(np.maximum(parallel.total(comm, np.square(rows).sum(axis=1)), 1e-300))
@@ -44,5 +50,5 @@ class RowSpace:
         return cls(comm, vectors, output_rows.reshape(len(matrices), matrices[0].shape[0], -1))
 
     def coordinates(self, columns: Array) -> Array:
-        """Qᵀ times the columns."""
+        """Return Qᵀ times the columns. Collective."""
         return parallel.total(self.comm, self.vectors.T @ columns)

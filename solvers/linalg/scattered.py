@@ -15,14 +15,14 @@ from slspg.solvers.runtime.exchange import fetch, inverse, send
 
 @dataclass(frozen=True, eq=False)
 class Scattered:
-    """The sum over the ranks of `entries`, each of which has the shape of the whole matrix."""
+    """A matrix that is the sum of the ranks' `entries`, each of the whole matrix's shape."""
 
     comm: MPI.Intracomm
     entries: sparse.coo_array
 
     @classmethod
     def of_rows(cls, comm: MPI.Intracomm, own: Array | sparse.sparray) -> Scattered:
-        """The matrix that the ranks' `own` rows make in turn."""
+        """Make the matrix that has the ranks' `own` rows, in the order of the ranks."""
         part, bounds = sparse.coo_array(own), parallel.ranges(comm, own.shape[0])
         where = bounds[comm.rank] + part.row, part.col
         return cls(comm, sparse.coo_array((part.data, where), (bounds[-1], part.shape[1])))
@@ -37,26 +37,29 @@ class Scattered:
         return Scattered(self.comm, self.entries.T)
 
     def lowered(self, first: int, height: int) -> Scattered:
-        """The matrix of this height that has these rows from the row `first` on."""
+        """Embed the rows in a matrix of this `height`, from its row `first` on."""
         where = first + self.entries.row, self.entries.col
         return Scattered(
             self.comm, sparse.coo_array((self.entries.data, where), (height, self.shape[1]))
         )
 
     def rows(self, wanted: Array) -> sparse.csr_array:
-        """Those that this rank wants. Each row is wanted by just one rank. Collective."""
+        """Return the rows that this rank wants. Exactly one rank wants each row. Collective."""
         comm, entries = self.comm, self.entries
-        places = fetch(comm, inverse(comm, wanted), entries.row)
+        positions = fetch(comm, inverse(comm, wanted), entries.row)
         bounds = parallel.ranges(comm, len(wanted))
-        places, columns, values = send(
-            comm, parallel.owners(bounds, places), [places, entries.col, entries.data]
+        positions, columns, values = send(
+            comm, parallel.owners(bounds, positions), [positions, entries.col, entries.data]
         )
-        where = places - bounds[comm.rank], columns
+        where = positions - bounds[comm.rank], columns
         return sparse.csr_array((values, where), (len(wanted), self.shape[1]), dtype=float)
 
 
 def random_columns(comm: MPI.Intracomm, seed: int, count: int, width: int) -> Array:
-    """This rank's even share of the columns of `default_rng(seed).random((count, width))`."""
+    """Return this rank's even share of the columns of a seeded random matrix.
+
+    The matrix is `default_rng(seed).random((count, width))`, which no rank forms.
+    """
     first, last = map(int, parallel.even_ranges(width, comm.size)[comm.rank : comm.rank + 2])
     bits, columns = np.random.PCG64(seed).advance(first), np.empty((count, last - first))
     for row in columns:

@@ -15,7 +15,7 @@ BlockMap = Callable[[Array, Array], None]
 
 
 class BlockVectors:
-    """A vector holds a block of this `shape`: node by node in the order "C", mode by mode in "F".
+    """Converts blocks of one `shape` to PETSc vectors: node by node ("C") or mode by mode ("F").
 
     GMRES, unlike CG, takes other steps in other units. So PETSc may be given the equations
     (D·T₁·D)(D⁻¹Y) = D·T₂, where `units` is a column with the diagonal of D.
@@ -37,20 +37,20 @@ class BlockVectors:
         return block if self.units is None else np.asarray(block / self.units)
 
     def vector(self, block: Array) -> PETSc.Vec:
-        """It may share the block's memory."""
+        """Return the block as a PETSc vector, which may share its memory."""
         flat = np.ravel(block, self._order)
         return PETSc.Vec().createWithArray(flat, size=(flat.size, None), comm=self._comm)
 
     def unknown(self, x: PETSc.Vec) -> Array:
-        """A copy of Y, from PETSc's solution D⁻¹Y."""
+        """Return a copy of Y, from PETSc's solution D⁻¹Y."""
         return np.array(self.times_units(self._view(x.array_r)), order="C")
 
     def multiply(self, operator: BlockMap, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        """y = D·T₁·D·x."""
+        """Set y = D·T₁·D·x, where `operator` applies T₁."""
         self._between(self.times_units, operator, x, y)
 
     def precondition(self, inverse: BlockMap, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        """y = D⁻¹·P⁻¹·D⁻¹·x."""
+        """Set y = D⁻¹·P⁻¹·D⁻¹·x, where `inverse` applies P⁻¹."""
         self._between(self.over_units, inverse, x, y)
 
     def _view(self, array: Array) -> Array:

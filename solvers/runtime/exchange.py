@@ -1,4 +1,4 @@
-"""Rows that travel between ranks as plain buffers, and what that gives: look-ups and sorting.
+"""Sends rows between ranks as raw buffers, and builds distributed look-ups and sorting on that.
 
 Nothing is pickled and no rank holds more than its share, so none of this has a limit of 2 GiB.
 """
@@ -13,14 +13,15 @@ from scipy import sparse
 from slspg.solvers.arrays import Array
 from slspg.solvers.runtime import parallel
 
-# From each rank, for the cuts of a sort.
-_SAMPLES = 32
+# A sample sort picks its cuts among about this many values for each rank, which balances the ranks
+# while the gathered list stays short.
+_SPLITTERS_PER_RANK = 32
 
 
 def _move(
     comm: MPI.Intracomm, rows: Array, sent: Array | tuple[Array, Array], received: Array
 ) -> Array:
-    """`sent` and `received` count the rows of each rank. `sent` may add where each rank's begin."""
+    """Exchange rows by Alltoallv, given the counts for each rank. `sent` may add offsets."""
     arrived = np.empty((received.sum(), *rows.shape[1:]), rows.dtype)
     if size := math.prod(rows.shape[1:]) * rows.itemsize:
         # Counting in rows keeps the counts of a large array within MPI's 32 bits.
@@ -39,7 +40,10 @@ def copies(comm: MPI.Intracomm, rows: Array, ranks: Sequence[int]) -> Array:
 
 
 class Exchange:
-    """Row k goes to the rank `ranks[k]`. Rows arrive rank by rank, each in the sender's order."""
+    """A plan that sends row k to the rank `ranks[k]`, and can bring answers back.
+
+    Rows arrive rank by rank, each rank's in the order in which it holds them.
+    """
 
     def __init__(self, comm: MPI.Intracomm, ranks: Array) -> None:
         self._comm, self._order = comm, np.argsort(ranks, kind="stable")
@@ -48,11 +52,11 @@ class Exchange:
         comm.Alltoall(self._sent, self._received)
 
     def forward(self, rows: Array) -> Array:
-        """The rows that arrive here. Every rank's have the same type and width."""
+        """Send the rows, and return those that arrive. Type and width agree on all ranks."""
         return _move(self._comm, rows[self._order], self._sent, self._received)
 
     def back(self, answers: Array) -> Array:
-        """From a row for each that arrived here, a row for each that was sent from here."""
+        """Send back an answer to each row that arrived, and return those to this rank's rows."""
         returned = _move(self._comm, answers, self._received, self._sent)
         ordered = np.empty_like(returned)
         ordered[self._order] = returned
@@ -73,15 +77,15 @@ def send(comm: MPI.Intracomm, ranks: Array, arrays: Sequence[Array]) -> list[Arr
 
 
 def inverse(comm: MPI.Intracomm, own: Array) -> Array:
-    """An even share of the inverse of the permutation that the ranks' `own` parts make in turn."""
+    """Invert the permutation that the ranks' `own` parts make in turn; return an even share."""
     bounds = parallel.ranges(comm, len(own))
     owners = parallel.owners(parallel.even_ranges(bounds[-1], comm.size), own)
-    values, places = send(comm, owners, [own, bounds[comm.rank] + np.arange(len(own))])
-    return np.asarray(places[np.argsort(values)])
+    values, positions = send(comm, owners, [own, bounds[comm.rank] + np.arange(len(own))])
+    return np.asarray(positions[np.argsort(values)])
 
 
 def fetch(comm: MPI.Intracomm, own: Array, wanted: Array) -> Array:
-    """whole[wanted], where the ranks' `own` rows in turn make up the whole array."""
+    """Return whole[wanted], where the ranks' `own` rows in turn make up the whole array."""
     if comm.size == 1:
         return np.asarray(own[wanted])
     bounds = parallel.ranges(comm, len(own))
@@ -96,20 +100,20 @@ def fetch(comm: MPI.Intracomm, own: Array, wanted: Array) -> Array:
 
 
 def times(comm: MPI.Intracomm, matrix: sparse.csr_array, own: Array) -> Array:
-    """matrix·whole, for the same whole array. Only the rows that the matrix reaches travel."""
+    """Return matrix·whole, for `own` as in `fetch`. Only rows that the matrix needs travel."""
     wanted, columns = np.unique(matrix.indices, return_inverse=True)
     narrow = sparse.csr_array((matrix.data, columns, matrix.indptr), (matrix.shape[0], len(wanted)))
     return np.asarray(narrow @ fetch(comm, own, wanted))
 
 
 def levels(comm: MPI.Intracomm, values: Array, gap: float = 0) -> tuple[Array, int]:
-    """Each value's place among the distinct values of all the ranks, and how many those are.
+    """Return each value's position among the sorted distinct values of all ranks, and their count.
 
     Neighbours that differ by at most `gap` are not distinct. This is a sample sort: each rank takes
     the values between two cuts.
     """
     distinct, repeats = np.unique(values, return_inverse=True)
-    step = max(comm.allreduce(len(distinct)) // (_SAMPLES * comm.size), 1)
+    step = max(comm.allreduce(len(distinct)) // (_SPLITTERS_PER_RANK * comm.size), 1)
     samples = np.sort(np.concatenate(comm.allgather(distinct[::step])))
     if not len(samples):
         return repeats, 0

@@ -16,7 +16,7 @@ if TYPE_CHECKING:
 def _control_group_limit(
     membership: Path = Path("/proc/self/cgroup"), root: Path = Path("/sys/fs/cgroup")
 ) -> float:
-    """The tightest limit on this process's control group or its parents, as schedulers set."""
+    """Return the tightest limit, as schedulers set, on this process's cgroup or its parents."""
     limit = math.inf
     lines = membership.read_text().splitlines() if membership.exists() else []
     for line in lines:
@@ -30,7 +30,7 @@ def _control_group_limit(
 
 
 def memory_per_rank(comm: MPI.Intracomm) -> float:
-    """The bytes that every rank can count on. Ranks on one node share what it has."""
+    """Return the bytes that every rank can count on. Ranks on one node share what it has."""
     node = os.uname().nodename
     ranks_on_node = comm.allgather(node).count(node)
     physical = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")

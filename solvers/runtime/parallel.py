@@ -13,7 +13,7 @@ from slspg.solvers.errors import ConvergenceError, InputError
 
 
 def total(comm: MPI.Intracomm, values: Array | float) -> Array:
-    """The sum over the ranks, with the same bits on each."""
+    """Return the sum over the ranks, with the same bits on each."""
     summed = np.array(values, dtype=float, order="C")
     if comm.size > 1:
         comm.Allreduce(MPI.IN_PLACE, summed)
@@ -21,7 +21,7 @@ def total(comm: MPI.Intracomm, values: Array | float) -> Array:
 
 
 def largest(comm: MPI.Intracomm, values: Array | float) -> Array:
-    """The maximum over the ranks. Anything not finite gives infinity."""
+    """Return the maximum over the ranks. A NaN counts as infinity."""
     found = np.where(np.isnan(values), np.inf, values).astype(float, order="C")
     if comm.size > 1:
         comm.Allreduce(MPI.IN_PLACE, found, op=MPI.MAX)
@@ -29,26 +29,27 @@ def largest(comm: MPI.Intracomm, values: Array | float) -> Array:
 
 
 def longest(comm: MPI.Intracomm, length: int) -> int:
-    """The largest of the ranks' lengths, and at least 1, so that a budget can be divided by it."""
+    """Return the largest of the ranks' lengths, and at least 1, so that it can be a divisor."""
     return int(largest(comm, max(length, 1)))
 
 
 def everywhere(comm: MPI.Intracomm, condition: bool | np.bool_) -> bool:
+    """Return whether the condition holds on every rank."""
     return bool(comm.allreduce(bool(condition), op=MPI.LAND))
 
 
 def ranges(comm: MPI.Intracomm, n_local: int) -> Array:
-    """Rank r has the rows from ranges[r] up to ranges[r + 1]."""
+    """Return the bounds of the ranks' rows: rank r has those from bounds[r] to bounds[r + 1]."""
     return np.cumsum([0, *comm.allgather(n_local)])
 
 
 def even_ranges(count: int, parts: int) -> Array:
-    """The same for `count` rows in so many parts, whose sizes differ by at most one."""
+    """Return the bounds of `parts` runs of `count` rows, whose sizes differ by at most one."""
     return np.arange(parts + 1) * count // parts
 
 
 def owners(bounds: Array, rows: Array) -> Array:
-    """For each row, the r with bounds[r] ≤ row < bounds[r + 1]."""
+    """Return for each row the r with bounds[r] ≤ row < bounds[r + 1]."""
     return np.asarray(np.searchsorted(bounds, rows, side="right") - 1)
 
 
@@ -87,7 +88,7 @@ class Halo:
     """
 
     def __init__(self, comm: MPI.Intracomm, bounds: Array, columns: Array) -> None:
-        """`columns` are the global rows that are needed, and `self.columns` their local numbers."""
+        """Set up the exchange of the global rows `columns`, numbered locally in `self.columns`."""
         self.comm = comm
         first, last = bounds[comm.rank : comm.rank + 2]
         self.n_own = int(last - first)
@@ -110,15 +111,17 @@ class Halo:
         return forest
 
     def _require_fit(self, own: Array, ghosts: Array) -> None:
-        """PETSc is given bare addresses."""
+        """Check the blocks' sizes and layout, since PETSc is given only their addresses."""
         long_enough = len(own) >= self.n_own and len(ghosts) >= self.n_ghost
-        plain = all(block.dtype == float and block.flags.c_contiguous for block in (own, ghosts))
-        if not (long_enough and plain and own.shape[1:] == ghosts.shape[1:]):
+        contiguous = all(
+            block.dtype == float and block.flags.c_contiguous for block in (own, ghosts)
+        )
+        if not (long_enough and contiguous and own.shape[1:] == ghosts.shape[1:]):
             raise ValueError(f"blocks of {own.shape} and {ghosts.shape} do not fit the halo")
 
     @contextmanager
     def fetching(self, own: Array) -> Iterator[Array]:
-        """The ghost rows (n_ghost × width) of a block. They are there once the `with` has ended."""
+        """Fetch a block's ghost rows (n_ghost × width), which are valid after the `with`."""
         width = own.shape[1]
         ghosts = np.empty((self.n_ghost, width))
         if self._forest is None or not width:

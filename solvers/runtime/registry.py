@@ -9,7 +9,7 @@ T = TypeVar("T")
 
 
 class Registry(Generic[T]):
-    """Subclasses of one interface. `key` is the parameter that names one of them.
+    """The subclasses of one interface by name. `key` is the parameter that chooses among them.
 
     The package's own are given as "module.Class", and imported on first use. So their names can be
     listed and checked before PETSc has started.

@@ -12,21 +12,21 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 
 def logged(name: str) -> Callable[[Function], Function]:
-    """A decorator that gives a hot function its own line in PETSc's `-log_view`."""
+    """Return a decorator that gives a hot function its own line in PETSc's `-log_view`."""
     decorator: Callable[[Function], Function] = PETSc.Log.EventDecorator(f"slspg.{name}")
     return decorator
 
 
 @dataclass(eq=False)
 class Cost:
-    """Of a piece of work. Its `seconds` leave out the other pieces, which it `uses`."""
+    """The time that a task took. Its `seconds` leave out the other tasks, which it `uses`."""
 
     category: str
     seconds: float = 0.0
     uses: set["Cost"] = field(default_factory=set)
 
     def by_category(self) -> dict[str, float]:
-        """Seconds, with everything that the work depends on counted once."""
+        """Return the seconds in each category, counting each task that this one uses once."""
         counted, waiting = {self}, [self]
         while waiting:
             new = waiting.pop().uses - counted
@@ -38,7 +38,7 @@ class Cost:
         return seconds
 
     def summary(self) -> dict[str, float]:
-        """The `seconds` of a run."""
+        """Return the entry `seconds` of a run's summary: the total, and each category."""
         parts = {"assemble": 0.0, "solve": 0.0} | self.by_category()
         return {"total": sum(parts.values()), **dict(sorted(parts.items()))}
 
@@ -48,13 +48,13 @@ Store = dict[Hashable, tuple[Any, Cost]]
 
 
 class Ledger:
-    """Times pieces of work, which may be nested, and records which of them used which."""
+    """Times tasks, which may be nested, and records which of them used which."""
 
     def __init__(self) -> None:
         self._open: list[Cost] = []
 
     def measure(self, category: str, work: Callable[[], T]) -> tuple[T, Cost]:
-        """Do the work now, and charge it to whatever is being done."""
+        """Do the work now, charge it to the enclosing task, and return its result and cost."""
         cost, start = Cost(category), perf_counter()
         self._open.append(cost)
         try:
@@ -71,7 +71,7 @@ class Ledger:
         return self.measure(category, work)[0]
 
     def kept(self, store: Store, key: Hashable, category: str, work: Callable[[], T]) -> T:
-        """The result of the work, which is done only if `store` does not have `key` yet."""
+        """Return the result of the work, which is done only if `store` does not have `key` yet."""
         if key not in store:
             store[key] = self.measure(category, work)
         elif self._open:

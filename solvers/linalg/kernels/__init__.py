@@ -24,9 +24,11 @@ from slspg.solvers.arrays import Array
 from slspg.solvers.chaos.polynomials.exponential_moments import MOST_CHEBYSHEV_TERMS
 from slspg.solvers.linalg.kernels.compiler import library
 
-# So many matrices of one pattern are factorised side by side.
+# This many matrices of one pattern are factorised side by side, one in each lane of a vector.
 LANES = 4
 LINK = np.dtype([("term", "i4"), ("mode", "i4"), ("value", "f8")])
+# These sizes are fixed by the C code: the most columns in a panel, the bytes in a cache line, the
+# doubles in the widest vector register, and the columns of a block that one pass solves for.
 _PANEL_WIDTH = 4
 _CACHE_LINE = 64
 _WIDEST_VECTOR = 8
@@ -43,7 +45,7 @@ def _require(holds: Any, what: str) -> None:
 
 
 def _array(array: Array, dtype: Any, *shape: int | None, written: bool = False) -> Array:
-    """The array, if it is C-ordered and has this type and shape. None stands for any length."""
+    """Check that the array is C-ordered, with this type and shape. None allows any length."""
     fits = array.ndim == len(shape) and all(
         wanted in (None, found) for wanted, found in zip(shape, array.shape, strict=True)
     )
@@ -56,7 +58,7 @@ def _array(array: Array, dtype: Any, *shape: int | None, written: bool = False) 
 
 
 def _indices(array: Array, limit: int, length: int | None = None) -> Array:
-    """32-bit indices, each below `limit`."""
+    """Check that the array holds 32-bit indices from 0 to below `limit`."""
     _array(array, np.int32, length)
     # Without its sign, a negative index is a huge one.
     largest = array.view(np.uint32).max(initial=0)
@@ -65,7 +67,7 @@ def _indices(array: Array, limit: int, length: int | None = None) -> Array:
 
 
 def _starts(array: Array, dtype: Any, total: int, length: int | None = None) -> Array:
-    """The bounds of `length` runs that together hold `total` items."""
+    """Check that the array holds the bounds of `length` runs of `total` items in all."""
     _array(array, dtype, None if length is None else length + 1)
     ordered = len(array) and (array[1:] >= array[:-1]).all()
     _require(ordered and array[0] == 0 and array[-1] == total, "runs that do not fit their items")
@@ -73,7 +75,7 @@ def _starts(array: Array, dtype: Any, total: int, length: int | None = None) -> 
 
 
 def _row_stride(array: Array, height: int, width: int | None = None) -> int:
-    """The numbers from one row to the next, in some adjacent columns of a C-ordered array."""
+    """Return the stride, in numbers, between the rows of adjacent columns of a C-ordered array."""
     _require(array.ndim == 2 and len(array) == height, f"{array.shape} for {height} rows")
     _array(array[:1], float, None, width)
     stride, rest = divmod(array.strides[0], array.itemsize)
@@ -104,7 +106,7 @@ def _call(name: str, *arguments: _Structure | Array | int) -> int:
 
 
 def aligned(size: int) -> Array:
-    """Uninitialised numbers that start on a cache line."""
+    """Return an uninitialised array of `size` doubles that starts on a cache line."""
     room = np.empty(size + _CACHE_LINE // 8)
     start = -room.ctypes.data % _CACHE_LINE // 8
     return room[start : start + size]
@@ -132,7 +134,7 @@ class Stack(_Structure):
         self._hold(graph.pointers, graph.columns, values, self.n_terms)
 
     def require_block(self, x: "Rows", first: int, last: int) -> int:
-        """The number of rows from `first` to `last`, if the stack has them and `x` fits it."""
+        """Check that the stack has these rows and that `x` fits it, and return their number."""
         _require(0 <= first <= last <= self.graph.n_rows, "rows that the matrix does not have")
         _require(x.height == self.graph.n_columns, "a block whose height is not the matrix's width")
         return last - first
@@ -150,7 +152,7 @@ class Rows(_Structure):
 
 
 class Coupling(_Structure):
-    """Sparse G_l with `n_out` columns. Row k of them all is the run k of `links`."""
+    """Sparse couplings G_l with `n_out` columns. Run k of `links` holds row k of every G_l."""
 
     def __init__(self, starts: Array, links: Array, n_terms: int, n_out: int) -> None:
         _array(links, LINK, None)
@@ -168,27 +170,27 @@ class Coupling(_Structure):
 
 
 def rows(stack: Stack, x: Rows, first: int, last: int, out: Array) -> None:
-    """out[i − first, l] = row i of A_l·X."""
+    """Set out[i − first, l] to row i of A_l·X."""
     _array(out, float, stack.require_block(x, first, last), stack.n_terms, x.width, written=True)
     _call("rows", stack, x, first, last, out)
 
 
 def rows_adjoint(stack: Stack, z: Array, first: int, last: int, y: Rows) -> None:
-    """Y += Σ_l A_lᵀ·Z_l, where z[i − first, l] is row i of Z_l."""
+    """Add Σ_l A_lᵀ·Z_l to Y, where z[i − first, l] is row i of Z_l."""
     _array(z, float, stack.require_block(y, first, last), stack.n_terms, y.width)
     _require(y.writeable, "a read-only array to write to")
     _call("rows_adjoint", stack, z, first, last, y)
 
 
 def pointwise(stack: Stack, x: Rows, first: int, last: int, out: Array) -> None:
-    """out[i − first, k] = row i of A_k times column k of X."""
+    """Set out[i − first, k] to row i of A_k times column k of X."""
     _array(out, float, stack.require_block(x, first, last), stack.n_terms, written=True)
     _require(x.width == stack.n_terms, "a block without a column for each matrix")
     _call("pointwise", stack, x, first, last, out)
 
 
 def pointwise_adjoint(stack: Stack, r: Array, y: Rows) -> None:
-    """Column k of Y += A_kᵀ times column k of R."""
+    """Add A_kᵀ times column k of R to column k of Y."""
     _array(r, float, stack.require_block(y, 0, stack.graph.n_rows), stack.n_terms)
     _require(y.width == stack.n_terms, "a block without a column for each matrix")
     _require(y.writeable, "a read-only array to write to")
@@ -196,7 +198,7 @@ def pointwise_adjoint(stack: Stack, r: Array, y: Rows) -> None:
 
 
 def pointwise_normal(stack: Stack, x: Rows, first: int, last: int, y: Rows) -> None:
-    """Column k of Y += A_kᵀ·A_k times column k of X, for the rows of A_k from `first` to `last`."""
+    """Add A_kᵀ·A_k times column k of X to column k of Y, for A_k's rows `first` to `last`."""
     for block in (x, y):
         stack.require_block(block, first, last)
         _require(block.width == stack.n_terms, "a block without a column for each matrix")
@@ -205,14 +207,14 @@ def pointwise_normal(stack: Stack, x: Rows, first: int, last: int, y: Rows) -> N
 
 
 def coupled(stack: Stack, x: Rows, g: Coupling, first: int, last: int, out: Array) -> None:
-    """out[i − first] = row i of Σ_l A_l·X·G_l."""
+    """Set out[i − first] to row i of Σ_l A_l·X·G_l."""
     _array(out, float, stack.require_block(x, first, last), g.n_out, written=True)
     g.require_fit(stack, x)
     _call("coupled", stack, x, g, first, last, out)
 
 
 def coupled_adjoint(stack: Stack, r: Array, g: Coupling, first: int, last: int, y: Rows) -> None:
-    """Y += Σ_l A_lᵀ·R·G_lᵀ, where r[i − first] is row i of R."""
+    """Add Σ_l A_lᵀ·R·G_lᵀ to Y, where r[i − first] is row i of R."""
     _array(r, float, stack.require_block(y, first, last), g.n_out)
     g.require_fit(stack, y)
     _require(y.writeable, "a read-only array to write to")
@@ -233,7 +235,7 @@ class Terms(_Structure):
 
 
 class ExponentialMoments(_Structure):
-    """E[exp(g·ξ)·ψψᵀ] as the steps of `chaos/exponential_moments.py`, on a basis with `norms`.
+    """E[exp(g·ξ)·ψψᵀ] as the steps of `exponential_moments.py`, on a basis with `norms`.
 
     Variable m has a row of `series[m]` for each of its functions. Run r applies one of all these
     functions to its steps, each from a source mode to a target. The first `n_shears` runs shear.
@@ -271,7 +273,7 @@ class ExponentialMoments(_Structure):
 
 
 def exponential(terms: Terms, moments: ExponentialMoments, x: Rows, y: Rows, normal: bool) -> None:
-    """Y = E[A·X·ψψᵀ], or with `normal` Y += E[AᵀA·X·ψψᵀ]."""
+    """Set Y = E[A·X·ψψᵀ], or with `normal` add E[AᵀA·X·ψψᵀ] to Y."""
     _require(terms.n_variables == moments.n_variables, "moments of other variables")
     _require(x.width == y.width == moments.n_modes, "blocks that do not fit the modes")
     _require(x.height == y.height == terms.n_columns >= terms.n_rows, "blocks of another height")
@@ -281,9 +283,10 @@ def exponential(terms: Terms, moments: ExponentialMoments, x: Rows, y: Rows, nor
 
 
 def count_columns(graph: Graph, most: int) -> tuple[int, Array, Array]:
-    """The entries below a Cholesky factor's diagonal, its elimination tree, and their counts.
+    """Analyse a Cholesky factor: return its size, elimination tree and column counts.
 
-    Once the first exceeds `most`, the other two are left incomplete.
+    The size and the counts are of the entries below the diagonal. Once the size exceeds `most`, the
+    tree and the counts are left incomplete.
     """
     n = graph.n_rows
     _require(graph.n_columns == n, "a graph that is not square")
@@ -293,7 +296,7 @@ def count_columns(graph: Graph, most: int) -> tuple[int, Array, Array]:
 
 
 def _panel_beginnings(parent: Array, below: Array, n_inner: int) -> Array:
-    """Whether each column begins a panel, from the tree and the counts of `count_columns`."""
+    """Return whether each column begins a panel, given the results of `count_columns`."""
     column = np.arange(len(parent))
     # A column has the rows of the one before it, if it is its parent and has one entry fewer.
     continues = np.append(False, (parent[:-1] == column[1:]) & (below[:-1] == below[1:] + 1))
@@ -338,12 +341,12 @@ class Panels(_Structure):
 
 
 class Entries(_Structure):
-    """A matrix's entries by ordered column, with the place of each among `n_values` values."""
+    """A matrix's entries by ordered column, with the position of each among `n_values` values."""
 
-    def __init__(self, graph: Graph, places: Array, n_values: int) -> None:
+    def __init__(self, graph: Graph, positions: Array, n_values: int) -> None:
         _require(graph.n_columns == graph.n_rows, "a graph that is not square")
         self.n, self.n_values = graph.n_rows, n_values
-        self._hold(graph.pointers, graph.columns, _indices(places, n_values, len(graph.columns)))
+        self._hold(graph.pointers, graph.columns, _indices(positions, n_values, len(graph.columns)))
 
 
 class Factors:
@@ -380,7 +383,11 @@ class Factors:
         self._solve(steps, b, x, np.zeros(0), self._panels.work)
 
     def half_solve(self, half: str, b: Array, x: Array, border: Array) -> None:
-        """F writes the inner rows' share of the border's load, and B reads its solution."""
+        """Do one half of a solve with a border.
+
+        The half "F" (forward) writes the inner rows' contribution to the load into `border`, and
+        "B" (backward) reads the border's solution from it.
+        """
         _array(border, float, self._panels.n_border, b.shape[-1], written=True)
         size = self._panels.n * (b.shape[-1] + _WIDEST_VECTOR)
         if half == "F" and len(self._halfway) < size:
@@ -389,7 +396,7 @@ class Factors:
         self._solve(half, b, x, border, self._halfway)
 
     def _solve(self, steps: str, b: Array, x: Array, border: Array, work: Array) -> None:
-        """`b` and `x` are adjacent columns of C-ordered arrays. They may lack the border's rows."""
+        """Call the kernel on adjacent columns of C-ordered arrays, which may lack the border."""
         _require(len(b) >= self._panels.n_touched, "a block with too few rows")
         stride, width = _row_stride(b, len(b)), b.shape[1]
         _require(_row_stride(x, len(b), width) == stride, "blocks of different layouts")
