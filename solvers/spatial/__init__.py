@@ -1,10 +1,10 @@
 """Solves A·X = B in space alone, for all the columns of a block B (n_x × columns) at once.
 
 The preconditioners solve with one matrix for every mode. Collocation and the reference solutions
-solve with a matrix A(ξ_k) for each column k. Both go the same way:
+solve with a matrix A(ξ_k) for each column k. Both are used alike:
 
     spatial = Spatial(stack.pattern, stack.is_symmetric)  # keeps what a pattern's matrices share
-    solver = spatial.solver(stack.values, rtol)           # picks a route, and factorises
+    solver = spatial.solver(stack.values, rtol)           # picks a method, and factorises
     x = solver.solve(b)
     solver.destroy()
 
@@ -19,6 +19,7 @@ solve with a matrix A(ξ_k) for each column k. Both go the same way:
     multigrid     one definite matrix whose factors would not fit
     petsc_solves  anything else, and whatever the options `-spatial_*` ask for
 
+    layout        the fields, components and near-null space of the rows
     blocks        a PETSc matrix with the block size and the near-null space of a `Layout`
     splits        the fields of a mixed space, for `fieldsplit`
     defaults      PETSc options for systems of equations

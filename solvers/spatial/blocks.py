@@ -14,7 +14,7 @@ from slspg.solvers.spatial.layout import Layout
 
 
 def block_matrix(pattern: Pattern, values: Array, layout: Layout) -> PETSc.Mat:
-    """A with a row and a column for each slot. A prescribed slot has only a diagonal entry."""
+    """Return A with a row and column for each slot. A prescribed slot has only a diagonal."""
     if parallel.everywhere(pattern.comm, layout.is_free.all()):
         matrix = pattern.to_petsc(values)
     else:
@@ -52,7 +52,7 @@ def _padded(pattern: Pattern, values: Array, layout: Layout) -> PETSc.Mat:
 def near_null_space(
     comm: MPI.Intracomm, layout: Layout, fields: Sequence[int]
 ) -> PETSc.NullSpace | None:
-    """The modes of these fields, on their slots. None if they have none."""
+    """Return the near-null space of these fields on their slots, or None if they have none."""
     numbers, vectors = layout.numbers[np.isin(layout.numbers, fields)], []
     for number in fields:
         for mode in layout.fields[number].modes.T:

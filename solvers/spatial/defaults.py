@@ -24,7 +24,10 @@ _SYSTEM_GAMG: Options = {
 
 @contextmanager
 def unless_given(prefix: str, defaults: Options) -> Iterator[None]:
-    """Put these in PETSc's database for a while, which is the only way to set most of them."""
+    """Set the options that the user has not, in PETSc's database, for the `with` block.
+
+    The database is the only way to set most of them.
+    """
     options = PETSc.Options(prefix)
     added = [name for name in defaults if name not in options]
     for name in added:
@@ -41,14 +44,14 @@ def gamg_options(layout: Layout) -> Options:
 
 
 def is_saddle_point(pattern: Pattern, diagonal: Array, layout: Layout) -> bool:
-    """Whether there are two fields, and A's diagonal is positive in just the first."""
+    """Return whether there are two fields, and A's diagonal is positive in just the first."""
     in_first = layout.numbers[layout.is_free] == 0
     agrees = parallel.everywhere(pattern.comm, ((diagonal > 0) == in_first).all())
     return len(layout.fields) == 2 and agrees
 
 
 def schur_options(layout: Layout) -> Options:
-    """For [A₀₀ A₀₁; A₁₀ A₁₁], with S ≈ A₁₁ − A₁₀·diag(A₀₀)⁻¹·A₀₁.
+    """Return options for a Schur complement split, with S ≈ A₁₁ − A₁₀·diag(A₀₀)⁻¹·A₀₁.
 
     With a vector space first, as in Stokes flow, A₀₀ is taken for a stiffness matrix, and S for a
     mass matrix. With another, as with the fluxes of Darcy flow, it is the other way round.

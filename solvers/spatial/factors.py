@@ -20,12 +20,12 @@ from slspg.solvers.runtime.timing import logged
 from slspg.solvers.spatial.regularity import Inertia
 
 _NONE = np.zeros(0, dtype=int)
-# A smaller pivot, against its diagonal entry, may be the round-off of a singular matrix.
+# A pivot below this fraction of its diagonal entry may be the round-off of a singular matrix.
 _LEAST_PIVOT = 1e-7
 
 
 def _ordering(graph: sparse.csr_array) -> Array:
-    """PETSc's nested dissection: the rows in the order in which to eliminate them."""
+    """Return the rows in the order in which to eliminate them, by PETSc's nested dissection."""
     matrix = petsc_matrix(MPI.COMM_SELF, graph.indptr, graph.indices, graph.data, graph.shape[0])
     order = kernels.int32(matrix.getOrdering("nd")[0].getIndices().copy())
     matrix.destroy()
@@ -43,39 +43,39 @@ class Analysis:
     @logged("Analyse")
     def __init__(self, pointers: Array, columns: Array, most: int, border: Array = _NONE) -> None:
         self.n = n = len(pointers) - 1
-        # The values are the entries' places, so that SciPy's permutations carry them along.
-        places = sparse.csr_array((np.arange(1, len(columns) + 1), columns, pointers), (n, n))
-        mirrored = places.T.tocsr()
+        # The values are the entries' positions, so that SciPy's permutations carry them along.
+        positions = sparse.csr_array((np.arange(1, len(columns) + 1), columns, pointers), (n, n))
+        mirrored = positions.T.tocsr()
         same_lengths = np.array_equal(mirrored.indptr, pointers)
         is_symmetric = same_lengths and np.array_equal(mirrored.indices, columns)
-        graph = places if is_symmetric else (places + mirrored).tocsr()
+        graph = positions if is_symmetric else (positions + mirrored).tocsr()
         inner = np.delete(np.arange(n), border)
         self.n_inner = len(inner)
         order = _ordering(graph[inner][:, inner] if len(border) else graph)
         self.order = kernels.int32(np.append(inner[order], border))
         self._position = np.empty(n, dtype=np.int32)
         self._position[self.order] = np.arange(n)
-        self._places = places
-        column_graph, column_places = self._ordered(mirrored)
-        self.by_column = kernels.Entries(column_graph, column_places, len(columns))
+        self._positions = positions
+        column_graph, column_positions = self._ordered(mirrored)
+        self.by_column = kernels.Entries(column_graph, column_positions, len(columns))
         self._graph = column_graph if is_symmetric else self._ordered(graph)[0]
         below_diagonal, self._parent, self._counts = kernels.count_columns(self._graph, most)
         self.entries = n + below_diagonal
 
-    def _ordered(self, places: sparse.csr_array) -> tuple[kernels.Graph, Array]:
-        """The pattern with its rows and columns in order, and each entry's place in the values."""
-        rows = places[self.order]
+    def _ordered(self, positions: sparse.csr_array) -> tuple[kernels.Graph, Array]:
+        """Return the pattern permuted to `order`, and each entry's position in the values."""
+        rows = positions[self.order]
         graph = kernels.Graph(kernels.int32(rows.indptr), self._position[rows.indices], self.n)
         return graph, kernels.int32(rows.data - 1)
 
     @cached_property
     def by_row(self) -> kernels.Entries:
-        return kernels.Entries(*self._ordered(self._places), self._places.nnz)
+        return kernels.Entries(*self._ordered(self._positions), self._positions.nnz)
 
     @cached_property
-    def diagonal_places(self) -> Array:
-        """Each ordered row's diagonal entry in the values, or −1."""
-        return np.asarray(self._places.diagonal()[self.order] - 1)
+    def diagonal_positions(self) -> Array:
+        """The position in the values of each ordered row's diagonal entry, or −1."""
+        return np.asarray(self._positions.diagonal()[self.order] - 1)
 
     @cached_property
     def panels(self) -> kernels.Panels:
@@ -83,11 +83,11 @@ class Analysis:
 
 
 class Factor:
-    """L·D·Uᵀ of one matrix, or of up to `kernels.LANES`, from a column of values for each.
+    """The factors L·D·Uᵀ of one matrix, or of up to `kernels.LANES`, given as columns of values.
 
     Nothing is pivoted. That is sure to be stable only if `is_sound`: the matrices are then positive
-    definite, and far from singular. One symmetric matrix may have a border, and `schur` is then
-    the lower triangle of its complement. `inertia` is that of the first matrix.
+    definite, and far from singular. One symmetric matrix may have a border, and `schur` is then the
+    lower triangle of its complement. `inertia` is that of the first matrix.
     """
 
     description = "the compiled factorisation"
@@ -108,15 +108,15 @@ class Factor:
         self.is_definite = symmetric and bool((pivots > 0).all())
         self.is_sound = False
         if self.is_definite:
-            diagonal = values[analysis.diagonal_places[: analysis.n_inner], :count]
+            diagonal = values[analysis.diagonal_positions[: analysis.n_inner], :count]
             self.is_sound = bool((pivots > _LEAST_PIVOT * diagonal).all())
 
     def solve(self, b: Array, x: Array, steps: str) -> None:
-        """As `ColumnSolver.solve`. With several matrices, column k is solved with matrix k."""
+        """Solve as `ColumnSolver.solve` does. With several matrices, column k uses matrix k."""
         self._factors.solve(b, x, steps)
 
     def solve_with_border(self, b: Array, x: Array, on_border: Callable[[Array], Array]) -> None:
-        """x_I = A_II⁻¹·(b_I − A_IB·x_B), for the inner rows I and the border B.
+        """Compute x_I = A_II⁻¹·(b_I − A_IB·x_B), for the inner rows I and the border B.
 
         `on_border` takes −A_BI·A_II⁻¹·b_I (border × columns) to x_B. The border's rows of `b` are
         not read, and those of `x` are not written.

@@ -7,13 +7,14 @@ from slspg.solvers.arrays import Array
 from slspg.solvers.runtime import parallel
 from slspg.solvers.runtime.exchange import copies
 
+# Any tag would do that other messages on the communicator are unlikely to have.
 _TAG = 31_418
 
 
 class Groups:
     """`count` groups of consecutive ranks of `world`. This rank's is `index`, and has `comm`.
 
-    In the mesh's layout, a rank has some rows of a block and all its columns. Once it is spread, a
+    In the mesh's layout, a rank has some rows of a block and all its columns. After `distribute`, a
     group has some columns and all the rows, and each member has the rows of a run of the ranks.
     """
 
@@ -41,7 +42,7 @@ class Groups:
         self._sources = range(own_run[member], own_run[member + 1])
 
     def columns(self, width: int, group: int | None = None) -> slice:
-        """The columns that a group takes; by default, this rank's group."""
+        """Return the columns that a group takes; by default, this rank's group."""
         group = self.index if group is None else group
         cuts = parallel.even_ranges(width, self.count)
         return slice(int(cuts[group]), int(cuts[group + 1]))
@@ -59,9 +60,9 @@ class Groups:
         post_block = world.Irecv if back else world.Isend
 
         offset = bounds[self._sources[0]]
-        pieces = {r: share[bounds[r] - offset : bounds[r + 1] - offset] for r in self._sources}
-        own_piece = pieces.pop(world.rank, None)
-        requests = [post_share(piece, r, _TAG) for r, piece in pieces.items() if piece.size]
+        segments = {r: share[bounds[r] - offset : bounds[r + 1] - offset] for r in self._sources}
+        own_segment = segments.pop(world.rank, None)
+        requests = [post_share(segment, r, _TAG) for r, segment in segments.items() if segment.size]
 
         for group, holder in enumerate(self._holders):
             columns = self.columns(width, group)
@@ -72,12 +73,12 @@ class Groups:
                 requests.append(post_block(message, holder, _TAG))
                 layout.Free()
 
-        if own_piece is not None:
+        if own_segment is not None:
             own_columns = block[:, self.columns(width)]
             if back:
-                np.copyto(own_columns, own_piece)
+                np.copyto(own_columns, own_segment)
             else:
-                np.copyto(own_piece, own_columns)
+                np.copyto(own_segment, own_columns)
         MPI.Request.Waitall(requests)
 
     def share_shape(self, width: int, bounds: Array) -> tuple[int, int]:
@@ -85,8 +86,8 @@ class Groups:
         height = bounds[self._sources[-1] + 1] - bounds[self._sources[0]]
         return int(height), columns.stop - columns.start
 
-    def spread(self, block: Array, bounds: Array, share: Array | None = None) -> Array:
-        """This rank's share of a C-ordered block whose rows are laid out by `bounds`.
+    def distribute(self, block: Array, bounds: Array, share: Array | None = None) -> Array:
+        """Return this rank's share of a C-ordered block whose rows are laid out by `bounds`.
 
         An earlier `share` of the same shape is used again.
         """
@@ -99,5 +100,5 @@ class Groups:
         return share
 
     def collect(self, share: Array, bounds: Array, block: Array) -> None:
-        """The inverse of `spread`, for more than one group."""
+        """Copy the shares back into `block`, which undoes `distribute` for several groups."""
         self._exchange(block, share, bounds, back=True)

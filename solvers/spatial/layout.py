@@ -27,7 +27,7 @@ class FieldLayout:
 class Layout:
     """This rank's *slots*: all the components of each node that has a free one, node after node.
 
-    For each slot, `numbers` has its place in `fields`. The slots that are `is_free` are A's rows,
+    For each slot, `numbers` has its index in `fields`. The slots that are `is_free` are A's rows,
     in order. The others are prescribed, as on a roller or a plane of symmetry.
     """
 
@@ -37,7 +37,7 @@ class Layout:
 
     @classmethod
     def plain(cls, n_rows: int) -> Layout:
-        """That of rows of which nothing is known."""
+        """Return the layout of one scalar field with no prescribed slots and no known modes."""
         field = FieldLayout(None, 1, np.zeros((n_rows, 0)))
         return cls((field,), np.zeros(n_rows, dtype=int), np.ones(n_rows, dtype=bool))
 
@@ -47,10 +47,10 @@ class Layout:
 
     @property
     def has_blocks(self) -> bool:
-        """Whether it is of one field, with several components."""
+        """Whether there is a single field, with several components."""
         return not self.is_mixed and self.fields[0].block_size > 1
 
     def moved(self, move: Callable[[Array], Array]) -> Layout:
-        """The layout after `move` has taken rows to other ranks, in their order."""
+        """Return the layout after `move` has taken rows to other ranks, in their order."""
         fields = tuple(replace(field, modes=move(field.modes)) for field in self.fields)
         return Layout(fields, move(self.numbers), move(self.is_free))

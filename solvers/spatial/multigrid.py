@@ -20,13 +20,18 @@ from slspg.solvers.spatial.blocks import block_matrix
 from slspg.solvers.spatial.defaults import SYSTEM_SMOOTHING_STEPS, gamg_options, unless_given
 from slspg.solvers.spatial.layout import Layout
 
+# Every rank holds a dense Cholesky factor of the coarsest matrix, which takes 32 MB at this size.
 _MOST_COARSE_ROWS = 2000
+# CG with a working multigrid cycle takes tens of iterations, so this limit only ends a failure.
 _MOST_ITERATIONS = 2000
+# The largest eigenvalue is needed only to about a tenth, since the smoother's interval goes up to
+# 1.1 times the estimate.
 _POWER_ITERATIONS = 20
-# Of each temporary array on a rank.
-_MOST_NUMBERS = 2e7
+# Columns are solved in batches, so that each temporary array on a rank takes about 160 MB.
+_MOST_TEMPORARY_NUMBERS = 2e7
 _PREFIX = "slspg_multigrid_"
-# The roots of a Chebyshev polynomial on the upper part of the spectrum, over its largest value.
+# The roots of Chebyshev polynomials, as fractions of the largest eigenvalue: on [0.1, 1.1], and on
+# [0.04, 1.1] for systems, which need more smoothing.
 _ROOTS = 0.6 + 0.5 * chebyshev.chebpts1(2)
 _SYSTEM_ROOTS = 0.57 + 0.53 * chebyshev.chebpts1(SYSTEM_SMOOTHING_STEPS)
 
@@ -41,13 +46,13 @@ def _some_rows(interpolation: PETSc.Mat, kept: Array | slice) -> PETSc.Mat:
 
 
 def _dots(matrix: MatrixStack, *pairs: tuple[Array, Array]) -> Array:
-    """The inner products of like columns, with a row for each pair of blocks, in one reduction."""
+    """Return the columnwise inner products of each pair of blocks as a row, by one reduction."""
     local = [np.einsum("ik,ik->k", left, right) for left, right in pairs]
     return parallel.total(matrix.comm, np.array(local))
 
 
 def _largest_eigenvalue(matrix: MatrixStack, diagonal: Array) -> float:
-    """That of D⁻¹A, by the power method in the norm of the diagonal D."""
+    """Estimate the largest eigenvalue of D⁻¹A, by the power method in the norm of D = diag(A)."""
     x = np.random.default_rng(matrix.comm.rank).standard_normal(diagonal.shape)
     for _ in range(_POWER_ITERATIONS):
         x, before = matrix.times(x) / diagonal, x
@@ -74,7 +79,7 @@ class _Level:
         self.weights = [1 / (root * largest * diagonal) for root in roots]
 
     def smoothed(self, b: Array, x: Array, weight: Array) -> Array:
-        """x + W·(b − A·x)."""
+        """Return x + W·(b − A·x)."""
         out = np.empty_like(x)
         for rows, products in self.matrix.products(x):
             product = products[:, 0]
@@ -87,7 +92,7 @@ class _Level:
 class Multigrid:
     """One V-cycle for A⁻¹·b, or with an `rtol` conjugate gradients that it preconditions.
 
-    They reduce both the error and the residual by `rtol`. GAMG gives the interpolations P and the
+    CG reduces both the error and the residual by `rtol`. GAMG gives the interpolations P and the
     coarse matrices PᵀAP. Every rank has the Cholesky factor of the coarsest.
     """
 
@@ -121,7 +126,7 @@ class Multigrid:
 
     @classmethod
     def of(cls, matrix: MatrixStack, rtol: float | None, layout: Layout) -> Multigrid | None:
-        """None if the matrix is seen not to be definite, or does not coarsen."""
+        """Build the hierarchy, or return None if A is seen to be indefinite or does not coarsen."""
         diagonal = matrix.pattern.diagonal(matrix.values[:, 0])
         if not parallel.everywhere(matrix.comm, (diagonal > 0).all()):
             return None
@@ -163,7 +168,7 @@ class Multigrid:
         return x
 
     def _iterate(self, b: Array, rtol: float) -> Array:
-        """Conjugate gradients, with its own steps for each column.
+        """Run conjugate gradients, with separate step lengths for each column.
 
         A column is done once its residual r, and z = cycle(r) as an estimate of its error, have
         both shrunk by `rtol`.
@@ -195,9 +200,9 @@ class Multigrid:
         raise ConvergenceError("a spatial solve by multigrid and CG did not converge")
 
     def solve(self, b: Array, x: Array, steps: str) -> None:
-        """As `ColumnSolver.solve`, on all the ranks together."""
+        """Solve as `ColumnSolver.solve` does, on all the ranks together."""
         height = np.diff(self._matrix.pattern.bounds).max()
-        width = max(8, int(_MOST_NUMBERS / height))
+        width = max(8, int(_MOST_TEMPORARY_NUMBERS / height))
         for first in range(0, b.shape[1], width):
             block = b[:, first : first + width]
             for _ in steps:

@@ -31,8 +31,11 @@ _DIRECT = ("lu", "cholesky", "redundant", "svd", "qr")
 _PIVOT_THRESHOLD = 0.1
 # From this tolerance up, a solve is only a preconditioner, and may stop short.
 _INEXACT_TOLERANCE = 1e-9
-_ROUGH_TOLERANCE = 1e-3
+# A solve with no `rtol` only preconditions, so a field split iterates just to three digits.
+_PRECONDITIONER_RTOL = 1e-3
+# A working preconditioner takes far fewer iterations, so this limit only ends a failure.
 _MOST_ITERATIONS = 2000
+# A Schur complement split can take more than PETSc's default of 30 steps, and restarts slow it.
 _SPLIT_RESTART = 100
 HAS_MUMPS = PETSc.Sys.hasExternalPackage("mumps")
 # MUMPS's numbers for its controls (CNTL, then ICNTL), and for its findings (INFOG, RINFOG).
@@ -54,7 +57,7 @@ def refusing_bad_options() -> Iterator[None]:
 
 
 def _by_field(pattern: Pattern, layout: Layout, scales: Array) -> Array:
-    """Each field's geometric mean of a column of scales. So its modes stay what they are."""
+    """Replace each scale by its field's geometric mean, which preserves the near-null space."""
     numbers, count = layout.numbers[layout.is_free], len(layout.fields)
     local = [np.bincount(numbers, weights, count) for weights in (np.log2(scales[:, 0]), None)]
     sums, sizes = parallel.total(pattern.comm, np.array(local))
@@ -153,7 +156,7 @@ class PetscSolve:
         else:
             ksp.setType("cg" if self.is_definite else "gmres")
         # KSP tests either the residual or the preconditioned one, and the other can be far larger.
-        tolerance = _ROUGH_TOLERANCE if rtol is None else max(rtol**2, min(rtol, 1e-13))
+        tolerance = _PRECONDITIONER_RTOL if rtol is None else max(rtol**2, min(rtol, 1e-13))
         ksp.setTolerances(rtol=tolerance, max_it=_MOST_ITERATIONS)
 
     def _set_up(self, kind: str) -> None:
@@ -179,7 +182,7 @@ class PetscSolve:
             self.inertia = Inertia(int(factor.getMumpsRinfog(_DETERMINANT) < 0), is_exact=False)
 
     def solve(self, b: Array, x: Array, steps: str) -> None:
-        """As `ColumnSolver.solve`, one column at a time."""
+        """Solve as `ColumnSolver.solve` does, one column at a time."""
         for k in range(b.shape[1]):
             column = b[:, k]
             for step in steps:

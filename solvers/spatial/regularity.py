@@ -13,7 +13,8 @@ from slspg.solvers.linalg.pattern import Pattern
 from slspg.solvers.linalg.scaling import equilibrate
 from slspg.solvers.runtime import parallel
 
-# A matrix is singular to working precision if a solve with it has a larger relative error.
+# A matrix counts as singular if a trial solve has a larger relative error, which is the loosest
+# accuracy that any result may have.
 MOST_ERROR = 1e-3
 
 
@@ -29,17 +30,17 @@ def singular(advice: str) -> SingularError:
 
 @dataclass(frozen=True)
 class Inertia:
-    """The number of negative pivots. If `is_exact`, it is that of negative eigenvalues.
+    """The number of negative pivots, which is that of negative eigenvalues if `is_exact`.
 
-    That holds for L·D·Lᵀ, by Sylvester's law of inertia. Otherwise it tells only the determinant's
-    sign.
+    The two are equal for L·D·Lᵀ, by Sylvester's law of inertia. Otherwise the number tells only the
+    determinant's sign.
     """
 
     negative: int
     is_exact: bool
 
     def differs(self, other: Inertia, size: int) -> bool:
-        """Whether a singular matrix lies between two matrices of this size."""
+        """Return whether a singular matrix lies between two matrices of this size."""
         if self.is_exact and other.is_exact:
             return self.negative != other.negative
         every_sign_turned = {self.negative, other.negative} == {0, size}
@@ -49,11 +50,11 @@ class Inertia:
 def trial_errors(
     pattern: Pattern, values: Array, solve: Callable[[Array], Array]
 ) -> tuple[Array, Array]:
-    """The forward and the backward error of a solve whose answer is known, for each matrix.
+    """Return the forward and backward errors of a solve with a known answer, for each matrix.
 
-    With the answer x > 0 and the error e = solve(A·x) − x, they are max_i |e_i| / x_i and
-    max_i |A·e|_i / (|A|·x)_i. The answer is of order 1 in the equilibrated unknowns, so neither
-    depends on units. `values` has a column for each matrix.
+    With the answer x > 0 and the error e = solve(A·x) − x, they are max_i |e_i| / x_i and max_i
+    |A·e|_i / (|A|·x)_i. The answer is of order 1 in the equilibrated unknowns, so neither depends
+    on units. `values` has a column for each matrix.
     """
     scales = equilibrate(pattern, values).columns
     generator = np.random.default_rng(pattern.comm.rank)

@@ -25,8 +25,10 @@ from slspg.solvers.spatial.subdomains import Subdomain, SubdomainFactor, subdoma
 from slspg.solvers.spatial.trial import iterates_to_another_answer
 
 _OWN_OPTIONS = ("groups", "factor_megabytes")
+# By default a rank's factors take at most this, however much memory it has. The work of a
+# factorisation grows faster than its size, so larger problems are left to multigrid.
 _MOST_FACTOR_BYTES = 2e9
-# The analysis takes about so much, for each entry of the matrix.
+# The analysis holds several permuted copies of the pattern: about this many bytes for each entry.
 _ANALYSIS_BYTES = 60
 # A factor is rarely under this many times the size of its matrix.
 _LEAST_FILL = 3
@@ -38,24 +40,34 @@ _HARMLESS_FORWARD_ERROR = 1e-9
 
 
 def factor_room(memory: float, options: PETSc.Options | None = None) -> float:
-    """The bytes for factors on a rank that has this much memory."""
+    """Return the bytes that factors may take on a rank that has `memory` bytes."""
     options = PETSc.Options(PREFIX) if options is None else options
     default = min(_MOST_FACTOR_BYTES, memory / 4)
     return float(options.getReal("factor_megabytes", default / 1e6) * 1e6)
 
 
 class Spatial:
-    """Makes solvers for one pattern, by the first of these routes that applies:
+    """Makes solvers for the matrices of one sparsity pattern, and keeps the analysis they share.
+
+    It uses the first of these methods that applies:
 
     1. With an option `-spatial_*` of PETSc's, or fewer `-spatial_groups` than ranks, a KSP on each
        group of ranks.
     2. For one definite matrix on several ranks, factors of compact subdomains.
-    3. If factors fit on a rank, a share of the columns and of the matrices for each rank.
+    3. If factors fit on a rank, whole factors, with the columns and matrices shared out among the
+       ranks.
     4. For one definite matrix, multigrid.
-    5. A KSP with GAMG, or a Schur complement, on each group of ranks.
+    5. A KSP with GAMG, or with a Schur complement, on each group of ranks.
 
-    Any `-spatial_groups` rules out 2 and 4. `advice` is for the user whose matrix is singular.
-    Only 1, 4 and 5 ask for the `layout` of the rows.
+    Any `-spatial_groups` rules out 2 and 4. All the methods of this class are collective.
+
+    Args:
+        pattern: The square pattern.
+        symmetric: Whether every matrix will be symmetric.
+        ledger: Where the time of the analysis is charged.
+        advice: What to tell the user if a matrix is singular.
+        takes_options: Whether the `-spatial_*` options take part in the choice.
+        layout: Gives the fields and the near-null space of the rows. Only 1, 4 and 5 call it.
     """
 
     def __init__(
@@ -84,7 +96,7 @@ class Spatial:
         self._grouped: dict[int, tuple[Groups, Pattern]] = {}
 
     def _groups(self, count: int) -> tuple[Groups, Pattern]:
-        """The groups, and the pattern as this rank's group shares it out."""
+        """Return the groups, and the pattern as this rank's group shares it out."""
         if count not in self._grouped:
             groups, pattern = Groups(self.comm, count), self.pattern
             if count > 1:
@@ -100,7 +112,7 @@ class Spatial:
         return self._ledger.kept(self._analyses, Analysis, "factorise", self._analyse)
 
     def _analyse(self) -> Analysis | None:
-        """That of the whole pattern, or None if a matrix's factors would not fit on a rank."""
+        """Analyse the whole pattern, or return None if a matrix's factors would not fit a rank."""
         bytes_for_an_entry = 8 if self.symmetric else 16
         most = int(self._room / bytes_for_an_entry)
         entries_in_a_triangle = self._entry_bounds[-1] / 2
@@ -117,7 +129,7 @@ class Spatial:
         return None
 
     def _fill_within_ranks(self, most: int) -> float:
-        """That of the ranks' diagonal blocks: less than the whole matrix's, which no rank needs."""
+        """Sum the factor sizes of the ranks' diagonal blocks, a lower estimate of the whole's."""
         pattern = self.pattern
         inside = np.flatnonzero(pattern.halo.columns < pattern.n_rows)
         block = np.searchsorted(inside, pattern.pointers), pattern.halo.columns[inside]
@@ -135,18 +147,23 @@ class Spatial:
 
     @property
     def capacity(self) -> int:
-        """How many matrices can be kept factorised at once, on all the ranks together."""
+        """The number of matrices that can be kept factorised at once, on all ranks together."""
         if not self.factor_entries:
             return 0
         on_a_rank = int(self._room // (8 * self.factor_entries))
         return on_a_rank * self.comm.size
 
     def solver(self, values: Array, rtol: float | None) -> SpatialSolver:
-        """A solver with a matrix for each column of `values`, or one matrix for all columns.
+        """Factorise or otherwise prepare some matrices, and return their solver.
 
-        `values` has a row for each of this rank's entries of the pattern. `rtol` bounds the error
-        and the residual of an iterative solve. None asks for one cycle.
-        If all the matrices are singular, so is the problem, and it is refused.
+        Args:
+            values: Shape (entries, K), with a row for each of this rank's entries of the pattern.
+                If K = 1 the matrix serves every column of a block, and otherwise matrix k serves
+                column k.
+            rtol: The relative error and residual of an iterative solve. None asks for one cycle.
+
+        Raises:
+            SingularError: If all the matrices are singular, and so the problem is.
         """
         solver = self.unchecked_solver(values, rtol)
         if solver.is_exact and not solver.is_sound:
@@ -165,7 +182,10 @@ class Spatial:
         return solver
 
     def unchecked_solver(self, values: Array, rtol: float | None) -> SpatialSolver:
-        """The same, for matrices from a far tail, where a solve need have no digits."""
+        """Return a solver as `solver` does, but without the test for singularity.
+
+        This is for matrices from a far tail, where a solve need have no correct digits.
+        """
         automatic = not self._by_petsc and not self._asked_groups
         whole: SubdomainFactor | Multigrid | None = None
         if automatic and self.symmetric and values.shape[1] == 1:
@@ -178,7 +198,7 @@ class Spatial:
         return SpatialSolver(Groups(self.comm, 1), self.pattern.bounds, [(slice(None), whole)])
 
     def _by_subdomains(self, values: Array) -> SubdomainFactor | None:
-        """None if the partition does not suit, or the matrix is not definite."""
+        """Factorise by subdomains, or return None if the partition is unsuited or A indefinite."""
         analyse = partial(subdomain_of, self.pattern, most=int(self._room / 8))
         subdomain = self._ledger.kept(self._analyses, Subdomain, "factorise", analyse)
         if subdomain is None:
@@ -197,7 +217,7 @@ class Spatial:
         return SubdomainFactor(subdomain, factor, solver)
 
     def _by_columns(self, values: Array, rtol: float | None) -> SpatialSolver:
-        """Each group of ranks gets whole matrices: a copy of the only one, or a share of them."""
+        """Give each group of ranks whole matrices: a copy of the only one, or a share of them."""
         n_matrices = values.shape[1]
         by_kernels = not self._by_petsc and self._analysis is not None
         if by_kernels:
@@ -208,7 +228,7 @@ class Spatial:
         if n_matrices == 1:
             values = groups.replicate(values)
         else:
-            values = groups.spread(np.ascontiguousarray(values), self._entry_bounds)
+            values = groups.distribute(np.ascontiguousarray(values), self._entry_bounds)
 
         direct = "pc_type" in PETSc.Options(PREFIX) or self._analysis is not None
         layout = (
@@ -240,7 +260,7 @@ class Spatial:
         return SpatialSolver(groups, self.pattern.bounds, parts)
 
     def _stable_factor(self, pattern: Pattern, values: Array) -> Factor | None:
-        """The kernels' factor, unless the matrices need pivoting."""
+        """Factorise with the C kernels, or return None if the matrices need pivoting."""
         assert self._analysis is not None
         factor = Factor(self._analysis, values, symmetric=self.symmetric)
         if factor.is_definite:

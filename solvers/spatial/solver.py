@@ -39,16 +39,24 @@ Part = tuple[slice, ColumnSolver]
 
 
 class SpatialSolver:
-    """Solves for a block of columns, whose rows are laid out by `bounds`.
+    """Solves A·X = B with one matrix, or A_k·x_k = b_k with a matrix for each column.
 
-    These are the same on every rank:
+    Make one with `Spatial.solver`, and `destroy` it after use. Its attributes are the same on every
+    rank.
 
-        is_exact     it factorises
-        is_direct    it does so by the C kernels
-        is_linear    it does not iterate; otherwise an outer Krylov method must be flexible
-        is_definite  the matrices are symmetric, and positive definite as far as it can tell
-        is_sound     the pivots show that they are far from singular too
-        inertia      that of the first matrix, where a factorisation tells it
+    Args:
+        groups: The groups of ranks among which the columns are shared out.
+        bounds: Rank r has the rows of a block from bounds[r] up to bounds[r + 1].
+        parts: The solvers of this rank's group, each with the columns that it takes.
+
+    Attributes:
+        is_exact: Whether the matrices are factorised.
+        is_direct: Whether they are factorised by the C kernels.
+        is_linear: Whether the solve is a fixed linear map. If it iterates to a tolerance instead,
+            an outer Krylov method must be flexible.
+        is_definite: Whether the matrices are symmetric, and positive definite as far as is known.
+        is_sound: Whether the pivots also show that the matrices are far from singular.
+        inertia: The inertia of the first matrix, if a factorisation gives it.
     """
 
     def __init__(self, groups: Groups, bounds: Array, parts: list[Part]) -> None:
@@ -70,14 +78,21 @@ class SpatialSolver:
 
     @property
     def description(self) -> str:
-        """What solves for the first column, such as "GAMG". Every rank has it, with no message."""
+        """The method for the first column, such as "GAMG". Reading it is not collective."""
         return self._description
 
     @logged("SpatialSolve")
     def solve(self, b: Array, out: Array | None = None, steps: str = "N") -> Array:
-        """Solve in turn with A for each N in `steps`, and with Aᵀ for each T. `out` may be `b`.
+        """Solve for all the columns of a block. Collective.
 
-        So "TN" gives (AᵀA)⁻¹·b. Both blocks have this rank's rows, and every column.
+        Args:
+            b: This rank's rows of the right-hand sides, of shape (rows, columns).
+            out: A C-ordered array for the result, which may be `b`. By default a new one is made.
+            steps: A solve with A for each "N" and with Aᵀ for each "T", in turn. So "TN" gives
+                (AᵀA)⁻¹·b.
+
+        Returns:
+            The solutions, in the shape of `b`.
         """
         b = np.ascontiguousarray(b)
         out = np.empty_like(b) if out is None else out
@@ -85,7 +100,8 @@ class SpatialSolver:
             self._solve_parts(b, out, steps)
             return out
         width = b.shape[1]
-        share = self._shares[width] = self._groups.spread(b, self._bounds, self._shares.get(width))
+        share = self._groups.distribute(b, self._bounds, self._shares.get(width))
+        self._shares[width] = share
         self._solve_parts(share, share, steps)
         self._groups.collect(share, self._bounds, out)
         return out

@@ -14,16 +14,16 @@ from slspg.solvers.spatial.layout import Layout
 def field_dm(
     comm: MPI.Intracomm, layout: Layout, fields: Sequence[int], owned: ExitStack
 ) -> PETSc.DM:
-    """A DM for the slots of these fields, which splits as that of a Firedrake space does.
+    """Make a DM for the slots of these fields, which splits as a Firedrake space's DM does.
 
-    So a split has its field's name, or else its number, and `-pc_fieldsplit_0_fields 0,2` makes
-    one that can be split again. All that is made, now or in PETSc's set-up, goes on `owned`.
+    So a split has its field's name, or else its number, and `-pc_fieldsplit_0_fields 0,2` makes one
+    that can be split again. All that is made, now or in PETSc's set-up, goes on `owned`.
     """
     numbers = layout.numbers[np.isin(layout.numbers, fields)]
     first = comm.exscan(len(numbers)) or 0
 
-    def split(_: PETSc.DM, places: Sequence[int]) -> tuple[PETSc.IS, PETSc.DM]:
-        chosen = [fields[place] for place in places]
+    def split(_: PETSc.DM, indices: Sequence[int]) -> tuple[PETSc.IS, PETSc.DM]:
+        chosen = [fields[index] for index in indices]
         slots = first + np.flatnonzero(np.isin(numbers, chosen))
         rows = PETSc.IS().createGeneral(slots.astype(PETSc.IntType), comm=comm)
         owned.callback(rows.destroy)
@@ -35,7 +35,7 @@ def field_dm(
         return rows, field_dm(comm, layout, chosen, owned)
 
     def each(dm: PETSc.DM) -> tuple[list[str | None], list[PETSc.IS], list[PETSc.DM]]:
-        splits = [split(dm, [place]) for place in range(len(fields))]
+        splits = [split(dm, [index]) for index in range(len(fields))]
         names = [layout.fields[number].name for number in fields]
         return names, [rows for rows, _ in splits], [part for _, part in splits]
 

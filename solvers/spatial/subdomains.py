@@ -23,16 +23,18 @@ from slspg.solvers.spatial.factors import Analysis, Factor
 from slspg.solvers.spatial.regularity import Inertia
 from slspg.solvers.spatial.solver import SpatialSolver
 
-# The complement is dense on each border, which pays only for compact subdomains.
-_MOST_BORDER_SHARE = 0.25
+# The Schur complement is dense on each border, so it pays only if the border is at most this
+# fraction of a rank's nodes.
+_MOST_BORDER_FRACTION = 0.25
 
 
 class Subdomain:
-    """Local nodes are this rank's own, then its ghosts. The border is its part of the interface.
+    """This rank's part of the matrix, split into inner nodes and a border on the interface.
 
-    That is its `own` nodes that are `on_interface`, and the `n_lower` ghosts from lower ranks.
-    `numbers` is each local node's number on the interface, or −1. `bounds` shares out the
-    interface's rows, and `halo` is that of the border among them.
+    Local nodes are the rank's own, then its ghosts. The border is the nodes `own` that are
+    `on_interface`, and the `n_lower` ghosts from lower ranks. `numbers` is each local node's number
+    on the interface, or −1. `bounds` shares out the interface's rows, and `halo` exchanges the
+    border's.
     """
 
     def __init__(self, pattern: Pattern, on_interface: Array, n_lower: int, most: int) -> None:
@@ -48,12 +50,12 @@ class Subdomain:
         # By symmetry, the inner nodes' rows are the columns that are to be eliminated.
         inner = np.flatnonzero(~on_interface[pattern.rows])
         transposed, size = (halo.columns[inner], pattern.rows[inner]), halo.n_own + n_lower
-        places = sparse.csr_array((inner, transposed), shape=(size, size))
-        self._sources = places.data
-        self.analysis = Analysis(places.indptr, places.indices, most, self.border)
+        positions = sparse.csr_array((inner, transposed), shape=(size, size))
+        self._sources = positions.data
+        self.analysis = Analysis(positions.indptr, positions.indices, most, self.border)
 
     def eliminate(self, values: Array) -> tuple[Factor, MatrixStack] | None:
-        """The factor of A_II, and S. None if some rank's A_II is not definite."""
+        """Return the factor of A_II and S, or None if some rank's A_II is not definite."""
         pattern, comm = self.pattern, self.pattern.comm
         factor = Factor(self.analysis, values[self._sources], symmetric=True)
         if not parallel.everywhere(comm, factor.is_definite):
@@ -78,15 +80,16 @@ class Subdomain:
 
 
 def complement_numbers(own: float, whole: float) -> float:
-    """The measured peak on a rank whose dense block has `own` entries, of `whole` on all ranks.
+    """Return the peak of numbers on a rank whose dense block has `own` of all `whole` entries.
 
-    The block is copied on its way to the interface's owners, and every rank then analyses them all.
+    The factors are measured. A block is copied on its way to the interface's owners, and every
+    rank then analyses all the blocks.
     """
     return 6 * own + 4 * whole
 
 
 def subdomain_of(pattern: Pattern, most: int) -> Subdomain | None:
-    """None if the partition does not suit, or if some rank would hold over `most` numbers."""
+    """Return this rank's subdomain, or None if any is not compact or exceeds `most` numbers."""
     comm, halo = pattern.comm, pattern.halo
     is_lower = halo.ghosts < pattern.bounds[comm.rank]
     n_lower = int(is_lower.sum())
@@ -100,7 +103,7 @@ def subdomain_of(pattern: Pattern, most: int) -> Subdomain | None:
 
     n_border = int(on_interface.sum()) + n_lower
     room = most - int(complement_numbers(n_border**2, float(parallel.total(comm, n_border**2))))
-    is_compact = 0 < n_border <= _MOST_BORDER_SHARE * halo.n_own
+    is_compact = 0 < n_border <= _MOST_BORDER_FRACTION * halo.n_own
     if not parallel.everywhere(comm, is_compact and len(pattern.columns) < room):
         return None
     subdomain = Subdomain(pattern, on_interface, n_lower, room)
@@ -120,11 +123,11 @@ class SubdomainFactor:
         self.subdomain, self.factor, self.interface = subdomain, factor, interface
 
     def solve(self, b: Array, x: Array, steps: str) -> None:
-        """As `ColumnSolver.solve`, on all the ranks together."""
+        """Solve as `ColumnSolver.solve` does, on all the ranks together."""
         own, halo = self.subdomain.own, self.subdomain.halo
 
         def on_border(from_inner: Array) -> Array:
-            """x_Γ on the border, from this rank's −A_ΓI·A_II⁻¹·b_I."""
+            """Return x_Γ on the border, given this rank's −A_ΓI·A_II⁻¹·b_I."""
             load = from_inner[: len(own)] + b[own]
             halo.add_back(from_inner[len(own) :], load)
             solution = self.interface.solve(load)
