@@ -1,10 +1,16 @@
-"""The third choice: how the coupled equations T₁ū = T₂ are solved.
+"""How the coupled equations T₁ū = T₂ are solved.
 
-`base` has the interface: a solver is set up once for some `Equations`, and takes right-hand sides.
-`krylov` solves with a PETSc KSP, on either of the `operators`, with one of the `preconditioners`,
-or for least squares the `row_wise` or the `direct` one. `vectors` passes blocks to and from PETSc,
-`watcher` follows the iterations, and `refinement` tests the true residual. `schur` first eliminates
-most of the modes, where that is exact.
+    base             `CoupledSolver`, which is set up once and then takes right-hand sides
+    krylov           the solver that uses a PETSc KSP
+    operators        its two forms of T₁: matrix-free, or a MATNEST of blocks
+    schur            the exact elimination of most modes, where the equations allow it
+    preconditioners  `Preconditioner`, and those of the form S ⊗ K
+    row_wise         a preconditioner for least squares, with a scale for each row of A
+    direct           a Cholesky factor of T₁, the last resort for least squares
+    watcher          the KSP's convergence test, which calls the monitor and detects stagnation
+    refinement       the test of the true residual, and iterative refinement
+
+`SOLVERS` and `PRECONDITIONERS` name the kinds that a user can choose.
 """
 
 from typing import TYPE_CHECKING

@@ -17,17 +17,18 @@ from slspg.solvers.linalg.vectors import BlockVectors
 from slspg.solvers.runtime.memory import memory_per_rank
 from slspg.solvers.spatial.petsc_solves import HAS_MUMPS
 
-# AᵀA has about so many times the fill of A.
+# The factor of AᵀA has about this many times the entries of the factor of A.
 _FILL_OF_THE_NORMAL_MATRIX = 4
-# With the blocks and the formed matrix.
+# An entry takes eight bytes, and the rest allows for the blocks and the formed matrix.
 _BYTES_PER_FACTOR_ENTRY = 20
+# This bounds the factorisation, at 12 GB, however much memory there is.
 _MOST_FACTOR_ENTRIES = 6e8
-# This share of the diagonal keeps round-off from making a pivot negative.
-_SHIFT = 2e-15
+# Adding this fraction of the diagonal keeps round-off from making a pivot negative.
+_DIAGONAL_SHIFT = 2e-15
 
 
 def can_factorise(equations: Equations) -> bool:
-    """Whether T₁ is of least squares, can be formed, and has a factor that fits. Collective."""
+    """Return whether T₁ is a least-squares matrix whose factor would fit. Collective."""
     if not (equations.is_least_squares and equations.has_blocks and HAS_MUMPS):
         return False
     model, mean = equations.expectations.model, equations.expectations.mean()
@@ -39,6 +40,8 @@ def can_factorise(equations: Equations) -> bool:
 
 
 class Direct(Preconditioner):
+    """The preconditioner P = T₁, formed from its blocks and factorised by MUMPS."""
+
     def __init__(self, equations: Equations) -> None:
         if not can_factorise(equations):
             cause = "'direct' needs a least-squares method, and a problem small enough to form T₁"
@@ -61,7 +64,7 @@ class Direct(Preconditioner):
                 *(b for row in blocks for b in row if b is not None),
             ):
                 owned.callback(made.destroy)
-            diagonal.scale(1 + _SHIFT)
+            diagonal.scale(1 + _DIAGONAL_SHIFT)
             matrix.setDiagonal(diagonal)
             matrix.setOption(PETSc.Mat.Option.SPD, True)
             factor = PETSc.PC().create(comm)

@@ -22,13 +22,13 @@ class _OperatorContext:
         )
 
     def mean_matrix(self) -> PETSc.Mat:
-        """A new matrix with the entries of A₀ = E[A]."""
+        """Return a new matrix with the entries of A₀ = E[A]."""
         mean = self._equations.expectations.mean()
         return mean.pattern.to_petsc(mean.values[:, 0])
 
 
 class MatrixFreeSolver(KrylovSolver):
-    """T₁ is never formed. The modes of a node are contiguous, as the kernels want them."""
+    """A solver that applies T₁ without forming it. A node's modes are contiguous in a vector."""
 
     order = "C"
 
@@ -49,7 +49,7 @@ class MatrixFreeSolver(KrylovSolver):
 
 
 class NestSolver(KrylovSolver):
-    """T₁ has a sparse block for each pair of modes, so PETSc's own preconditioners apply."""
+    """A solver that forms a sparse block for each pair of modes, so PETSc's own PCs apply."""
 
     order = "F"
     needs_blocks = True

@@ -18,17 +18,22 @@ from slspg.solvers.spatial.regularity import SingularError
 
 # Two multigrid cycles are no robust inverse of AᵀA, so its solves iterate to this tolerance.
 _INNER_RTOL = 1e-3
+# A singular AᵀA gets this fraction of its largest diagonal entry added to the diagonal. That is far
+# above round-off, and changes only the preconditioner.
 _SINGULAR_SHIFT = 1e-4
 
 
 class Preconditioner:
-    """P⁻¹ takes R to K⁻¹·R·S⁻¹, both this rank's rows by the modes of Y. So P = S ⊗ K.
+    """A preconditioner P = S ⊗ K for T₁, whose inverse takes a block R to K⁻¹·R·S⁻¹.
 
-    K is a spatial matrix A, or AᵀA for least squares, and S couples the modes. A subclass gives
-    `matrices` or `coupling`. P must approximate T₁ in size too, since it also estimates the error.
+    K is a spatial matrix A, or AᵀA for least squares, and S couples the modes. A subclass overrides
+    `matrices` or `coupling`. P must approximate T₁ in magnitude too, since P⁻¹ times the residual
+    serves as the estimate of the error. This class itself is I ⊗ K, and takes blocks of any width.
 
-    This class itself is I ⊗ K, and takes blocks of any width. `rtol` is that of spatial solves
-    that iterate, if they must be better than the default.
+    Args:
+        equations: The coupled equations.
+        rtol: The relative tolerance of iterative spatial solves, if they must be better than the
+            default.
     """
 
     needs_one_variable: ClassVar[bool] = False
@@ -43,11 +48,11 @@ class Preconditioner:
         self._inverse = None if coupling is None else spd_inverse(coupling)
 
     def matrices(self) -> MatrixStack:
-        """The spatial matrix of all the modes, or one for each."""
+        """Return the spatial matrix A of all the modes, or one matrix for each mode."""
         return self.equations.expectations.mean()
 
     def coupling(self) -> Array | None:
-        """S, or None for the identity."""
+        """Return S, of shape (n_ψ, n_ψ), or None for the identity."""
         return None
 
     def _spatial_solver(self) -> SpatialSolver:
@@ -75,7 +80,7 @@ class Preconditioner:
         return self._owned
 
     def _normal(self, matrices: MatrixStack, shift: float) -> MatrixStack:
-        """AᵀA for each matrix, plus this share of its largest entry on the diagonal."""
+        """Return each AᵀA, plus `shift` times its largest diagonal entry on the diagonal."""
         products = []
         for values in matrices.values.T:
             matrix = matrices.pattern.to_petsc(values)
@@ -89,6 +94,12 @@ class Preconditioner:
         return self._model.stack(products)
 
     def apply(self, r: Array, out: Array) -> None:
+        """Write P⁻¹·R into `out`. Collective.
+
+        Args:
+            r: This rank's rows of R, with a column for each mode of the equations' unknown Y.
+            out: A C-ordered array of the same shape.
+        """
         if self._inverse is not None:
             r = np.matmul(r, self._inverse, out=out)
         inverse_weight = self.equations.inverse_weight
@@ -102,12 +113,13 @@ class Preconditioner:
         self.solver.solve(weight.apply(out), out)
 
     def destroy(self) -> None:
+        """Free the spatial solver, unless it is the mean's, which others share."""
         if self._owned:
             self._owned.destroy()
 
 
 class Mean(Preconditioner):
-    """I ⊗ A₀, in the chaos basis: the mean-based preconditioner of Powell and Elman."""
+    """The mean-based preconditioner of Powell and Elman: I ⊗ A₀ in the chaos basis."""
 
     def coupling(self) -> Array | None:
         transform = self.equations.transform
@@ -115,14 +127,17 @@ class Mean(Preconditioner):
 
 
 class Kronecker(Preconditioner):
-    """E[s·ψψᵀ] ⊗ A₀, after Ullmann, where s(ξ)·A₀ is the multiple of A₀ nearest to A(ξ)."""
+    """Ullmann's preconditioner E[s·ψψᵀ] ⊗ A₀, where s(ξ)·A₀ is the multiple nearest to A(ξ)."""
 
     def coupling(self) -> Array | None:
         return self.equations.scale_moments()
 
 
 class Collocation(Preconditioner):
-    """Mode k of Y solves with A(z_k)/‖A(z_k)‖, at the nodes z_k of `Equations.transform`."""
+    """A preconditioner that solves for mode k of Y with A(z_k)/‖A(z_k)‖.
+
+    The z_k are the nodes of `Equations.transform`.
+    """
 
     needs_one_variable = True
 

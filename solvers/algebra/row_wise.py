@@ -15,18 +15,23 @@ from slspg.solvers.arrays import Array
 from slspg.solvers.equations.base import Equations
 from slspg.solvers.linalg.dense import spd_inverse
 
-# Moments that are sums over points cost far more for each cluster than exact ones.
+# Each cluster needs its own moments S_i. Those that are sums over samples cost far more than exact
+# ones, so they get fewer clusters.
 _MOST_CLUSTERS = 48
 _MOST_SAMPLED_CLUSTERS = 16
-# A cluster's set-up costs about as much as a product on as many rows as there are modes.
+# The set-up may cost about this many products. That of one cluster costs about as much as a product
+# on as many rows as there are modes.
 _PRODUCTS_FOR_THE_SET_UP = 8
-_MOST_NUMBERS = 2e7
+# The inverses of all the clusters' S_i take at most 160 MB.
+_MOST_STORED_NUMBERS = 2e7
+# k-means runs on a subset with some 40 rows for each cluster, so its cost does not grow with n_x.
 _ROWS_TO_LEARN_FROM = 2000
+# A cluster's rows are gathered in runs, so that the copy stays small.
 _ROWS_AT_A_TIME = 512
 
 
 def clusters(features: Array, most: int) -> Array:
-    """A number from 0 up for each row, which rows with similar features share (by k-means)."""
+    """Label the rows from 0 up, so that rows with similar features share a label (k-means)."""
     from scipy.cluster import vq
 
     if not len(features):
@@ -41,7 +46,10 @@ def clusters(features: Array, most: int) -> Array:
 
 
 class RowWise(Kronecker):
-    """It is `Kronecker` for equations that have no `row_features`, or no solves with A₀."""
+    """The preconditioner (I ⊗ A₀ᵀ)·S·(I ⊗ A₀), with one S_i for each cluster of rows.
+
+    It falls back to `Kronecker` for equations that have no `row_features`, or no solves with A₀.
+    """
 
     def __init__(self, equations: Equations) -> None:
         self._parts: list[tuple[Array, Array]] | None = None
@@ -55,7 +63,7 @@ class RowWise(Kronecker):
         if not applies or (features := equations.row_features()) is None:
             return super().coupling()
         n_rows = len(features)
-        most = min(_PRODUCTS_FOR_THE_SET_UP * n_rows / width, _MOST_NUMBERS / width**2)
+        most = min(_PRODUCTS_FOR_THE_SET_UP * n_rows / width, _MOST_STORED_NUMBERS / width**2)
         limit = _MOST_SAMPLED_CLUSTERS if equations.expectations.uses_points else _MOST_CLUSTERS
         labels = clusters(features, int(np.clip(most, 1, limit)))
         counts = np.bincount(labels)

@@ -17,7 +17,7 @@ from slspg.solvers.linalg.kronecker_sum import KroneckerSum
 
 
 def _part(operator: KroneckerSum, rows: Array, columns: Array) -> sparse.csr_array:
-    """These rows and columns of each G_l."""
+    """Return these rows and columns of each coupling G_l, one below another."""
     stacked = (operator.n_in * np.arange(len(operator.stack))[:, None] + rows).ravel()
     return sparse.csr_array(operator.coupling)[stacked][:, columns]
 
@@ -27,7 +27,10 @@ def _largest_by_term(coupling: sparse.csr_array, n_terms: int) -> Array:
 
 
 class ReducedEquations(Equations):
-    """(T_kk − T_ke·T_ee⁻¹·T_ek)·Y = b_k − T_ke·T_ee⁻¹·b_e, for the kept and eliminated modes."""
+    """The Schur complement on the kept modes k, once the modes e have been eliminated:
+
+    (T_kk − T_ke·T_ee⁻¹·T_ek)·Y = b_k − T_ke·T_ee⁻¹·b_e.
+    """
 
     is_least_squares = False
     is_symmetric = True
@@ -51,7 +54,7 @@ class ReducedEquations(Equations):
         return len(self._kept)
 
     def _eliminate(self, inner: Array, out: Array) -> None:
-        """out += T_ke·T_ee⁻¹·inner. `inner` is overwritten."""
+        """Add T_ke·T_ee⁻¹·inner to `out`, overwriting `inner`."""
         self._solver.solve(inner, inner)
         self._across.adjoint([(slice(0, len(inner)), inner)], out, add=True)
 
@@ -79,7 +82,7 @@ class ReducedEquations(Equations):
             self._eliminate(-columns(self._eliminated), values)
 
         def eliminated(y: Array) -> Array:
-            """U_e = T_ee⁻¹·(b_e − T_ek·Y). The defect and U of one Y share it."""
+            """Return U_e = T_ee⁻¹·(b_e − T_ek·Y), cached for the defect and the U of one Y."""
             if (
                 self._held is None
                 or self._held[0] is not values
@@ -93,7 +96,7 @@ class ReducedEquations(Equations):
             return self._inner
 
         def defect(y: Array) -> Array:
-            """b_k − T_kk·Y − T_ke·U_e."""
+            """Return b_k − T_kk·Y − T_ke·U_e."""
             found = columns(self._kept) - self._within.apply(y)
             return self._minus_across.adjoint([(slice(0, len(y)), eliminated(y))], found, add=True)
 
@@ -103,7 +106,7 @@ class ReducedEquations(Equations):
         return np.take(coefficients, self._kept, axis=1)
 
     def _interleaved(self, kept: Array, eliminated: Array) -> Array:
-        """The columns of both, in the order of the basis."""
+        """Merge the kept and the eliminated columns in the order of the basis."""
         order = np.argsort(np.concatenate([self._kept, self._eliminated]))
         whole = np.empty((len(kept), len(order)))
         for rows in self._across.row_blocks():
@@ -119,7 +122,7 @@ class ReducedEquations(Equations):
 
 
 def reduced(equations: Equations) -> Equations:
-    """The Schur complement if the equations have the structure for it, and otherwise themselves."""
+    """Return the Schur complement if the equations allow it, and otherwise the equations."""
     if (
         not isinstance(equations, GalerkinEquations)
         or not sparse.issparse(equations.operator.coupling)

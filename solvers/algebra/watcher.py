@@ -9,12 +9,14 @@ from slspg.solvers.algebra.base import Monitor
 from slspg.solvers.arrays import Array
 from slspg.solvers.linalg.vectors import BlockVectors
 
-# From here on, the second half of the iterations must at least halve the residual.
-_PATIENCE = 400
-# And from here on they must gain two digits, if there is a stronger preconditioner to turn to.
-_SHORT_PATIENCE = 200
-# An iterate says too little about the solution until the residual has fallen to this share.
-_FIRST_LOOK = 1e-2
+# From this iteration on, the second half of the iterations must at least halve the residual. A
+# slower solve could not converge within the limit on iterations.
+_STAGNATION_ITERATIONS = 400
+# If there is a stronger preconditioner to turn to, a solve is given up sooner: from this iteration
+# on, the second half must gain two digits.
+_FALLBACK_ITERATIONS = 200
+# An iterate says too little about the solution until the residual has fallen to this fraction.
+_FIRST_TEST_REDUCTION = 1e-2
 
 
 class Watcher:
@@ -45,19 +47,19 @@ class Watcher:
         least.append(min([norm, *least[-1:]]))
         left = least[-1] / max(least[len(least) // 2], 1e-300)
         if (
-            iteration >= _SHORT_PATIENCE
+            iteration >= _FALLBACK_ITERATIONS
             and left > 1e-2
             and self.has_fallback
             and self.has_fallback()
         ):
             return True
-        if iteration < _PATIENCE or left <= 0.5:
+        if iteration < _STAGNATION_ITERATIONS or left <= 0.5:
             return False
         # A user who sets the limit wants that many iterations.
         return "ksp_max_it" not in PETSc.Options()
 
     def _iterate(self, ksp: PETSc.KSP) -> tuple[Array, float]:
-        """U, and the norm that the KSP's residual would have at zero, if U were the solution."""
+        """Return the iterate U, and the KSP's residual norm at zero if U were the solution."""
         solution = ksp.buildSolution()
         y, norm = self._vectors.unknown(solution), solution.norm()
         solution.destroy()
@@ -66,9 +68,11 @@ class Watcher:
         return self._to_coefficients(y), norm
 
     def _meets_tolerance(self, ksp: PETSc.KSP, iteration: int, norm: float) -> bool:
-        """The tolerance is found anew each time the residual has fallen tenfold, or meets it."""
+        """Test the residual against a tolerance that is recomputed at each tenfold reduction."""
         if iteration == 0:
-            self._next_look = np.inf if ksp.getInitialGuessNonzero() else _FIRST_LOOK * norm
+            self._next_look = (
+                np.inf if ksp.getInitialGuessNonzero() else _FIRST_TEST_REDUCTION * norm
+            )
         if self.tolerance is None or not iteration or not norm <= self._next_look:
             return False
         coefficients, whole = self._iterate(ksp)
