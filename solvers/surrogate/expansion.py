@@ -21,13 +21,21 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Expansion:
-    """U is `columns` at this rank's free nodes, and `prescribed` at its Dirichlet nodes.
+    """The solution as a polynomial chaos expansion, ũ(ξ) = U·ψ(ξ) = Σ_i ū_i·ψ_i(ξ).
 
-    In a low-rank expansion, both are to be multiplied by `mixing`, of r × n_ψ. Its rows are
-    orthonormal and the first picks the constant, so means, variances and norms do not need it.
+    A *field* is a Firedrake function if there is a `space`, and otherwise an array of this rank's
+    n_local free values. A low-rank expansion keeps U as the product `columns`·`mixing`.
 
-    Fields are Firedrake functions where there is a `space`, and otherwise this rank's free values.
-    `varies` is False at the free nodes whose variance is only round-off.
+    Attributes:
+        basis: The n_ψ orthonormal polynomials in n_ξ variables.
+        columns: U at this rank's free nodes, of shape (n_local, n_ψ), or its left factor, of shape
+            (n_local, r).
+        prescribed: The corresponding rows at this rank's Dirichlet nodes.
+        outputs: The quantities of interest, or None if the problem has none.
+        space: What turns arrays of nodal values into Firedrake functions, or None.
+        varies: Shape (n_local,). It is False where the variance is only round-off.
+        mixing: The right factor, of shape (r, n_ψ), or None at full rank. Its rows are orthonormal
+            and the first picks the constant, so means, variances and norms do not need it.
     """
 
     basis: Basis
@@ -39,28 +47,52 @@ class Expansion:
     mixing: Array | None = None
 
     def in_modes(self, rows: Array) -> Array:
-        """Combinations of the rows of `columns`, with a column for each mode."""
+        """Convert linear combinations of the rows of `columns` to coefficients in the basis.
+
+        Args:
+            rows: Shape (n, r) for a low-rank expansion, and otherwise (n, n_ψ).
+
+        Returns:
+            Shape (n, n_ψ).
+        """
         return rows if self.mixing is None else np.asarray(rows @ self.mixing)
 
     @property
     def coefficients(self) -> Array:
-        """U at this rank's free nodes. A low-rank expansion multiplies it out each time."""
+        """The coefficients U at this rank's free nodes, of shape (n_local, n_ψ).
+
+        A low-rank expansion multiplies its factors out at each access.
+        """
         return self.in_modes(self.columns)
 
     def multipliers(self, points: Array) -> Array:
-        """What multiplies the `columns`, with a column for each point."""
+        """Return the M with ũ(ξ_k) = `columns`·M[:, k], which is ψ(ξ_k) or `mixing`·ψ(ξ_k).
+
+        Args:
+            points: Samples ξ_k in the standard coordinates, of shape (n, n_ξ).
+
+        Returns:
+            Shape (n_ψ, n), or (r, n) for a low-rank expansion.
+        """
         psi = self.basis(points).T
         return psi if self.mixing is None else np.asarray(self.mixing @ psi)
 
     def at_points(self, points: Array) -> Array:
-        """ũ at the free nodes, with a column for each row of standard coordinates."""
+        """Evaluate ũ at this rank's free nodes, for samples in the standard coordinates.
+
+        Args:
+            points: Shape (n, n_ξ).
+
+        Returns:
+            Shape (n_local, n).
+        """
         return np.asarray(self.columns @ self.multipliers(points))
 
     def _field(self, free: Array, prescribed: Array, name: str) -> Any:
         return free if self.space is None else self.space.to_field(free, prescribed, name)
 
     def mean_and_variance(self) -> tuple[Array, Array]:
-        """Plain arrays, at the free nodes."""
+        """Return the mean and the variance at the free nodes, as arrays of shape (n_local,)."""
         return self.columns[:, 0].copy(), variance(self.columns)
 
     def _sobol(self, columns: Array, varies: Array | None, *, total: bool) -> Array:
@@ -73,24 +105,42 @@ class Expansion:
         return sobol.of_variance(parts, columns, varies)
 
     def sobol_indices(self, total: bool = False) -> Array:
-        """A plain array with a column for each variable, at the free nodes."""
+        """Return the Sobol indices of `sobol` as an array, at this rank's free nodes.
+
+        Args:
+            total: Whether to give total indices, instead of first-order ones.
+
+        Returns:
+            Shape (n_local, n_ξ).
+        """
         return self._sobol(self.columns, self.varies, total=total)
 
     @property
     def mean(self) -> Any:
+        """The field E[ũ] = ū_0."""
         return self._field(self.columns[:, 0].copy(), self.prescribed[:, 0], "mean")
 
     @property
     def variance(self) -> Any:
+        """The field Var[ũ] = Σ_{i>0} ū_i², node by node."""
         return self._field(variance(self.columns), variance(self.prescribed), "variance")
 
     @property
     def std(self) -> Any:
+        """The field of the standard deviation √Var[ũ], node by node."""
         free, prescribed = (np.sqrt(variance(c)) for c in (self.columns, self.prescribed))
         return self._field(free, prescribed, "std")
 
     def sobol(self, total: bool = False) -> list[Any]:
-        """A field of first-order or total Sobol indices for each variable."""
+        """Return the Sobol indices S_m = Σ ū_i² / Var[ũ] of each variable m, node by node.
+
+        Args:
+            total: If True, the sum is over all the modes that depend on variable m. Otherwise it is
+                over those that depend on it alone, which gives the first-order index.
+
+        Returns:
+            A list of n_ξ fields. They are zero where the solution does not vary.
+        """
         free, prescribed = (
             self.sobol_indices(total),
             self._sobol(self.prescribed, None, total=total),
@@ -101,7 +151,15 @@ class Expansion:
         ]
 
     def __call__(self, values: Any) -> Any:
-        """The field ũ at one value of each variable, given in their order or by their names."""
+        """Evaluate ũ at one value of each variable.
+
+        Args:
+            values: The n_ξ values in the variables' order, or a dict of them by name or by
+                constant. A value outside its law's range gets an `AccuracyWarning`.
+
+        Returns:
+            The field ũ(ξ).
+        """
         points = points_at(self.basis.variables, values, single=True)
         multipliers = self.multipliers(points)[:, 0]
         return self._field(self.columns @ multipliers, self.prescribed @ multipliers, "solution")
