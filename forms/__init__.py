@@ -25,15 +25,16 @@ For −∇·((2 + xξ)∇u) = 1 on the unit square, with u = 0 on its boundary a
     first.factor, second.factor  # θ₁ = 1 and θ₂ = ξ
     second.assemble()            # A₂ = ∫ x ∇φ_j·∇φ_i, 225 × 289: 64 nodes are prescribed
 
-There are two ways in, and both end in `assembly.discretisation.Discretisation`:
+There are two entry points, and both end in `assembly.discretisation.Discretisation`:
 
 - `problem` is a parameter file's PDE as plain data, and `pde` writes its weak form.
 - `user` takes a user's own Firedrake forms.
 
-They rest on these, each of which imports only those after it:
+Both rest on these packages, each of which imports only those after it:
 
 - `random_fields`: Karhunen–Loève expansions.
 - `assembly`: from forms to the terms of A, b and the outputs F.
+- `spaces`: the numbering of a function space's nodes, and values at nodes and points.
 - `symbolic`: takes ξ out of UFL expressions.
 - `mesh`: boxes, Gmsh files, boundary ids and the positions of nodes.
 - `firedrake_internals`: all use of names that Firedrake and UFL do not make public.

@@ -49,22 +49,22 @@ class Floor(ufl.classes.MathFunction):  # type: ignore[misc]
 
 
 def function_name(expression: Any) -> str:
-    """The name of a `MathFunction`, such as "exp"."""
+    """Return the name of a `MathFunction`, such as "exp"."""
     return str(expression._name)
 
 
 def with_operands(expression: Any, *operands: Any) -> Any:
-    """The expression's outermost operation, applied to other operands."""
+    """Return the expression's outermost operation, applied to other operands."""
     return expression._ufl_expr_reconstruct_(*operands)
 
 
 def contains(expression: Any, *kinds: type) -> bool:
-    """Whether any node of the expression is an instance of one of these UFL classes."""
+    """Return whether any node of the expression is an instance of one of these UFL classes."""
     return any(has_type(expression, kind) for kind in kinds)
 
 
 def branches_on(form: Any, function: Any) -> bool:
-    """Whether the function is in the condition of a conditional, or in a floor."""
+    """Return whether the function is in the condition of a conditional, or in a floor."""
     functions = extract_type(form, ufl.classes.MathFunction)
     conditions = [*extract_type(form, ufl.classes.Condition)]
     conditions += [node for node in functions if isinstance(node, Floor)]
@@ -74,22 +74,22 @@ def branches_on(form: Any, function: Any) -> bool:
 
 
 def arguments_in(form: Any) -> set[Any]:
-    """The test and trial functions, even of a form that is not linear in them."""
+    """Return the test and trial functions, even of a form that is not linear in them."""
     return set(extract_type(form, ufl.argument.BaseArgument))
 
 
 def functions_in(form: Any) -> list[Any]:
-    """Likewise its functions, in the order in which they were made."""
+    """Return the functions of any form, in the order in which they were made."""
     return sorted(extract_type(form, ufl.coefficient.BaseCoefficient), key=lambda f: int(f.count()))
 
 
 def replaced_in(integral: Any, stand_ins: dict[Any, Any]) -> Any:
-    """The integral with other terminals. Unlike `ufl.replace` of a form, it takes any integrand."""
+    """Replace terminals in an integral. Unlike `ufl.replace` of a form, any integrand will do."""
     return integral.reconstruct(integrand=ufl.replace(integral.integrand(), stand_ins))
 
 
 def integrals_of(form: Any) -> Any:
-    """The part of a sum of forms and cofunctions that is still to be assembled."""
+    """Return the part of a sum of forms and cofunctions that is still to be assembled."""
     if isinstance(form, ufl.FormSum):
         pairs = zip(form.weights(), form.components(), strict=True)
         return sum((w * part for w, part in pairs if isinstance(part, ufl.Form)), ufl.Form([]))
@@ -103,12 +103,12 @@ def is_zero(form: Any) -> bool:
 
 
 def identity_of(form: Any) -> Hashable:
-    """What two forms share if they are the same and hold the same data."""
+    """Return a key that two forms share if they are equal and hold the same data."""
     return form.signature(), form.coefficients(), constants_in(form)
 
 
 def load_of(bilinear: Any, residual: Any, u: Any) -> Any:
-    """The L of a `LinearVariationalProblem`, which keeps only F = a(u, v) − L(v).
+    """Return the L of a `LinearVariationalProblem`, which keeps only F = a(u, v) − L(v).
 
     L may hold u too, as in a step in time, so it is a(u, v) − F with the equal integrals cancelled.
     """
@@ -128,7 +128,7 @@ def load_of(bilinear: Any, residual: Any, u: Any) -> Any:
 
 
 def operators_in(expression: Any) -> list[Any]:
-    """The outermost interpolations and external operators, which are assembled before the rest."""
+    """Return the outermost interpolations and external operators, which are assembled first."""
     integrands = [expression]
     if isinstance(expression, ufl.Form):
         integrands = [integral.integrand() for integral in expression.integrals()]
@@ -144,22 +144,28 @@ def operators_in(expression: Any) -> list[Any]:
 
 
 def constants_in(form: Any) -> tuple[Any, ...]:
-    """The `Constant`s of a form or an expression. UFL does not count them as coefficients."""
+    """Return the `Constant`s of a form or an expression.
+
+    UFL does not count them as coefficients.
+    """
     return tuple(extract_firedrake_constants(form))
 
 
 def expression_in_index_notation(expression: Any) -> Any:
-    """The real expression, with derivatives taken and tensor algebra written out in indices."""
+    """Return the real expression, with derivatives taken and tensor algebra in indices."""
     return remove_complex_nodes(expand_derivatives(expression))
 
 
 def form_in_index_notation(form: Any) -> Any:
-    """The same for a form. Integrals that turn out to be zero are dropped."""
+    """Return the real form, with derivatives taken and tensor algebra written out in indices.
+
+    Integrals that turn out to be zero are dropped.
+    """
     return preprocess_form(form, complex_mode=False)
 
 
 def is_multilinear(form: Any) -> bool:
-    """Whether each term of the form is linear in each of the form's arguments."""
+    """Return whether each term of the form is linear in each of the form's arguments."""
     try:
         check_form_arity(form_in_index_notation(form), form.arguments())
     except ArityMismatch:
@@ -168,9 +174,10 @@ def is_multilinear(form: Any) -> bool:
 
 
 def compiled_integrals(form: Any) -> Iterator[tuple[tuple[int, ...], list[Any]]]:
-    """For each kernel that Firedrake would compile, its block of a mixed space and its integrals.
+    """Yield the block of a mixed space and the integrals of each kernel that Firedrake compiles.
 
-    These have a tuple of subdomain ids, and the `ESTIMATED_DEGREE`: a pair on an extruded mesh.
+    Each integral has a tuple of subdomain ids, and the `ESTIMATED_DEGREE`, which is a pair on an
+    extruded mesh.
     """
     for block, part in split_form(form):
         if isinstance(part, ufl.Form) and not part.empty():
@@ -178,7 +185,7 @@ def compiled_integrals(form: Any) -> Iterator[tuple[tuple[int, ...], list[Any]]]
 
 
 def one_point_rule(mesh: Any, point: Array) -> Any:
-    """The quadrature rule with the weight 1 at this point of the reference cell."""
+    """Return the quadrature rule with the weight 1 at this point of the reference cell."""
     rule = QuadratureRule(PointSet([point]), [1.0], as_fiat_cell(mesh.ufl_cell()))
     rule.ufl_signature = f"one point at {point.tolist()}"
     return rule
@@ -192,7 +199,7 @@ def assembler(
     integral_types: tuple[str, ...] | None = None,
     compiler: Mapping[str, Any] | None = None,
 ) -> Any:
-    """An object with `allocate()` and `assemble(tensor)`, which analyses its form only once.
+    """Return an object with `allocate()` and `assemble(tensor)`, which analyses its form only once.
 
     Its matrices are AIJ, with room for integrals of `integral_types`: by default the form's own.
     `compiler` has parameters for the form compiler.
@@ -206,7 +213,7 @@ def assembler(
 
 
 def zero_matrix(form: Any, integral_types: tuple[str, ...]) -> Any:
-    """A matrix for `assembler` to fill, whose pattern can be read before anything is in it."""
+    """Return a matrix for `assembler` to fill, whose pattern can be read while it is empty."""
     matrix = assembler(form, integral_types).allocate()
     matrix.M.assemble()
     return matrix
@@ -216,12 +223,12 @@ def zero_matrix(form: Any, integral_types: tuple[str, ...]) -> Any:
 
 
 def basis_contents(basis: Any) -> tuple[Sequence[Any], bool]:
-    """The functions of a `VectorSpaceBasis`, and whether it also has the vector of ones."""
+    """Return the functions of a `VectorSpaceBasis`, and whether it also has the vector of ones."""
     return basis._vecs, bool(basis._constant)
 
 
 def stated_value(condition: Any) -> Any:
-    """The present value of a `DirichletBC`, with its constants still in it."""
+    """Return the present value of a `DirichletBC`, with its constants still in it."""
     # Firedrake interpolates or projects an expression at once, and keeps the means to do so again.
     if (update := getattr(condition, "_function_arg_update", None)) is None:
         return condition.function_arg
@@ -229,7 +236,7 @@ def stated_value(condition: Any) -> Any:
 
 
 def unrestricted(condition: Any, space: Any) -> Any:
-    """A condition of a problem with `restrict=True`, on the `space` that the problem was given."""
+    """Move a condition of a problem with `restrict=True` to the problem's original `space`."""
     value, part = stated_value(condition), space
     for index in condition._indices:
         part = part.sub(index)
@@ -239,7 +246,7 @@ def unrestricted(condition: Any, space: Any) -> Any:
 
 
 def whole_space(condition: Any) -> Any:
-    """The space of the solution, of which a `DirichletBC` may set only a part or a component."""
+    """Return the solution's space, of which a `DirichletBC` may set only a part or component."""
     # Only from Firedrake 2026.10 is this the condition's `parent_function_space`.
     space = condition.function_space()
     while space.parent is not None:
@@ -251,25 +258,25 @@ def whole_space(condition: Any) -> Any:
 
 
 def is_macro_element(element: Any) -> bool:
-    """Whether the element is piecewise polynomial on a subdivision of its cell."""
+    """Return whether the element is piecewise polynomial on a subdivision of its cell."""
     return bool(create_element(element).complex.is_macrocell())
 
 
 def cells_share_nodes(space: Any) -> bool:
-    """Whether some nodes belong to a vertex, an edge or a face, and not to a cell's interior."""
+    """Return whether some nodes belong to a vertex, an edge or a face."""
     element = space.finat_element
     return bool(element.entity_dofs() != element.entity_closure_dofs())
 
 
 def _simplex_factors(element: Any) -> list[Any]:
-    """FIAT's element on a simplex, or those on the intervals whose product is the cell."""
+    """Return FIAT's element on a simplex, or its elements on the cell's intervals."""
     whole = create_element(element)
     factors = [whole] if element.cell.is_simplex else whole.product.factors
     return [factor.fiat_equivalent for factor in factors]
 
 
 def nodes_by_factor(element: Any) -> list[list[tuple[float, ...]]]:
-    """A scalar Lagrange element's reference nodes, on each simplex whose product is the cell."""
+    """Return a scalar Lagrange element's reference nodes on each simplex factor of the cell."""
     return [
         [next(iter(node.get_point_dict())) for node in factor.dual_basis()]
         for factor in _simplex_factors(element)
@@ -277,7 +284,7 @@ def nodes_by_factor(element: Any) -> list[list[tuple[float, ...]]]:
 
 
 def basis_by_factor(element: Any, point: Array) -> list[Array]:
-    """The basis functions on each of those simplices, at its coordinates of a reference point."""
+    """Evaluate the basis functions of each simplex factor at a point of the reference cell."""
     factors = _simplex_factors(element)
     parts = point.reshape(len(factors), -1)
     no_derivative = (0,) * parts.shape[1]
@@ -296,24 +303,28 @@ CELL_IDS, FACET_IDS, EXTERIOR_FACETS = "Cell Sets", "Face Sets", "exterior_facet
 
 
 def locate(mesh: Any, points: Array, tolerance: float) -> tuple[Array, Array]:
-    """This rank's cell of each point, or −1, and the point's reference coordinates in it."""
+    """Return this rank's cell of each point, or −1, and the point's reference coordinates."""
     cells, reference, _ = mesh.locate_cells_ref_coords_and_dists(points, tolerance)
     return cells, reference[:, : mesh.topological_dimension]
 
 
 def boundary_facets(mesh: Any, subdomain: Any) -> tuple[Array, Array]:
-    """For each exterior facet of a subdomain in this rank's cells, its cell and its place in it."""
+    """Return the cell and local number of each exterior facet of a subdomain on this rank."""
     facets = mesh.exterior_facets
-    cells, places = facets.facet_cell.ravel(), facets.local_facet_dat.data_ro_with_halos.ravel()
+    cells, local_facets = (
+        facets.facet_cell.ravel(),
+        facets.local_facet_dat.data_ro_with_halos.ravel(),
+    )
     chosen = np.flatnonzero(cells < mesh.cell_set.size)
     if subdomain != "everywhere":
         chosen = np.intersect1d(chosen, facets.subset(subdomain).indices)
-    return cells[chosen], places[chosen].astype(int)
+    return cells[chosen], local_facets[chosen].astype(int)
 
 
 def facet_rule(mesh: Any, degree: int) -> tuple[Array, Array, Array]:
-    """The form compiler's rule on the reference cell's facets: each one's points, the weights, and
-    each one's tangents as columns.
+    """Return the form compiler's quadrature rule on the facets of the reference cell.
+
+    The result is each facet's points, the common weights, and each facet's tangents as columns.
     """
     cell, dimension = as_fiat_cell(mesh.ufl_cell()), mesh.topological_dimension - 1
     rule = create_quadrature(cell.construct_subelement(dimension), degree)
@@ -326,14 +337,17 @@ def facet_rule(mesh: Any, degree: int) -> tuple[Array, Array, Array]:
 
 
 def plex_of(mesh: Any) -> Any:
-    """The PETSc DMPlex that holds the mesh's topology and labels."""
+    """Return the PETSc DMPlex that holds the mesh's topology and labels."""
     return mesh.topology_dm
 
 
 def plex_from_cells(
     dimension: int, cells: Array | None, points: Array | None, comm: MPI.Intracomm, name: str
 ) -> Any:
-    """A DMPlex that lies wholly on rank 0, which alone gives `cells` and `points`. Collective."""
+    """Return a DMPlex that lies wholly on rank 0, which alone gives `cells` and `points`.
+
+    Collective.
+    """
     return plex_from_cell_list(dimension, cells, points, comm, name)
 
 

@@ -16,7 +16,8 @@ from slspg.solvers.errors import InputError
 from slspg.solvers.surrogate.outputs import Labels
 
 AXES = ("x", "y", "z")
-# The times after the start at which a result has its fields, by default.
+# By default a result has its fields at this many times after the start. Each is stored whole, so
+# they are far fewer than the steps may be.
 FRAMES = 20
 # The payloads of the spatial leaves for a cell's physical id, and for u.
 REGION, SOLUTION = "region", "u"
@@ -34,7 +35,10 @@ class InRegion:
 
 @dataclass(frozen=True)
 class RegionList:
-    """That of a leaf that is 0. No cell may be in two groups, or if they `must_cover`, in none."""
+    """The payload of a spatial leaf that is 0, and only checks a list of regions.
+
+    No cell may be in two of the `groups`, nor in none if they `must_cover`.
+    """
 
     groups: tuple[Group, ...]
     must_cover: bool
@@ -81,7 +85,7 @@ class RandomField:
 
 
 def field_formula(name: str, variables: Variables, indices: Sequence[int]) -> Formula:
-    """A random field in an expression. The leaf `(name, m)` stands for std·√λ_m·φ_m(x)."""
+    """Return a random field in an expression. The leaf `(name, m)` stands for std·√λ_m·φ_m(x)."""
     return apply("add", *(spatial((name, m)) * variables.formula(k) for m, k in enumerate(indices)))
 
 
@@ -104,7 +108,7 @@ class Equation:
 
 @dataclass(frozen=True)
 class Time:
-    """Formulas then take the time as a further variable, as in `Variables.with_time`."""
+    """The time stepping. Formulas then have the time as a variable (`Variables.with_time`)."""
 
     end: float
     steps: int
@@ -153,7 +157,7 @@ class Qoi:
 def labels_of(
     outputs: Sequence[Qoi], counts: Sequence[int], fields: Sequence[RandomField]
 ) -> Labels:
-    """An entry of several rows has the names NAME[0], NAME[1] and so on."""
+    """Return the outputs' labels. An entry of several rows has the names NAME[0], NAME[1], …."""
     names: list[str] = []
     limits: dict[str, float] = {}
     for qoi, count in zip(outputs, counts, strict=True):
@@ -175,7 +179,7 @@ def labels_of(
 
 @dataclass(frozen=True, eq=False)
 class Problem:
-    """All that `pde.weak_form.build_system` needs.
+    """A whole PDE problem, as `pde.weak_form.build_system` takes it.
 
     Errors about the k-th boundary, counted from 0, have keys such as `boundary[k].ids`.
     """

@@ -5,29 +5,29 @@ coefficient is separated:
 
     c(x, ξ) = Σ θ(ξ)·f(x)·m(x, ξ).
 
-The code calls θ the `factor`, f `deterministic` and m `mixed`. Where m = 1, the result is a `Term`:
-θ(ξ) times the fixed matrix or vector ∫ f·r. Otherwise it is a `FieldTerm`, whose integral ∫ f·m·r
-is a linear function of the values of m, which the solvers supply.
+The code calls θ the `factor`, f `deterministic` and the non-separable m `mixed`. Where m = 1, the
+result is a `Term`: θ(ξ) times the fixed matrix or vector ∫ f·r. Otherwise it is a `FieldTerm`,
+whose integral ∫ f·m·r is a linear function of the values of m, which the solvers supply.
 
 `discretisation` is the entry point. It makes the system from:
 
-- `integrals`: the terms of a form, as above;
-- `dirichlet`: the terms of the values at prescribed nodes;
-- `snapshots`: the system at one ξ with nothing split, against which the terms are checked.
+    state           the solution inside forms, and the linear and nonlinear parts of a residual
+    integrals       the terms of a form, as above
+    dirichlet       the terms of the values at prescribed nodes
+    batched         the nonlinear part and its Jacobian, at many samples at once
+    snapshots       the system at one sample with nothing split, against which terms are checked
 
 Those use:
 
-- `terms`: sums and linear images of terms;
-- `kernels`: compiled forms, and the one sparsity pattern of all matrices;
-- `quadrature`: the rule that Firedrake takes for each integral;
-- `places`: formulas evaluated at quadrature points or nodes;
-- `by_point`: the share of each quadrature point in a matrix or a load;
-- `numbering`: from Firedrake's degrees of freedom (dofs) to free and prescribed nodes.
+    terms           sums and linear images of terms
+    kernels         compiled forms, and the one sparsity pattern of all matrices
+    quadrature      the rule that Firedrake takes for each integral
+    spatial_points  formulas evaluated at quadrature points or nodes
+    by_point        the contribution of each quadrature point to a matrix or a load
 
-`outputs` adds F(ξ) to a system, and `points` has values at places. `periodic` and `null_space` take
-nodes out of the unknowns, and put them back for users. `bases` reads a user's `VectorSpaceBasis`,
-`near_null` describes a space to multigrid, and `pictures` shows one in result files.
+Afterwards `outputs` adds F(ξ) to the system, and `null_space` takes a null space out of it.
 
-A *point* alone is a value of ξ, and a *place* is a value of x. A `key`, such as "pde.source", names
-the user's input in error messages.
+A *sample* is a value of ξ, which arguments named `point` hold in the standard coordinates. A
+*spatial point* or *quadrature point* is a value of x. A `key`, such as "pde.source", names the
+user's input in error messages.
 """

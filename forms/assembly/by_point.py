@@ -1,4 +1,4 @@
-"""What each quadrature point adds to a matrix or a load."""
+"""The contribution of each quadrature point to a matrix or a load."""
 
 from functools import cached_property
 from typing import Any
@@ -21,17 +21,17 @@ class ByPoint:
     """The matrices A_q in A = Σ_q c(x_q)·A_q, for a form with the scalar coefficient c.
 
     In the form, c is the function `coefficient`, whose nodes are the quadrature points x_q, the
-    `places`. The form is assembled on the broken (discontinuous) space. There cells share no node,
+    `points`. The form is assembled on the broken (discontinuous) space. There cells share no node,
     so one assembly gives A_q for one quadrature point in every cell. A linear form gives a column.
     """
 
     def __init__(
-        self, form: Any, coefficient: Any, places: SpatialPoints, numbering: Numbering
+        self, form: Any, coefficient: Any, points: SpatialPoints, numbering: Numbering
     ) -> None:
-        self._form, self._coefficient, self._places, self._numbering = (
+        self._form, self._coefficient, self._points, self._numbering = (
             form,
             coefficient,
-            places,
+            points,
             numbering,
         )
         self._is_matrix = len(form.arguments()) == 2
@@ -40,7 +40,7 @@ class ByPoint:
         self._assembled(np.zeros((0, 1), dtype=int))
 
     def _assembled(self, cell_points: Array) -> tuple[Array, Array, list[Array]]:
-        """The broken rows and columns, and the values for each column of `cell_points`."""
+        """Return the broken rows and columns, and the values for each column of `cell_points`."""
         broken, tensor, values = self._broken[0], self._assembler.allocate(), []
         rows = columns = np.arange(broken.size)
         for one_in_each_cell in cell_points.T:
@@ -57,8 +57,8 @@ class ByPoint:
         return rows, columns, values
 
     def entries(self, weights: Array) -> PointEntries:
-        """The entries of weights[q]·A_q in the rows of free nodes, for this rank's places q."""
-        numbering, space = self._numbering, self._places.space
+        """Return the entries of weights[q]·A_q in the free rows, for this rank's points q."""
+        numbering, space = self._numbering, self._points.space
         broken, order = self._broken
         # Of shape (cells, quadrature points in a cell).
         cell_points = space.cell_node_list[: space.mesh().cell_set.size]
@@ -68,21 +68,21 @@ class ByPoint:
         cell_of, number_of = np.empty((2, broken.size), dtype=np.int32)
         cell_of[cell_dofs] = np.arange(len(cell_points))[:, None]
         number_of[cell_dofs] = numbering.numbers(numbering.cell_dofs())
-        # For each quadrature point, its place, or −1 outside the integral's subdomain.
-        place_of = np.full(space.node_set.size, -1, dtype=np.int32)
-        place_of[self._places.chosen] = np.arange(self._places.count)
+        # For each quadrature point, its index, or −1 outside the integral's subdomain.
+        index_of = np.full(space.node_set.size, -1, dtype=np.int32)
+        index_of[self._points.chosen] = np.arange(self._points.count)
 
         rows, columns, values = self._assembled(cell_points)
         is_free = number_of < numbering.n_x
-        in_subdomain = place_of[cell_points[cell_of, 0]] >= 0
+        in_subdomain = index_of[cell_points[cell_of, 0]] >= 0
         kept = (is_free & in_subdomain)[rows]
         rows, columns = rows[kept], columns[kept]
-        places = place_of[cell_points].T[:, cell_of[rows]].ravel()
+        indices = index_of[cell_points].T[:, cell_of[rows]].ravel()
         return PointEntries(
-            places=places,
+            places=indices,
             rows=np.tile(number_of[rows], len(values)),
             columns=np.tile(number_of[columns] * self._is_matrix, len(values)),
-            values=np.concatenate([found[kept] for found in values]) * weights[places],
+            values=np.concatenate([found[kept] for found in values]) * weights[indices],
         )
 
     @cached_property

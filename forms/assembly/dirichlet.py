@@ -26,20 +26,20 @@ from slspg.solvers.model.system import FieldTerm, Term
 
 @dataclass(frozen=True, eq=False)
 class Condition:
-    """The UFL expression `value`, on the space and boundary of the `DirichletBC` `where`."""
+    """A Dirichlet condition: the UFL `value`, on the space and boundary of the BC `where`."""
 
     where: Any
     value: Any
     key: str
 
     def applied(self, value: Any) -> Any:
-        """Firedrake's condition for this value, on the same nodes."""
+        """Return Firedrake's condition for this value, on the same nodes."""
         condition = fd.DirichletBC(self.where.function_space(), value, self.where.sub_domain)
         condition.nodes = self.where.nodes
         return condition
 
     def dofs(self) -> tuple[Array, Array]:
-        """This rank's nodes, and their dofs with a column for each component that is set."""
+        """Return this rank's nodes, and their dofs with a column for each component set."""
         space = self.where.function_space()
         field = space if space.component is None else space.parent
         nodes = np.unique(self.where.nodes).astype(int)
@@ -51,14 +51,14 @@ class Condition:
 
 
 def prescribed_dofs(conditions: Sequence[Condition]) -> Array:
-    """This rank's dofs that the conditions set. One that several set is repeated."""
+    """Return this rank's dofs that the conditions set, once for each condition that does."""
     return np.concatenate([np.empty(0, dtype=int), *(c.dofs()[1].ravel() for c in conditions)])
 
 
 def prescribed_terms(
     conditions: Sequence[Condition], numbering: Numbering, symbols: Symbols, centres: SpatialPoints
 ) -> list[AnyTerm]:
-    """g(ξ) as a sum of terms, each of which assembles to this rank's prescribed nodes.
+    """Write g(ξ) as a sum of terms, each of which assembles to this rank's prescribed nodes.
 
     Where conditions meet, the later one holds.
     """
@@ -83,9 +83,9 @@ def prescribed_terms(
         scalars = fd.FunctionSpace(space.mesh(), scalar_element(space))
         for formula, column in zip(formulas, dofs.T, strict=False):
             kept = setter[column] == k
-            places = SpatialPoints(scalars, nodes[kept])
-            for parts in separate(formula, places.probe(symbols.variables)):
-                terms.append(_nodal_term(*parts, places, column[kept], numbering, condition.key))
+            points = SpatialPoints(scalars, nodes[kept])
+            for parts in separate(formula, points.probe(symbols.variables)):
+                terms.append(_nodal_term(*parts, points, column[kept], numbering, condition.key))
     return mapped(merged(terms), numbering.prescribed_part)
 
 
@@ -93,29 +93,29 @@ def _nodal_term(
     factor: Formula,
     deterministic: Formula,
     mixed: Formula,
-    places: SpatialPoints,
+    points: SpatialPoints,
     dofs: Array,
     numbering: Numbering,
     key: str,
 ) -> AnyTerm:
-    """θ(ξ)·f(x)·m(x, ξ) at the `dofs`, which are values at the `places`, and 0 at all others."""
-    weights = places.values(deterministic)
+    """Return the term θ(ξ)·f(x)·m(x, ξ) at the `dofs`, which lie at the `points`; 0 elsewhere."""
+    weights = points.values(deterministic)
     require_finite(weights, numbering.comm, key)
 
-    def spread(values: Array | float = 1.0) -> Array:
+    def at_all_dofs(values: Array | float = 1.0) -> Array:
         entries = np.zeros(numbering.size)
         entries[dofs] = weights * values
         return entries
 
     if mixed == ONE:
-        return Term(factor, spread, key)
-    return FieldTerm(factor, places.field(mixed), spread, key)
+        return Term(factor, at_all_dofs, key)
+    return FieldTerm(factor, points.field(mixed), at_all_dofs, key)
 
 
 def _separated(
     formulas: Sequence[Formula], shape: tuple[int, ...], symbols: Symbols, probe: Probe
 ) -> Iterator[tuple[Formula, Any]]:
-    """A tensor with these components, as a sum of factors θ(ξ) times UFL tensors."""
+    """Write the tensor with these components as a sum of factors θ(ξ) times UFL tensors."""
     tensors: dict[Formula, list[Formula]] = {}
     for k, formula in enumerate(formulas):
         for factor, deterministic, mixed in separate(formula, probe):
@@ -130,9 +130,9 @@ def _separated(
 def _interpolated_term(
     factor: Formula, value: Any, condition: Condition, mask: Array, symbols: Symbols
 ) -> AnyTerm:
-    """θ(ξ) times the dofs that Firedrake gives the UFL expression `value`, where `mask` is true.
+    """Return θ(ξ) times the dofs that Firedrake gives the UFL `value`, where `mask` is true.
 
-    This serves an element whose dofs are not values at places, and a value that has no formula.
+    This serves an element whose dofs are not point values, and a value that has no formula.
     """
     applied = condition.applied(value)
     function = fd.Function(internals.whole_space(condition.where))

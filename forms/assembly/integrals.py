@@ -38,7 +38,7 @@ class Integrals:
         self._likely_by_point: dict[ByPoint, None] = {}
 
     def terms(self, form: Any, key: str | None) -> Iterator[AnyTerm]:
-        """The form as Σ θ(ξ)·∫ f(x)·m(x, ξ)·r(u, v), with a term for each summand.
+        """Write the form as Σ θ(ξ)·∫ f(x)·m(x, ξ)·r(u, v), and yield a term for each summand.
 
         An integral that cannot be split is one term, which is assembled anew at each ξ.
         """
@@ -49,19 +49,19 @@ class Integrals:
                 yield self._compiled_term(ONE, ONE, integral, key)
                 continue
             tabulated = self.has_quadrature_space(integral)
-            places = self.quadrature(integral)[0] if tabulated else self.centres
-            probe = places.probe(self.symbols.variables)
+            points = self.quadrature(integral)[0] if tabulated else self.centres
+            probe = points.probe(self.symbols.variables)
             for coefficient, rest in pairs.items():
-                piece = integral.reconstruct(integrand=rest)
+                remainder = integral.reconstruct(integrand=rest)
                 for factor, deterministic, mixed in separate(coefficient, probe):
                     if tabulated:
-                        yield self._tabulated_term(factor, deterministic, mixed, piece, key)
+                        yield self._tabulated_term(factor, deterministic, mixed, remainder, key)
                     else:
-                        yield self._compiled_term(factor, deterministic * mixed, piece, key)
+                        yield self._compiled_term(factor, deterministic * mixed, remainder, key)
 
     @cached_property
     def centres(self) -> SpatialPoints:
-        """The cells' centres, which stand in where a coefficient's own places are not known."""
+        """The cells' centres, which stand in where a coefficient's own points are not known."""
         return SpatialPoints(fd.FunctionSpace(self.mesh, "DG", 0))
 
     def warm_up(self) -> None:
@@ -70,11 +70,11 @@ class Integrals:
             kernel.entries()
         for by_point in self._likely_by_point:
             by_point.warm_up()
-        for places, _ in self._quadrature.values():
-            places.forget_leaves()
+        for points, _ in self._quadrature.values():
+            points.forget_leaves()
 
     def quadrature(self, measure: Any) -> tuple[SpatialPoints, Any]:
-        """The quadrature points of a cell integral or measure, and a function that lives there."""
+        """Return the quadrature points of a cell integral or measure, and a function on them."""
         metadata, subdomain = measure.metadata(), measure.subdomain_id()
         degree, scheme = metadata["quadrature_degree"], metadata.get("quadrature_rule", "default")
         key = degree, scheme, subdomain
@@ -101,7 +101,7 @@ class Integrals:
     def _compiled_term(
         self, factor: Formula, inner: Formula, integral: Any, key: str | None
     ) -> AnyTerm:
-        """factor(ξ)·∫ inner(x, ξ)·r, with `inner` written into the kernel. r is the integrand."""
+        """Return the term factor(ξ)·∫ inner(x, ξ)·r, with `inner` compiled into the kernel."""
         scale = 1.0
         if inner.op == "number":  # It stays outside, so that one kernel serves all numbers.
             scale, inner = inner.value, ONE
@@ -120,29 +120,29 @@ class Integrals:
         integral: Any,
         key: str | None,
     ) -> AnyTerm:
-        """θ(ξ)·∫ f(x)·m(x, ξ)·r for the integrand r, with f·m passed at quadrature points."""
-        places, point_values = self.quadrature(integral)
+        """Return the term θ(ξ)·∫ f(x)·m(x, ξ)·r, with f·m passed at the quadrature points."""
+        points, point_values = self.quadrature(integral)
         form = ufl.Form([integral.reconstruct(integrand=point_values * integral.integrand())])
         kernel = self.assembly.kernel(form)
-        require_finite(places.values(deterministic), self.mesh.comm, key)
+        require_finite(points.values(deterministic), self.mesh.comm, key)
 
         def entries(values: Array) -> Array:
-            point_values.dat.data_wo[places.chosen] = values
+            point_values.dat.data_wo[points.chosen] = values
             return kernel.entries()
 
         if mixed == ONE:
-            return Term(factor, lambda: entries(places.values(deterministic)), key)
-        weights = places.values(deterministic)
+            return Term(factor, lambda: entries(points.values(deterministic)), key)
+        weights = points.values(deterministic)
         by_point: Callable[[], PointEntries] | None = None
         if len(self.assembly.numbering.function_space) == 1 and form.arguments():
-            new = ByPoint(form, point_values, places, self.assembly.numbering)
+            new = ByPoint(form, point_values, points, self.assembly.numbering)
             by_point = partial(self._by_point.setdefault(kernel, new).entries, weights)
             if len(mixed.variables) > 1:  # With one variable, solvers have no use for it.
                 self._likely_by_point[self._by_point[kernel]] = None
-        field = places.field(mixed)
+        field = points.field(mixed)
         return FieldTerm(factor, field, lambda values: entries(weights * values), key, by_point)
 
 
 def has_macro_element(form: Any) -> bool:
-    """Such an element changes the quadrature rule to a composite one."""
+    """Return whether the form has a macro element, which makes its quadrature rule composite."""
     return any(map(internals.is_macro_element, scalar_elements(form)))

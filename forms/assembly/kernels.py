@@ -27,7 +27,7 @@ class Kernel:
     # The kernel compiler overflows harmlessly on the facets of hexahedra.
     @np.errstate(over="ignore")
     def entries(self) -> Array:
-        """The values of a vector, or those of a matrix on the pattern that all forms share."""
+        """Assemble the values of a vector, or of a matrix on the pattern that all forms share."""
         if not self.form.arguments():
             # The ranks' entries add up to a number.
             return np.array(
@@ -52,7 +52,7 @@ class Assembly:
         self._types = tuple(sorted({"cell", *integral_types}))
 
     def kernel(self, form: Any) -> Kernel:
-        """The form's kernel, which forms that are the same and hold the same data share."""
+        """Return the form's kernel, which is shared by equal forms that hold the same data."""
         return self.kernels.setdefault(internals.identity_of(form), Kernel(form, self))
 
     @cached_property
@@ -63,7 +63,7 @@ class Assembly:
         return internals.zero_matrix(mass, self._types)
 
     def matrix(self, entries: Array) -> sparse.csr_array:
-        """A kernel's entries as a term of A, of shape (this rank's free nodes, all nodes).
+        """Make a kernel's entries a term of A, of shape (this rank's free nodes, all nodes).
 
         Every such matrix has the same sorted pattern.
         """
@@ -74,7 +74,7 @@ class Assembly:
         return numbering.folded(matrix)[numbering.free] if numbering.has_copies else matrix
 
     def zeros(self) -> sparse.csr_array:
-        """Such a term with a zero in each entry of the pattern."""
+        """Return a term of A with a zero in each entry of the pattern."""
         return self.matrix(np.zeros(int(self._pattern.data.max(initial=0)) + 1))
 
     @cached_property

@@ -27,13 +27,17 @@ from slspg.solvers.runtime import parallel
 from slspg.solvers.runtime.exchange import times
 
 _KEY = "nullspace"
-_ROUND_OFF = 1e-8
-# The share of the data that may be out of balance in silence, as quadrature leaves it.
+# A·N counts as zero below this fraction of |A|·|N|, which leaves half the digits for round-off.
+_NULL_RTOL = 1e-8
+# This fraction of the data may be out of balance without a warning, since quadrature leaves some.
 _MOST_IMBALANCE = 1e-3
 
 
 class NullSpace:
-    """`vectors` is N (dofs × k), orthonormal. `pins` are this rank's dofs that are held at zero."""
+    """A null space N, whose orthonormal `vectors` have the shape (dofs, k).
+
+    `pins` are this rank's dofs that are held at zero.
+    """
 
     def __init__(self, space: Any, vectors: Array, prescribed: Array) -> None:
         self._comm, self._prescribed = space.comm, np.unique(prescribed)
@@ -47,7 +51,7 @@ class NullSpace:
         self.pins = self._pivots(Numbering(space, prescribed[:0]).ordering()[0])
 
     def _pivots(self, numbers: Array) -> Array:
-        """Rows of N that are far from dependent. Among nearly equal ones, `numbers` decide."""
+        """Choose rows of N that are far from dependent. Among near ties, `numbers` decide."""
         comm, rest, pins = self._comm, self.vectors.copy(), []
         for _ in range(rest.shape[1]):
             sizes = np.linalg.norm(rest, axis=1)
@@ -62,11 +66,11 @@ class NullSpace:
         return np.array(pins, dtype=int)
 
     def _without(self, values: Array, vectors: Array) -> Array:
-        """(I − NNᵀ)·values, where `vectors` has the rows of N in the same order."""
+        """Return (I − NNᵀ)·values, where `vectors` has the rows of N in the same order."""
         return np.asarray(values - vectors @ parallel.total(self._comm, vectors.T @ values))
 
     def _is_null(self, matrix: sparse.csr_array, fields: Array) -> bool:
-        """Whether matrix·N is round-off in each field's equations."""
+        """Return whether matrix·N is round-off in each field's equations."""
         comm, counted = self._comm, np.ones(len(fields))
         counted[self._prescribed] = 0
         by_field = counted * (
@@ -77,13 +81,13 @@ class NullSpace:
             times(comm, abs(matrix), np.abs(self.vectors)),
         )
         return bool(
-            (parallel.total(comm, by_field @ (np.abs(images) - _ROUND_OFF * sizes)) <= 0).all()
+            (parallel.total(comm, by_field @ (np.abs(images) - _NULL_RTOL * sizes)) <= 0).all()
         )
 
     def applied(
         self, system: ParameterizedSystem, discretisation: Discretisation, load: LinearForm
     ) -> ParameterizedSystem:
-        """The system that was made with the pins, with N taken out of its solution and outputs."""
+        """Take N out of the solution and outputs of a system that was made with the pins."""
         numbering, snapshots, snapshot = (
             discretisation.numbering,
             discretisation.snapshots,
@@ -110,7 +114,7 @@ class NullSpace:
         vectors = self.vectors[np.append(numbering.free, numbering.prescribed_dofs)]
 
         def balanced(entries: Array) -> Array:
-            """What the pins would take up is spread evenly, where it is known how."""
+            """Return the free entries of a load, less its part in N if N is a left null space."""
             return numbering.free_part(
                 self._without(entries, self.vectors) if is_also_left else entries
             )
@@ -142,7 +146,7 @@ class NullSpace:
             )
 
         def whole(terms: Any, linear: Callable[[Any], Any]) -> list[Any]:
-            """What each place adds is no longer local."""
+            """Map the terms, and drop their `by_point`, since the map is not local."""
             found = mapped(terms, linear)
             return [replace(t, by_point=None) if isinstance(t, FieldTerm) else t for t in found]
 

@@ -27,7 +27,7 @@ from slspg.solvers.runtime import parallel
 class OutputRows:
     """`count` outputs F(ξ)u + f(ξ), from the `terms` of F and the `offsets` f, or a `functional`.
 
-    `stated` gives F and f at a point with nothing split, from the system's snapshot there.
+    `stated` gives F and f at a sample with nothing split, from the system's snapshot there.
     The terms `rates` act on ∂u/∂t.
     """
 
@@ -40,7 +40,7 @@ class OutputRows:
 
 
 def fixed_rows(count: int, scale: Formula, rows: Callable[[], Any], key: str) -> OutputRows:
-    """scale(ξ) times a matrix over this rank's free nodes and then its prescribed ones."""
+    """Return the outputs scale(ξ)·rows, over this rank's free and then its prescribed nodes."""
     return OutputRows(
         count, [Term(scale, rows, key)], lambda point, _: (scale(point[None])[0] * rows(), 0.0)
     )
@@ -49,7 +49,7 @@ def fixed_rows(count: int, scale: Formula, rows: Callable[[], Any], key: str) ->
 def linear_output(
     discretisation: Discretisation, linear: LinearForm, offset: KeyedForms | None = None
 ) -> OutputRows:
-    """A linear form applied to the solution, plus the forms `offset`, which have no argument."""
+    """Return a linear form of the solution plus the forms `offset`, which have no argument."""
     numbering, snapshots = discretisation.numbering, discretisation.snapshots
     offset = offset or []
 
@@ -64,13 +64,13 @@ def linear_output(
 
 
 def nonlinear_output(discretisation: Discretisation, functional: Functional) -> OutputRows:
-    """Its row of F is zero, so the solvers pass it over."""
+    """Return the output of a functional. Its row of F is zero, so the solvers pass it over."""
     zeros = partial(sparse.csr_array, (1, discretisation.numbering.size))
     return replace(fixed_rows(1, ONE, zeros, "outputs"), functional=functional)
 
 
 def form_output(discretisation: Discretisation, forms: KeyedForms, u: Any) -> OutputRows:
-    """The sum of forms with no argument, in which the function `u` is the solution.
+    """Return the sum of forms with no argument, in which the function `u` is the solution.
 
     If they are affine in u, they become a row of F(ξ), which `goal` and the estimates can use.
     """
@@ -89,7 +89,7 @@ def form_output(discretisation: Discretisation, forms: KeyedForms, u: Any) -> Ou
 
 
 def value_of(discretisation: Discretisation, form: Any, u: Any) -> Functional:
-    """That of a form with no argument, in which the function `u` is the solution."""
+    """Return the functional that evaluates a form with no argument, whose `u` is the solution."""
     numbering, kernel = discretisation.numbering, Kernel(form, discretisation.assembly)
 
     def value(point: Array, free: Array, prescribed: Array) -> float:
@@ -101,7 +101,7 @@ def value_of(discretisation: Discretisation, form: Any, u: Any) -> Functional:
 
 
 def extreme_output(discretisation: Discretisation, sign: int, scale: Formula = ONE) -> OutputRows:
-    """scale(ξ) times the largest value at a node, or with a `sign` of −1 the smallest."""
+    """Return scale(ξ) times the largest nodal value, or with a `sign` of −1 the smallest."""
 
     def value(point: Array, free: Array, prescribed: Array) -> float:
         own = (sign * np.append(free, prescribed)).max(initial=-np.inf)
@@ -113,14 +113,14 @@ def extreme_output(discretisation: Discretisation, sign: int, scale: Formula = O
 
 
 def with_outputs(system: ParameterizedSystem, blocks: Sequence[OutputRows]) -> ParameterizedSystem:
-    """The system with these outputs, in this order."""
+    """Return the system with these outputs, in this order."""
     if not blocks:
         return system
     starts, snapshot = np.cumsum([0, *(block.count for block in blocks)]).tolist(), system.snapshot
     assert snapshot is not None
 
     def placed(k: int, rows: Any) -> Any:
-        """Block k's rows among all the outputs. A lone block may stay dense."""
+        """Embed block k's rows among all the outputs. A lone block may stay dense."""
         if len(blocks) == 1:
             return rows
         placing = sparse.eye_array(starts[-1], blocks[k].count, k=-starts[k], format="csr")

@@ -30,7 +30,7 @@ _NOT_POLYNOMIAL = (
 
 
 def scalar_elements(form: Any) -> list[Any]:
-    """The elements of which the form's mixed, vector and tensor elements are made."""
+    """Return the elements of which the form's mixed, vector and tensor elements are made."""
 
     def parts(element: Any) -> list[Any]:
         return [part for sub in element.sub_elements for part in parts(sub)] or [element]
@@ -39,7 +39,7 @@ def scalar_elements(form: Any) -> list[Any]:
 
 
 def holds_inverse_map(form: Any) -> bool:
-    """Whether a cell's map is not affine, and a derivative or an element holds its inverse."""
+    """Return whether a derivative or an element holds the inverse of a non-affine cell map."""
     is_mapped = internals.contains(form, classes.Grad) or not all(
         element.pullback.is_identity for element in extract_elements(form)
     )
@@ -47,7 +47,7 @@ def holds_inverse_map(form: Any) -> bool:
 
 
 def is_polynomial(form: Any) -> bool:
-    """Whether the integrands, in index notation, are polynomials on the reference cell."""
+    """Return whether the integrands, in index notation, are polynomials on the reference cell."""
 
     def must_be_constant(node: Any) -> Any:
         if isinstance(node, classes.Division):
@@ -63,7 +63,7 @@ def is_polynomial(form: Any) -> bool:
 
 
 def by_measure(integrals: Iterable[Any]) -> list[list[Any]]:
-    """The integrals, in groups that have one type, subdomain and metadata."""
+    """Group the integrals by their type, subdomain and metadata."""
     groups: dict[Hashable, list[Any]] = {}
     for integral in integrals:
         groups.setdefault((_kind(integral), integral.subdomain_id()), []).append(integral)
@@ -71,12 +71,12 @@ def by_measure(integrals: Iterable[Any]) -> list[list[Any]]:
 
 
 def with_quadrature_rules(form: Any, within: Any = None) -> Iterator[Any]:
-    """Integrals that add up to the form as Firedrake assembles it, each with an explicit degree.
+    """Yield integrals that add up to the form as Firedrake assembles it, with explicit degrees.
 
     Args:
         form: A form in index notation.
         within: A form of the same rank that has this one among its terms, and is what Firedrake
-            assembles. By default it is the form itself.
+        assembles. By default it is the form itself.
     """
     rules = None
     for integral in form.integrals():
@@ -85,22 +85,22 @@ def with_quadrature_rules(form: Any, within: Any = None) -> Iterator[Any]:
             continue
         if rules is None:
             rules = _estimated_rules(form if within is None else within)
-        yield from _pieces(integral, rules.get(_kind(integral), {}))
+        yield from _split_by_rule(integral, rules.get(_kind(integral), {}))
 
 
 def with_fixed_rules(form: Any) -> Any:
-    """Any form, with the rules that it has alone, so that a sum or a derivative keeps them."""
+    """Fix the rules that a form has on its own, so that a sum or a derivative keeps them."""
     return ufl.Form(list(with_quadrature_rules(internals.form_in_index_notation(form))))
 
 
 def _kind(integral: Any) -> Hashable:
-    """Integrals of one kind are added up where they overlap, and then share an estimate."""
+    """Return a key for integrals that Firedrake adds up, and so gives one estimated degree."""
     metadata = {**integral.metadata(), internals.ESTIMATED_DEGREE: None}
     return integral.integral_type(), repr(sorted(metadata.items()))
 
 
 def _estimated_rules(form: Any) -> dict[Hashable, dict[Any, dict[Block, Rule]]]:
-    """The rule of each kind of integral, on each subdomain, in each block."""
+    """Return the rule of each kind of integral, on each subdomain, in each block."""
     rules: dict[Hashable, dict[Any, dict[Block, Rule]]] = {}
     for block, integrals in internals.compiled_integrals(form):
         elements = scalar_elements(ufl.Form(integrals))
@@ -118,8 +118,8 @@ def _estimated_rules(form: Any) -> dict[Hashable, dict[Any, dict[Block, Rule]]]:
     return rules
 
 
-def _pieces(integral: Any, rules: dict[Any, dict[Block, Rule]]) -> Iterator[Any]:
-    """The integral, cut up where the `rules` of its subdomains and blocks differ."""
+def _split_by_rule(integral: Any, rules: dict[Any, dict[Block, Rule]]) -> Iterator[Any]:
+    """Split the integral wherever the `rules` of its subdomains and blocks differ."""
     given = integral.subdomain_id()
     is_everywhere = given == "everywhere"
     subdomains = [_ELSEWHERE] if is_everywhere else np.atleast_1d(given).tolist()
@@ -136,7 +136,7 @@ def _pieces(integral: Any, rules: dict[Any, dict[Block, Rule]]) -> Iterator[Any]
             yield from _by_block(integral.reconstruct(subdomain_id=subdomain), by_block)
     else:
         yield from _by_block(integral, first)
-        # No measure names what is left of the domain, so a subdomain's share is taken out again.
+        # No measure names what is left of the domain, so a subdomain's part is subtracted again.
         for subdomain, by_block in rules.items():
             if any(by_block.get(block, rule) != rule for block, rule in first.items()):
                 part = integral.reconstruct(subdomain_id=subdomain)
@@ -157,12 +157,12 @@ def _by_block(integral: Any, rules: dict[Block, Rule]) -> Iterator[Any]:
         parts = {
             argument: _one_part(argument, k) for argument, k in zip(arguments, block, strict=True)
         }
-        piece = ufl.Form([_with_rule(internals.replaced_in(integral, parts), rule)])
-        yield from internals.form_in_index_notation(piece).integrals()
+        restricted = ufl.Form([_with_rule(internals.replaced_in(integral, parts), rule)])
+        yield from internals.form_in_index_notation(restricted).integrals()
 
 
 def _one_part(argument: Any, part: int) -> Any:
-    """An argument of a mixed space, with zeros in the place of all its other parts."""
+    """Return an argument of a mixed space with all its other parts replaced by zeros."""
     sizes = [space.value_size for space in argument.function_space()]
     owners = np.repeat(np.arange(len(sizes)), sizes)
     return ufl.as_vector([argument[k] if owner == part else 0 for k, owner in enumerate(owners)])

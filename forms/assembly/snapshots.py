@@ -1,4 +1,4 @@
-"""A system at one point, assembled by Firedrake from the forms as they were stated."""
+"""A system at one sample, assembled by Firedrake from the forms as they were stated."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -26,10 +26,10 @@ class LinearForm:
 
 
 class Snapshots:
-    """Forms at the point to which `symbols` were last moved. They compile on first use.
+    """Assembles whole forms at the sample to which `symbols` were last moved.
 
-    Nothing is split or separated here, so this can check what is. A problem that is not plain is
-    linearised at its state.
+    Nothing is split or separated here, so the result can check the separated terms. A nonlinear or
+    transient problem is linearised at its state. Forms compile on first use.
     """
 
     def __init__(
@@ -50,22 +50,22 @@ class Snapshots:
         return self._kernels[key]
 
     def number(self, forms: KeyedForms) -> float:
-        """This rank's share of forms with no argument."""
+        """Return this rank's contribution to the sum of some forms with no argument."""
         kernel = self._kernel(forms)
         return float(kernel.entries()[0]) if kernel else 0.0
 
     def vector(self, linear: LinearForm, point: Array) -> Array:
-        """The entries at this rank's dofs."""
+        """Return the entries of a linear form at this rank's dofs."""
         kernel = self._kernel(linear.forms)
         entries = kernel.entries() if kernel else np.zeros(self._numbering.size)
         return entries + sum(term.factor(point[None]) * term.assemble() for term in linear.vectors)
 
     def sources(self, load: LinearForm, point: Array) -> Array:
-        """The right-hand side that goes with `matrix`."""
+        """Return the right-hand side that goes with `matrix`."""
         return self.vector(load, point) + self.vector(LinearForm(self._parts.remainder), point)
 
     def matrix(self) -> Array:
-        """The entries of the Jacobian's kernel."""
+        """Return the entries of the Jacobian's kernel."""
         kernel = self._kernel(self._parts.tangent)
         assert kernel is not None
         return kernel.entries()
@@ -77,7 +77,7 @@ class Snapshots:
         return self._numbering.prescribed_part(owned_values(function))
 
     def system(self, load: LinearForm, point: Array) -> Snapshot:
-        """A(ξ), the load and the prescribed values. This moves the symbols to the point."""
+        """Move the symbols to a sample, and return A(ξ), the load and the prescribed values."""
         self._symbols.move_to(point)
         return Snapshot(
             matrix=self._assembly.matrix(self.matrix()),

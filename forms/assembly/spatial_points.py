@@ -19,19 +19,22 @@ from slspg.solvers.errors import InputError
 from slspg.solvers.model.system import FormulaField
 from slspg.solvers.runtime import parallel
 
-_PROBED = 256
-_PLACES_AT_A_TIME = 50_000
-_LEAST_RUN = 16
+# A probe compares only orders of magnitude, so a few random points on each rank are enough.
+_PROBED_POINTS = 256
+# A formula keeps the values of each of its subtrees, so it is evaluated 400 kB at a time.
+_POINTS_AT_A_TIME = 50_000
+# Values are kept as runs if those are this long on average, and so take an eighth of the memory.
+_LEAST_MEAN_RUN = 16
 
 
 def require_finite(values: Array, comm: MPI.Intracomm, key: str | None) -> None:
     """Raise on every rank if a value is not finite on any."""
-    if not comm.allreduce(bool(np.isfinite(values).all()), op=MPI.LAND):
+    if not parallel.everywhere(comm, np.isfinite(values).all()):
         raise InputError("is not finite at some points of the mesh", key)
 
 
 def quadrature_space(mesh: Any, degree: int, scheme: Any = "default") -> Any:
-    """The space with a node at each quadrature point of each cell."""
+    """Return the space with a node at each quadrature point of each cell."""
     if mesh.ufl_cell().cellname == "hexahedron":
         # Firedrake has no Quadrature space there, but DQ's nodes are the Gauss points.
         return fd.FunctionSpace(mesh, "DQ", degree // 2, variant="spectral")
@@ -44,9 +47,13 @@ def quadrature_space(mesh: Any, degree: int, scheme: Any = "default") -> Any:
 
 
 class SpatialPoints:
-    """The nodes `chosen`, among those that this rank owns, of a scalar space of point values.
+    """Some spatial points x on this rank, at which formulas are evaluated.
 
-    With `mixing`, of cells × places × nodes, the places are others within the cells of those nodes.
+    Args:
+        space: A scalar space whose dofs are point values, such as a quadrature space.
+        chosen: The nodes that are the points, among those that this rank owns. By default all are.
+        mixing: Interpolation weights of shape (cells, points, nodes). If they are given, the points
+            are not the chosen nodes, but others within the cells of those nodes.
     """
 
     def __init__(
@@ -63,7 +70,7 @@ class SpatialPoints:
         self._runs: dict[Formula, tuple[Array, Array]] = {}
 
     def values(self, formula: Formula) -> Array:
-        """f(x) at each place, for a formula free of ξ. Collective, as leaves are interpolated."""
+        """Return f(x) at each point, for a formula free of ξ. Collective."""
         if formula in self._runs:
             starts, levels = self._runs[formula]
             return np.repeat(levels, np.diff(starts, append=self.count))
@@ -72,14 +79,14 @@ class SpatialPoints:
             if leaf not in self._leaves:
                 self._interpolate(leaf)
         values = np.empty(self.count)
-        for first in range(0, self.count, _PLACES_AT_A_TIME):
-            some = slice(first, first + _PLACES_AT_A_TIME)
+        for first in range(0, self.count, _POINTS_AT_A_TIME):
+            some = slice(first, first + _POINTS_AT_A_TIME)
             arrays = {leaf: self._leaves[leaf][some] for leaf in used}
             values[some] = formula(np.empty((1, 0)), arrays)[0]
         # What is piecewise constant, as materials are, takes little room to keep.
         changes = np.append(True, values[1:] != values[:-1])[: self.count]
         if parallel.everywhere(
-            self.space.comm, np.count_nonzero(changes) <= self.count / _LEAST_RUN
+            self.space.comm, np.count_nonzero(changes) <= self.count / _LEAST_MEAN_RUN
         ):
             self._runs[formula] = np.flatnonzero(changes), values[changes]
         return values
@@ -89,8 +96,10 @@ class SpatialPoints:
         self._leaves.clear()
 
     def probe(self, variables: Variables) -> Probe:
-        """A probe at a few of the places, on which `separate` tries its steps."""
-        some = np.random.default_rng(0).choice(self.count, min(self.count, _PROBED), replace=False)
+        """Return a probe at a few of the points, on which `separate` tries its steps."""
+        some = np.random.default_rng(0).choice(
+            self.count, min(self.count, _PROBED_POINTS), replace=False
+        )
 
         def leaf_values(leaf: Formula) -> Array:
             value = leaf.value
@@ -104,7 +113,7 @@ class SpatialPoints:
         return Probe(variables, leaf_values, partial(parallel.largest, self.space.comm))
 
     def field(self, formula: Formula) -> FormulaField:
-        """A formula of x and ξ, with all that is free of ξ worked out once. Collective."""
+        """Prepare a formula of x and ξ, evaluating its parts in x alone once. Collective."""
         if formula not in self._fields:
             leaves: dict[Formula, Formula] = {}
             shortened = _shortened(formula, leaves, {})
@@ -113,7 +122,7 @@ class SpatialPoints:
         return self._fields[formula]
 
     def distinct(self, formula: Formula) -> FormulaField:
-        """The same, at only one of each run of places that have the same values. Collective."""
+        """Return `field` at just one of each run of points with equal values. Collective."""
         leaves: dict[Formula, Formula] = {}
         shortened = _shortened(formula, leaves, {})
         for part in (part for part in leaves if part not in self._runs):
@@ -121,9 +130,9 @@ class SpatialPoints:
         if not leaves or not leaves.keys() <= self._runs.keys():
             return self.field(formula)
         runs = {leaf.value: self._runs[part] for part, leaf in leaves.items()}
-        places = np.unique(np.concatenate([starts for starts, _ in runs.values()]))
+        starts_of_runs = np.unique(np.concatenate([starts for starts, _ in runs.values()]))
         arrays = {
-            key: levels[np.searchsorted(starts, places, "right") - 1]
+            key: levels[np.searchsorted(starts, starts_of_runs, "right") - 1]
             for key, (starts, levels) in runs.items()
         }
         return FormulaField(shortened, arrays)
@@ -149,7 +158,7 @@ class SpatialPoints:
 def _shortened(
     formula: Formula, leaves: dict[Formula, Formula], seen: dict[Formula, Formula]
 ) -> Formula:
-    """The formula with a numbered leaf for each largest part that depends on x alone."""
+    """Return the formula with a numbered leaf for each largest part that depends on x alone."""
     if not formula.is_spatial:
         return formula
     if not formula.variables:

@@ -19,14 +19,14 @@ KeyedForms = list[tuple[Any, str]]
 
 
 class State:
-    """The function `u`. Within a step in time, its `rate` is shift·(u − known)."""
+    """The solution `u` as forms hold it. Within a time step, its `rate` is shift·(u − known)."""
 
     def __init__(self, space: Any) -> None:
         self.u, self.known, self.shift = fd.Function(space), fd.Function(space), fd.Constant(0.0)
         self.trial, self.rate = fd.TrialFunction(space), self.shift * (self.u - self.known)
 
     def move_to(self, numbering: Numbering, at: States) -> None:
-        """To a single state."""
+        """Give the functions the values of a single state."""
         self.shift.assign(at.shift)
         for function, values in ((self.u, at.values), (self.known, at.known)):
             if values is not None:
@@ -37,7 +37,7 @@ class State:
         return self.u in extract_coefficients(form)
 
     def slope(self, form: Any) -> Any:
-        """The derivative with respect to u, as a form in the trial function."""
+        """Return the derivative with respect to u, as a form in the trial function."""
         return expand_derivatives(fd.derivative(form, self.u, self.trial))
 
     def applied(self, bilinear: Any, to: Any) -> Any:
@@ -50,7 +50,10 @@ def _present(forms: KeyedForms) -> KeyedForms:
 
 @dataclass(eq=False)
 class Parts:
-    """R(u; v) = m(∂u/∂t, v) + a(u, v) − L(v) + N(u; v), where only N holds the `state`."""
+    """A residual split as R(u; v) = m(∂u/∂t, v) + a(u, v) − L(v) + N(u; v).
+
+    Only N holds the `state`.
+    """
 
     state: State
     has_time: bool = False
@@ -60,19 +63,19 @@ class Parts:
     nonlinear: KeyedForms = field(default_factory=list)
 
     def add_residual(self, form: Any, key: str) -> None:
-        """Its integrals that are affine in u join a and L, where the linear solver serves them."""
+        """Add a residual form. Its integrals that are affine in u join a and L, and the rest N."""
         state = self.state
         for integral in with_quadrature_rules(internals.form_in_index_notation(form)):
-            piece = ufl.Form([integral])
-            if state.is_in(slope := state.slope(piece)) or internals.branches_on(piece, state.u):
-                self.nonlinear.append((piece, key))
+            term = ufl.Form([integral])
+            if state.is_in(slope := state.slope(term)) or internals.branches_on(term, state.u):
+                self.nonlinear.append((term, key))
                 continue
-            offset = ufl.replace(piece, {state.u: ufl.zero(*state.u.ufl_shape)})
+            offset = ufl.replace(term, {state.u: ufl.zero(*state.u.ufl_shape)})
             self.bilinear += _present([(slope, key)])
             self.linear += [(-rest, key) for rest, _ in _present([(offset, key)])]
 
     def add(self, bilinear: KeyedForms, linear: KeyedForms) -> None:
-        """Terms of a and of L, whose coefficients may hold u."""
+        """Add terms of a and of L, whose coefficients may hold u."""
         for form, key in bilinear:
             if self.state.is_in(form):
                 self.add_residual(self.state.applied(form, self.state.u), key)
@@ -93,7 +96,7 @@ class Parts:
 
     @property
     def is_plain(self) -> bool:
-        """Whether it is a(u, v) = L(v) alone."""
+        """Whether the problem is linear and steady: a(u, v) = L(v)."""
         return not (self.nonlinear or self.has_time)
 
     @cached_property
@@ -108,7 +111,7 @@ class Parts:
 
     @cached_property
     def remainder(self) -> KeyedForms:
-        """J·u − R − L at the state. With L, it is the load of a step of Newton's method."""
+        """The forms of J·u − R − L at the state. With L, they are the load of a Newton step."""
         state = self.state
         return [
             *((state.applied(form, state.shift * state.known), key) for form, key in self.mass),

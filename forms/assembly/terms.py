@@ -17,7 +17,7 @@ AnyTerm = Term[Any] | FieldTerm[Any]
 
 
 def mapped(terms: Iterable[Any], linear: Callable[[Any], Any]) -> list[AnyTerm]:
-    """Σ θ_l·linear(A_l), for the terms Σ θ_l·A_l. Nothing is assembled yet."""
+    """Return the terms Σ θ_l·linear(A_l), given Σ θ_l·A_l. Nothing is assembled yet."""
 
     def composed(assemble: Callable[..., Any], *values: Array) -> Any:
         return linear(assemble(*values))
@@ -26,7 +26,7 @@ def mapped(terms: Iterable[Any], linear: Callable[[Any], Any]) -> list[AnyTerm]:
 
 
 def merged(terms: Iterable[AnyTerm]) -> list[AnyTerm]:
-    """The same sum, with one term for each factor and field: θ·A + θ·B becomes θ·(A + B)."""
+    """Merge the terms that have the same factor and field: θ·A + θ·B becomes θ·(A + B)."""
     groups: dict[Hashable, list[Any]] = {}
     for term in terms:
         field = term.field if isinstance(term, FieldTerm) else None
@@ -35,10 +35,10 @@ def merged(terms: Iterable[AnyTerm]) -> list[AnyTerm]:
 
 
 def regrouped_by_variable(terms: Sequence[AnyTerm], n_variables: int) -> list[AnyTerm]:
-    """The same sum, with at most d + 1 terms whose factors are affine in d variables.
+    """Regroup the terms whose factors are affine in d variables into at most d + 1 terms.
 
-    In the standard coordinates t, Σ_l (a_l + Σ_m b_lm·t_m)·A_l becomes
-    Σ_l a_l·A_l + Σ_m t_m·(Σ_l b_lm·A_l), if that has fewer terms.
+    In the standard coordinates t, Σ_l (a_l + Σ_m b_lm·t_m)·A_l becomes Σ_l a_l·A_l + Σ_m
+    t_m·(Σ_l b_lm·A_l), if that has fewer terms.
     """
     affine = [t for t in terms if isinstance(t, Term) and polynomial_degree(t.factor) in (0, 1)]
     used = sorted({m for term in affine for m in term.factor.variables})
@@ -46,18 +46,18 @@ def regrouped_by_variable(terms: Sequence[AnyTerm], n_variables: int) -> list[An
         return list(terms)
     new_factors = [ONE, *map(variable, used)]
     origin_and_unit_points = np.vstack([np.zeros(n_variables), np.eye(n_variables)[used]])
-    pieces = [term for term in terms if term not in affine]
+    regrouped = [term for term in terms if term not in affine]
     for term in affine:
         intercept, *at_unit_points = term.factor(origin_and_unit_points)
         slopes = [value - intercept for value in at_unit_points]
         for factor, weight in zip(new_factors, [intercept, *slopes], strict=True):
             if weight:
-                pieces += mapped([replace(term, factor=factor)], partial(np.multiply, weight))
-    return merged(pieces)
+                regrouped += mapped([replace(term, factor=factor)], partial(np.multiply, weight))
+    return merged(regrouped)
 
 
 def _sum(group: Sequence[Any]) -> AnyTerm:
-    """One term for several that have the same factor and field."""
+    """Add up terms that have the same factor and field."""
 
     def assemble(*values: Array) -> Any:
         return sum((term.assemble(*values) for term in group[1:]), group[0].assemble(*values))
@@ -76,9 +76,9 @@ def _sum(group: Sequence[Any]) -> AnyTerm:
 def term_of(
     factor: Formula, entries: Callable[[], Array], source: Any, symbols: Symbols, key: str | None
 ) -> AnyTerm:
-    """factor(ξ)·entries(), where `entries` evaluates the UFL expression `source`.
+    """Return the term factor(ξ)·entries(), where `entries` evaluates the UFL `source`.
 
-    If that still holds variables, it is evaluated anew at each ξ.
+    If `source` still holds variables, it is evaluated anew at each ξ.
     """
 
     def at(point: Array) -> Array:

@@ -10,6 +10,7 @@ checked on rank 0, with NumPy and SciPy alone:
 - `cells` has the sides and shape functions of the cells, for the last two.
 
 `curved` gives a mesh the quadratic coordinates of second-order cells, and finds points in them.
+`seams` finds the axes along which a mesh is periodic.
 
 `geometry` is about a function space on a finished mesh: where its nodes lie, an order of them that
 no partition changes, and linear cells through them for result files.

@@ -20,7 +20,7 @@ _SIDES = {
     (3, 8): [[0, 1, 2, 3], [4, 5, 6, 7], [0, 1, 5, 4], [1, 2, 6, 5], [2, 3, 7, 6], [3, 0, 4, 7]],
 }
 # The corners of the reference cube. The first four are those of the square.
-_CUBE = np.array([[x, y, z] for z in (0, 1) for x, y in ((0, 0), (1, 0), (1, 1), (0, 1))])
+CUBE_CORNERS = np.array([[x, y, z] for z in (0, 1) for x, y in ((0, 0), (1, 0), (1, 1), (0, 1))])
 # The corners that each further node of a second-order cell lies between: edges, faces, the cell.
 _BETWEEN = {
     (1, 2): "01",
@@ -35,13 +35,13 @@ _SIMPLEX_NODES = {1: (2, 3), 2: (3, 6), 3: (4, 10)}
 # a quarter-point element. There it gains a bit in each step.
 _NEWTON_STEPS, _CURVED_NEWTON_STEPS = 8, 30
 # Gmsh puts the nodes of a straight edge at its middle to about 1e-12 of its length.
-_STRAIGHT = 1e-9
+_STRAIGHT_RTOL = 1e-9
 # A parabola through three points of a quarter circle misses it by 4% of the arc's height.
 _ARC_ERROR = 0.05
 
 
 def outer_sides(cells: Array, dimension: int) -> tuple[Array, Array]:
-    """The nodes of the sides that belong to one cell only, and that cell."""
+    """Return the nodes of the sides that belong to one cell only, and that cell."""
     sides = np.array(_SIDES[dimension, cells.shape[1]])
     # A sum of random numbers names a set of nodes in any order, and sorts faster than rows do.
     names = np.random.default_rng(0).integers(2**64, size=cells.max() + 1, dtype=np.uint64)[cells]
@@ -54,7 +54,7 @@ def outer_sides(cells: Array, dimension: int) -> tuple[Array, Array]:
 
 
 def local_axes(corners: Array) -> Array:
-    """The gradients of each cell's reference coordinates at its middle, as rows."""
+    """Return the gradients of each cell's reference coordinates at its middle, as rows."""
     middle = np.full((1, corners.shape[2]), 0.5)
     _, gradients = shape_functions(middle, corners.shape[1])
     jacobians = corners.swapaxes(1, 2) @ gradients
@@ -62,7 +62,7 @@ def local_axes(corners: Array) -> Array:
 
 
 def is_simplex(count: int, dimension: int) -> bool:
-    """Whether a cell with `count` nodes is an interval, a triangle or a tetrahedron."""
+    """Return whether a cell with `count` nodes is an interval, a triangle or a tetrahedron."""
     return count in _SIMPLEX_NODES[dimension]
 
 
@@ -72,8 +72,8 @@ def corner_count(count: int, dimension: int) -> int:
 
 @cache
 def unit_nodes(count: int, dimension: int) -> Array:
-    """The reference coordinates of the nodes of a cell that has `count` of them."""
-    corners = _CUBE[: 2**dimension, :dimension]
+    """Return the reference coordinates of the nodes of a cell that has `count` of them."""
+    corners = CUBE_CORNERS[: 2**dimension, :dimension]
     if is_simplex(count, dimension):
         corners = np.eye(dimension + 1)[:, 1:]
     groups = _BETWEEN[dimension, len(corners)].split()
@@ -82,7 +82,7 @@ def unit_nodes(count: int, dimension: int) -> Array:
 
 
 def bulges(nodes: Array) -> Array:
-    """How far each cell's nodes are, at most, from those of the straight cell on its corners."""
+    """Return each cell's largest distance from a node to that node of the straight cell."""
     count, dimension = nodes.shape[1:]
     n_corners, nodes = corner_count(count, dimension), nodes - nodes[:, :1]
     weights, _ = shape_functions(unit_nodes(count, dimension), n_corners)
@@ -90,20 +90,20 @@ def bulges(nodes: Array) -> Array:
 
 
 def are_straight(nodes: Array) -> bool:
-    """Whether the corners alone give the geometry of all these cells."""
-    return bool((bulges(nodes) <= _STRAIGHT * np.ptp(nodes, axis=1).max(axis=1)).all())
+    """Return whether the corners alone give the geometry of all these cells."""
+    return bool((bulges(nodes) <= _STRAIGHT_RTOL * np.ptp(nodes, axis=1).max(axis=1)).all())
 
 
 def surface_error(nodes: Array) -> Array:
-    """By how much each curved cell may miss the smooth surface that it stands for."""
+    """Return how far each curved cell may lie from the smooth surface that it stands for."""
     return _ARC_ERROR * bulges(nodes)
 
 
 def project(nodes: Array, points: Array) -> tuple[Array, Array]:
-    """The reference coordinates of a point of each cell near the given one, and their distance.
+    """Project each point onto its cell: return reference coordinates, and the distance.
 
-    They come from Newton's method on the map from the reference cell, kept inside that cell. So the
-    distance is never too small, and is 0 for a point inside.
+    The coordinates come from Newton's method on the map from the reference cell, kept inside that
+    cell. So the distance is never too small, and is 0 for a point inside.
     """
     count, dimension = nodes.shape[1:]
     nodes, simplex = nodes - points[:, None], is_simplex(count, dimension)
@@ -123,7 +123,7 @@ def project(nodes: Array, points: Array) -> tuple[Array, Array]:
 
 
 def shape_functions(reference: Array, count: int) -> tuple[Array, Array]:
-    """Their values and gradients at these reference coordinates, for cells of `count` nodes."""
+    """Return the values and gradients of a `count`-node cell's shape functions at the points."""
     powers, coefficients = _polynomials(count, reference.shape[1])
     lowered = (powers[:, None] - np.eye(reference.shape[1], dtype=int)).clip(min=0)
     slopes = powers * _monomials(reference, lowered)
@@ -131,14 +131,14 @@ def shape_functions(reference: Array, count: int) -> tuple[Array, Array]:
 
 
 def _monomials(reference: Array, powers: Array) -> Array:
-    """At each point, the product of its coordinates to each row of `powers`, which are 0 to 2."""
+    """Evaluate at each point the monomial of each row of `powers`, whose entries are 0 to 2."""
     table = np.stack([np.ones_like(reference), reference, reference * reference], axis=2)
     return np.asarray(table[:, np.arange(reference.shape[1]), powers].prod(axis=-1))
 
 
 @cache
 def _polynomials(count: int, dimension: int) -> tuple[Array, Array]:
-    """The powers of the monomials that the shape functions span, and a column for each function."""
+    """Return the powers of some monomials, and each shape function's coefficients as a column."""
     powers = np.array(list(product(range(3), repeat=dimension)))
     # The serendipity cells of 8 and 20 nodes have the monomials with at most one square.
     order = powers.sum(axis=1) if is_simplex(count, dimension) else (powers == 2).sum(axis=1)
@@ -148,6 +148,6 @@ def _polynomials(count: int, dimension: int) -> tuple[Array, Array]:
 
 
 def _inverse(matrices: Array) -> Array:
-    """The identity stands in where there is none, as at a quadrilateral's straight corner."""
+    """Invert each matrix, or take the identity if it is singular, as at a straight corner."""
     regular = np.abs(np.linalg.det(matrices)) > 1e-200
     return np.linalg.inv(np.where(regular[:, None, None], matrices, np.eye(matrices.shape[1])))

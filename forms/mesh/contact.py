@@ -22,8 +22,10 @@ from slspg.forms.mesh.cells import (
 )
 from slspg.solvers.arrays import Array
 
-# A gap counts as none below this share of the thickness of the cells on both sides of it.
-_GAP = 1e-6
+# A gap below this fraction of the thickness of the cells on both sides counts as contact. It is
+# above the rounding of a file's coordinates, and far below any gap that the mesh resolves.
+_LEAST_RELATIVE_GAP = 1e-6
+# Cells are searched in batches, to bound the memory for their pairs with points.
 _CELLS_AT_ONCE = 4096
 # Cells that meet more boxes than this on average are slender and slanted.
 _MANY_BOXES = 6
@@ -47,8 +49,8 @@ class _Probes:
         return _Probes(*(values[rows] for values in vars(self).values()))
 
 
-def unjoined_place(points: Array, cells: Array, curved: Array | None = None) -> Array | None:
-    """A point where cells meet without being connected, if there is one.
+def unjoined_point(points: Array, cells: Array, curved: Array | None = None) -> Array | None:
+    """Return a point where cells meet without being connected, if there is one.
 
     Where the straight cells meet, the `curved` ones must too, since chords may cross a narrow gap.
     """
@@ -70,7 +72,7 @@ def unjoined_place(points: Array, cells: Array, curved: Array | None = None) -> 
 
 
 def _thickness(axes: Array) -> Array:
-    """1/‖J⁻¹‖ in the Frobenius norm, which is about each cell's least width."""
+    """Return 1/‖J⁻¹‖ in the Frobenius norm, which is about each cell's least width."""
     return np.asarray(1 / np.linalg.norm(axes, axis=(1, 2)))
 
 
@@ -116,18 +118,18 @@ def _trespasser(
     chosen: Array,
     rounding: float,
 ) -> Array | None:
-    """A probe that lies in one of the `chosen` cells, and does not belong to it."""
+    """Return a probe that lies in one of the `chosen` cells, and does not belong to it."""
     tree = _BoxTree(probes.points)
     for first in range(0, len(chosen), _CELLS_AT_ONCE):
         part = chosen[first : first + _CELLS_AT_ONCE]
         corners = points[cells[part]]
         axes = local_axes(corners)
         thickness = _thickness(axes)
-        cell, probe = tree.near(corners, axes, _GAP * thickness + rounding)
+        cell, probe = tree.near(corners, axes, _LEAST_RELATIVE_GAP * thickness + rounding)
         foreign = (cells[part[cell]] != probes.node[probe, None]).all(axis=1)
         foreign &= part[cell] != probes.cell[probe]
         cell, probe = cell[foreign], probe[foreign]
-        gap = _GAP * np.minimum(thickness[cell], probes.thickness[probe]) + rounding
+        gap = _LEAST_RELATIVE_GAP * np.minimum(thickness[cell], probes.thickness[probe]) + rounding
         inside = project(corners[cell], probes.points[probe])[1] <= gap
         if curved is not None:
             nodes, probe, gap = curved[part[cell[inside]]], probe[inside], gap[inside]
@@ -162,7 +164,7 @@ class _BoxTree:
             upper = np.maximum(upper[:, ::2], upper[:, 1::2])
 
     def near(self, corners: Array, axes: Array, margin: Array) -> tuple[Array, Array]:
-        """Pairs of a cell and a point, among them all those within the cell's margin."""
+        """Return pairs of a cell and a point, which include all within the cell's margin."""
         least, most = corners.min(axis=1).T - margin, corners.max(axis=1).T + margin
         cell, box = np.arange(len(corners)), np.zeros(len(corners), dtype=int)
         for level, (lower, upper) in enumerate(self._levels, start=1):
@@ -181,7 +183,7 @@ class _BoxTree:
 
 
 def _slabs(corners: Array, axes: Array, margin: Array) -> Iterator[tuple[Array, Array, Array]]:
-    """For each of the cells' own axes, its direction and the range of each cell along it."""
+    """Yield the direction of each of the cells' own axes, and each cell's range along it."""
     for axis in axes.swapaxes(0, 1):
         normal = axis / np.linalg.norm(axis, axis=1, keepdims=True)
         heights = np.einsum("nck,nk->cn", corners, normal)

@@ -22,17 +22,17 @@ from slspg.solvers.arrays import Array
 
 # The Jacobian's determinant has a degree of at most 5 along an axis, which 7 points resolve.
 _LATTICE_STEPS = 6
-# So many hexahedra have 25 MB of Jacobians on that lattice.
+# This many hexahedra have 25 MB of Jacobians on that lattice.
 _CELLS_AT_ONCE = 1024
 # Two cells' nodes are the same within this fraction of a cell, as a file of 8 digits gives them.
-_SAME_NODE = 1e-6
+_SAME_NODE_RTOL = 1e-6
 # No point of a cell is further from the straight cell than the Lebesgue constant times its nodes
 # are. The largest constant is 5, that of the hexahedron of 20 nodes.
-_LEBESGUE = 5
+_LEBESGUE_CONSTANT = 5
 
 
 def are_upright(nodes: Array) -> Array:
-    """For each second-order cell, whether its Jacobian keeps one sign on a lattice of points."""
+    """Return whether each second-order cell's Jacobian keeps one sign on a lattice of points."""
     count, dimension = nodes.shape[1:]
     steps = np.array(list(product(range(_LATTICE_STEPS + 1), repeat=dimension)))
     if is_simplex(count, dimension):
@@ -46,12 +46,12 @@ def are_upright(nodes: Array) -> Array:
             volumes = np.linalg.det(jacobians / lengths[:, None, :, None])
         # It may vanish at a point, as at the tip of a quarter-point element.
         upright = volumes * np.sign(volumes.sum(axis=1, keepdims=True))
-        found.append((upright.max(axis=1) > 1e-13) & (upright.min(axis=1) > -_SAME_NODE))
+        found.append((upright.max(axis=1) > 1e-13) & (upright.min(axis=1) > -_SAME_NODE_RTOL))
     return np.concatenate(found)
 
 
 def curve(mesh: Any, all_nodes: Array | None) -> tuple[Any, Array | None]:
-    """The straight mesh with quadratic coordinates, and a node that its cells disagree on, if any.
+    """Give a straight mesh quadratic coordinates. Return it, and any node its cells disagree on.
 
     Rank 0 alone gives `all_nodes`, the second-order cells whose corners made the mesh. Collective.
     """
@@ -71,13 +71,13 @@ def curve(mesh: Any, all_nodes: Array | None) -> tuple[Any, Array | None]:
     shared = coordinates.dat.data_with_halos.reshape(-1, dimension)
     shared[rows] = values
     sizes = np.ptp(values, axis=1).max(axis=1, keepdims=True)
-    differs = np.abs(shared[rows] - values).max(axis=2) > _SAME_NODE * sizes
+    differs = np.abs(shared[rows] - values).max(axis=2) > _SAME_NODE_RTOL * sizes
     gaps = mesh.comm.allreduce(values[differs][:1].tolist())
     return fd.Mesh(coordinates), np.array(gaps[0]) if gaps else None
 
 
 def _with_these_corners(corners: Array, all_nodes: Array | None, comm: Any) -> Array:
-    """The nodes of this rank's cells, from rank 0. The partition keeps no numbers of cells."""
+    """Fetch this rank's cells from rank 0 by their corners, as the partition renumbers them."""
 
     def keys(cells: Array) -> Array:
         size = corners.shape[1] * corners.shape[2]
@@ -91,7 +91,7 @@ def _with_these_corners(corners: Array, all_nodes: Array | None, comm: Any) -> A
 
 
 def _cell_nodes(space: Any) -> Array:
-    """A row of nodes for each of this rank's cells, in Gmsh's order on Firedrake's own cell."""
+    """Return a row of nodes for each of this rank's cells, in Gmsh's order on Firedrake's cell."""
     own = reference_nodes(space)
     columns = spatial.distance.cdist(unit_nodes(*own.shape), own).argmin(axis=1)
     return np.asarray(space.cell_node_list[:, columns])
@@ -111,7 +111,7 @@ def _is_quadratic(mesh: Any) -> bool:
 
 
 def locate(mesh: Any, points: Array, tolerance: float) -> tuple[Array, Array]:
-    """This rank's cell of each point, or −1, and the point's reference coordinates. Collective.
+    """Return this rank's cell of each point, or −1, and its reference coordinates. Collective.
 
     `tolerance` is a fraction of a cell. A point of a curved boundary counts as inside, although the
     cells only approximate that boundary. Firedrake's own search fails on curved hexahedra, and
@@ -122,7 +122,7 @@ def locate(mesh: Any, points: Array, tolerance: float) -> tuple[Array, Array]:
     nodes = _nodes_of(mesh.coordinates)
     slack = surface_error(nodes) + tolerance * np.ptp(nodes, axis=1).max(axis=1)
     corners = nodes[:, : corner_count(*nodes.shape[1:])]
-    reach = (_LEBESGUE * bulges(nodes) + slack)[:, None]
+    reach = (_LEBESGUE_CONSTANT * bulges(nodes) + slack)[:, None]
     lower, upper = corners.min(axis=1) - reach, corners.max(axis=1) + reach
     near = [np.flatnonzero(((lower <= x) & (x <= upper)).all(axis=1)) for x in points]
     cell, point = np.concatenate(near), np.repeat(np.arange(len(points)), list(map(len, near)))

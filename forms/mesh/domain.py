@@ -19,14 +19,17 @@ PERIODIC = "slspg_periodic"
 
 
 def labels(mesh: Any, name: str) -> list[int]:
-    """The ids of cells or facets that occur on any rank."""
+    """Return the ids of cells or facets that occur on any rank."""
     plex = internals.plex_of(mesh)
     own = plex.getLabelIdIS(name).indices.tolist() if plex.hasLabel(name) else []
     return sorted(set(mesh.comm.allreduce(own)))
 
 
 def overlap(mesh: Any, name: str, ids: Sequence[int], height: int) -> bool:
-    """Whether a cell, or with a `height` of 1 a facet, has several of the ids. Collective."""
+    """Return whether a cell, or with a `height` of 1 a facet, has several of the ids.
+
+    Collective.
+    """
     plex, present = internals.plex_of(mesh), []
     if plex.hasLabel(name):
         present = [plex.getStratumIS(name, n).indices for n in ids if plex.getStratumSize(name, n)]
@@ -37,10 +40,14 @@ def overlap(mesh: Any, name: str, ids: Sequence[int], height: int) -> bool:
 
 @dataclass(frozen=True, eq=False)
 class Domain:
-    """`names` has the id of each named group, by its dimension and name.
+    """A Firedrake mesh with the physical groups of its file.
 
-    `points` has the places of each group of points. The `strays` are the ids of groups of points or
-    curves that the facets of the same id do not hold. There is a motion for each periodic link.
+    Attributes:
+        mesh: The mesh.
+        names: The id of each named group, by its dimension and name.
+        points: The coordinates of each group of points, by its id.
+        strays: The ids of groups of points or curves that the facets of the same id do not hold.
+        motions: The map from one side to the other of each periodic link, where it is known.
     """
 
     mesh: Any
@@ -52,7 +59,7 @@ class Domain:
     def _unknown(
         self, given: Group, kind: str, known: Mapping[int, Sequence[int]], key: str
     ) -> InputError:
-        """`known` has the ids that could have been meant, by their dimension."""
+        """Return the error for an unknown group. `known` has the valid ids, by dimension."""
         names = {(d, number): name for (d, name), number in self.names.items() if d in known}
         listed = ", ".join(
             f"{number} ({names[d, number]})" if (d, number) in names else str(number)
@@ -64,7 +71,7 @@ class Domain:
         return InputError(f"unknown {kind} {given!r}: the mesh has {listed or 'none'}{hint}", key)
 
     def region(self, given: Group, key: str) -> int:
-        """The id of a group of cells."""
+        """Return the id of a group of cells."""
         dimension, known = self.mesh.topological_dimension, labels(self.mesh, internals.CELL_IDS)
         number = self.names.get((dimension, given)) if isinstance(given, str) else given
         if number is None or number not in known:
@@ -72,7 +79,7 @@ class Domain:
         return number
 
     def indicator(self, region: int) -> Any:
-        """The function that is 1 in the cells of this id, and 0 in all others."""
+        """Return the function that is 1 in the cells of this id, and 0 in all others."""
         function = fd.Function(fd.FunctionSpace(self.mesh, "DG", 0))
         cells = self.mesh.cell_subset(region).indices
         nodes = function.function_space().cell_node_list[cells[cells < self.mesh.cell_set.size]]
@@ -82,8 +89,8 @@ class Domain:
     def sides_and_points(
         self, groups: Sequence[Group], facet_ids: Sequence[int], key: str
     ) -> tuple[list[int], list[Array]]:
-        """Those of the `facet_ids` that the groups name, and the places of their points."""
-        level, sides, places = self.mesh.topological_dimension - 1, [], []
+        """Return the `facet_ids` that the groups name, and the coordinates of their points."""
+        level, sides, locations = self.mesh.topological_dimension - 1, [], []
         for given in groups:
             side, point = (
                 self.names.get((d, given)) if isinstance(given, str) else given for d in (level, 0)
@@ -98,7 +105,7 @@ class Domain:
                         stacklevel=2,
                     )
             elif point is not None and point in self.points:
-                places += list(self.points[point])
+                locations += list(self.points[point])
             elif level == 2 and (given in self.strays or (1, given) in self.names):
                 cause = "a condition holds on the sides of cells, or at points"
                 raise InputError(f"{given!r} names a physical group of curves, and {cause}", key)
@@ -106,4 +113,4 @@ class Domain:
                 raise self._unknown(
                     given, "boundary id", {0: list(self.points), level: facet_ids}, key
                 )
-        return sides, places
+        return sides, locations

@@ -33,6 +33,7 @@ _REFUSED = {
 # Shapes for meshing again, and the basis of data sections: neither bears on the problem.
 _HARMLESS = ("Parametrizations", "InterpolationScheme")
 _PASTED = "it may be two files pasted together. Merge them in Gmsh, and save the result"
+# PETSc's labels hold 32-bit ids, and this leaves room for the new ids of `sides`.
 _LARGEST_ID = 2**30
 
 # The physical ids of each entity, by its dimension and tag.
@@ -50,7 +51,9 @@ class PeriodicPart:
 
 @dataclass(frozen=True, eq=False)
 class GmshMesh:
-    """`cells` and `facets` are rows of `points`. A facet is listed once for each of its ids.
+    """The mesh of a Gmsh file, as arrays.
+
+    `cells` and `facets` are rows of `points`. A facet is listed once for each of its ids.
 
     `regions` has the cells of each physical id. `small_groups` has the nodes of each group of fewer
     dimensions than a facet, by its dimension and id. `names` has ids by dimension and name.
@@ -98,7 +101,7 @@ class _Block:
 
 
 def read_gmsh(path: Path) -> GmshMesh:
-    """The mesh in the file. Whatever is wrong with it is raised as a `MeshFileError`."""
+    """Read the mesh in a file. Whatever is wrong with it is raised as a `MeshFileError`."""
     try:
         content = path.read_bytes()
     except OSError as error:
@@ -183,11 +186,11 @@ def _elements_41(section: Section) -> Iterator[_Block]:
 
 
 def _elements_22(section: Section) -> Iterator[_Block]:
-    """A binary file has a header for each run of elements, and a text file one in each line."""
+    """Read format 2.2's elements, with a header per run in binary and per line in text."""
     count, numbers, at = section.leading_count(), section.ahead(), 0
     listed, left = numbers.tolist(), count
     # For each type and count of tags, where each element has its number, and its first tag.
-    places: dict[tuple[int, int], tuple[list[int], list[int]]] = {}
+    offsets: dict[tuple[int, int], tuple[list[int], list[int]]] = {}
     while left > 0 and at + 3 <= len(listed):
         if section.is_binary:
             kind, run, n_tags = listed[at : at + 3]
@@ -198,7 +201,7 @@ def _elements_22(section: Section) -> Iterator[_Block]:
         width = before + n_tags + _node_count(kind)
         if n_tags < 0 or not 0 <= run * width <= len(listed) - at:
             raise MeshFileError("$Elements holds less than its counts announce")
-        starts, first_tags = places.setdefault((kind, n_tags), ([], []))
+        starts, first_tags = offsets.setdefault((kind, n_tags), ([], []))
         for _ in range(run):
             starts.append(at)
             first_tags.append(at + before)
@@ -207,7 +210,7 @@ def _elements_22(section: Section) -> Iterator[_Block]:
     if left:
         raise MeshFileError(f"$Elements does not hold the {count} elements that it announces")
     numbers = section.take(at, "i4")
-    for (kind, n_tags), (starts, first_tags) in places.items():
+    for (kind, n_tags), (starts, first_tags) in offsets.items():
         if starts:
             tags = np.array(first_tags)
             ids, entities = (numbers[tags + k] if k < n_tags else 0 * tags for k in (0, 1))
@@ -216,7 +219,7 @@ def _elements_22(section: Section) -> Iterator[_Block]:
 
 
 def _linked_entities(section: Section) -> Iterator[tuple[int, int, Array]]:
-    """The dimension, the tag and the nodes of both entities of each periodic link."""
+    """Yield the dimension, the tag and the nodes of both entities of each periodic link."""
     for _ in range(section.count()):
         dimension, *entities = section.ints(3)
         if section.is_41:
@@ -227,7 +230,7 @@ def _linked_entities(section: Section) -> Iterator[tuple[int, int, Array]]:
 
 
 def _all_nodes(parts: list[tuple[Array, Array]]) -> tuple[Array, Array]:
-    """The numbers in order, and the points. A node may be listed again at the same place."""
+    """Return the sorted node numbers and their points. An identical node may be repeated."""
     tags, points = (np.concatenate(arrays) for arrays in zip(*parts, strict=True))
     distinct, first, position = np.unique(tags, return_index=True, return_inverse=True)
     again = np.flatnonzero(first[position] != np.arange(len(tags)))
@@ -239,7 +242,7 @@ def _all_nodes(parts: list[tuple[Array, Array]]) -> tuple[Array, Array]:
 
 
 def _all_elements(parts: list[list[_Block]], groups: Groups) -> list[_Block]:
-    """The blocks of all sections, with their ids. A later section may repeat an element."""
+    """Return the blocks of all sections, with their ids. A later section may repeat an element."""
     blocks: list[_Block] = []
     for part in parts:
         later = [copy for block in part for copy in block.for_each_group(groups)]
@@ -276,7 +279,7 @@ def _joined(
     names: dict[tuple[int, str], int],
     unused: list[str],
 ) -> GmshMesh:
-    """The mesh of the elements of the highest dimension, with only the nodes that they use."""
+    """Make the mesh from the elements of the highest dimension, and the nodes that they use."""
     dimension = max((block.dimension for block in blocks), default=0)
     if not dimension:
         raise MeshFileError("it has no cells")
@@ -309,7 +312,7 @@ def _joined(
     points = points[np.searchsorted(nodes, used)]
 
     def rows_of(nodes: Array) -> Array:
-        """As rows of `points`, without any that has a node of no cell."""
+        """Convert node numbers to rows of `points`, dropping elements with a node of no cell."""
         rows = np.searchsorted(used, nodes).clip(max=len(used) - 1)
         return np.asarray(rows[(used[rows] == nodes).all(axis=1)])
 
@@ -349,7 +352,7 @@ def _in_dimension(points: Array, dimension: int) -> Array:
 def _facets(
     blocks: list[_Block], used: Array, dimension: int, width: int
 ) -> tuple[Array, Array, Array]:
-    """The nodes, ids and entities of the elements that have the shape of a cell's side."""
+    """Return the nodes, ids and entities of the elements that have the shape of a cell's side."""
     sides = [block for block in blocks if block.dimension == dimension - 1]
     for block in sides:
         fits = np.isin(block.corners, used).all(axis=1) & (block.corners.shape[1] == width)

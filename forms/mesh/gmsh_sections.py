@@ -23,12 +23,12 @@ _PROSE = (*_COMMENTS, "PhysicalNames")
 
 
 class MeshFileError(ValueError):
-    """What is wrong with a mesh file."""
+    """A mesh file is damaged or unsupported."""
 
 
 @dataclass(frozen=True)
 class Format:
-    """What $MeshFormat says. `byte_order` is None for text, and `size` is NumPy's for a count."""
+    """The header $MeshFormat. `byte_order` is None for text, and `size` is a count's dtype."""
 
     is_41: bool = False
     byte_order: str | None = None
@@ -36,7 +36,7 @@ class Format:
 
 
 class Section:
-    """What lies between $Name and $EndName. Its numbers are read in order, or not at all."""
+    """The content between $Name and $EndName, whose numbers are read in order or not at all."""
 
     def __init__(self, content: bytes, name: str, start: int, form: Format) -> None:
         self.name, self.is_41 = name, form.is_41
@@ -53,7 +53,7 @@ class Section:
         return self._end - self._start < 80 and not self._content[self._start : self._end].strip()
 
     def take(self, count: int, kind: str) -> Array:
-        """`count` numbers, which a binary file stores with the NumPy type `kind`, or as a size."""
+        """Read `count` numbers, which a binary file stores as the dtype `kind` or as a "size"."""
         kind = self._size if kind == "size" else kind
         if not self._order:
             values = self._text()[self._advance(count, len(self._text()))]
@@ -68,7 +68,7 @@ class Section:
         return self.ints(1, "size")[0]
 
     def leading_count(self) -> int:
-        """Format 2.2 starts a section with a line of text, even in binary."""
+        """Read the count that starts a section of format 2.2, which is text even in binary."""
         if not self._order:
             return self.count()
         line = re.compile(rb"(\d{1,18})\s*?\n").match(self._content, self._at)
@@ -86,14 +86,14 @@ class Section:
         return nodes["tag"].astype(int), nodes["x"].astype(float)
 
     def ahead(self) -> Array:
-        """The integers that are left, without moving on."""
+        """Return the integers that are left, without moving on."""
         if not self._order:
             return self._whole(self._text()[self._at :])
         count = (self._end - self._at) // 4
         return np.frombuffer(self._content, self._order + "i4", count, self._at)
 
     def names(self) -> dict[tuple[int, str], int]:
-        """The ids in $PhysicalNames, by each group's dimension and name."""
+        """Return the ids in $PhysicalNames, by each group's dimension and name."""
         found = {}
         for dimension, number, name in _NAME.findall(self._content, self._start, self._end):
             try:
@@ -104,7 +104,7 @@ class Section:
         return found
 
     def finish(self) -> int:
-        """Where the file goes on. Once any numbers are read, all must be."""
+        """Check that all the numbers or none were read, and return where the file goes on."""
         if self.is_binary:
             left = self._at > self._start and bool(self._content[self._at : self._end].strip())
         else:
@@ -146,7 +146,7 @@ class Section:
 
 
 def sections(content: bytes) -> Iterator[Section]:
-    """All but the comments and $MeshFormat, which holds for the sections after it."""
+    """Yield each section but the comments and $MeshFormat, which governs those after it."""
     if content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
         content = content.decode("utf-16", errors="replace").encode()
     if not content:

@@ -10,7 +10,7 @@ from mpi4py import MPI
 
 from slspg.forms import firedrake_internals as internals
 from slspg.forms.firedrake_internals import CELL_IDS, FACET_IDS
-from slspg.forms.mesh.contact import unjoined_place
+from slspg.forms.mesh.contact import unjoined_point
 from slspg.forms.mesh.curved import are_upright, curve
 from slspg.forms.mesh.domain import PERIODIC, Domain
 from slspg.forms.mesh.gmsh import GmshMesh, MeshFileError, read_gmsh
@@ -37,7 +37,10 @@ _NEIGHBOURS = {
 
 
 def make_domain(source: Box | MeshFile, comm: MPI.Intracomm) -> Domain:
-    """The Firedrake mesh, partitioned over `comm`. A fault in a file is raised on every rank."""
+    """Return the Firedrake mesh, partitioned over `comm`.
+
+    A fault in a file is raised on every rank.
+    """
     if isinstance(source, Box):
         return Domain(_box(source, comm))
     return _from_file(source, comm)
@@ -87,9 +90,9 @@ def _from_file(source: MeshFile, comm: MPI.Intracomm) -> Domain:
         plex.createLabel(name)
     motions = on_first_rank(lambda: _label(plex, read))
     groups = comm.bcast(read and (read.names, *_small_groups(read), motions))
-    doubts = on_first_rank(lambda: list(_doubts(read)))
-    for doubt in comm.bcast(doubts):
-        warnings.warn(f"mesh.file: {source.path} {doubt}", AccuracyWarning, stacklevel=2)
+    messages = on_first_rank(lambda: list(_warnings_about(read)))
+    for message in comm.bcast(messages):
+        warnings.warn(f"mesh.file: {source.path} {message}", AccuracyWarning, stacklevel=2)
     mesh = fd.Mesh(plex, comm=comm)
     if comm.bcast(read and read.curved is not None):
         mesh, gap = curve(mesh, read and read.curved)
@@ -99,12 +102,12 @@ def _from_file(source: MeshFile, comm: MPI.Intracomm) -> Domain:
 
 def _require_no_gap(gap: Array | None, mesh: GmshMesh) -> None:
     if gap is not None:
-        where = _place(gap, mesh)
+        where = _formatted(gap, mesh)
         raise MeshFileError(f"cells share the corners of a side near {where}, but not its curve")
 
 
 def _small_groups(mesh: GmshMesh) -> tuple[dict[int, Array], set[int]]:
-    """The `points` and the `strays` of a `Domain`."""
+    """Return the `points` and the `strays` of a `Domain`."""
     groups = mesh.small_groups.items()
     points = {
         number: mesh.points[nodes] for (level, number), nodes in groups if len(nodes) and not level
@@ -117,35 +120,35 @@ def _small_groups(mesh: GmshMesh) -> tuple[dict[int, Array], set[int]]:
     return points, strays
 
 
-def _doubts(mesh: GmshMesh) -> Iterator[str]:
-    """What deserves a warning in a mesh that can be used."""
+def _warnings_about(mesh: GmshMesh) -> Iterator[str]:
+    """Yield the warnings about a mesh that can nevertheless be used."""
     if mesh.unused:
         yield (
             f"has sections that are not used: {', '.join(mesh.unused)}. Only the mesh and its "
             "physical groups are read, and the coefficients come from the parameter file"
         )
-    if (place := unjoined_place(mesh.points, mesh.cells, mesh.curved)) is not None:
+    if (point := unjoined_point(mesh.points, mesh.cells, mesh.curved)) is not None:
         yield (
             "has cells that are not connected, though they are in the same place, near "
-            f"{_place(place, mesh)}. They do not share their nodes or sides there, so nothing "
+            f"{_formatted(point, mesh)}. They do not share their nodes or sides there, so nothing "
             "flows between them. Unless that is meant as a crack, join the bodies in Gmsh with "
             "Coherence or BooleanFragments, and mesh them again"
         )
 
 
-def _place(point: Array, mesh: GmshMesh) -> str:
-    """To a millionth of the mesh's size, however far it is from the origin."""
+def _formatted(point: Array, mesh: GmshMesh) -> str:
+    """Format a point to a millionth of the mesh's size, however far it is from the origin."""
     size = np.ptp(mesh.points, axis=0).max()
     decimals = 6 - int(np.log10(size)) if 0 < size < np.inf else 0
     return f"({', '.join(f'{round(x, decimals) + 0.0:.15g}' for x in point.tolist())})"
 
 
 def _checked(mesh: GmshMesh) -> GmshMesh:
-    """The mesh, unless a cell's Jacobian vanishes at all its corners or changes sign among them."""
+    """Return the mesh, or raise if a cell's Jacobian vanishes at all corners or changes sign."""
     if mesh.curved is not None:
         for nodes in mesh.curved[~are_upright(mesh.curved)][:1]:
             raise MeshFileError(
-                f"the curved cell near {_place(nodes.mean(axis=0), mesh)} is flat or tangled: "
+                f"the curved cell near {_formatted(nodes.mean(axis=0), mesh)} is flat or tangled: "
                 "refine the mesh there, or set Mesh.HighOrderOptimize in Gmsh"
             )
         return mesh
@@ -158,7 +161,7 @@ def _checked(mesh: GmshMesh) -> GmshMesh:
     upright = volumes * np.sign(volumes.sum(axis=1, keepdims=True))
     sound = (upright.max(axis=1) > 1e-13) & (upright.min(axis=1) > -1e-9)
     if not sound.all():
-        where = _place(corners[~sound][0].mean(axis=0), mesh)
+        where = _formatted(corners[~sound][0].mean(axis=0), mesh)
         raise MeshFileError(f"the cell near {where} is flat or tangled")
     return mesh
 

@@ -11,18 +11,18 @@ from slspg.solvers.arrays import Array
 
 @dataclass(frozen=True, eq=False)
 class Motion:
-    """x ↦ target + (x − origin)·matrix, which takes one side to the other."""
+    """The affine map x ↦ target + (x − origin)·matrix from one periodic side to the other."""
 
     origin: Array
     target: Array
     matrix: Array
 
-    def __call__(self, places: Array) -> Array:
-        return np.asarray(self.target + (places - self.origin) @ self.matrix)
+    def __call__(self, points: Array) -> Array:
+        return np.asarray(self.target + (points - self.origin) @ self.matrix)
 
 
 def periodic_links(mesh: GmshMesh) -> list[tuple[Array, Array, Motion | None]]:
-    """The nodes of each linked side's facets, and the motion, if the file's node pairs give it."""
+    """Return the facets of both sides of each link, and its motion if the node pairs give it."""
     if not mesh.periodic:
         return []
     dimension = mesh.points.shape[1]
@@ -37,14 +37,17 @@ def periodic_links(mesh: GmshMesh) -> list[tuple[Array, Array, Motion | None]]:
 
 
 def _facets_of(part: PeriodicPart, outer: Array) -> Array:
-    """A link need not list all its nodes, or any. The less it says, the more may be periodic."""
+    """Find the facets of one side of a link, which need not list all its nodes, or any.
+
+    The less the link says, the more facets may be periodic.
+    """
     listed = np.isin(outer, part.nodes)
     guesses = part.facets, outer[listed.all(axis=1)], outer[listed.any(axis=1)]
     return next((facets for facets in guesses if len(facets)), outer)
 
 
 def _motion(points: Array, one: PeriodicPart, other: PeriodicPart) -> Motion | None:
-    """A translation, changed as little as takes the one part's nodes to the other's."""
+    """Return the map nearest to a translation that takes one part's nodes to the other's."""
     if not 0 < len(one.nodes) == len(other.nodes):
         return None
     sources, targets = points[one.nodes], points[other.nodes]

@@ -14,7 +14,7 @@ from slspg.forms.problem import Boundary, Group
 from slspg.solvers.arrays import Array
 from slspg.solvers.errors import AccuracyWarning, InputError
 
-# In the place of a boundary's position, for the facets that have no condition, or a periodic one.
+# These stand for a boundary's position on facets that have no condition, or a periodic one.
 FREE, LINKED = -1, -2
 
 
@@ -32,7 +32,7 @@ class Selection:
     """Some points, and some facets with a mark for each boundary, or for `FREE` or `LINKED`."""
 
     marks: dict[int, int]
-    places: list[Array]
+    points: list[Array]
     is_inside: bool
 
 
@@ -40,7 +40,7 @@ class Sides:
     """Gives each facet to the last boundary that names it. Every method is collective.
 
     A *mark* is a new facet id. `marks` has one for each boundary, or None if it has no facets left,
-    and `places` its points. All marks must be made before any form uses one.
+    and `points` its points. All marks must be made before any form uses one.
     """
 
     def __init__(self, domain: Domain, boundaries: Sequence[Boundary]) -> None:
@@ -48,14 +48,14 @@ class Sides:
         self._plex, self._known = internals.plex_of(domain.mesh), labels(domain.mesh, FACET_IDS)
         self._ids, self._exterior = list(self._known), self._labelled(EXTERIOR_FACETS, 1)
         self._holder = np.full(self._plex.getChart()[1], FREE)
-        self.places: list[list[Array]] = []
+        self.points: list[list[Array]] = []
         pairs = {}
         for k, boundary in enumerate(boundaries):
             key = f"boundary[{k}].ids"
-            facets, places = self._named(boundary.ids, key) if not boundary.at else ([], [])
-            places += map(np.array, boundary.at)
-            self._check(boundary.kind, facets, places, key)
-            self.places.append(places)
+            facets, points = self._named(boundary.ids, key) if not boundary.at else ([], [])
+            points += map(np.array, boundary.at)
+            self._check(boundary.kind, facets, points, key)
+            self.points.append(points)
             if boundary.kind == "periodic":
                 pairs[k] = facets
             for some in facets:
@@ -72,7 +72,7 @@ class Sides:
         self._holder[np.isin(self._holder, list(pairs))] = LINKED
 
     def _labelled(self, label: str, value: int) -> Array:
-        """This rank's facets at which the label has this value."""
+        """Return this rank's facets at which the label has this value."""
         plex = self._plex
         found = plex.getStratumIS(label, value).indices if plex.getStratumSize(label, value) else []
         return np.intersect1d(found, np.arange(*plex.getHeightStratum(1))).astype(int)
@@ -81,19 +81,19 @@ class Sides:
         return bool(self._comm.allreduce(len(facets)))
 
     def _named(self, groups: Sequence[Group] | None, key: str) -> tuple[list[Array], list[Array]]:
-        """The facets of each group of sides, and the places of the groups of points."""
+        """Return the facets of each group of sides, and the coordinates of groups of points."""
         if groups is None:
             return [self._exterior], []
-        ids, places = self._domain.sides_and_points(groups, self._known, key)
-        return [self._labelled(FACET_IDS, number) for number in ids], places
+        ids, points = self._domain.sides_and_points(groups, self._known, key)
+        return [self._labelled(FACET_IDS, number) for number in ids], points
 
     def _is_inside(self, facets: Sequence[Array]) -> bool:
         return any(self._anywhere(np.setdiff1d(some, self._exterior)) for some in facets)
 
-    def _check(self, kind: str, facets: list[Array], places: list[Array], key: str) -> None:
+    def _check(self, kind: str, facets: list[Array], points: list[Array], key: str) -> None:
         if kind == "source" and facets:
             raise InputError("a `source` acts at points. On the sides of cells, use `neumann`", key)
-        if kind not in ("dirichlet", "source") and places:
+        if kind not in ("dirichlet", "source") and points:
             raise InputError(f"`{kind}` holds on sides. A point takes `dirichlet` or `source`", key)
         if kind != "dirichlet" and self._is_inside(facets):
             raise InputError("an id lies inside the mesh, where a flux has no direction", key)
@@ -110,7 +110,10 @@ class Sides:
         return mark
 
     def _link_as_the_file_says(self, stated: list[int]) -> None:
-        """Gmsh's Periodic also serves to mesh two sides alike, so conditions overrule it."""
+        """Link the sides that the file makes periodic, unless conditions overrule that.
+
+        They may, since Gmsh's Periodic also serves merely to mesh two sides alike.
+        """
         for j, motion in enumerate(self._domain.motions):
             pair = [self._labelled(PERIODIC, 2 * j + side) for side in (0, 1)]
             facets = np.concatenate(pair)
@@ -144,11 +147,11 @@ class Sides:
         )
 
     def select(self, groups: Sequence[Group] | None, key: str) -> Selection:
-        """These groups, or with None the whole boundary."""
-        named, places = self._named(groups, key)
+        """Select these groups, or with None the whole boundary."""
+        named, points = self._named(groups, key)
         facets = np.unique(np.concatenate([self._exterior[:0], *named]))
         holders = sorted(set(self._comm.allreduce(np.unique(self._holder[facets]).tolist())))
         marks = {k: self._mark(facets[self._holder[facets] == k]) for k in holders}
         return Selection(
-            {k: mark for k, mark in marks.items() if mark}, places, self._is_inside(named)
+            {k: mark for k, mark in marks.items() if mark}, points, self._is_inside(named)
         )

@@ -10,5 +10,5 @@ and 5.2. Their diffusivity a, or εa, is κ here.
 - `boundaries` has the conditions on sides and at points.
 - `outputs` has the quantities of interest, with `flux` and `load_output`.
 
-A term is written as plain UFL. `slspg.forms.assembly` finds out how it depends on ξ.
+A term is written as ordinary UFL. `slspg.forms.assembly` finds out how it depends on ξ.
 """

@@ -21,14 +21,14 @@ from slspg.solvers.errors import InputError
 _AT_A_NODE = 1e-6
 
 
-def nodes_at(space: Any, places: Sequence[Array], key: str) -> Array:
-    """Those of this rank's nodes that lie at the places, each of which must be a node."""
-    rows = point_rows(Numbering(space, np.empty(0, dtype=int)), [x.tolist() for x in places], key)
+def nodes_at(space: Any, points: Sequence[Array], key: str) -> Array:
+    """Return this rank's nodes that lie at the points, each of which must be a node."""
+    rows = point_rows(Numbering(space, np.empty(0, dtype=int)), [x.tolist() for x in points], key)
     is_node = np.abs(rows.data - 1) < _AT_A_NODE
     found = space.comm.allreduce(rows.row[is_node].tolist())
-    for k in sorted(set(range(len(places))) - set(found)):
+    for k in sorted(set(range(len(points))) - set(found)):
         raise InputError(
-            f"there is no node at {places[k].tolist()}, so it cannot hold a value", key
+            f"there is no node at {points[k].tolist()}, so it cannot hold a value", key
         )
     return np.unique(rows.col[is_node])
 
@@ -49,17 +49,17 @@ class Boundaries:
         self.bilinear: list[tuple[Any, str]] = []
         self.linear: list[tuple[Any, str]] = []
         u, v = fd.TrialFunction(space), fd.TestFunction(space)
-        for k, (boundary, mark, places) in enumerate(
-            zip(given, sides.marks, sides.places, strict=True)
+        for k, (boundary, mark, points) in enumerate(
+            zip(given, sides.marks, sides.points, strict=True)
         ):
             key = f"boundary[{k}].{boundary.kind}"
             if boundary.kind == "dirichlet":
-                self._prescribe(expression(boundary.value, key), mark, places, key)
+                self._prescribe(expression(boundary.value, key), mark, points, key)
             elif boundary.kind == "source":
-                for place in places:
-                    coordinates = dict(zip(AXES, map(number, place.tolist()), strict=False))
+                for point in points:
+                    coordinates = dict(zip(AXES, map(number, point.tolist()), strict=False))
                     strength = expression(boundary.value, key, coordinates)
-                    self.linear.append((self._deltas(strength * v, place.tolist(), key), key))
+                    self.linear.append((self._deltas(strength * v, point.tolist(), key), key))
             elif not mark:
                 cause = "has no effect, since later boundaries cover it: list the general one first"
                 raise InputError(cause, key)
@@ -72,16 +72,16 @@ class Boundaries:
     def _deltas(self) -> Deltas:
         return Deltas(self._space.mesh(), self._space.ufl_element().degree())
 
-    def _prescribe(self, value: Any, mark: int | None, places: Sequence[Array], key: str) -> None:
+    def _prescribe(self, value: Any, mark: int | None, points: Sequence[Array], key: str) -> None:
         if mark:
             self.conditions.append(Condition(fd.DirichletBC(self._space, 0, mark), value, key))
-        if places:
+        if points:
             where = fd.DirichletBC(self._space, 0, "on_boundary")
-            where.nodes = nodes_at(self._space, places, key)
+            where.nodes = nodes_at(self._space, points, key)
             self.conditions.append(Condition(where, value, key))
 
     def inflow(self, k: int, u: Any) -> Any:
-        """κ ∂u/∂n, as the k-th boundary gives it. That is a Neumann or a Robin one."""
+        """Return κ ∂u/∂n as the k-th boundary gives it, which must be a Neumann or Robin one."""
         boundary = self.given[k]
         value = self._expression(boundary.value, f"boundary[{k}].{boundary.kind}")
         if boundary.kind == "neumann":

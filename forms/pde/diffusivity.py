@@ -23,7 +23,7 @@ def _determinant(matrix: Tensor) -> Formula:
 
 
 class Diffusivity:
-    """`entries` is a matrix of formulas on the mesh, of 1 × 1 for a scalar. `value` is UFL."""
+    """κ as a matrix `entries` of formulas on the mesh (1 × 1 for a scalar), and as UFL `value`."""
 
     def __init__(self, given: Formula | Tensor, expression: Expressions) -> None:
         rows = [[given]] if isinstance(given, Formula) else given
@@ -40,7 +40,7 @@ class Diffusivity:
         self.value = values[0][0] if len(rows) == 1 else ufl.as_matrix(values)
 
     def positive(self) -> dict[str, Formula]:
-        """What must be positive for κ to be definite, by Sylvester's criterion, with its name."""
+        """Return the named positivity conditions that make κ definite (Sylvester's criterion)."""
         rows, size = self.entries, len(self.entries)
         if size == 1:
             return {KEY: rows[0][0]}
@@ -52,13 +52,13 @@ class Diffusivity:
         return found
 
     def times(self, left: Any, right: Any) -> Any:
-        """leftᵀ·κ·right. A scalar stays outside, so that one kernel serves all its terms."""
+        """Return leftᵀ·κ·right. A scalar κ stays outside, so one kernel serves all its terms."""
         if len(self.entries) == 1:
             return self.value * ufl.dot(left, right)
         return ufl.dot(self.value * left, right)
 
     def along(self, wind: list[Formula]) -> Formula:
-        """wᵀκw / |w|², the diffusivity in the wind's direction."""
+        """Return wᵀκw / |w|², the diffusivity in the wind's direction."""
         if len(self.entries) == 1:
             return self.entries[0][0]
         pairs = [(i, j) for i in range(len(wind)) for j in range(len(wind))]
@@ -66,7 +66,7 @@ class Diffusivity:
         return product / apply("max", apply("add", *(part * part for part in wind)), 1e-300)
 
     def divergence_of_flux(self, u: Any) -> Any:
-        """∇·(κ∇u) within a cell."""
+        """Return ∇·(κ∇u) within a cell."""
         is_scalar = len(self.entries) == 1
         gradient, hessian = ufl.grad(u), ufl.grad(ufl.grad(u))
         found = self.value * ufl.div(gradient) if is_scalar else ufl.inner(self.value, hessian)

@@ -19,7 +19,7 @@ from slspg.solvers.runtime import parallel
 
 
 class Expressions:
-    """Called with a formula and its key, it gives UFL. Every method is collective."""
+    """Translates a formula of a parameter file, with its key, to UFL. Collective throughout."""
 
     def __init__(self, problem: Problem, domain: Domain, u: Any, links: Sequence[Link]) -> None:
         variables, time = problem.variables, problem.time
@@ -66,7 +66,7 @@ class Expressions:
     def placed(
         self, formula: Formula, key: str, given: dict[str, Formula] | None = None
     ) -> Formula:
-        """The formula with UFL expressions as its spatial leaves, or with those `given`."""
+        """Return the formula with UFL expressions as its spatial leaves, or with those `given`."""
 
         def leaf(node: Formula) -> Formula:
             if node.op != "spatial":
@@ -86,7 +86,7 @@ class Expressions:
         return result
 
     def has_solution(self, formula: Formula) -> bool:
-        """Whether a formula that is `placed` holds u."""
+        """Return whether a formula that is `placed` holds u."""
         return self.solution in set(formula.subtrees())
 
     def __call__(self, formula: Formula, key: str, given: dict[str, Formula] | None = None) -> Any:

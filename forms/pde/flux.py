@@ -26,7 +26,10 @@ from slspg.solvers.runtime import parallel
 
 @dataclass(frozen=True, eq=False)
 class Fluxes:
-    """`whole` selects the whole boundary. `parts` are those of the residual R."""
+    """Makes the forms of boundary fluxes, from the `parts` of the residual R.
+
+    `whole` selects the whole boundary.
+    """
 
     space: Any
     boundaries: Boundaries
@@ -36,15 +39,15 @@ class Fluxes:
     ds: Any
 
     def _held(self, selection: Selection) -> tuple[int, ...]:
-        """The marks of the facets where u is prescribed or periodic."""
+        """Return the marks of the facets where u is prescribed or periodic."""
         return tuple(
             mark
             for k, mark in selection.marks.items()
             if k == LINKED or (k != FREE and self.boundaries.given[k].kind == "dirichlet")
         )
 
-    def _shares(self, marks: Sequence[int]) -> Array:
-        """Each node's share of these facets, ∫ φ² ds. It is 0 at the nodes that are not on them."""
+    def _facet_masses(self, marks: Sequence[int]) -> Array:
+        """Return ∫ φ² ds over these facets for each node, which is 0 for nodes not on them."""
         on_facets = np.zeros(self.space.dof_dset.size)
         if not marks:
             return on_facets
@@ -54,12 +57,12 @@ class Fluxes:
         return np.asarray(on_facets * (fd.assemble(mass, diagonal=True).dat.data_ro + 1e-300))
 
     def _weight(self, selection: Selection, key: str) -> tuple[Any, bool]:
-        """w, and whether the selection shares some node with other sides where u is held."""
-        own, w = self._shares(self._held(selection)), fd.Function(self.space)
-        whole = np.maximum(self._shares(self._held(self.whole)), own)
+        """Return w, and whether the selection shares a node with other sides where u is held."""
+        own, w = self._facet_masses(self._held(selection)), fd.Function(self.space)
+        whole = np.maximum(self._facet_masses(self._held(self.whole)), own)
         values = np.divide(own, whole, out=np.zeros_like(own), where=own > 0)
-        if selection.places:
-            nodes = nodes_at(self.space, selection.places, key)
+        if selection.points:
+            nodes = nodes_at(self.space, selection.points, key)
             held = np.concatenate([nodes[:0], *(c.dofs()[0] for c in self.boundaries.conditions)])
             if not parallel.everywhere(self.space.comm, np.isin(nodes, held).all()):
                 raise InputError("only a point with a `dirichlet` value has a flux", key)
@@ -69,7 +72,7 @@ class Fluxes:
         return w, not parallel.everywhere(self.space.comm, is_whole.all())
 
     def forms(self, selection: Selection, key: str) -> tuple[list[Any], list[Any]]:
-        """Forms in the state that add up to the flux, along with linear forms of ∂u/∂t."""
+        """Return forms in the state, and linear forms of ∂u/∂t, that add up to the flux."""
         held, parts, u = self._held(selection), self.parts, self.parts.state.u
         if selection.is_inside and len(held) < len(selection.marks):
             raise InputError("an id lies inside the mesh, where a flux has no direction", key)
@@ -78,7 +81,7 @@ class Fluxes:
             for k, mark in selection.marks.items()
             if k != FREE and mark not in held
         ]
-        if not (held or selection.places):
+        if not (held or selection.points):
             return found, []
         w, has_shared_nodes = self._weight(selection, key)
         arguments = {fd.TestFunction(self.space): w, fd.TrialFunction(self.space): u}

@@ -21,7 +21,7 @@ from slspg.solvers.runtime.exchange import times
 def load_output(
     system: ParameterizedSystem, scale: Formula, mass: Callable[[], sparse.csr_array]
 ) -> OutputRows:
-    """`mass` gives M as a term of A. Its free part acts."""
+    """Return the output scale(ξ)·b(ξ)ᵀM·u on the free nodes. `mass` gives M as a term of A."""
 
     @cache
     def free_mass() -> MatrixStack:
@@ -40,12 +40,12 @@ def load_output(
 
 
 def _lifted(system: ParameterizedSystem, matrix: sparse.csr_array, prescribed: Array) -> Array:
-    """What prescribed values add to b."""
+    """Return what the prescribed values add to b."""
     return -times(system.comm, matrix[:, system.n_x :], prescribed)
 
 
 def _lifted_terms(system: ParameterizedSystem) -> Iterator[AnyTerm]:
-    """That share of b(ξ), with a term for each pair of a term of A and a prescribed one."""
+    """Yield what the prescribed values add to b(ξ): a term for each of theirs and each of A's."""
     for data in system.prescribed:
         if isinstance(data, FieldTerm) or not parallel.everywhere(
             system.comm, not data.assemble().any()
@@ -54,7 +54,7 @@ def _lifted_terms(system: ParameterizedSystem) -> Iterator[AnyTerm]:
 
 
 def _product(left: AnyTerm, right: AnyTerm, bilinear: Callable[[Any, Any], Array]) -> AnyTerm:
-    """The term whose value is `bilinear` of the two terms' values."""
+    """Return the term whose value is `bilinear` of the two terms' values."""
     factor, key = left.factor * right.factor, right.key
     if isinstance(left, Term):
         (term,) = mapped([right], lambda value: bilinear(left.assemble(), value))

@@ -38,7 +38,7 @@ from slspg.solvers.runtime.exchange import fetch
 
 @dataclass(frozen=True, eq=False)
 class FileOutputs:
-    """Called with an entry of `[[qoi]]` and the sides that it names, it gives that entry's rows."""
+    """Makes the rows of an entry of `[[qoi]]`, when called with it and the sides it names."""
 
     system: ParameterizedSystem
     discretisation: Discretisation
@@ -91,7 +91,7 @@ class FileOutputs:
             rates = linear_output(discretisation, LinearForm(of_rate)).terms if of_rate else ()
             return replace(form_output(discretisation, of_u, u), rates=rates)
 
-        if sides and (sides.places or sides.is_inside):
+        if sides and (sides.points or sides.is_inside):
             raise InputError("must name sides on the boundary of the mesh", f"{qoi.key}.ids")
         measure = self.ds(tuple(sides.marks.values())) if sides else self.dx
         weight = self.expression(qoi.weight, key)

@@ -14,7 +14,7 @@ from slspg.solvers.errors import InputError
 
 
 def delta(mesh: Any, diffusivity: Formula, wind: Sequence[Formula], solution: Formula) -> Formula:
-    """δ = h/(2|w|)·(1 − 1/Pe) where the cell's Péclet number Pe = |w|h/(2κ) exceeds 1, else 0.
+    """Return δ = h/(2|w|)·(1 − 1/Pe) where the cell's Péclet number Pe = |w|h/(2κ) > 1, else 0.
 
     κ and w are taken at the cell's centre, and h is the longest chord of the cell along w. It is
     computed as 1/(2·rate) − κ/|w|², with rate = |w|/h. Only the `solution` varies within a cell.
@@ -50,7 +50,10 @@ def delta(mesh: Any, diffusivity: Formula, wind: Sequence[Formula], solution: Fo
 
 
 def at_mean(formula: Formula, variables: Variables, count: int) -> Formula:
-    """The formula with the first `count` variables at their means. A further one is the time."""
+    """Return the formula with the first `count` variables at their means.
+
+    A further one is the time.
+    """
     if not formula.variables:
         return formula
     values = variables.physical(variables.centre)

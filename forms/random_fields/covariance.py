@@ -18,16 +18,20 @@ from slspg.solvers.arrays import Array
 from slspg.solvers.chaos.formulas.formula import Formula, apply
 from slspg.solvers.errors import AccuracyWarning
 
+# The usual size of the Nyström grid, by dimension. With it the tests hold the leading eigenvalues
+# to 0.5%.
 _GRID_NODES = {1: 4096, 2: 128**2, 3: 36**3}
+# A short correlation length refines the grid up to this size, at which each Lanczos vector takes 4
+# MB on the one rank that solves the eigenproblem.
 _MOST_NODES = 2**19
 # Spare nodes on each side keep the splines' end conditions away from the domain.
-_MARGIN = 4
-# Negative eigenvalues belong to the longest waves, which so many nodes on each axis resolve.
+_MARGIN_NODES = 4
+# Negative eigenvalues belong to the longest waves, which this many nodes on each axis resolve.
 _TORUS_NODES = 64
 
 
 def correlation(name: str, offsets: Array, smoothness: float | None = None) -> Array:
-    """C at offsets d = (x − y)/length, whose components run along the last axis.
+    """Return C at the offsets d = (x − y)/length, whose components run along the last axis.
 
     With r = ‖d‖₂, and ν the `smoothness`:
 
@@ -54,7 +58,7 @@ def correlation(name: str, offsets: Array, smoothness: float | None = None) -> A
 
 
 def interval_modes(half_width: float, length: float, count: int) -> tuple[Array, Array, Array]:
-    """ω, λ and the L² norm of the first `count` modes of exp(−|x − y|/length) on [−a, a].
+    """Return ω, λ and the L² norm of the first `count` modes of exp(−|x − y|/length) on [−a, a].
 
     The modes are cos(ω₀x), sin(ω₁x), cos(ω₂x) and so on, where ω·tan(aω) = 1/length for a cosine
     and ω·cot(aω) = −1/length for a sine. Then λ = 2·length/(1 + (length·ω)²).
@@ -76,7 +80,7 @@ def interval_modes(half_width: float, length: float, count: int) -> tuple[Array,
 def box_modes(
     axes: list[Formula], lower: Array, upper: Array, length: float, count: int
 ) -> tuple[Array, list[Formula]]:
-    """λ and φ of the separable exponential kernel on a box, in the coordinates `axes`.
+    """Return λ and φ of the separable exponential kernel on a box, in the coordinates `axes`.
 
     The kernel is a product over the axes, so λ and φ are products of those of `interval_modes`.
     Each φ is a positive multiple of a product of cosines and sines about the box's centre. Of tied
@@ -99,7 +103,7 @@ def box_modes(
 
 
 def _clusters(falling: Array, gap: float) -> Array:
-    """A rising label for each eigenvalue, the same for those within a relative gap."""
+    """Return a rising label for each eigenvalue, the same for those within a relative gap."""
     return np.append(0, np.cumsum(-np.diff(falling) > gap * falling[:-1]))
 
 
@@ -113,7 +117,7 @@ class Grid:
 
     @classmethod
     def around(cls, lower: Array, upper: Array, length: float) -> "Grid":
-        """A grid over the box, with 12 nodes or more to a correlation length if there is room."""
+        """Make a grid over the box, with at least 12 nodes per correlation length if they fit."""
         extent, dimension = upper - lower, len(lower)
 
         def spacing_for(nodes: int) -> float:
@@ -131,33 +135,33 @@ class Grid:
             )
         cells = np.maximum(np.ceil(extent / step - 1e-6), 8).astype(int)
         spacing = np.where(extent > 0, extent / cells, step)
-        return cls(lower - _MARGIN * spacing, spacing, tuple(cells + 1 + 2 * _MARGIN))
+        return cls(lower - _MARGIN_NODES * spacing, spacing, tuple(cells + 1 + 2 * _MARGIN_NODES))
 
     def lump(self, points: Array, weights: Array) -> Array:
-        """A quadrature rule's weights, shared out linearly among the nodes around its points."""
+        """Distribute a quadrature rule's weights linearly among the nodes around its points."""
         base, part = np.divmod((points - self.origin) / self.spacing, 1)
         lumped = np.zeros(math.prod(self.shape))
         for corner in product((0, 1), repeat=len(self.shape)):
             nodes = np.ravel_multi_index(tuple((base.astype(int) + corner).T), self.shape)
-            share = weights * np.where(corner, part, 1 - part).prod(axis=1)
-            lumped += np.bincount(nodes, share, len(lumped))
+            portion = weights * np.where(corner, part, 1 - part).prod(axis=1)
+            lumped += np.bincount(nodes, portion, len(lumped))
         return lumped.reshape(self.shape)
 
     def interpolate(self, values: Array, points: Array) -> Array:
-        """The cubic spline through the nodes' values, at `points` of shape (n, dimension)."""
+        """Evaluate the cubic spline through the nodes' values at `points` (n × dimension)."""
         at = ((points - self.origin) / self.spacing).T
         return np.asarray(ndimage.map_coordinates(values, at, order=3, mode="nearest"))
 
 
 def _offsets(counts: Sequence[int], spacing: Array, periods: Array | float) -> Array:
-    """|x − y| along each axis, for the first row of a circulant matrix with these counts."""
+    """Return |x − y| along each axis, for the first row of a circulant matrix of this shape."""
     steps = [np.abs(fft.fftfreq(n, 1 / n)) * h for n, h in zip(counts, spacing, strict=True)]
     offsets = np.stack(np.meshgrid(*steps, indexing="ij"), axis=-1) % periods
     return np.asarray(np.minimum(offsets, periods - offsets))
 
 
 def negative_variance(name: str, periods: Array, smoothness: float | None) -> float:
-    """The sum of the negative eigenvalues of C on a torus, relative to the variance.
+    """Return the sum of the negative eigenvalues of C on a torus, relative to the variance.
 
     `periods` are in units of the correlation length. With distances taken the shorter way round, a
     kernel that has not died out at half a period is in general no covariance.
@@ -176,7 +180,7 @@ def grid_modes(
     count: int,
     periods: Array | float = np.inf,
 ) -> tuple[Array, Array]:
-    """λ, and √λ·φ at all the grid's nodes, by Nyström's method with the lumped weights.
+    """Return λ, and √λ·φ at all the grid's nodes, by Nyström's method with the lumped weights.
 
     With W = diag(weights)/volume and C_ij = C(x_i − x_j), it solves W^½·C·W^½·v = s·v. Then
     λ = volume·s and √λ·φ = C·W^½·v/√s. C is applied by FFT, as part of a circulant matrix. The
@@ -195,7 +199,7 @@ def grid_modes(
     roots = np.sqrt(np.maximum(weights, 0) / volume)
 
     def smoothed(vector: Array) -> Array:
-        """C·W^½·vector, on the grid."""
+        """Return C·W^½·vector, on the grid."""
         transform = fft.rfftn(roots * vector.reshape(grid.shape), padded)
         return np.asarray(fft.irfftn(transform * spectrum, padded)[window])
 
@@ -204,14 +208,14 @@ def grid_modes(
     start = np.random.default_rng(0).standard_normal(size)
     # The spare modes complete a group of tied ones that the count cuts through.
     with_spares = min(count + 8 + count // 4, size - 1)
-    shares, vectors = eigsh(operator, k=with_spares, which="LA", v0=start)
-    shares, vectors = shares[::-1], vectors.T[::-1]
-    resolved = shares > 1e-14 * shares[0]
-    shares, modes = shares[resolved], np.zeros((max(count, len(shares)), *grid.shape))
-    for k, share in enumerate(shares):
-        modes[k] = smoothed(vectors[k]) / math.sqrt(share)
-    _orient(modes, _clusters(shares, gap=1e-7), count, grid, weights)
-    eigenvalues = volume * np.append(shares, np.zeros(count))[:count]
+    fractions, vectors = eigsh(operator, k=with_spares, which="LA", v0=start)
+    fractions, vectors = fractions[::-1], vectors.T[::-1]
+    resolved = fractions > 1e-14 * fractions[0]
+    fractions, modes = fractions[resolved], np.zeros((max(count, len(fractions)), *grid.shape))
+    for k, fraction in enumerate(fractions):
+        modes[k] = smoothed(vectors[k]) / math.sqrt(fraction)
+    _orient(modes, _clusters(fractions, gap=1e-7), count, grid, weights)
+    eigenvalues = volume * np.append(fractions, np.zeros(count))[:count]
     return eigenvalues, modes[:count]
 
 
@@ -227,8 +231,8 @@ def _orient(modes: Array, labels: Array, count: int, grid: Grid, weights: Array)
 
 
 def _anchors(grid: Grid, weights: Array) -> Array:
-    """The points p₁, p₂, … of `grid_modes`, as rows."""
+    """Return the points p₁, p₂, … of `grid_modes`, as rows."""
     unit = np.outer(np.arange(1, 100_000), np.sqrt([2, 3, 5])[: len(grid.shape)]) % 1
-    at = _MARGIN + unit * (np.array(grid.shape) - 1 - 2 * _MARGIN)
+    at = _MARGIN_NODES + unit * (np.array(grid.shape) - 1 - 2 * _MARGIN_NODES)
     inside = weights[tuple(np.rint(at).astype(int).T)] > 1e-6 * weights.max()
     return np.asarray(grid.origin + at[inside] * grid.spacing)

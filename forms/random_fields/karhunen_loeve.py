@@ -31,10 +31,10 @@ _FIELD_OF: WeakKeyDictionary[Any, object] = WeakKeyDictionary()
 
 @dataclass(frozen=True, eq=False)
 class Modes:
-    """std·√λ_m·φ_m(x) as formulas with UFL leaves, and the eigenvalues λ_m.
+    """The modes std·√λ_m·φ_m(x) as formulas with UFL leaves, and their eigenvalues λ_m.
 
-    `variance_share` is Σλ_m/|D|: the share of the field's variance, integrated over the domain D,
-    that the modes keep.
+    `variance_share` is Σλ_m/|D|: the fraction of the field's variance, integrated over the domain
+    D, that the modes keep.
     """
 
     formulas: list[Formula]
@@ -45,9 +45,10 @@ class Modes:
 def karhunen_loeve(
     mesh: Any, field: RandomField, degree: int = 1, links: Sequence[Link] = ()
 ) -> Modes:
-    """The field's leading modes. Those with no closed form have at least this `degree` in x.
+    """Compute a field's leading modes on a mesh. Collective.
 
-    They are periodic where the mesh is, and across the `links` of a parameter file's sides.
+    Modes with no closed form are interpolated in elements of at least this `degree`. They are
+    periodic where the mesh is, and across the `links` of a parameter file's sides.
     """
     _validate(field)
     comm, length, count = mesh.comm, field.correlation_length, len(field.indices)
@@ -81,12 +82,12 @@ def karhunen_loeve(
         modes = [spatial(fd.Function(space)) for _ in values]
         for mode, on_grid in zip(modes, values, strict=True):
             mode.value.dat.data_wo[:] = grid.interpolate(on_grid, nodes)
-    share = min(1.0, float(eigenvalues.sum()) / volume)
-    return Modes([field.std * mode for mode in modes], eigenvalues, share)
+    kept = min(1.0, float(eigenvalues.sum()) / volume)
+    return Modes([field.std * mode for mode in modes], eigenvalues, kept)
 
 
 def _periods(mesh: Any, field: RandomField, extent: Array, links: Sequence[Link]) -> Array:
-    """The period along each axis, or infinity, with a warning where the field cannot follow it."""
+    """Return the period along each axis, or infinity, and warn if the field cannot follow it."""
     name = f"the field {field.name}" if field.name else "the random field"
     if (found := periods(mesh, extent, links)) is None:
         warnings.warn(
@@ -119,7 +120,19 @@ def random_field(
     std: float = 1.0,
     smoothness: float | None = None,
 ) -> tuple[Any, float]:
-    """std·Σ √λ_m φ_m(x)·constants[m] as a UFL expression, and the share of variance it keeps."""
+    """Make the truncated Karhunen–Loève expansion std·Σ_m √λ_m·φ_m(x)·constants[m]. Collective.
+
+    Args:
+        mesh: A Firedrake mesh.
+        constants: A `Constant` for each mode, the largest λ first. Give each a law in `laws`.
+        covariance: "separable-exponential", "exponential", "gaussian" or "matern".
+        correlation_length: The length by which the kernel divides distances.
+        std: The standard deviation of the whole field, for constants of variance 1.
+        smoothness: The ν of the Matérn kernel.
+
+    Returns:
+        The field as a UFL expression, and the fraction of its variance that these modes keep.
+    """
     name: Any = covariance.strip().lower()
     field = RandomField("", range(len(constants)), name, correlation_length, std, smoothness)
     modes, symbols = karhunen_loeve(mesh, field), Symbols(Variables([], []))
@@ -133,7 +146,7 @@ def _is_constant(given: Any) -> bool:
 
 
 def fields_among(constants: Sequence[Any]) -> dict[str, Sequence[int]]:
-    """The positions of each field's constants, under the name "field", or "field 1" and so on."""
+    """Return the positions of each field's constants, named "field", or "field 1" and so on."""
     found: dict[object, list[int]] = {}
     for m, constant in enumerate(constants):
         if constant in _FIELD_OF:
@@ -158,7 +171,7 @@ def _validate(field: RandomField) -> None:
 
 
 def _quadrature(mesh: Any, wanted: float) -> tuple[Array, Array]:
-    """This rank's points and weights of a rule with about four times `wanted` points in all."""
+    """Return this rank's points and weights of a rule with about 4·`wanted` points in all."""
     cell, dimension = mesh.ufl_cell(), mesh.topological_dimension
     cells = mesh.comm.allreduce(fd.FunctionSpace(mesh, "DG", 0).dof_dset.size)
     # Powers of two keep the count of compiled kernels small.

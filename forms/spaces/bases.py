@@ -14,7 +14,7 @@ from slspg.solvers.runtime import parallel
 
 
 def basis_vectors(basis: Any, space: Any, key: str) -> Array:
-    """A copy of the vectors (dofs × k), in the order of `owned_values`. Collective.
+    """Return a copy of the vectors (dofs × k), in the order of `owned_values`. Collective.
 
     They need not be orthonormal. A vector for one part of a mixed space is zero in the others.
     """

@@ -6,14 +6,14 @@ import firedrake as fd
 import numpy as np
 import ufl
 
-from slspg.forms.mesh.geometry import is_nodal, node_positions, scalar_element
+from slspg.forms.mesh.geometry import bounding_box, is_nodal, node_positions, scalar_element
 from slspg.forms.spaces.numbering import Numbering
 from slspg.solvers.arrays import Array
 from slspg.solvers.model.system import FieldMoments, Geometry
-from slspg.solvers.runtime import parallel
 from slspg.solvers.runtime.exchange import fetch, inverse
 
-# The slopes of a probe, whose ratios no grid repeats.
+# The slopes of the linear function that tells nodes apart. Their ratios are irrational, so no two
+# nodes of a grid have the same value.
 _SLOPES = np.sqrt([2.0, 3.0, 5.0])
 
 
@@ -26,27 +26,25 @@ def _degree(space: Any) -> int:
 
 
 def has_own_mesh(space: Any) -> bool:
-    """Whether the space's own nodes and values make the picture."""
-    is_plain = len(space) == 1 and not space.value_shape and not space.mesh().extruded
-    return is_plain and is_nodal(space) and _drawing_family(space) == "CG"
+    """Return whether field moments can be stored on the space's own nodes."""
+    is_scalar = len(space) == 1 and not space.value_shape and not space.mesh().extruded
+    return is_scalar and is_nodal(space) and _drawing_family(space) == "CG"
 
 
 def _drawing_family(space: Any) -> str:
-    """Cells must keep their own nodes where a field jumps, or a periodic mesh wraps round."""
+    """Return "DG" where a field jumps or a periodic mesh wraps round, and otherwise "CG"."""
     spaces = *space, space.mesh().unique().coordinates.function_space()
     return "CG" if all(map(_is_continuous, spaces)) else "DG"
 
 
-def probe_of_places(comm: Any, places: Array) -> Array:
-    """The values of a linear function, which tell one node from another."""
-    upper, lower = parallel.largest(
-        comm, np.array([places.max(axis=0, initial=-np.inf), -places.min(axis=0, initial=np.inf)])
-    )
-    return np.asarray(1 + (places + lower) @ _SLOPES[: places.shape[1]] / (upper + lower).max())
+def probe_of_places(comm: Any, points: Array) -> Array:
+    """Evaluate at the points a linear function whose values tell one node from another."""
+    lower, upper = bounding_box(comm, points)
+    return np.asarray(1 + (points - lower) @ _SLOPES[: points.shape[1]] / (upper - lower).max())
 
 
 class NodalMoments:
-    """The `Drawing` of a numbering. Every method is collective."""
+    """Gives the field moments on a numbering's mesh, as a `Drawing`. Collective throughout."""
 
     def __init__(self, numbering: Numbering) -> None:
         self._numbering, self._space = numbering, numbering.function_space
@@ -102,7 +100,7 @@ class NodalMoments:
         return found
 
     def _probe(self, space: Any) -> Array:
-        """The dofs of a polynomial. Those of H(div) and H(curl) change sign with the partition."""
+        """Return a polynomial's dofs, whose signs in H(div) and H(curl) follow the partition."""
         width = self._mesh.geometric_dimension
         if is_nodal(space):
             return probe_of_places(self._comm, node_positions(space)[:, :width])

@@ -14,7 +14,10 @@ from slspg.solvers.spatial.layout import FieldLayout, Layout
 
 
 def layout_of(numbering: Numbering, given: Array) -> Layout:
-    """A field takes its modes from the `given` vectors (dofs × k), unless all are zero in it."""
+    """Return the layout of a space, with the near-null space of each of its fields.
+
+    A field takes that from the `given` vectors (dofs × k), unless all of them are zero in it.
+    """
     is_free = np.zeros(numbering.size, dtype=bool)
     is_free[numbering.free] = True
     fields, free_slots, first = [], [], 0
@@ -32,7 +35,7 @@ def layout_of(numbering: Numbering, given: Array) -> Layout:
 
 
 def _usual_modes(space: Any) -> Array:
-    """A constant for each component, as columns over this rank's dofs.
+    """Return a constant for each component, as columns over this rank's dofs.
 
     A vector with a component for each coordinate also gets the rotations x_i·e_j − x_j·e_i.
     """

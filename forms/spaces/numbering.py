@@ -16,7 +16,7 @@ from slspg.solvers.runtime.exchange import fetch, send
 
 
 def owned_values(function: Any) -> Array:
-    """This rank's entries of a function or cofunction, in the order of a matrix's rows."""
+    """Return this rank's entries of a function or cofunction, in the order of a matrix's rows."""
     return np.concatenate([dat.data_ro.ravel() for dat in function.dat])
 
 
@@ -44,13 +44,13 @@ class Numbering:
         self.n_nodes: int = self.comm.allreduce(self.size)
 
     def by_dof(self, free: Array, prescribed: Array) -> Array:
-        """The rows of the free and of the prescribed nodes, in the order of the dofs."""
+        """Return the rows of the free and of the prescribed nodes, in the order of the dofs."""
         values = np.empty((self.size, *free.shape[1:]), np.result_type(free, prescribed))
         values[self.free], values[self.prescribed_dofs] = free, prescribed
         return values
 
     def numbers(self, global_dofs: Array) -> Array:
-        """The solvers' number of each global dof. Collective."""
+        """Return the solvers' number of each global dof. Collective."""
         first_free = self.comm.exscan(len(self.free)) or 0
         own = self.by_dof(
             first_free + np.arange(len(self.free)),
@@ -59,18 +59,18 @@ class Numbering:
         return fetch(self.comm, own, global_dofs.ravel()).reshape(global_dofs.shape)
 
     def cell_dofs(self) -> Array:
-        """A row of global dofs for each of this rank's cells, in a space that is not mixed."""
+        """Return a row of global dofs for each of this rank's cells, if the space is not mixed."""
         space = self.function_space
         by_node = space.dof_dset.lgmap.indices.reshape(-1, space.block_size)
         nodes = space.cell_node_list[: space.mesh().cell_set.size]
         return np.asarray(by_node[nodes].reshape(len(nodes), nodes.shape[1] * space.block_size))
 
     def folded(self, rows: Any) -> sparse.csr_array:
-        """A matrix with a row for each dof, in which a copy's row is added to its original's."""
+        """Add each periodic copy's row to its original's, in a matrix with a row per dof."""
         return sparse.csr_array(rows)
 
     def complete(self, free: Array, prescribed: Array) -> tuple[Array, Array]:
-        """The same columns, in which the copies have their values."""
+        """Fill in the values of the periodic copies, in each column."""
         return free, prescribed
 
     def free_part(self, values: Array) -> Array:
@@ -80,7 +80,7 @@ class Numbering:
         return np.asarray(values[self.prescribed_dofs])
 
     def output_columns(self, rows: Any) -> sparse.csr_array:
-        """Rows over this rank's dofs as a term of F: its free nodes, then its prescribed ones."""
+        """Make rows over this rank's dofs a term of F: free nodes first, then prescribed ones."""
         column = self.by_dof(*np.split(np.arange(self.size), [len(self.free)]))
         entries = sparse.coo_array(rows)
         return sparse.csr_array(
@@ -88,7 +88,7 @@ class Numbering:
         )
 
     def fields_of_dofs(self) -> Array:
-        """For each dof, its part of a mixed space."""
+        """Return the part of a mixed space that each dof belongs to."""
         sizes = [part.dof_dset.size * part.block_size for part in self.function_space]
         return np.repeat(np.arange(len(sizes)), sizes)
 
@@ -115,18 +115,18 @@ class Numbering:
         return free, prescribed
 
     def geometry(self) -> Geometry:
-        """This rank's rows of the mesh through the nodes of a scalar Lagrange space."""
+        """Return this rank's rows of the mesh through the nodes of a scalar Lagrange space."""
         space, (free, prescribed) = self.function_space, self.ordering()
         numbers = self.by_dof(free, self.n_x + prescribed)
-        places = node_positions(space)[:, : space.mesh().geometric_dimension]
+        locations = node_positions(space)[:, : space.mesh().geometric_dimension]
         dofs = self.cell_dofs()
         used, cells = np.unique(dofs, return_inverse=True)
-        local = linear_cells(space, fetch(self.comm, places, used), cells.reshape(dofs.shape))
+        local = linear_cells(space, fetch(self.comm, locations, used), cells.reshape(dofs.shape))
         cells = fetch(self.comm, numbers, used)[local.cells]
 
         # Cells go with their lowest node, and are sorted, so that no partition changes their order.
         bounds = parallel.even_ranges(self.n_nodes, self.comm.size)
         (cells,) = send(self.comm, parallel.owners(bounds, cells.min(axis=1)), [cells])
-        numbers, places = send(self.comm, parallel.owners(bounds, numbers), [numbers, places])
+        numbers, locations = send(self.comm, parallel.owners(bounds, numbers), [numbers, locations])
         cells = cells[np.lexsort(np.sort(cells, axis=1).T[::-1])]
-        return replace(local, points=places[np.argsort(numbers)], cells=cells)
+        return replace(local, points=locations[np.argsort(numbers)], cells=cells)

@@ -11,7 +11,7 @@ import firedrake as fd
 import numpy as np
 from scipy import sparse
 
-from slspg.forms.mesh.geometry import node_positions
+from slspg.forms.mesh.geometry import bounding_box, node_positions
 from slspg.forms.mesh.sides import Link
 from slspg.forms.spaces.numbering import Numbering
 from slspg.solvers.arrays import Array
@@ -19,31 +19,26 @@ from slspg.solvers.errors import InputError
 from slspg.solvers.runtime import parallel
 from slspg.solvers.runtime.exchange import fetch, levels, send
 
-# Nodes match if they are within this share of the mesh's extent.
-_SAME_PLACE = 1e-8
+# Nodes match if they are within this fraction of the mesh's extent. It is far above the round-off
+# of moving one side onto the other, and far below the size of a cell.
+_SAME_NODE_RTOL = 1e-8
 
 
-def _box_around(comm: Any, places: Array) -> tuple[Array, Array]:
-    ends = places.max(axis=0, initial=-np.inf), -places.min(axis=0, initial=np.inf)
-    upper, lower = parallel.largest(comm, np.array(ends))
-    return -lower, upper
-
-
-def _pairs(space: Any, places: Array, link: Link) -> tuple[Array, Array]:
-    """Some rank has each node of the link's first side with its match, as global dofs."""
-    comm, first = space.comm, space.comm.exscan(len(places)) or 0
+def _pairs(space: Any, points: Array, link: Link) -> tuple[Array, Array]:
+    """Match the nodes of a link's two sides, as pairs of global dofs that some rank holds."""
+    comm, first = space.comm, space.comm.exscan(len(points)) or 0
     sides = [fd.DirichletBC(space, 0, mark).nodes for mark in link.marks]
-    one, other = (np.unique(nodes[nodes < len(places)]).astype(np.int64) for nodes in sides)
+    one, other = (np.unique(nodes[nodes < len(points)]).astype(np.int64) for nodes in sides)
     if link.motion:
-        moved = link.motion(places[one])
+        moved = link.motion(points[one])
     else:
         moved = (
-            places[one] + _box_around(comm, places[other])[0] - _box_around(comm, places[one])[0]
+            points[one] + bounding_box(comm, points[other])[0] - bounding_box(comm, points[one])[0]
         )
-    lower, upper = _box_around(comm, places)
+    lower, upper = bounding_box(comm, points)
     numbers, count = np.zeros(len(one) + len(other), dtype=np.int64), 1
-    for column in np.vstack([moved, places[other]]).T:
-        finer, n_finer = levels(comm, column, _SAME_PLACE * (upper - lower).max())
+    for column in np.vstack([moved, points[other]]).T:
+        finer, n_finer = levels(comm, column, _SAME_NODE_RTOL * (upper - lower).max())
         numbers, count = levels(comm, numbers * n_finer + finer)
 
     keys = 2 * numbers + np.repeat([0, 1], [len(one), len(other)])
@@ -61,15 +56,15 @@ def _pairs(space: Any, places: Array, link: Link) -> tuple[Array, Array]:
 
 
 def _originals(space: Any, links: Sequence[Link], prescribed: Array) -> Array:
-    """For each dof, the global one that it copies, or itself. Links may meet, as in corners.
+    """Return for each dof the global dof that it copies, or itself. Links may meet in corners.
 
-    Of the dofs that links join, a prescribed one leads, and otherwise the first by its place.
+    Of the dofs that links join, a prescribed one leads, and otherwise the first by its coordinates.
     """
-    comm, places = space.comm, node_positions(space)[:, : space.mesh().geometric_dimension]
-    bounds, pairs = parallel.ranges(comm, len(places)), [_pairs(space, places, k) for k in links]
+    comm, points = space.comm, node_positions(space)[:, : space.mesh().geometric_dimension]
+    bounds, pairs = parallel.ranges(comm, len(points)), [_pairs(space, points, k) for k in links]
     ones, others = map(np.concatenate, zip(*pairs, strict=True))
     sources, targets = np.append(ones, others), np.append(others, ones)
-    own = bounds[comm.rank] + np.arange(len(places))
+    own = bounds[comm.rank] + np.arange(len(points))
     priority = Numbering(space, prescribed[:0]).ordering()[0].copy()
     priority[np.unique(prescribed)] -= bounds[-1]
     leaders = priority * bounds[-1] + own
@@ -83,7 +78,7 @@ def _originals(space: Any, links: Sequence[Link], prescribed: Array) -> Array:
 
 
 class PeriodicNumbering(Numbering):
-    """That of a scalar Lagrange space with these links. Every method is collective."""
+    """The numbering of a scalar Lagrange space with periodic links. Collective throughout."""
 
     has_copies = True
 

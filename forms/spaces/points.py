@@ -1,4 +1,4 @@
-"""The value of a function at a place, as a row over its dofs or as an integral."""
+"""The value of a function at a spatial point, as a row over its dofs or as an integral."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -14,22 +14,23 @@ from slspg.forms.mesh.geometry import basis_values
 from slspg.forms.spaces.numbering import Numbering
 from slspg.solvers.errors import InputError
 
-# How far outside a cell, in reference coordinates, a point still counts as inside.
-_ROUND_OFF = 1e-8
+# A point this far outside a cell, in reference coordinates, still counts as inside, so that
+# round-off does not lose a point on the boundary.
+_LOCATE_TOLERANCE = 1e-8
 
 
 def point_rows(numbering: Numbering, at: Sequence[Sequence[float]], key: str) -> sparse.coo_array:
-    """φ_j(x) of a scalar Lagrange space, with a row for each x and this rank's dofs j."""
+    """Return the φ_j(x) of a scalar Lagrange space, with a row per x and this rank's dofs j."""
     space = numbering.function_space
     mesh, dimension = space.mesh(), space.mesh().geometric_dimension
     if not len(at) or any(len(point) != dimension for point in at):
         raise InputError(f"expected points with {dimension} coordinates each", key)
-    cells, reference = locate(mesh, np.array(at, float), _ROUND_OFF)
+    cells, reference = locate(mesh, np.array(at, float), _LOCATE_TOLERANCE)
     dofs = space.dof_dset.lgmap.indices[space.cell_node_list]
     inside = np.flatnonzero(cells >= 0).tolist()
     found = {k: (dofs[cells[k]], basis_values(space, reference[k])) for k in inside}
     # Several ranks may find a point. All use the last one's cell, and keep their own nodes of it.
-    found = {k: row for share in numbering.comm.allgather(found) for k, row in share.items()}
+    found = {k: row for by_rank in numbering.comm.allgather(found) for k, row in by_rank.items()}
     for k, point in enumerate(at):
         if k not in found:
             raise InputError(f"the point {list(point)} lies outside the mesh", key)
@@ -41,21 +42,21 @@ def point_rows(numbering: Numbering, at: Sequence[Sequence[float]], key: str) ->
 
 
 def _volume_ratio(mesh: Any) -> Any:
-    """|det J| of the map from the reference cell. On a manifold, det J would need orientations."""
+    """Return |det J| of the reference map. On a manifold, det J would need orientations."""
     if mesh.topological_dimension == mesh.geometric_dimension:
         return abs(fd.JacobianDeterminant(mesh))
     return ufl.sqrt(ufl.det(ufl.Jacobian(mesh).T * ufl.Jacobian(mesh)))
 
 
 def at_one_point(mesh: Any, expression: Any, point: Sequence[float], key: str) -> Any:
-    """Any expression at a point, as an integral over that point's cell by a rule of one point."""
+    """Write any expression at a point as an integral over its cell, by a one-point rule."""
     cells = Numbering(fd.FunctionSpace(mesh, "DG", 0), np.empty(0, dtype=int))
     indicator = fd.Function(cells.function_space)
     indicator.dat.data[point_rows(cells, [point], key).col] = 1.0
-    found, reference = locate(mesh, np.array([point], float), _ROUND_OFF)
+    found, reference = locate(mesh, np.array([point], float), _LOCATE_TOLERANCE)
     # As in `point_rows`, the last rank that finds the point decides.
-    shares = mesh.comm.allgather(reference[found >= 0])
-    rule = one_point_rule(mesh, np.vstack(shares)[-1])
+    candidates = mesh.comm.allgather(reference[found >= 0])
+    rule = one_point_rule(mesh, np.vstack(candidates)[-1])
     value = ufl.conditional(indicator > 0, expression / _volume_ratio(mesh), 0)
     return value * fd.dx(domain=mesh, scheme=rule)
 
@@ -80,7 +81,7 @@ class Deltas:
         matrix.destroy()
 
     def __call__(self, expression: Any, point: Sequence[float], key: str) -> Any:
-        """The form ∫ δ·expression."""
+        """Return the form ∫ δ·expression."""
         row, delta = (
             point_rows(self._numbering, [point], key),
             fd.Function(self._numbering.function_space),

@@ -18,11 +18,11 @@ _LINEAR_IN_FIRST = (classes.Indexed, classes.ComponentTensor, classes.IndexSum)
 
 
 def split(expression: Any, symbols: Symbols) -> Pairs:
-    """Pairs {c: r} with expression = Σ c·r, where c is a scalar formula and r is free of ξ.
+    """Return pairs {c: r} with expression = Σ c·r, where c is a scalar formula and r is free of ξ.
 
-    Scalar factors are taken out even if they are free of ξ, so that forms which differ only in
-    such factors share a compiled kernel. The expression is in index notation. `NoFormulaError`
-    is raised if ξ cannot be taken out.
+    Scalar factors are taken out even if they are free of ξ, so that forms which differ only in such
+    factors share a compiled kernel. The expression is in index notation. `NoFormulaError` is raised
+    if ξ cannot be taken out.
     """
     if isinstance(expression, classes.Zero):
         return {}
@@ -59,7 +59,7 @@ def _items(expression: Any, symbols: Symbols) -> Iterable[tuple[Formula, Any]]:
 
 
 def _collected(pairs: Iterable[tuple[Formula, Any]]) -> Pairs:
-    """The same sum, with one pair for each coefficient and none that is zero."""
+    """Add up the pairs that have the same coefficient, and drop those that are zero."""
     found: Pairs = {}
     for factor, rest in pairs:
         if factor != ZERO and not isinstance(rest, classes.Zero):
@@ -68,7 +68,7 @@ def _collected(pairs: Iterable[tuple[Formula, Any]]) -> Pairs:
 
 
 def _of_branches(expression: Any, symbols: Symbols) -> list[tuple[Formula, Any]]:
-    """The pairs of an operation that is linear in its branches, such as a sum or a conditional."""
+    """Split an operation that is linear in its branches, such as a sum or a conditional."""
     operands = expression.ufl_operands
     if isinstance(expression, classes.Sum):
         return [pair for operand in operands for pair in _items(operand, symbols)]
@@ -91,7 +91,7 @@ def _of_branches(expression: Any, symbols: Symbols) -> list[tuple[Formula, Any]]
 
 
 def _by_component(expression: Any, symbols: Symbols) -> Pairs:
-    """A tensor coefficient, as each distinct component times a tensor of zeros and ones."""
+    """Split a tensor coefficient into its distinct components times tensors of zeros and ones."""
     free, rank = expression.ufl_free_indices, len(expression.ufl_shape)
     shape = (*expression.ufl_shape, *expression.ufl_index_dimensions)
     if not shape:

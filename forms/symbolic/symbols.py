@@ -43,7 +43,7 @@ _OPERATIONS = {
 
 
 def _balanced(join: Callable[[Any, Any], Any], parts: Sequence[Any]) -> Any:
-    """UFL's sums are binary and its algorithms recursive, so a long sum must stay shallow."""
+    """Join the parts in a balanced tree, since UFL's algorithms recurse through a long sum."""
     if len(parts) == 1:
         return parts[0]
     half = len(parts) // 2
@@ -51,7 +51,7 @@ def _balanced(join: Callable[[Any, Any], Any], parts: Sequence[Any]) -> Any:
 
 
 def _combine(op: str, parts: list[Any]) -> Any:
-    """The UFL expression of a formula's operation. As a number, a condition is 1 or 0."""
+    """Return the UFL expression of a formula's operation. As a number, a condition is 1 or 0."""
 
     def value(part: Any) -> Any:
         return ufl.conditional(part, 1.0, 0.0) if isinstance(part, classes.Condition) else part
@@ -66,9 +66,10 @@ def _combine(op: str, parts: list[Any]) -> Any:
 
 
 class Symbols:
-    """A private `Constant` for each variable's standard coordinate, and each leaf that UFL lacks.
+    """Translates between UFL and formulas, by a private `Constant` for each variable.
 
-    In the formulas on either side, the payload of a spatial leaf is a scalar UFL expression.
+    The constants hold the standard coordinates, and the value of each leaf that UFL lacks. In the
+    formulas, the payload of a spatial leaf is a scalar UFL expression.
     """
 
     def __init__(self, variables: Variables) -> None:
@@ -82,7 +83,7 @@ class Symbols:
         self.point = variables.centre
 
     def move_to(self, point: Array) -> None:
-        """Make every form that holds the constants stand for its value at this point."""
+        """Make every form that holds the constants stand for its value at this sample."""
         self.point = point
         for constant, value in zip(self.constants, point, strict=True):
             constant.assign(float(value))
@@ -92,7 +93,7 @@ class Symbols:
             update()
 
     def assembled(self, operator: Any) -> Any:
-        """A function with the value of an interpolation or external operator, at every point."""
+        """Return a function that holds an interpolation or external operator at every sample."""
         function = fd.assemble(operator)
         if used := self.used_by(operator):
             self._used[function] = used
@@ -100,11 +101,11 @@ class Symbols:
         return function
 
     def keep_as_leaf(self, constant: Any) -> None:
-        """A constant that changes must not become the number that it is now."""
+        """Keep a constant that changes as a leaf, instead of folding in its present value."""
         self._leaves[constant] = spatial(constant)
 
     def used_by(self, expression: Any) -> frozenset[int]:
-        """The variables on which an expression depends."""
+        """Return the variables on which an expression depends."""
         if expression not in self._used:
             own = self._leaves[expression].variables if expression in self._leaves else ()
             below = map(self.used_by, expression.ufl_operands)
@@ -112,7 +113,7 @@ class Symbols:
         return self._used[expression]
 
     def expression(self, formula: Formula) -> Any:
-        """The formula as a scalar UFL expression in the constants."""
+        """Return the formula as a scalar UFL expression in the constants."""
 
         def leaf(node: Formula) -> Any:
             if node.op in ("opaque", "discrete"):
@@ -128,7 +129,7 @@ class Symbols:
     def formula(
         self, expression: Any, component: Component = (), indices: Mapping[int, int] | None = None
     ) -> Formula:
-        """One component of an expression in index notation, at given values of its free indices.
+        """Translate one component of an expression in index notation, at given free indices.
 
         `indices` maps the count of each free UFL index to its value. What is free of ξ and has no
         operation among the formulas' becomes a spatial leaf.
@@ -186,7 +187,7 @@ class Symbols:
 
 
 def restricted(formula: Formula, side: str) -> Formula:
-    """The formula on one side of an interior facet."""
+    """Return the formula on one side of an interior facet."""
     return formula.replace_leaves(
         lambda leaf: spatial(leaf.value(side)) if leaf.op == "spatial" else leaf
     )

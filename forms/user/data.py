@@ -1,4 +1,4 @@
-"""A user's constants and functions: which is which, which share values, and lending them others."""
+"""Classifies a user's constants and functions, and gives them other values temporarily."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -11,7 +11,7 @@ from slspg.solvers.runtime import parallel
 
 
 def is_in_real_space(coefficient: Any) -> bool:
-    """Whether this is a function on Firedrake's space "R", which serves as a constant."""
+    """Return whether this is a function on Firedrake's space "R", which serves as a constant."""
     return isinstance(coefficient, fd.Function) and coefficient.ufl_element().family() == "Real"
 
 
@@ -20,7 +20,7 @@ def is_constant(given: Any) -> bool:
 
 
 def views_of(function: Any, whole: Any) -> dict[Any, Any]:
-    """The fields and components that share a function's values, as in `w.sub(0)`.
+    """Return the fields and components that share a function's values, as in `w.sub(0)`.
 
     Each is mapped to the same part of `whole`, which is an expression on the function's space.
     """
@@ -41,7 +41,7 @@ def views_of(function: Any, whole: Any) -> dict[Any, Any]:
 
 @contextmanager
 def holding(item: Any, other: Any) -> Iterator[None]:
-    """A constant, function or cofunction has the values of another, within the block."""
+    """Give a constant, function or cofunction the values of `other`, within the block."""
     dats, others = ([x.dat] if is_constant(x) else list(x.dat) for x in (item, other))
     pairs = [
         (dat, new.data_ro.reshape(dat.data_ro.shape)) for dat, new in zip(dats, others, strict=True)

@@ -19,19 +19,19 @@ _OPEN = ("auto", "default", None, -1, "-1")
 
 
 def compiler_parameters(own: Mapping[str, Any] | None = None) -> dict[str, Any]:
-    """Those that Firedrake would use now, with a problem's `own` before the global ones."""
+    """Return the compiler parameters that Firedrake would use now, given a problem's `own`."""
     return {**fd.parameters["form_compiler"], **(own or {})}
 
 
 def with_settings(form: Any, compiler: Mapping[str, Any]) -> Any:
-    """The form with the compiler's quadrature parameters in each measure that leaves them open."""
+    """Write the compiler's quadrature parameters into each measure that leaves them open."""
     settings = {"quadrature_rule": "default"}
     settings |= {key: compiler[key] for key in _RULE_KEYS if compiler.get(key) not in _OPEN}
     return ufl.Form([i.reconstruct(metadata=settings | i.metadata()) for i in form.integrals()])
 
 
 def without_subdomain_data(form: Any, key: str, *, is_alone: bool) -> Any:
-    """The same form, with an indicator in the place of `subdomain_data`.
+    """Replace a form's `subdomain_data` by an indicator function.
 
     Unless it `is_alone`, Firedrake would add other cell integrals to it, and restrict them too.
     """
@@ -46,7 +46,7 @@ def without_subdomain_data(form: Any, key: str, *, is_alone: bool) -> Any:
 
 
 def _with_indicator(integral: Any, key: str) -> Any:
-    """An integral over `subdomain_data`, as one over all cells that is zero on the others."""
+    """Rewrite an integral over `subdomain_data` as one over all cells, zero on the others."""
     if integral.subdomain_id() != "everywhere":
         raise InputError("a measure cannot have both subdomain_data and a subdomain id", key)
     mesh = integral.ufl_domain()

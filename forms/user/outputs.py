@@ -51,7 +51,7 @@ def _is_point(given: Any) -> bool:
 
 
 class UserOutputs:
-    """`solution` is the user's function for it, if that is known."""
+    """Reads a user's outputs. `solution` is the user's function for u, if that is known."""
 
     def __init__(self, discretisation: Discretisation, rewrite: Rewriter, solution: Any) -> None:
         self._discretisation, self._rewrite, self._solution = discretisation, rewrite, solution
@@ -63,7 +63,7 @@ class UserOutputs:
         self.has_functions = False
 
     def read(self, outputs: Any) -> tuple[list[OutputRows], list[str]]:
-        """The rows of a dict or a list of outputs, with their names if it is a dict."""
+        """Return the rows of a dict or a list of outputs, with their names if it is a dict."""
         if not isinstance(outputs, Mapping):
             entries = enumerate(listed(outputs))
             return [
@@ -79,7 +79,7 @@ class UserOutputs:
         return blocks, names
 
     def _rows(self, given: Any, key: str) -> Iterator[tuple[str, OutputRows]]:
-        """A vector at a point has several, each with its index as a suffix of the name."""
+        """Yield an output's rows with a suffix for each name, such as "[0]" for a vector."""
         if _is_point(given):
             given = fd.TestFunction(self._space), given
         is_pair = isinstance(given, list | tuple) and len(given) == 2
@@ -104,7 +104,7 @@ class UserOutputs:
             raise InputError(f"expected {_KINDS}, got {type(given).__name__}{hint}", key)
 
     def _extreme(self, sign: int, key: str) -> OutputRows:
-        """The largest value at a node, or with a `sign` of −1 the smallest."""
+        """Return the largest value at a node, or with a `sign` of −1 the smallest."""
         space, element = self._space, self._space.ufl_element()
         if is_nodal(space) or element.family() in _WITH_POINT_VALUES:
             return extreme_output(self._discretisation, sign)
@@ -135,7 +135,7 @@ class UserOutputs:
         return self._deltas[degree](expression, list(point), key)
 
     def _stand_ins(self, form: Any, key: str) -> dict[Any, Any]:
-        """What means the solution in a form: its arguments, or else the user's function for it."""
+        """Map what means the solution in a form, its arguments or the user's function, to u."""
         if arguments := internals.arguments_in(form):
             if any(a.function_space() != self._space for a in arguments):
                 raise InputError("expected a form on the space of the bilinear form", key)
@@ -167,7 +167,7 @@ class UserOutputs:
         return rows if rows.functional else replace(rows, stated=self._as_stated(stated))
 
     def _as_stated(self, form: Any) -> Callable[[Array, Snapshot], tuple[Any, Array | float]]:
-        """The row and the offset of an affine output, from the form with the user's own data."""
+        """Return a function for an affine output's row and offset, from the user's own data."""
         discretisation, compiler = self._discretisation, compiler_parameters()
         numbering, zero = discretisation.numbering, {self._u: ufl.zero(*self._u.ufl_shape)}
 

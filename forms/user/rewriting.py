@@ -29,7 +29,7 @@ from slspg.solvers.runtime import parallel
 
 
 def variables_of(laws: Mapping[Any, Law]) -> Variables:
-    """A variable for each constant, with the name that the user gave it, or else xi[m]."""
+    """Return a variable for each constant, with the name that the user gave it, or else xi[m]."""
     names: list[str] = []
     for m, constant in enumerate(laws):
         if not is_constant(constant):
@@ -46,7 +46,7 @@ def variables_of(laws: Mapping[Any, Law]) -> Variables:
 
 
 def _is_applied_as_usual(bc: Any, value: Any, key: str) -> bool:
-    """Whether a subclass of `DirichletBC` does to a function what its value and nodes say."""
+    """Return whether a subclass of `DirichletBC` sets just what its value and nodes say."""
     own, usual = (fd.Function(internals.whole_space(bc)) for _ in range(2))
     bc.apply(own)
     Condition(bc, value, key).applied(value).apply(usual)
@@ -55,7 +55,7 @@ def _is_applied_as_usual(bc: Any, value: Any, key: str) -> bool:
 
 
 class Rewriter:
-    """Puts the symbols in the place of uncertain constants, and copies in that of other data.
+    """Replaces uncertain constants by the symbols, and other data by copies.
 
     `met` maps each constant or function that was seen so far to what stands in for it.
     """
@@ -86,7 +86,7 @@ class Rewriter:
         *,
         is_alone: bool = False,
     ) -> Any:
-        """The rewritten form, with its measures read as `measures` describes.
+        """Return the rewritten form, with its measures read as `measures` describes.
 
         `compiler` has the form compiler's parameters, which by default are the global ones.
         """
@@ -102,7 +102,7 @@ class Rewriter:
 
     @contextmanager
     def constants_at(self, point: Array) -> Iterator[None]:
-        """The user's own constants have their values at the point, within the block."""
+        """Give the user's own constants their values at a sample, within the block."""
         before = [float(constant) for constant in self._uncertain]
         try:
             for constant, value in zip(
@@ -116,10 +116,10 @@ class Rewriter:
 
     @contextmanager
     def as_read(self, zeroed: Any = None) -> Iterator[None]:
-        """Within the block, the user's own objects have the values of what stands in for them.
+        """Give the user's own objects the values of their stand-ins, within the block.
 
-        Those are the symbols' point, the state, and the data as they were read. The function
-        `zeroed` is zero, unless something stands in for it.
+        Those values are the symbols' sample, the state, and the data as they were read. The
+        function `zeroed` is zero, unless something stands in for it.
         """
         data = {item: value for item, value in self.met.items() if item not in self._uncertain}
         if zeroed is not None and zeroed not in data:
@@ -155,7 +155,7 @@ class Rewriter:
     def linear_form(
         self, form: Any, space: Any, key: str, compiler: Mapping[str, Any] | None = None
     ) -> LinearForm:
-        """The user's form, cofunction or weighted sum of them, checked and rewritten."""
+        """Return the user's form, cofunction or weighted sum of them, checked and rewritten."""
         if internals.is_zero(form):
             return LinearForm()
         if isinstance(form, fd.slate.TensorBase):

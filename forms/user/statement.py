@@ -35,7 +35,7 @@ class Statement:
 
 
 def _parts_of(problem: Any, key: str) -> tuple[Any, Any, Sequence[Any]]:
-    """J, F and the conditions of a problem, on the space of its u.
+    """Return J, F and the conditions of a problem, on the space of its u.
 
     With `restrict=True` Firedrake keeps them on a space without the prescribed nodes, which changes
     the algebra and not the solution.
@@ -53,7 +53,7 @@ def _parts_of(problem: Any, key: str) -> tuple[Any, Any, Sequence[Any]]:
 
 
 def statement_of(a: Any, L: Any, bcs: Any) -> Statement:
-    """From two forms, an equation a == L, or a `LinearVariationalProblem`."""
+    """Read a linear problem from two forms, an equation a == L, or a Firedrake problem."""
     if isinstance(a, fd.NonlinearVariationalProblem):
         if not isinstance(a, fd.LinearVariationalProblem):
             raise InputError(_IS_NONLINEAR, "a")
@@ -83,7 +83,7 @@ def statement_of(a: Any, L: Any, bcs: Any) -> Statement:
 
 
 def _in_test_function(load: Any) -> Any:
-    """A load may also be written with the trial function."""
+    """Rewrite a load in the test function, if it was written with the trial function."""
     is_form = isinstance(load, ufl.Form)
     if not is_form or [argument.number() for argument in internals.arguments_in(load)] != [1]:
         return load
@@ -92,7 +92,7 @@ def _in_test_function(load: Any) -> Any:
 
 
 def residual_statement(F: Any, u: Any, bcs: Any) -> Statement:
-    """From a form or an equation F == 0 with its function, or a `NonlinearVariationalProblem`."""
+    """Read a problem from a form or F == 0 with its function, or from a Firedrake problem."""
     compiler = compiler_parameters()
     if isinstance(F, fd.NonlinearVariationalProblem):
         if u is not None or listed(bcs):
@@ -125,14 +125,14 @@ def listed(given: Any) -> Sequence[Any]:
 
 
 def _require_integrals(form: Any, key: str) -> None:
-    """Refuse what Firedrake takes in the place of a form, but which has no integrands to split."""
+    """Refuse what Firedrake takes instead of a form, but which has no integrands to split."""
     if isinstance(form, ufl.BaseForm | fd.slate.TensorBase) and not isinstance(form, ufl.Form):
         kind = "Slate tensor" if isinstance(form, fd.slate.TensorBase) else type(form).__name__
         raise InputError(f"a {kind} is not supported here: pass a form of integrals", key)
 
 
 def space_of(a: Any, key: str = "a") -> Any:
-    """The function space of a bilinear form, after checking that the form is supported."""
+    """Return the function space of a bilinear form, after checking that the form is supported."""
     _require_integrals(a, key)
     check_operators(a, None, key)
     if not isinstance(a, ufl.Form) or len(a.arguments()) != 2:
@@ -192,7 +192,7 @@ def check_subdomains(form: Any, key: str) -> None:
 
 
 def _warn_of_overlaps(form: Any, key: str) -> None:
-    """Firedrake adds an integral over the whole to that of each id, so twice where ids overlap."""
+    """Warn of overlapping ids, where Firedrake counts an integral over the whole domain twice."""
     for kind, name, height in (
         ("cell", internals.CELL_IDS, 0),
         ("exterior_facet", internals.FACET_IDS, 1),

@@ -11,11 +11,16 @@ from slspg.solvers.errors import InputError
 
 @dataclass(frozen=True, eq=False)
 class Time:
-    """mass(∂u/∂t, v) joins the equation, which is solved from t = 0 to `end` in equal `steps`.
+    """Makes a problem transient: mass(∂u/∂t, v) joins its equation, from t = 0 to `end`.
 
-    `mass` is a bilinear form. `initial` is a number, a Function or an expression, which may hold
-    uncertain constants. By default it is the problem's function as it is now, or else zero. `t` is
-    the Constant that stands for the time. Saved results have fields at `frames` later times.
+    Args:
+        mass: A bilinear form.
+        end: The final time.
+        steps: The number of equal time steps.
+        initial: A number, a Function or an expression, which may hold uncertain constants. By
+            default it is the problem's function as it is now, or else zero.
+        t: The Constant that stands for the time in the forms.
+        frames: The number of times after the start at which saved results have fields.
     """
 
     mass: Any

@@ -1,9 +1,10 @@
-"""An integral that holds the solution, assembled for many points ξ at once.
+"""An integral that holds the solution, assembled for many samples ξ at once.
 
 Its integrand is Σ c·D(v), or for a Jacobian Σ c·D(v)·D′(w), over some derivatives D of the basis
 functions. Each c is a formula of x, ξ, u and its derivatives. A few cells or facets are taken at a
-time, so that all stays in the cache. c is then an array of cells × quadrature points × points ξ,
-and small matrix products take the dofs to it, and it to the cells' entries.
+time, so that the arrays stay in the cache. c is then an array of cells × quadrature
+points × samples. Small matrix products take the dofs to that array, and the array to the cells'
+entries.
 """
 
 from collections.abc import Hashable
@@ -26,16 +27,18 @@ from slspg.solvers.chaos.formulas.formula import ONE, OPERATIONS, ZERO, Formula,
 from slspg.solvers.model.system import FormulaField, States
 from slspg.solvers.runtime.exchange import fetch
 
+# Each array of a step takes about 200 kB, so that several of them fit in the cache together.
 _NUMBERS_IN_CACHE = 24_000
 # A coefficient of many terms has a large overhead, so it is evaluated for several steps at once.
 _STEPS_OF_DATA = 8
-_HIGHEST_PRODUCT = 6
+# A lower whole power is written as a product, which is far faster than `pow` for a few factors.
+_POWERS_AS_PRODUCTS_BELOW = 6
 # For each derivative of the test function, or each pair with one of the trial function, its c.
 Coefficients = dict[tuple[Any, ...], Formula]
 
 
 def _by_argument(formula: Formula, number: int) -> dict[Any, Formula]:
-    """The coefficient of each derivative of an argument, in a formula that is linear in it."""
+    """Return the coefficient of each derivative of an argument in which the formula is linear."""
 
     def leaf(node: Formula) -> Any:
         source = parsed(node.value)[0] if node.op == "spatial" else None
@@ -56,7 +59,11 @@ def _by_argument(formula: Formula, number: int) -> dict[Any, Formula]:
 
 
 def coefficients_of(integrand: Formula, state: State, rank: int) -> Coefficients:
-    """Raises `NoFormulaError` if u or an argument is inside anything but derivatives."""
+    """Write the integrand as Σ c·D(v), or as Σ c·D(v)·D′(w) if `rank` is 2, and return each c.
+
+    Raises:
+        NoFormulaError: If u or an argument is inside anything but derivatives.
+    """
     for node in (node for node in integrand.subtrees() if node.op == "spatial"):
         source = parsed(node.value)[0]
         is_hidden = internals.contains(source, ufl.classes.Argument) or state.is_in(source)
@@ -74,7 +81,7 @@ def coefficients_of(integrand: Formula, state: State, rank: int) -> Coefficients
 
 @dataclass(eq=False)
 class _Block:
-    """What joins one set of dofs for each argument: each c, with the tables that it multiplies."""
+    """The terms that couple one set of dofs per argument: each c, with its basis tables."""
 
     terms: dict[Formula, list[tuple[Table, ...]]] = field(default_factory=dict)
     slots: Array = field(default_factory=lambda: np.zeros(0))
@@ -85,13 +92,16 @@ class _Block:
         if (key := (cells.start, cells.stop)) not in self.sums:
             slots = self.slots[cells].ravel()
             targets = np.unique(slots[slots >= 0])
-            places = np.where(slots < 0, -1, np.searchsorted(targets, slots))
-            self.sums[key] = targets, summation(places, len(targets))
+            positions = np.where(slots < 0, -1, np.searchsorted(targets, slots))
+            self.sums[key] = targets, summation(positions, len(targets))
         return self.sums[key]
 
 
-class ManyPoints:
-    """Called with some states, it gives this rank's entries with the `own` keys of `Scatter`."""
+class BatchedIntegral:
+    """One integral, which is called with a batch of states and returns this rank's entries.
+
+    The result has a row for each of the `own` keys of `Scatter`, and a column for each sample.
+    """
 
     def __init__(
         self, measure: Measure, state: State, coefficients: Coefficients, bounds: Array, own: Array
@@ -123,7 +133,7 @@ class ManyPoints:
         return np.where((rows < self._n_x) & (columns < self._n_x), rows * self._n_x + columns, -1)
 
     def _leaf(self, node: Formula) -> tuple[Formula, bool]:
-        """With `_combine`, this gives a formula and whether it holds the state."""
+        """Rewrite a leaf for `_combine`: return a formula, and whether it holds the state."""
         if node.op != "spatial":
             return node, False
         source, derivative = parsed(node.value)
@@ -147,29 +157,32 @@ class ManyPoints:
             data = apply(op, *(formula for formula, _ in compress(parts, is_data)))
             parts = [(data, False), *compress(parts, np.logical_not(is_data))]
         args = [self._shortened(*part) for part in parts]
-        # A product is far faster than a power.
-        if op == "pow" and args[1].op == "number" and args[1].value in range(2, _HIGHEST_PRODUCT):
+        if (
+            op == "pow"
+            and args[1].op == "number"
+            and args[1].value in range(2, _POWERS_AS_PRODUCTS_BELOW)
+        ):
             return Formula("mul", [args[0]] * int(args[1].value)), True
         return apply(op, *args), True
 
     def _shortened(self, formula: Formula, has_state: bool) -> Formula:
-        """A leaf in the place of what is free of the state."""
+        """Replace a formula that is free of the state by a single leaf."""
         if has_state or formula.op == "number":
             return formula
         if (leaf := spatial(formula)) not in self._data:
-            self._data[leaf] = self._measure.places.field(formula)
+            self._data[leaf] = self._measure.points.field(formula)
         return leaf
 
     def _data_at(self, data: FormulaField, points: Array, cells: slice) -> Array:
-        """Of a formula that depends on x. Its shape is cells × quadrature points × points, or 1."""
+        """Evaluate a formula in x, with the shape cells × quadrature points × samples (or 1)."""
         count = self._measure.weights.shape[1]
-        places = slice(cells.start * count, cells.stop * count)
-        arrays: dict[Hashable, Array] = {key: a[places] for key, a in data.arrays.items()}
+        rows = slice(cells.start * count, cells.stop * count)
+        arrays: dict[Hashable, Array] = {key: a[rows] for key, a in data.arrays.items()}
         values = data.formula(points if data.variables else points[:1], arrays)
         return np.ascontiguousarray(values.T).reshape(-1, count, len(values))
 
     def _gathered(self, values: Array) -> Array:
-        """The rows of the dofs that the cells need."""
+        """Return the rows of the dofs that the cells need."""
         numbering = self._numbering
         free, others = np.split(self._needed, [np.searchsorted(self._needed, self._n_x)])
         own = np.split(values, [len(numbering.free)])
@@ -179,7 +192,7 @@ class ManyPoints:
     def _integrals(
         self, block: _Block, cells: slice, seen: dict[Formula, Any], count: int
     ) -> Array:
-        """Each cell's entries, of the shape cells × entries × points."""
+        """Return each cell's entries, of shape cells × entries × samples."""
         weights = self._measure.weights[cells]
         n_cells, n_points = weights.shape
         values = np.empty((n_cells, len(block.terms), n_points, count))

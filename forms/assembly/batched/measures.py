@@ -27,15 +27,18 @@ _NOT_POLYNOMIAL = (
 
 @dataclass(frozen=True, eq=False)
 class Measure:
-    """`weights` has a row for each cell or facet of this rank, and `places` is in that order."""
+    """The quadrature rule of an integral on this rank, with the basis `tables` on it.
+
+    `weights` has a row for each cell or facet, and the quadrature `points` are in that order.
+    """
 
     tables: Tables
-    places: SpatialPoints
+    points: SpatialPoints
     weights: Array
 
 
 def measure_of(integrals: Integrals, form: Any) -> Measure:
-    """That of a form whose integrals share one. `NoFormulaError` says that it cannot be had."""
+    """Return the measure that a form's integrals share, or raise `NoFormulaError` if unsuited."""
     model = form.integrals()[0]
     if all(map(integrals.has_quadrature_space, form.integrals())):
         return _on_cells(integrals, model)
@@ -53,12 +56,12 @@ def _on_cells(integrals: Integrals, integral: Any) -> Measure:
         cells = np.intersect1d(cells, mesh.cell_subset(subdomain).indices)
     tables = Tables(integrals.assembly.numbering, space, cells)
     weights = fd.assemble(ufl.Form([integral.reconstruct(integrand=fd.TestFunction(space))]))
-    places = SpatialPoints(space, tables.nodes.ravel())
-    return Measure(tables, places, weights.dat.data_ro[tables.nodes])
+    spatial_points = SpatialPoints(space, tables.nodes.ravel())
+    return Measure(tables, spatial_points, weights.dat.data_ro[tables.nodes])
 
 
 def _lagrange_basis(space: Any, degree: int, points: Array) -> Array:
-    """The basis functions of a discontinuous space at reference points, along a last axis."""
+    """Evaluate a discontinuous space's basis functions at reference points, along a last axis."""
     powers = np.array(list(product(range(degree + 1), repeat=points.shape[-1])))
     if space.mesh().ufl_cell().is_simplex:
         powers = powers[powers.sum(axis=1) <= degree]
@@ -70,8 +73,10 @@ def _lagrange_basis(space: Any, degree: int, points: Array) -> Array:
 
 
 def _on_boundary(integrals: Integrals, form: Any) -> Measure:
-    """Firedrake has no space on the quadrature points of facets. But each function in the form is
-    a polynomial on the reference cell, so its values at a cell's nodes give those on its facets.
+    """Return the measure of an integral over exterior facets.
+
+    Firedrake has no space on the quadrature points of facets. But each function in the form is a
+    polynomial on the reference cell, so its values at a cell's nodes give those on its facets.
     """
     mesh, model, elements = integrals.mesh, form.integrals()[0], extract_elements(form)
     if (
@@ -86,10 +91,12 @@ def _on_boundary(integrals: Integrals, form: Any) -> Measure:
     points, weights, tangents = internals.facet_rule(mesh, model.metadata()["quadrature_degree"])
     mixing = _lagrange_basis(space, degree, points)[facets]
     tables = Tables(integrals.assembly.numbering, space, cells, mixing)
-    places = SpatialPoints(space, tables.nodes.ravel(), mixing)
+    spatial_points = SpatialPoints(space, tables.nodes.ravel(), mixing)
 
     jacobian = ufl.Jacobian(mesh)
-    entries = [places.values(spatial(jacobian[at])) for at in np.ndindex(*jacobian.ufl_shape)]
+    entries = [
+        spatial_points.values(spatial(jacobian[at])) for at in np.ndindex(*jacobian.ufl_shape)
+    ]
     maps = np.stack(entries, axis=-1).reshape(len(cells), len(weights), *jacobian.ufl_shape)
     edges = maps @ tangents[facets][:, None]
-    return Measure(tables, places, weights * np.sqrt(np.linalg.det(edges.mT @ edges)))
+    return Measure(tables, spatial_points, weights * np.sqrt(np.linalg.det(edges.mT @ edges)))

@@ -1,4 +1,4 @@
-"""N(u; ξ) and its Jacobian at many points: all at once where the form allows, or else in turn."""
+"""N(u; ξ) and its Jacobian at many samples: all at once where the form allows, else in turn."""
 
 from collections.abc import Callable
 from contextlib import suppress
@@ -9,7 +9,7 @@ import numpy as np
 import ufl
 
 from slspg.forms import firedrake_internals as internals
-from slspg.forms.assembly.batched.integrand import ManyPoints, coefficients_of
+from slspg.forms.assembly.batched.integrand import BatchedIntegral, coefficients_of
 from slspg.forms.assembly.batched.measures import measure_of
 from slspg.forms.assembly.integrals import Integrals
 from slspg.forms.assembly.kernels import Kernel
@@ -25,7 +25,7 @@ Summand = Callable[[States], Array]
 
 
 class NonlinearForms:
-    """The `Nonlinear` of a residual's parts. Nothing is compiled before it is needed."""
+    """The nonlinear part of a residual, as a `Nonlinear`. Nothing is compiled until needed."""
 
     def __init__(self, integrals: Integrals, parts: Parts) -> None:
         self._integrals, self._parts, self._assembly = integrals, parts, integrals.assembly
@@ -33,12 +33,12 @@ class NonlinearForms:
         integrals.symbols.keep_as_leaf(parts.state.shift)
 
     def _at_once(self, forms: tuple[Any, Any]) -> list[Summand]:
-        """Those of a residual and its Jacobian."""
+        """Return batched assemblers for a residual form and its Jacobian."""
         integrals, numbering, state = self._integrals, self._numbering, self._parts.state
         coefficients = []
         for rank, form in enumerate(forms, 1):
-            pieces = () if form.empty() else internals.form_in_index_notation(form).integrals()
-            integrand = apply("add", *(integrals.symbols.formula(i.integrand()) for i in pieces))
+            terms = () if form.empty() else internals.form_in_index_notation(form).integrals()
+            integrand = apply("add", *(integrals.symbols.formula(i.integrand()) for i in terms))
             coefficients.append(coefficients_of(integrand, state, rank))
         bounds = parallel.ranges(numbering.comm, len(numbering.free))
         rows = np.arange(*bounds[numbering.comm.rank :][:2], dtype=np.int64) * numbering.n_x
@@ -47,7 +47,7 @@ class NonlinearForms:
         measure = measure_of(integrals, forms[0])
         pairs = zip(coefficients, (rows, entries), strict=True)
         found: list[Summand] = [
-            ManyPoints(measure, state, own, bounds, keys) for own, keys in pairs
+            BatchedIntegral(measure, state, own, bounds, keys) for own, keys in pairs
         ]
         measure.tables.forget_matrices()
         return found
@@ -68,7 +68,7 @@ class NonlinearForms:
 
     @cached_property
     def _summands(self) -> tuple[list[Summand], list[Summand]]:
-        """Those of N, and of its Jacobian."""
+        """The assemblers whose results add up to N, and those that add up to its Jacobian."""
         slope, others = self._parts.state.slope, []
         found: tuple[list[Summand], list[Summand]] = [], []
         for group in by_measure(i for form, _ in self._parts.nonlinear for i in form.integrals()):

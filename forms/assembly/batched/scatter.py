@@ -1,4 +1,4 @@
-"""Sums of what cells add to a distributed vector or matrix, for many points at once."""
+"""Sums of what cells add to a distributed vector or matrix, for many samples at once."""
 
 from collections.abc import Sequence
 
@@ -12,16 +12,17 @@ from slspg.solvers.runtime.exchange import Exchange
 
 
 def summation(targets: Array, count: int) -> sparse.csr_array:
-    """The matrix that adds row k to the row `targets[k]`, unless that is negative."""
+    """Return the matrix that adds row k to the row `targets[k]`, unless that is negative."""
     kept = np.flatnonzero(targets >= 0)
     return sparse.csr_array((np.ones(len(kept)), (targets[kept], kept)), (count, len(targets)))
 
 
 class Scatter:
-    """An entry has the key row·n_x + column, in the solvers' numbers, or −1 if it is left out.
+    """Adds the cells' contributions into this rank's entries of a vector or matrix.
 
-    This rank has the entries with the sorted `own` keys. `keys` are all that its cells add to. Sums
-    are made in *slots*: one for each own entry, and then one for each that another rank has.
+    An entry has the key row·n_x + column, in the solvers' numbers, or −1 if it is left out. This
+    rank has the entries with the sorted `own` keys, and its cells add to the `keys`. Sums are made
+    in *slots*: one for each own entry, and then one for each entry that another rank has.
     """
 
     def __init__(
@@ -45,7 +46,7 @@ class Scatter:
         return np.where(keys < 0, -1, found).astype(np.int32)
 
     def gathered(self, sums: Array) -> Array:
-        """The own entries, with what the other ranks add. Collective."""
+        """Return this rank's entries, with the other ranks' contributions added. Collective."""
         own, foreign = np.split(sums, [len(self._own)])
         own[self._targets] += self._of_arrivals @ self._exchange.forward(foreign)
         return own

@@ -21,7 +21,7 @@ Dofs = tuple[int, tuple[int, ...]]
 
 
 def parsed(leaf: Any) -> tuple[Any, Derivative]:
-    """What an expression such as grad(u)[0, 1] differentiates, and how."""
+    """Split an expression such as grad(u)[0, 1] into what it differentiates, and how."""
     indices: tuple[int, ...] = ()
     if isinstance(leaf, ufl.classes.Indexed):
         leaf, indices = leaf.ufl_operands[0], tuple(map(int, leaf.ufl_operands[1]))
@@ -33,17 +33,21 @@ def parsed(leaf: Any) -> tuple[Any, Derivative]:
 
 @dataclass(frozen=True, eq=False)
 class Table:
-    """`values` is cells × points × `dofs`. The other dofs add nothing to this derivative."""
+    """One derivative of the basis functions, as `values` of cells × quadrature points × `dofs`.
+
+    The other dofs add nothing to this derivative.
+    """
 
     dofs: Dofs
     values: Array
 
 
 class Tables:
-    """Those of some of this rank's `cells`, at the `nodes` of a `space` of point values, or at the
-    places that a `mixing` makes of them, as in `SpatialPoints`. Every method is collective.
+    """Makes the `Table` of any derivative on some of this rank's `cells`. Collective.
 
-    Firedrake's own interpolation gives them, so they hold for any element and any map of a cell.
+    The tables are at the `nodes` of a `space` of point values, or at the points that a `mixing`
+    makes of those, as in `SpatialPoints`. Firedrake's own interpolation gives them, so they hold
+    for any element and any map of a cell.
     """
 
     def __init__(
@@ -64,11 +68,11 @@ class Tables:
         self.table, self._interpolation = cache(self._table), cache(self._interpolate)
 
     def numbers(self, dofs: Dofs) -> Array:
-        """The solvers' numbers of these dofs, with a row for each cell."""
+        """Return the solvers' numbers of these dofs, with a row for each cell."""
         return np.asarray(self._numbers[dofs[0]][:, list(dofs[1])])
 
     def _interpolate(self, part: int, order: int) -> Any:
-        """The matrix that takes a field's dofs to all its derivatives of an order at the points."""
+        """Return the matrix from a field's dofs to its derivatives of one order at the points."""
         expression, target = fd.TrialFunction(self._parts[part]), self._space
         for _ in range(order):
             expression = ufl.grad(expression)

@@ -8,7 +8,7 @@ import pytest
 from mpi4py import MPI
 from scipy.spatial import Delaunay
 
-from slspg.forms.mesh.contact import unjoined_place
+from slspg.forms.mesh.contact import unjoined_point
 from slspg.forms.mesh.meshes import make_domain
 from slspg.forms.problem import MeshFile
 from slspg.solvers.errors import AccuracyWarning
@@ -46,7 +46,7 @@ def places(points, cells):
     dimension = points.shape[1]
     turn = np.linalg.qr(np.random.default_rng(1).normal(size=(dimension, dimension)))[0]
     for scale, shift in FRAMES:
-        found = unjoined_place(scale * (points @ turn + shift), cells)
+        found = unjoined_point(scale * (points @ turn + shift), cells)
         yield found if found is None else turn @ (found / scale - shift)
 
 

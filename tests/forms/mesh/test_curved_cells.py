@@ -14,7 +14,7 @@ import pytest
 from mpi4py import MPI
 
 import slspg
-from slspg.forms.mesh.contact import unjoined_place
+from slspg.forms.mesh.contact import unjoined_point
 from slspg.forms.mesh.curved import locate
 from slspg.forms.mesh.geometry import basis_values
 from slspg.forms.mesh.gmsh import read_gmsh
@@ -143,4 +143,4 @@ def test_a_body_within_the_curve_of_another(gap, touches, tmp_path):
     tip = np.array([[1, 0.2 - gap], [0.5, -1], [1.5, -1]])
     points = np.vstack([hollow, tip, (tip + np.roll(tip, -1, axis=0)) / 2])
     mesh = read_gmsh(written(tmp_path, points, "triangle6", np.arange(12).reshape(2, 6)))
-    assert (unjoined_place(mesh.points, mesh.cells, mesh.curved) is not None) == touches
+    assert (unjoined_point(mesh.points, mesh.cells, mesh.curved) is not None) == touches
