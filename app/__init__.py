@@ -15,6 +15,7 @@ if TYPE_CHECKING:
         from_residual,
         random_field,
         solve,
+        solve_at,
     )
     from slspg.forms.user.time import Time
     from slspg.laws import law
@@ -41,6 +42,7 @@ __all__ = [
     "random_field",
     "run",
     "solve",
+    "solve_at",
     "stability_constants",
 ]
 
@@ -54,6 +56,7 @@ _HOMES = {
     "load": "results.loading",
     "random_field": "api",
     "run": "sweep",
+    "solve_at": "api",
     "stability_constants": "solvers.study.stability",
 }
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import inspect
+import warnings
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import closing
 from dataclasses import replace
@@ -25,13 +26,14 @@ from slspg.parameters.values import choose
 from slspg.solvers.arrays import Array
 from slspg.solvers.chaos.formulas.formula import Formula
 from slspg.solvers.chaos.laws.base import Law
+from slspg.solvers.chaos.laws.values import points_at
 from slspg.solvers.chaos.laws.variables import Variables
 from slspg.solvers.chaos.polynomials.basis import index_set
-from slspg.solvers.errors import InputError
+from slspg.solvers.errors import AccuracyWarning, InputError
 from slspg.solvers.methods import METHODS
+from slspg.solvers.model.labels import Labels
 from slspg.solvers.model.system import ParameterizedSystem
 from slspg.solvers.settings import Settings, Weighting
-from slspg.solvers.surrogate.outputs import Labels
 from slspg.stack import require_firedrake, start_petsc
 from slspg.text import suggestion
 from slspg.warning_record import keeps_warnings, recorded_warnings
@@ -261,6 +263,39 @@ def solve(
             tolerances: Any = {"tolerance": table.tolerance, "qoi_tolerance": table.qoi_tolerance}
             (run,) = study(shared, method, first, every_pass=False, **tolerances)
     return SolvedRun(**vars(run), _system=system, warnings=messages)
+
+
+def solve_at(
+    system: ParameterizedSystem, values: Any, *, solver_parameters: Mapping[str, Any] | None = None
+) -> Array:
+    """Return the outputs of deterministic solves at some values of the variables.
+
+    The solves go in batches, and are shared out among the ranks. It is collective, and every rank
+    passes the same values.
+
+    Args:
+        system: A system with outputs, as `from_forms` or one of its siblings makes it.
+        values: Shape (N, n_ξ), with the variables in their order, or a dict or a data frame with a
+            column for each by its name. They may lie outside the range of a law.
+        solver_parameters: PETSc options for this call alone.
+
+    Returns:
+        Shape (N, n_o), on every rank. For a transient system they are the outputs at the end.
+
+    Raises:
+        ConvergenceError: If there is no solution for one of the rows, which the message names.
+    """
+    start_petsc()
+    from slspg.solvers.points.given import outputs_at_samples
+
+    require(system, ParameterizedSystem, "a system, as slspg.from_forms makes one", "system")
+    if not system.outputs:
+        raise InputError("has no outputs to return: pass outputs= when you make it", "system")
+    # The warning is that a surrogate is extrapolated, and none is used here.
+    with warnings.catch_warnings(action="ignore", category=AccuracyWarning):
+        samples = points_at(system.variables, values)
+    with system.as_read(), petsc_options_of(solver_parameters):
+        return outputs_at_samples(system, samples)
 
 
 def _ranks(comm: Any, world: MPI.Intracomm) -> Any:

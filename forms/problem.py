@@ -13,7 +13,7 @@ from typing import Any, Literal
 from slspg.solvers.chaos.formulas.formula import ONE, ZERO, Formula, apply, spatial
 from slspg.solvers.chaos.laws.variables import Variables
 from slspg.solvers.errors import InputError
-from slspg.solvers.surrogate.outputs import Labels
+from slspg.solvers.model.labels import Labels
 
 AXES = ("x", "y", "z")
 # By default a result has its fields at this many times after the start. Each is stored whole, so

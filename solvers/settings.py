@@ -14,7 +14,7 @@ DEFAULT_RTOL = 1e-11
 EXACT_RTOL = 1e-13
 NAMED_WEIGHTINGS = ("identity", "jacobi", "mean-inverse")
 # So few deterministic solves show a gross error, and cost little beside a run.
-CHECK_POINTS = 4
+CHECK_SAMPLES = 4
 CHOICES = {
     "expectations": ("auto", "quadrature", "analytic", "sampled"),
     "errors": ("auto", "all", "none"),
@@ -58,7 +58,7 @@ class Settings:
     errors: str = "auto"
     minimiser: str = "nearest"
     rtol: float | None = None
-    check: int = CHECK_POINTS
+    check: int = CHECK_SAMPLES
     samples: int | None = None
     weighting: Weighting | None = None
     rank: str = "auto"

@@ -104,12 +104,12 @@ def evaluate(arguments: Namespace) -> None:
     if (outputs := expansion.outputs) is not None:
         table.writerow(map(spreadsheet_text, outputs.names))
         for start in range(0, len(samples), _ROWS_AT_ONCE):
-            table.writerows(outputs.at_points(samples[start : start + _ROWS_AT_ONCE]).tolist())
+            table.writerows(outputs.at_samples(samples[start : start + _ROWS_AT_ONCE]).tolist())
     else:
         say("note", "the problem has no [qoi], so these are the values at its free nodes")
         expansion = stored.expansion(results.variables)
         table.writerow(f"u[{k}]" for k in range(len(expansion.columns)))
-        table.writerows(expansion.at_points(point[None])[:, 0].tolist() for point in samples)
+        table.writerows(expansion.at_samples(point[None])[:, 0].tolist() for point in samples)
 
 
 def batch(arguments: Namespace) -> None:

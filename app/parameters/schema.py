@@ -31,7 +31,7 @@ from slspg.parameters.values import (
 from slspg.solvers.algebra import PRECONDITIONERS, SOLVERS
 from slspg.solvers.errors import InputError
 from slspg.solvers.methods import METHODS
-from slspg.solvers.settings import CHECK_POINTS, CHOICES
+from slspg.solvers.settings import CHECK_SAMPLES, CHOICES
 from slspg.text import suggestion
 
 # A cubic basis resolves a mildly nonlinear response, and has only 286 modes in ten variables.
@@ -274,7 +274,7 @@ class Solve(Table):
     rank: Annotated[str, one_of(*CHOICES["rank"])] = "auto"
     rtol: Annotated[Positive, Field(lt=1)] | None = None
     samples: Annotated[Whole, Field(ge=1, le=2**24)] | None = None
-    check: Annotated[Whole, Field(ge=0, le=1000)] = CHECK_POINTS
+    check: Annotated[Whole, Field(ge=0, le=1000)] = CHECK_SAMPLES
 
     @model_validator(mode="after")
     def _each_method_once(self) -> Self:
@@ -322,8 +322,6 @@ class Parameters(Table):
         for name in self.solve.methods:
             if METHODS[name].needs_outputs and not self.qoi:
                 raise InputError(f"is required by the method '{name}' in solve.methods", "qoi")
-        if self.time and self.basis.is_adaptive:
-            raise InputError("a problem in time needs a fixed `degree`", "basis")
         if self.time and self.pde:
             self.pde._ignore("pde", ["guess"], "in time, where each step starts from the last")
         if self.basis.qoi_tolerance and not self.qoi:

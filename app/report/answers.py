@@ -126,7 +126,7 @@ def answers_of(results: Results, run: StoredRun, most: int) -> list[Answer]:
     count = np.clip(
         2 ** int(np.log2(_MOST_WORK / len(outputs.basis))), _FEWEST_SAMPLES, _MOST_SAMPLES
     )
-    samples = outputs.only(range(len(names))).at_points(results.variables.sample(int(count)))
+    samples = outputs.only(range(len(names))).at_samples(results.variables.sample(int(count)))
     indices = qoi.get("grouped") or {**qoi, "inputs": results.variables.names}
 
     def inputs(k: int) -> list[Input]:

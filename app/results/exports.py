@@ -86,7 +86,7 @@ def write_fields(results: Results) -> None:
         entries = []
         for k, frame in enumerate(run.frames()):
             name = FRAME.format(method, f"{k:04d}")
-            _write_field_moments(path.with_name(name), geometry, frame.pictures)
+            _write_field_moments(path.with_name(name), geometry, frame.field_moments)
             entries.append(f'<DataSet timestep="{frame.time!r}" file="{name}"/>\n')
         if entries:
             write_text(path.with_name(SERIES.format(method)), _SERIES.format("".join(entries)))

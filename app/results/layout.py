@@ -21,7 +21,7 @@ RESOLVED = "resolved.toml"
 REPORT = "index.html"
 LOCK = ".slspg.lock"
 # Until a sweep ends, each finished run has a file of its own.
-PIECE = "unmerged-{}.h5"
+UNMERGED_RUN = "unmerged-{}.h5"
 # Each save of unfinished work has an index file, and a file with each rank's rows.
 PARTIAL = "partial-{}.npz"
 PARTIAL_ROWS = "partial-rows-{}.npz"
@@ -41,7 +41,7 @@ def array_names(is_factored: bool) -> tuple[str, str]:
 
 def unmerged_files() -> list[str]:
     """Return glob patterns for the files that a folder holds only until its sweep ends."""
-    return [ITERATE, *(name.format("[0-9]*") for name in (PARTIAL, PARTIAL_ROWS, PIECE))]
+    return [ITERATE, *(name.format("[0-9]*") for name in (PARTIAL, PARTIAL_ROWS, UNMERGED_RUN))]
 
 
 def own_files() -> list[str]:

@@ -7,7 +7,7 @@ import numpy as np
 
 from slspg.collective import on_each, on_root
 from slspg.forms.mesh.geometry import sorted_numbers
-from slspg.forms.spaces.field_moments import NodalMoments, probe_of_places
+from slspg.forms.spaces.field_moments import NodalMoments, node_fingerprint
 from slspg.forms.spaces.numbering import Numbering
 from slspg.results.reader import Results, StoredRun
 from slspg.solvers.errors import InputError
@@ -42,7 +42,7 @@ def on_space(results: Results, run: StoredRun, space: Any) -> Expansion:
     block = np.array(stored_nodes[first:last])
     if identity is None:
         positions = np.pad(block, ((0, 0), (0, block.shape[1] + 1)))
-        block = np.column_stack([sorted_numbers(positions, comm), probe_of_places(comm, block)])
+        block = np.column_stack([sorted_numbers(positions, comm), node_fingerprint(comm, block)])
     numbers, fingerprint = NodalMoments(numbering).identity()[0].T
     rows = fetch(comm, inverse(comm, block[:, 0].astype(int)), numbers.astype(int))
     stored_fingerprint = fetch(comm, block[:, 1], rows)

@@ -15,15 +15,16 @@ import numpy as np
 from slspg.results.checksums import verify
 from slspg.results.files import slabs
 from slspg.results.formats import stored_law
-from slspg.results.layout import LATEST_FORMAT, PIECE, RESULT, array_names
+from slspg.results.layout import LATEST_FORMAT, RESULT, UNMERGED_RUN, array_names
 from slspg.solvers.arrays import Array
 from slspg.solvers.chaos.formulas.formula import Formula
 from slspg.solvers.chaos.laws.variables import Variables
 from slspg.solvers.chaos.polynomials.basis import Basis
 from slspg.solvers.errors import InputError
+from slspg.solvers.model.labels import Labels
 from slspg.solvers.model.system import FieldMoments, Frame, Geometry
 from slspg.solvers.surrogate.expansion import Expansion
-from slspg.solvers.surrogate.outputs import Labels, Outputs
+from slspg.solvers.surrogate.outputs import Outputs
 from slspg.text import reason
 
 _ALL, _NONE = slice(None), slice(0)
@@ -156,7 +157,7 @@ class Results:
             self.problem: dict[str, Any] = json.loads(file["problem"][()])
             self.provenance: dict[str, Any] = json.loads(file["provenance"][()])
             self.notes: dict[str, Any] = json.loads(file["notes"][()])
-        unmerged = sorted(self.path.parent.glob(PIECE.format("[0-9]*")))
+        unmerged = sorted(self.path.parent.glob(UNMERGED_RUN.format("[0-9]*")))
         found = {run.name: run for path in (*unmerged, self.path) for run in runs_in(path)}
         self.runs = [found[name] for name in sorted(found, key=int)]
 

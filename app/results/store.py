@@ -14,7 +14,7 @@ from slspg.parameters.schema import Parameters
 from slspg.results import exports, partial, writer
 from slspg.results.files import publish
 from slspg.results.identity import changes, identify
-from slspg.results.layout import ITERATE, PIECE, RESULT, own_files, unmerged_files
+from slspg.results.layout import ITERATE, RESULT, UNMERGED_RUN, own_files, unmerged_files
 from slspg.results.reader import Results, StoredRun, runs_in
 from slspg.results.rows import StoredOrder
 from slspg.solvers.errors import InputError
@@ -93,7 +93,7 @@ class Store:
         self, expansion: Expansion, summary: dict[str, Any], frames: Sequence[Frame] = ()
     ) -> None:
         name = f"{int(self.runs[-1].name) + 1 if self.runs else 0:04d}"
-        path = self.folder / PIECE.format(name)
+        path = self.folder / UNMERGED_RUN.format(name)
         writer.write_run(path, name, expansion, summary, self._warnings, self._order, frames)
         self._make_room()
         on_root(self.comm, lambda: publish(path))

@@ -18,9 +18,9 @@ from slspg.results.funnel import Stream, write_on_root
 from slspg.results.layout import LOW_RANK_FORMAT, OUTPUT_MODES_FORMAT, array_names
 from slspg.results.reader import Results
 from slspg.results.rows import StoredOrder
+from slspg.solvers.model.labels import Labels
 from slspg.solvers.model.system import Frame
 from slspg.solvers.surrogate.expansion import Expansion
-from slspg.solvers.surrogate.outputs import Labels
 from slspg.text import visible
 
 
@@ -118,8 +118,8 @@ def write_run(
             datasets["outputs/indices"] = outputs.basis.indices.astype("<i4")
         if outputs.varies is not None:
             datasets["outputs/varies"] = outputs.varies.astype("u1")
-    groups = {f"frames/{k}": frame.pictures for k, frame in enumerate(frames)}
-    if frames and frames[0].pictures:
+    groups = {f"frames/{k}": frame.field_moments for k, frame in enumerate(frames)}
+    if frames and frames[0].field_moments:
         datasets["frames/times"] = np.array([frame.time for frame in frames])
     if (drawing := order.system.drawing) and not drawing.has_own_mesh:
         groups["pictures"] = drawing.field_moments(expansion.columns, expansion.prescribed)

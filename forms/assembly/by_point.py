@@ -79,7 +79,7 @@ class ByPoint:
         rows, columns = rows[kept], columns[kept]
         indices = index_of[cell_points].T[:, cell_of[rows]].ravel()
         return PointEntries(
-            places=indices,
+            quadrature_points=indices,
             rows=np.tile(number_of[rows], len(values)),
             columns=np.tile(number_of[columns] * self._is_matrix, len(values)),
             values=np.concatenate([found[kept] for found in values]) * weights[indices],

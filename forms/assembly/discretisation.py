@@ -98,7 +98,7 @@ class Discretisation:
     def move_anywhere(self) -> None:
         """To a state near the start, at which no term of the Jacobian vanishes by chance."""
         state, centre = self.parts.state, self.symbols.variables.centre[None]
-        if self.parts.is_plain:
+        if self.parts.is_linear_and_steady:
             return
         values = 1 + np.random.default_rng(0).random((self.numbering.size, 1)) / 100
         for term in self._start_terms():
@@ -110,7 +110,7 @@ class Discretisation:
         """The system with this load, and no outputs yet. `extras` are its further fields."""
         numbering, symbols, conditions = self.numbering, self.symbols, self._conditions
         parts, matrix = self.parts, self.terms(self.parts.bilinear)
-        if not matrix and parts.is_plain:
+        if not matrix and parts.is_linear_and_steady:
             key = parts.bilinear[0][1] if parts.bilinear else "F"
             raise InputError("is zero, so the problem is singular", key)
         return ParameterizedSystem(
@@ -125,6 +125,6 @@ class Discretisation:
             drawing=NodalMoments(numbering),
             warm_up=self._warm_up,
             snapshot=partial(self.snapshots.system, load),
-            **({} if parts.is_plain else self._beyond_linear()),
+            **({} if parts.is_linear_and_steady else self._beyond_linear()),
             **extras,
         )

@@ -95,7 +95,7 @@ class Parts:
             self.mass.append((form, key))
 
     @property
-    def is_plain(self) -> bool:
+    def is_linear_and_steady(self) -> bool:
         """Whether the problem is linear and steady: a(u, v) = L(v)."""
         return not (self.nonlinear or self.has_time)
 

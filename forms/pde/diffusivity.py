@@ -32,7 +32,7 @@ class Diffusivity:
             raise InputError(
                 f"needs {dimension} entries or rows on this mesh, one for each axis", KEY
             )
-        self.entries = [[expression.placed(entry, KEY) for entry in row] for row in rows]
+        self.entries = [[expression.on_mesh(entry, KEY) for entry in row] for row in rows]
         for k, row in enumerate(self.entries):
             if row[k].op == "number" and row[k].value <= 0:
                 raise InputError(f"must be positive, got {row[k].value:g}", KEY)

@@ -29,11 +29,11 @@ class Expressions:
         axes = zip(AXES, fd.SpatialCoordinate(self.mesh), strict=False)
         self._leaves: dict[Hashable, Formula] = {name: spatial(x) for name, x in axes}
         self._leaves[SOLUTION] = self.solution
-        self.variance_shares: dict[str, float] = {}
+        self.variance_fractions: dict[str, float] = {}
         for field in problem.fields:
             modes = karhunen_loeve(self.mesh, field, problem.element.degree, links)
             self._leaves |= {(field.name, m): mode for m, mode in enumerate(modes.formulas)}
-            self.variance_shares[field.name] = modes.variance_share
+            self.variance_fractions[field.name] = modes.variance_fraction
 
     def _require_one_each(self, regions: list[int], key: str, *, cover: bool) -> None:
         counts = np.sum([self._domain.indicator(n).dat.data_ro for n in regions], axis=0)
@@ -63,7 +63,7 @@ class Expressions:
             return spatial(self._region_ids(key))
         raise InputError(f"a {self.mesh.geometric_dimension}-D mesh has no coordinate {name}", key)
 
-    def placed(
+    def on_mesh(
         self, formula: Formula, key: str, given: dict[str, Formula] | None = None
     ) -> Formula:
         """Return the formula with UFL expressions as its spatial leaves, or with those `given`."""
@@ -90,4 +90,4 @@ class Expressions:
         return self.solution in set(formula.subtrees())
 
     def __call__(self, formula: Formula, key: str, given: dict[str, Formula] | None = None) -> Any:
-        return self.symbols.expression(self.placed(formula, key, given))
+        return self.symbols.expression(self.on_mesh(formula, key, given))

@@ -62,7 +62,7 @@ def build_system(problem: Problem, comm: MPI.Intracomm = MPI.COMM_WORLD) -> Para
     positive = kappa.positive()
     start = (expression(pde.guess, "pde.guess"), "pde.guess") if pde.guess else None
     if time:
-        positive[_CAPACITY] = expression.placed(time.capacity, _CAPACITY)
+        positive[_CAPACITY] = expression.on_mesh(time.capacity, _CAPACITY)
         parts.add_mass(
             expression(time.capacity, _CAPACITY) * parts.state.trial * test * dx, _CAPACITY
         )
@@ -82,7 +82,7 @@ def build_system(problem: Problem, comm: MPI.Intracomm = MPI.COMM_WORLD) -> Para
         numbering, expression.symbols, parts, boundaries.conditions, start
     )
     points, _ = discretisation.integrals.quadrature(dx)
-    for part in (expression.placed(part, "pde.wind") for part in pde.wind):
+    for part in (expression.on_mesh(part, "pde.wind") for part in pde.wind):
         # It stays inside its kernels, where nothing else looks at it.
         if not (part.variables or expression.has_solution(part)):
             require_finite(points.values(part), comm, "pde.wind")
@@ -95,7 +95,7 @@ def build_system(problem: Problem, comm: MPI.Intracomm = MPI.COMM_WORLD) -> Para
         advice_if_singular=_ADVICE_IF_SINGULAR,
         positive={key: points.distinct(formula) for key, formula in positive.items()},
         diagnose=_doubt_of_signs(of_u, discretisation, dx) if of_u else None,
-        notes={"variance_share": expression.variance_shares} if problem.fields else {},
+        notes={"variance_share": expression.variance_fractions} if problem.fields else {},
     )
     fluxes = Fluxes(space, boundaries, whole, parts, kappa.value, ds) if whole else None
     outputs = FileOutputs(system, discretisation, expression, fluxes, kappa.value, dx, ds)
@@ -153,7 +153,7 @@ def _weak_form(
     linear, test = [(source * v, "pde.source")], v
     if pde.wind and len(pde.wind) != mesh.geometric_dimension:
         raise InputError(f"needs {mesh.geometric_dimension} components on this mesh", "pde.wind")
-    wind = [expression.placed(part, "pde.wind") for part in pde.wind]
+    wind = [expression.on_mesh(part, "pde.wind") for part in pde.wind]
     if any(part != ZERO for part in wind):
         w = as_vector([expression.symbols.expression(part) for part in wind])
         bilinear.append((dot(w, grad(u)) * v, "pde.wind"))

@@ -33,13 +33,13 @@ _FIELD_OF: WeakKeyDictionary[Any, object] = WeakKeyDictionary()
 class Modes:
     """The modes std·√λ_m·φ_m(x) as formulas with UFL leaves, and their eigenvalues λ_m.
 
-    `variance_share` is Σλ_m/|D|: the fraction of the field's variance, integrated over the domain
+    `variance_fraction` is Σλ_m/|D|: the fraction of the field's variance, integrated over the domain
     D, that the modes keep.
     """
 
     formulas: list[Formula]
     eigenvalues: Array
-    variance_share: float
+    variance_fraction: float
 
 
 def karhunen_loeve(
@@ -138,7 +138,7 @@ def random_field(
     modes, symbols = karhunen_loeve(mesh, field), Symbols(Variables([], []))
     terms = [symbols.expression(f) * c for f, c in zip(modes.formulas, constants, strict=True)]
     _FIELD_OF.update(dict.fromkeys(filter(_is_constant, constants), object()))
-    return sum(terms), modes.variance_share
+    return sum(terms), modes.variance_fraction
 
 
 def _is_constant(given: Any) -> bool:

@@ -37,7 +37,7 @@ def _drawing_family(space: Any) -> str:
     return "CG" if all(map(_is_continuous, spaces)) else "DG"
 
 
-def probe_of_places(comm: Any, points: Array) -> Array:
+def node_fingerprint(comm: Any, points: Array) -> Array:
     """Evaluate at the points a linear function whose values tell one node from another."""
     lower, upper = bounding_box(comm, points)
     return np.asarray(1 + (points - lower) @ _SLOPES[: points.shape[1]] / (upper - lower).max())
@@ -103,10 +103,10 @@ class NodalMoments:
         """Return a polynomial's dofs, whose signs in H(div) and H(curl) follow the partition."""
         width = self._mesh.geometric_dimension
         if is_nodal(space):
-            return probe_of_places(self._comm, node_positions(space)[:, :width])
+            return node_fingerprint(self._comm, node_positions(space)[:, :width])
         linear = fd.Function(self._mesh.coordinates.function_space().sub(0).collapse())
         vertices = self._mesh.coordinates.dat.data_ro.reshape(-1, width)
-        linear.dat.data[:] = probe_of_places(self._comm, vertices)
+        linear.dat.data[:] = node_fingerprint(self._comm, vertices)
         factors = 1 + np.sqrt(np.arange(space.value_size)).reshape(space.value_shape)
         try:
             probe = fd.Function(space.collapse()).interpolate(

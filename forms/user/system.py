@@ -31,8 +31,8 @@ from slspg.forms.user.statement import Statement, check_operators, space_of
 from slspg.forms.user.time import Time
 from slspg.solvers.chaos.laws.base import Law
 from slspg.solvers.errors import InputError
+from slspg.solvers.model.labels import Labels
 from slspg.solvers.model.system import ParameterizedSystem
-from slspg.solvers.surrogate.outputs import Labels
 
 
 def system_from_forms(

@@ -73,13 +73,14 @@ def adaptive(case: str, overrides: dict[str, Any], tolerance: float) -> dict[str
     """`final` is the time of one solve from nothing on the last basis."""
     from slspg.solvers.settings import Settings
     from slspg.solvers.study.driver import Study
+    from slspg.solvers.study.loop import study
 
     system = slspg.from_file(case, overrides)
     with warnings.catch_warnings(action="ignore"):
         slspg.solve(system, degree=1, errors="none")  # This compiles the spot check.
     run = slspg.solve(system, tolerance=tolerance, errors="none")
     basis = run.expansion.basis
-    final = Study(system, Settings(errors="none", check=0), basis).solve("galerkin", basis)
+    final = next(study(Study(system, Settings(errors="none", check=0), basis), "galerkin", basis))
     return {"seconds": run.seconds["total"], "final": final.seconds["total"], "n_psi": len(basis)}
 
 

@@ -114,7 +114,7 @@ def multigrid_cycle(nodes: list[int], columns: int) -> dict[str, Outcome]:
     """Set-up is left out: both sides have GAMG build the hierarchy."""
     stack, b = _shared_out(nodes, columns)
     matrix, rtol = _definite_matrix(stack), 1e-8
-    layout = Layout.plain(len(b))
+    layout = Layout.scalar(len(b))
     ksp = PETSc.KSP().create(COMM)
     ksp.setOperators(matrix)
     ksp.setType("cg")

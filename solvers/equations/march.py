@@ -4,7 +4,7 @@ With the step h and the slopes k_j of the earlier stages, stage i solves R(u_i) 
 where ∂u/∂t is k_i = (u_i − known)/(h·a_ii), and known = uₙ + h·Σ_{j<i} a_ij·k_j.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -31,12 +31,12 @@ class Tableau:
     stages have the same operator.
     """
 
-    a: Sequence[Sequence[float]]
+    a: tuple[tuple[float, ...], ...]
 
 
 _GAMMA = 1 - 0.5**0.5
 # Of second order and L-stable (Alexander, Diagonally implicit Runge–Kutta methods for stiff ODEs).
-ALEXANDER = Tableau([[_GAMMA, 0.0], [1 - _GAMMA, _GAMMA]])
+ALEXANDER = Tableau(((_GAMMA, 0.0), (1 - _GAMMA, _GAMMA)))
 
 
 @dataclass(frozen=True)

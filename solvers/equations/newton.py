@@ -160,7 +160,7 @@ def newton(
 
 
 def _norm(comm: MPI.Intracomm, block: Array) -> float:
-    return float(np.sqrt(parallel.total(comm, np.vdot(block, block))))
+    return float(np.sqrt(parallel.total(comm, np.square(block).sum())))
 
 
 class _Attempt:

@@ -73,10 +73,10 @@ def _of_term(
     system, comm = model.system, model.comm
     coefficient, entries = _by_place(model, term)
     amplitudes, exponents = exponential_parts(model.variables, coefficient)
-    values = model.finite(entries.values * amplitudes[entries.places], term.key)
+    values = model.finite(entries.values * amplitudes[entries.quadrature_points], term.key)
 
     # Each pair of a place and a row is one term, with a number that no other rank uses.
-    keys = entries.places.astype(np.int64) * system.n_x + entries.rows
+    keys = entries.quadrature_points.astype(np.int64) * system.n_x + entries.rows
     pairs, term_of_entry = np.unique(keys, return_inverse=True)
     places, rows = np.divmod(pairs, max(system.n_x, 1))
     numbers = parallel.ranges(comm, len(pairs))[comm.rank] + np.arange(len(pairs))

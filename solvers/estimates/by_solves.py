@@ -88,7 +88,7 @@ def compared_with_solves(
 
     def sums(part: Rule) -> Entry:
         points, weights = part.points, part.weights[:, None]
-        fitted = outputs.at_points(points)
+        fitted = outputs.at_samples(points)
         d = evaluator.outputs(points, with_functionals=margin is None) - fitted
         return {
             "mean": (weights * d).sum(axis=0),

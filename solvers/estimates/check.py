@@ -135,10 +135,10 @@ class SpotCheck:
     def _errors(self, expansion: Expansion, solves: Sequence[StatedSolve]) -> tuple[Array, Array]:
         """Return the sizes of the expansion's errors at these solves, and of their round-off."""
         samples = _columns(solves, "point").T
-        fields = _columns(solves, "solution") - expansion.at_points(samples)
+        fields = _columns(solves, "solution") - expansion.at_samples(samples)
         outputs = _columns(solves, "outputs")
         if expansion.outputs:
-            outputs = outputs - expansion.outputs.at_points(samples).T
+            outputs = outputs - expansion.outputs.at_samples(samples).T
         noise = self._sizes(_columns(solves, "solution_noise"), _columns(solves, "output_noise"))
         return self._sizes(fields, outputs), noise
 

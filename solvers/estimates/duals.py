@@ -23,6 +23,7 @@ from slspg.solvers.algebra.base import CoupledSolver
 from slspg.solvers.arrays import Array
 from slspg.solvers.chaos.polynomials.basis import Basis, Margin
 from slspg.solvers.chaos.rules.samples import SampledRules
+from slspg.solvers.equations.base import Monitor
 from slspg.solvers.errors import AccuracyWarning, ConvergenceError
 from slspg.solvers.estimates.by_solves import sampled_output_errors
 from slspg.solvers.estimates.check import is_analytic_term

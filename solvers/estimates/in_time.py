@@ -93,6 +93,10 @@ def errors_in_time(
         by_rule = (
             np.repeat(np.eye(len(rules)), list(map(len, rules)), axis=1) * weights * len(rules)
         )
-        sums = (np.tensordot(by_rule, terms, 1) for terms in (d, d * (2 * deviations + d)))
-        bounds = moment_errors(*sums, std, np.maximum(scales[:, outputs] - std, 0.0)).sum(axis=0)
+        of_mean, of_square = (
+            np.tensordot(by_rule, terms, 1) for terms in (d, d * (2 * deviations + d))
+        )
+        bounds = moment_errors(
+            of_mean, of_square, std, np.maximum(scales[:, outputs] - std, 0.0)
+        ).sum(axis=0)
         yield OF_MOMENTS, error(bounds, outputs, power=1)

@@ -40,7 +40,7 @@ def errors_of(
             sums["eta_M"] = unknowns.residual_squares(coefficients, weighted=True)
     errors, standard_errors = relative_errors(sums)
     if problem.settings.errors == "all":
-        more = problem.reference().errors(expansion.at_points, definite=problem.is_definite())
+        more = problem.reference().errors(expansion.at_samples, definite=problem.is_definite())
         errors, standard_errors = errors | more[0], standard_errors | more[1]
     return {name: errors[name] for name in _ORDER if name in errors}, standard_errors
 

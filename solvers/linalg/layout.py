@@ -36,7 +36,7 @@ class Layout:
     is_free: Array
 
     @classmethod
-    def plain(cls, n_rows: int) -> Layout:
+    def scalar(cls, n_rows: int) -> Layout:
         """Return the layout of one scalar field with no prescribed slots and no known modes."""
         field = FieldLayout(None, 1, np.zeros((n_rows, 0)))
         return cls((field,), np.zeros(n_rows, dtype=int), np.ones(n_rows, dtype=bool))

@@ -31,7 +31,7 @@ def _of_term(
         assert term.by_point is not None
         entries = term.by_point()
         free = entries.columns < model.system.n_x
-        swapped = entries.places, entries.columns, entries.rows, entries.values
+        swapped = entries.quadrature_points, entries.columns, entries.rows, entries.values
         return PointEntries(*(array[free] for array in swapped))
 
     return replace(

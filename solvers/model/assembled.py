@@ -7,6 +7,7 @@ from typing import Any, TypeVar
 import numpy as np
 from scipy import sparse
 
+from slspg.solvers.arrays import Array
 from slspg.solvers.chaos.formulas.formula import Formula, evaluate
 from slspg.solvers.chaos.formulas.probe import Probe, typical_points
 from slspg.solvers.chaos.formulas.separation import univariate_products

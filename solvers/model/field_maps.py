@@ -49,7 +49,7 @@ class FieldMap:
         nonzero, is_own = entries.values != 0, parallel.owners(bounds, entries.rows) == rank
 
         def matrix(rows: Array, some: Array, height: int) -> sparse.csr_array:
-            where = rows, entries.places[some]
+            where = rows, entries.quadrature_points[some]
             return sparse.csr_array((entries.values[some], where), (height, n_points))
 
         own = nonzero & is_own

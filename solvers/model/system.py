@@ -20,7 +20,7 @@ from slspg.solvers.chaos.formulas.formula import Formula
 from slspg.solvers.chaos.laws.variables import Variables
 from slspg.solvers.errors import InputError
 from slspg.solvers.linalg.layout import Layout
-from slspg.solvers.surrogate.outputs import Labels
+from slspg.solvers.model.labels import Labels
 
 if TYPE_CHECKING:
     from mpi4py import MPI
@@ -86,10 +86,10 @@ class PointEntries:
     """What each of this rank's spatial points adds to a matrix or load, for a coefficient of 1.
 
     Entry k adds `values[k]` at (`rows[k]`, `columns[k]`), in global numbers, and belongs to the
-    local point `places[k]`. Rows are free nodes, of any rank. A load's columns are 0.
+    local point `quadrature_points[k]`. Rows are free nodes, of any rank. A load's columns are 0.
     """
 
-    places: Array
+    quadrature_points: Array
     rows: Array
     columns: Array
     values: Array
@@ -213,7 +213,7 @@ class Frame:
     """The moments of all the fields at one time."""
 
     time: float
-    pictures: list[FieldMoments]
+    field_moments: list[FieldMoments]
 
 
 class Drawing(Protocol):

@@ -31,7 +31,7 @@ _MOST_PANELS = 400
 class _Panel:
     """Chebyshev coefficients of shape (order, groups, length), on the interval `ends` of t."""
 
-    scores: tuple[float, float]
+    z: tuple[float, float]
     ends: Array
     coefficients: Array
 
@@ -44,7 +44,7 @@ class PiecewiseSolution:
         # Round-off grows with the whole solution, also in a field that is zero.
         whole = solver.part_norms(central[0]).sum(axis=-1, keepdims=True)
         self._relative_noise = relative(solver.noise * size, whole)
-        low, high = window.scores[[0, -1]]
+        low, high = window.z[[0, -1]]
         waiting = list(pairwise([low, *breaks[(breaks > low) & (breaks < high)], high]))
         self._unresolved = self._typical = 0.0
         panels: list[_Panel] = []
@@ -61,13 +61,13 @@ class PiecewiseSolution:
                 waiting += [(low, (low + high) / 2), ((low + high) / 2, high)]
         what = "the reference solution (is A(ξ) singular for some ξ?)"
         require_accuracy(self._unresolved / max(self._typical, 1e-300), what)
-        self._panels = sorted(panels, key=lambda panel: panel.scores)
-        self.edges = np.array([panel.scores[0] for panel in self._panels[1:]])
+        self._panels = sorted(panels, key=lambda panel: panel.z)
+        self.edges = np.array([panel.z[0] for panel in self._panels[1:]])
 
     def _fit(self, low: float, high: float) -> _Panel | None:
         """The interpolant on nested interior nodes, or None if 31 of them are too few."""
         ends, density = self._law.from_normal(np.array([low, high]))
-        scale = self._law.from_normal(self._window.scores)[0], np.sqrt(self._window.importance)
+        scale = self._law.from_normal(self._window.z)[0], np.sqrt(self._window.importance)
         values = np.empty((0, len(self._solver.factors), self._solver.length))
         for count in (7, 15, 31):
             nodes = -np.cos(np.pi * np.arange(1, count + 1) / (count + 1))

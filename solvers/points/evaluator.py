@@ -66,7 +66,7 @@ class Evaluator:
     @classmethod
     def of(cls, model: Model, steps: TimeSteps | None = None, prefix: str = "") -> Evaluator:
         """Return the one that all the runs on a model share."""
-        return model.kept((cls, steps, prefix), "solve", partial(cls, model, steps, prefix))
+        return model.kept(("evaluator", steps, prefix), "solve", partial(cls, model, steps, prefix))
 
     def central(self) -> State:
         """Return a state at the medians, about which the problem is linearised for estimates.

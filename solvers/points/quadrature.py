@@ -58,8 +58,8 @@ class QuadratureReference(SolverReference):
             self._floor = self._least_squares()
             rule = tensor_rule(variables, degrees, self._integrands, formulas, tolerance=_TOLERANCE)
         else:
-            inside = self.model.admits(variables.from_normal(windows[0].scores[:, None]))
-            window = Window(windows[0].scores[inside], windows[0].importance[inside])
+            inside = self.model.admits(variables.from_normal(windows[0].z[:, None]))
+            window = Window(windows[0].z[inside], windows[0].importance[inside])
             self._solution = pieces = PiecewiseSolution(
                 solver, window, axis_breaks(variables, 0, smooth)
             )
@@ -112,7 +112,7 @@ class QuadratureReference(SolverReference):
 
     def _require_decay(self, rule: Rule, window: Window, degree: int) -> None:
         law = self.model.variables.laws[0]
-        t, density = law.from_normal(window.scores[[0, -1]])
+        t, density = law.from_normal(window.z[[0, -1]])
         ends, inner = (
             with_polynomials(law, degree, p[:, 0], self._integrands(p))
             for p in (t[:, None], rule.points)

@@ -6,6 +6,7 @@ from dataclasses import asdict, dataclass
 import numpy as np
 
 from slspg.solvers.arrays import Array
+from slspg.solvers.equations.newton import STAGE_RTOL
 from slspg.solvers.errors import AccuracyWarning, ConvergenceError
 from slspg.solvers.linalg.norms import EPSILON, round_off
 from slspg.solvers.model.model import Model
@@ -17,6 +18,8 @@ from slspg.solvers.spatial.regularity import MOST_ERROR, Inertia, trial_errors
 
 # Of a solve that iterates, since its factors would not fit.
 _RTOL = 1e-11
+# The solves of the stages leave about this fraction of the change since t = 0, far below their bound.
+_OF_STAGES = STAGE_RTOL / 30
 
 
 @dataclass(frozen=True)
@@ -44,14 +47,16 @@ def solve_as_stated(evaluator: Evaluator, sample: Array) -> StatedSolve:
     model, name = evaluator.model, f"direct solve at {digest(sample)}"
     if (found := model.checkpoint.get(name)) is None:
         model.checkpoint.poll()
-        point, of_rates = sample, 0.0
+        point, of_rates, of_stages = sample, np.zeros(1), np.zeros(1)
         if not model.system.is_linear_and_steady:
             state = evaluator.last_state(sample)
             batch = model.at(sample[None], state.stage, state.known)
-            point, of_rates = batch.points[0], batch.rate_outputs(state.rate)
+            point, of_rates = batch.points[0], np.ravel(batch.rate_outputs(state.rate))
             model.system.move_to(batch.states(state.values))
-        found = solve_snapshot(model, point)
-        found["outputs"][0] += np.ravel(of_rates)
+            if state.stage:
+                of_stages = _OF_STAGES * np.abs(state.values - model.sampler.start(sample[None]))
+        found = solve_snapshot(model, point, of_stages)
+        found["outputs"][0] += of_rates
         model.checkpoint.put(name, found, lasting=True)
     inertia = None
     if "negative" in found:
@@ -60,8 +65,12 @@ def solve_as_stated(evaluator: Evaluator, sample: Array) -> StatedSolve:
     return StatedSolve(sample, solution, noise, outputs, output_noise, sizes, inertia)
 
 
-def solve_snapshot(model: Model, point: Array) -> Entry:
-    """Return the solution and its round-off as two columns, with the outputs and the inertia."""
+def solve_snapshot(model: Model, point: Array, earlier_error: Array) -> Entry:
+    """Return the solution and its round-off as two columns, with the outputs and the inertia.
+
+    The outputs' round-off also allows for an `earlier_error` of u, since a flux that cancels has
+    no other size.
+    """
     system, comm = model.system, model.comm
     snapshot = model.as_stated(point)
     load = snapshot.load - times(comm, snapshot.matrix[:, system.n_x :], snapshot.prescribed)
@@ -81,7 +90,7 @@ def solve_snapshot(model: Model, point: Array) -> Entry:
         solver.destroy()
     matrix, prescribed = snapshot.outputs, snapshot.prescribed[:, None]
     values = np.append(solution, prescribed)
-    errors = np.append(noise, np.spacing(np.abs(prescribed)))
+    errors = np.append(noise + earlier_error, np.spacing(np.abs(prescribed)))
     products = (
         matrix @ values + snapshot.offsets,
         abs(matrix) @ errors + EPSILON * np.abs(snapshot.offsets),
@@ -94,7 +103,7 @@ def solve_snapshot(model: Model, point: Array) -> Entry:
     if system.functionals:
         exact, moved = (
             system.functional_values(point, free[:, 0], prescribed[:, 0])
-            for free in (solution, solution + noise)
+            for free in (solution, solution + noise + earlier_error)
         )
         sizes = np.abs(exact)
         outputs[:, list(system.functionals)] = exact, abs(moved - exact) + _RTOL * sizes, sizes

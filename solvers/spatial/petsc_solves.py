@@ -100,7 +100,7 @@ class PetscSolve:
             cause = "this mixed problem is too large to factorise on a rank, and is not definite"
             raise InputError(f"{cause}. {advice_for_mixed(PREFIX, layout)}")
         self.is_exact, self.is_definite = kind in _DIRECT, symmetric and positive
-        self._layout = Layout.plain(pattern.n_rows) if self.is_exact else layout
+        self._layout = Layout.scalar(pattern.n_rows) if self.is_exact else layout
         self.inertia: Inertia | None = None
         with ExitStack() as self._owned, refusing_bad_options():
             self.matrix = block_matrix(pattern, self._scaled(pattern, values), self._layout)

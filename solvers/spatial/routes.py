@@ -86,7 +86,7 @@ class Spatial:
         layout: Callable[[], Layout] | None = None,
     ) -> None:
         self._advice, self._was_tried, self._has_pivoted = advice, False, False
-        self._layout = layout or partial(Layout.plain, pattern.n_rows)
+        self._layout = layout or partial(Layout.scalar, pattern.n_rows)
         self.pattern, self.symmetric, self.comm = pattern, symmetric, pattern.comm
         options = PETSc.Options(PREFIX if takes_options else f"unused_{PREFIX}")
         self._asked_groups = options.getInt("groups", 0)
@@ -253,7 +253,7 @@ class Spatial:
 
         direct = "pc_type" in PETSc.Options(PREFIX) or self._analysis is not None
         layout = (
-            Layout.plain(pattern.n_rows) if by_kernels else self._layout().moved(groups.replicate)
+            Layout.scalar(pattern.n_rows) if by_kernels else self._layout().moved(groups.replicate)
         )
         side_by_side = by_kernels and self.capacity >= LANES * self.comm.size
         at_a_time = LANES if side_by_side else 1

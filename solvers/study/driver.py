@@ -21,7 +21,7 @@ from slspg.solvers.model.separation.separator import Separator
 from slspg.solvers.model.system import ParameterizedSystem
 from slspg.solvers.runtime.memory import memory_per_rank
 from slspg.solvers.runtime.timing import Store
-from slspg.solvers.settings import CHECK_POINTS, Choice, Settings
+from slspg.solvers.settings import CHECK_SAMPLES, Choice, Settings
 from slspg.solvers.study import checks
 from slspg.solvers.study.memory_estimate import Size, expected_bytes
 from slspg.solvers.study.plan import choose_rank, plan, sample_rules, samples_needed, steps_taken
@@ -49,7 +49,7 @@ class Study:
         self.prepare_for(self.largest.indices)
         # The degrees up to which each method has been checked.
         self._checked: dict[str, Array] = {}
-        self.spot_check = SpotCheck(self.model, self.steps, self.settings.check or CHECK_POINTS)
+        self.spot_check = SpotCheck(self.model, self.steps, self.settings.check or CHECK_SAMPLES)
 
     def close(self) -> None:
         """Free the matrices and the factors now, and not when Python next collects its cycles."""

@@ -77,7 +77,7 @@ class Expansion:
         psi = self.basis(points).T
         return psi if self.mixing is None else np.asarray(self.mixing @ psi)
 
-    def at_points(self, points: Array) -> Array:
+    def at_samples(self, points: Array) -> Array:
         """Evaluate ũ at this rank's free nodes, for samples in the standard coordinates.
 
         Args:

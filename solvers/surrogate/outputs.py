@@ -18,6 +18,7 @@ from slspg.solvers.chaos.polynomials import sobol
 from slspg.solvers.chaos.polynomials.basis import Basis
 from slspg.solvers.chaos.polynomials.products import ProductMoments
 from slspg.solvers.errors import AccuracyWarning, InputError
+from slspg.solvers.model.labels import Labels
 from slspg.solvers.surrogate.digits import described
 
 # Quantiles and probabilities come from this many samples: a power of two, as Sobol points need,
@@ -30,18 +31,6 @@ _MOST_PRINTED = 8
 # An output that takes a threshold's value exactly is computed to this fraction of its standard
 # deviation, since solves aim at 1e-8, and to this fraction of its mean.
 _TIE_OF_STD, _TIE_OF_MEAN = 1e-7, 1e-12
-
-
-@dataclass(frozen=True)
-class Labels:
-    """The outputs' `names`, and the `limits` that some of them should stay below.
-
-    Each of the `groups` lists the positions of variables that make one input, as a field's do.
-    """
-
-    names: Sequence[str] = ()
-    limits: Mapping[str, float] = field(default_factory=dict)
-    groups: Mapping[str, Sequence[int]] = field(default_factory=dict)
 
 
 def _warn_if_rare(counts: Array, what: str) -> None:
@@ -129,9 +118,9 @@ class Outputs:
         Returns:
             Shape (n, n_q), with n = 1 for a single row.
         """
-        return self.at_points(points_at(self.basis.variables, values))
+        return self.at_samples(points_at(self.basis.variables, values))
 
-    def at_points(self, points: Array) -> Array:
+    def at_samples(self, points: Array) -> Array:
         """Evaluate the outputs at samples in the standard coordinates.
 
         Args:
@@ -156,7 +145,7 @@ class Outputs:
 
     @cached_property
     def _samples(self) -> Array:
-        return np.vstack(list(map(self.at_points, self.basis.variables.sample_blocks(_SAMPLES))))
+        return np.vstack(list(map(self.at_samples, self.basis.variables.sample_blocks(_SAMPLES))))
 
     @property
     def _has_atoms(self) -> bool:

@@ -12,7 +12,7 @@ from pathlib import Path
 import pytest
 
 from slspg.jobs import batch
-from slspg.results.layout import PARTIAL, PIECE
+from slspg.results.layout import PARTIAL, UNMERGED_RUN
 from slspg.solvers.errors import InputError
 
 ROOT = Path(__file__).parents[2]
@@ -179,7 +179,7 @@ def requeued():
     ("sent", "variables", "expected"),
     [
         (signal.SIGUSR1, {}, "77"),
-        (signal.SIGUSR1, {"SAVE": PIECE.format("0000")}, "77"),
+        (signal.SIGUSR1, {"SAVE": UNMERGED_RUN.format("0000")}, "77"),
         (signal.SIGUSR1, {"SLURM_ARRAY_JOB_ID": "77", "SLURM_ARRAY_TASK_ID": "2"}, "77_2"),
         (signal.SIGUSR1, {"SAVE": ""}, None),
         (signal.SIGUSR1, {"STATUS": "0"}, None),
@@ -216,7 +216,12 @@ def test_a_failed_run_is_not_requeued():
 
 def test_a_pbs_job_warns_its_ranks_by_its_own_clock():
     status, output = finish(
-        start(script("pbs", "--time", "00:00:08"), WAIT="1", STATUS="1", SAVE=PIECE.format("0000"))
+        start(
+            script("pbs", "--time", "00:00:08"),
+            WAIT="1",
+            STATUS="1",
+            SAVE=UNMERGED_RUN.format("0000"),
+        )
     )
     assert status == 1 and "Submit this script again" in output
     assert Path("saved-0").exists() and Path("saved-1").exists()

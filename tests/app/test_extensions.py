@@ -6,20 +6,18 @@ import pytest
 from slspg.solvers.algebra import PRECONDITIONERS
 from slspg.solvers.algebra.preconditioners import Preconditioner
 from slspg.solvers.methods import METHODS
-from slspg.solvers.methods.pseudospectral import Pseudospectral
-from slspg.solvers.methods.solution import Solution
+from slspg.solvers.methods.base import SampleMethod
 
 
-class Regression(Pseudospectral):
+class Regression(SampleMethod):
     """M = A⁻¹, with the expectation replaced by a mean over Sobol points."""
 
     label = "least squares on solves at points"
+    measure = "eta_e"
 
-    def solve(self, basis, start, monitor):
-        points = basis.variables.sample(512)
-        solutions = self.problem.point_solver()(points)
-        coefficients, *_ = np.linalg.lstsq(basis(points), solutions.T)
-        return Solution(np.ascontiguousarray(coefficients.T))
+    def fit(self, solution, basis):
+        samples = basis.variables.sample(512)
+        return solution(samples) @ np.linalg.pinv(basis(samples)).T
 
 
 class Diagonal(Preconditioner):

@@ -22,12 +22,13 @@ from slspg.progress import Progress
 from slspg.results.reader import Results
 from slspg.results.store import Store
 from slspg.solvers.errors import AccuracyWarning
+from slspg.solvers.lowrank import separated
 from slspg.solvers.lowrank.sketches import DefectSketch, SampleSketch
-from slspg.solvers.methods import galerkin
+from slspg.solvers.methods import solve
+from slspg.solvers.model.batch import Sampler
 from slspg.solvers.points import stated, termwise
-from slspg.solvers.points.regression import SampledReference
-from slspg.solvers.sampling.sampler import Sampler
-from slspg.solvers.study import low_rank, plan
+from slspg.solvers.points.evaluator import Evaluator
+from slspg.solvers.study import plan
 
 WORLD = MPI.COMM_WORLD
 SIZE = 60
@@ -96,11 +97,11 @@ def work(monkeypatch):
         monkeypatch.setattr(owner, method, counting)
 
     counted(termwise.TermwiseSolver, "_solve", "points", lambda _, at, sizes: len(at))
-    counted(SampledReference, "solutions", "samples", lambda _, batch: len(batch.rule))
+    counted(Evaluator, "_solve", "samples", lambda _, samples: len(samples))
     counted(stated, "solve_snapshot", "checks")
     counted(SampleSketch, "__call__", "rounds")
     counted(DefectSketch, "__call__", "rounds")
-    counted(galerkin.Galerkin, "solve", "solves")
+    counted(solve, "_steady", "solves", lambda method, *_: method.is_coupled)
     return done
 
 
@@ -201,7 +202,7 @@ def test_short_jobs_on_any_ranks_do_the_work_of_a_long_one_once(phase, shared_tm
 
 
 def test_solves_that_memory_cannot_hold_are_kept_as_sums(tmp_path, monkeypatch, work):
-    monkeypatch.setattr(termwise, "_CACHE_NUMBERS", 20 * SIZE)
+    monkeypatch.setattr(termwise, "REMEMBERED_NUMBERS", 20 * SIZE)
     monkeypatch.setattr(saved_work, "_MOST_WAITING_NUMBERS", 4 * SIZE)
     case, settings = chain(tmp_path, 2, 0.1), settings_of("goal", ALL)
     reference = run(case, settings, tmp_path / "reference")
@@ -213,7 +214,7 @@ def test_solves_that_memory_cannot_hold_are_kept_as_sums(tmp_path, monkeypatch, 
 
 def test_a_rank_that_was_too_high_is_not_tried_again(tmp_path, monkeypatch, work):
     monkeypatch.setattr(plan, "_LOW_RANK_NODES", 0)
-    monkeypatch.setattr(low_rank.LowRank, "_most_rank", lambda self: 1)
+    monkeypatch.setattr(separated.SeparatedRank, "_most_rank", lambda self: 1)
     case, settings = chain(tmp_path, 3, 0.3), settings_of("galerkin", "basis.qoi_tolerance=0.1")
     reference = run(case, settings, tmp_path / "reference")
     rounds = work.pop("rounds")
@@ -263,15 +264,15 @@ def test_damaged_work_is_done_again(name, tmp_path):
 @pytest.mark.filterwarnings("default::slspg.AccuracyWarning")
 def test_a_finished_solve_keeps_its_warning(tmp_path, monkeypatch, summary_of):
     case, settings = chain(tmp_path, 1, 0.1), settings_of("galerkin")
-    solve = galerkin.Galerkin.solve
+    steady = solve._steady
 
     def warning(*arguments):
         warnings.warn("a doubt", AccuracyWarning, stacklevel=1)
-        return solve(*arguments)
+        return steady(*arguments)
 
-    monkeypatch.setattr(galerkin.Galerkin, "solve", warning)
+    monkeypatch.setattr(solve, "_steady", warning)
     stop_once(case, settings, tmp_path / "out", 1)
-    monkeypatch.setattr(galerkin.Galerkin, "solve", None)
+    monkeypatch.setattr(solve, "_steady", None)
     assert summary_of(run(case, settings, tmp_path / "out"))["warnings"] == ["a doubt"]
 
 

@@ -17,5 +17,5 @@ def test_it_has_its_history_and_its_frames():
     assert np.ravel(history["mean"]) == pytest.approx(2 / np.exp(history["times"]), rel=1e-3)
     assert [frame.time for frame in frames] == [0, 0.5, 1]
     for frame in frames:
-        assert frame.pictures[0].std == pytest.approx(np.exp(-frame.time) / 3**0.5, rel=1e-3)
+        assert frame.field_moments[0].std == pytest.approx(np.exp(-frame.time) / 3**0.5, rel=1e-3)
     assert slspg.load(STORED)([1.0]) == pytest.approx(3 / np.e, rel=1e-3)

@@ -226,11 +226,7 @@ def test_a_generated_problem_has_the_oracles_minimiser(problem, method, data):
     if method in ("residual", "weighted"):
         settings["preconditioner"] = data.draw(st.sampled_from(["auto", "kronecker", "rows"]))
     solve = partial(slspg.solve, problem.system(), method, weighting=weighting, check=0, **basis)
-    try:
-        run = solve(**settings, rank=data.draw(st.sampled_from(["full", "low"])))
-    except slspg.InputError as error:
-        assert "'low' needs a system that is a sum of separated terms" in str(error)
-        run = solve(**settings)
+    run = solve(**settings, rank=data.draw(st.sampled_from(["full", "low"])))
     expected = oracle.solve(method, weighting and (lambda _: weights))
 
     def size(values):

@@ -189,7 +189,7 @@ def data_law(given: Mapping[str, Any]) -> Data:
     return Data(distinct, np.bincount(positions, weights[weights > 0]))
 
 
-def covering_scores(laws: Sequence[Law], size: int) -> list[Array]:
+def covering_normals(laws: Sequence[Law], size: int) -> list[Array]:
     """Return up to three batches of standard normal coordinates that visit the discrete values.
 
     Each batch has the shape (size, n_ξ). Evenly spaced coordinates would miss the rare values. With

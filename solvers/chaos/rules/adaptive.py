@@ -86,11 +86,11 @@ class Window:
     """The range of the standard normal coordinate z that matters to some expectations.
 
     Attributes:
-        scores: An increasing grid of z over that range.
+        z: An increasing grid of z over that range.
         importance: The largest |f|·φ at each z, with each integrand scaled to a peak of 1.
     """
 
-    scores: Array
+    z: Array
     importance: Array
 
 
@@ -234,8 +234,8 @@ def _short_of_pole(law: Law, window: Window, pole: float) -> Window:
             AccuracyWarning,
             stacklevel=2,
         )
-    kept = np.sign(pole) * window.scores < abs(pole) - _DISTANCE_FROM_POLE
-    return Window(window.scores[kept], window.importance[kept])
+    kept = np.sign(pole) * window.z < abs(pole) - _DISTANCE_FROM_POLE
+    return Window(window.z[kept], window.importance[kept])
 
 
 def adaptive_rule(
@@ -268,7 +268,7 @@ def adaptive_rule(
         _require_finite(law, law.atoms, integrands)
         return law.atoms
     window, breaks = window or normal_window(law, integrands), np.union1d(breaks, law.breaks)
-    edges = panel_edges(window.scores[0], window.scores[-1], breaks, panel)
+    edges = panel_edges(window.z[0], window.z[-1], breaks, panel)
 
     def measure(low: Array, high: Array) -> Array:
         """Return ∫|f|·φ and the error of ∫f·φ on each panel, of shape (panels, 2, n_f)."""

@@ -14,7 +14,7 @@ from scipy import linalg
 from slspg.solvers.arrays import Array
 from slspg.solvers.chaos.formulas.formula import ONE, Formula, opaque, spatial
 from slspg.solvers.chaos.formulas.structure import switches
-from slspg.solvers.chaos.laws.data import covering_scores
+from slspg.solvers.chaos.laws.data import covering_normals
 from slspg.solvers.chaos.laws.variables import Variables
 from slspg.solvers.chaos.rules.adaptive import Window, bisect
 from slspg.solvers.errors import InputError, require_accuracy
@@ -50,7 +50,7 @@ def _switching_scores(
     field: FormulaField, comm: MPI.Intracomm, variables: Variables, window: Window
 ) -> Array:
     """The scores of a single variable at which the field is rough at some place."""
-    found, grid = [np.zeros(0)], window.scores
+    found, grid = [np.zeros(0)], window.z
     for switch in switches([field.formula]):
         for _, piece in pieces(FormulaField(switch, field.arrays), len(grid)):
             signs = np.sign(piece(variables.from_normal(grid[:, None])))
@@ -127,7 +127,7 @@ class Interpolation:
             windows,
             tolerance,
         )
-        self._ends = np.array([[w.scores[0], w.scores[-1]] for w in windows]).T
+        self._ends = np.array([[w.z[0], w.z[-1]] for w in windows]).T
 
     def _importance(self, scores: Array) -> Array:
         # The running maximum from each end bridges the zeros of the polynomials.
@@ -136,8 +136,7 @@ class Interpolation:
             for w in self.windows
         ]
         along = [
-            np.interp(z, w.scores, top)
-            for z, w, top in zip(scores.T, self.windows, tops, strict=True)
+            np.interp(z, w.z, top) for z, w, top in zip(scores.T, self.windows, tops, strict=True)
         ]
         return np.asarray(np.prod(along, axis=0))
 
@@ -146,7 +145,7 @@ class Interpolation:
         dimension, (low, high) = len(self.variables), self._ends
         smooth = isinstance(field, FormulaField) and not switches([field.formula])
         size = 16 if dimension == 1 else 48
-        yield from ((scores, False) for scores in covering_scores(self.variables.laws, 48))
+        yield from ((scores, False) for scores in covering_normals(self.variables.laws, 48))
         if dimension == 1 and isinstance(field, FormulaField) and not smooth:
             rough = _switching_scores(field, self.comm, self.variables, self.windows[0])
             between = (rough[1:] + rough[:-1]) / 2

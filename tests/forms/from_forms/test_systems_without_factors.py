@@ -13,7 +13,6 @@ from plain_loop import Plain, uniform
 from scipy import sparse
 
 import slspg
-from slspg.solvers.model.adjoint import transposed
 from slspg.solvers.model.model import Model
 from slspg.solvers.spatial import routes
 from slspg.solvers.spatial.defaults import unless_given
@@ -153,7 +152,7 @@ def test_a_rank_may_have_no_rows(options):
 
 @pytest.mark.parallel(2)
 def test_the_transpose_has_the_same_modes():
-    model = transposed(Model(beam(3, rollers=True).system))
+    model = Model(beam(3, rollers=True).system).adjoint()
     matrix = sum(map(model.assembled, model.system.matrix))
     stack = model.stack([matrix])
     with unless_given("spatial_", {"pc_type": "gamg"}):

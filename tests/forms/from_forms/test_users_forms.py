@@ -136,7 +136,7 @@ def test_a_coefficient_is_evaluated_only_on_its_subdomain():
     values, entries = term.field(np.zeros((1, 2)))[0], term.by_point()
     assert system.comm.allreduce(len(values)) == 8 * 3
     assert system.comm.allreduce(
-        (entries.values * values[entries.places]) @ entries.columns
+        (entries.values * values[entries.quadrature_points]) @ entries.columns
     ) == pytest.approx(system.comm.allreduce((term.assemble(values) @ np.arange(15)).sum()))
 
 

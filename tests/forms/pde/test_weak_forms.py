@@ -80,7 +80,7 @@ def test_entries_by_point_add_up_to_the_matrix(mesh, degree):
     (term,) = system.matrix
     assert isinstance(term, FieldTerm)
     values, entries = term.field(np.array([[0.7]]))[0], term.by_point()
-    parts = entries.values * values[entries.places], (entries.rows, entries.columns)
+    parts = entries.values * values[entries.quadrature_points], (entries.rows, entries.columns)
     expected = Sample(system, 0.7).rows.toarray()
     added = system.comm.allreduce(sparse.csr_array(parts, shape=expected.shape).toarray())
     assert abs(added - expected).max() < 1e-13

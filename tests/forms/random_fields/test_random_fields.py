@@ -104,7 +104,7 @@ def test_modes_on_an_annulus_match_dense_nystrom(name, smoothness, kernel):
     )
     expected = (3 * covariance(nodes) @ vectors / np.sqrt(eigenvalues)).T[::-1]
     assert modes.eigenvalues == pytest.approx(eigenvalues[::-1], rel=5e-3)
-    assert modes.variance_share == pytest.approx(eigenvalues.sum() / (roots @ roots), rel=2e-3)
+    assert modes.variance_fraction == pytest.approx(eigenvalues.sum() / (roots @ roots), rel=2e-3)
     assert abs(values) == pytest.approx(abs(expected), abs=0.01)
     assert values[0].min() > 0
 

@@ -37,11 +37,12 @@ def affine(count):
 def test_many_right_hand_sides_need_no_new_factors(count, name, operator, monkeypatch):
     system, oracle = affine(count)
     basis = index_set(system.variables, 3)
-    method = Study(system, Settings(operator=operator), basis)._method(name, basis)
+    shared = Study(system, Settings(operator=operator), basis)
+    method = shared.method(name, shared.resolution(basis))
     points, weights = oracle.rule
     psi = basis(system.variables.standard(points))
     matrices = oracle.a if name == "galerkin" else oracle.a.mT @ oracle.a
-    with method.problem.solver(method.equations(basis)) as solver:
+    with method.problem.solver(method.equations(method.expectations(), basis)) as solver:
         own, _ = solver.solve()
         monkeypatch.delattr(Spatial, "_by_columns")
         for seed in range(3):

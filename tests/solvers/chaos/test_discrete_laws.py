@@ -96,7 +96,7 @@ def test_a_switch_allows_any_degree_in_the_other_variables(expectations):
 
 
 def test_correlated_switches_end_with_the_true_cause(monkeypatch):
-    monkeypatch.setattr("slspg.solvers.study.adaptivity._MOST_MODES", 60)
+    monkeypatch.setattr("slspg.solvers.study.refinement._MOST_MODES", 60)
     laws = {"s": [stats.bernoulli(0.5)] * 2}
     system = ratio(1.0, "sum(s)", laws, correlation=[[1, 0.6], [0.6, 1]])
     with pytest.warns(slspg.AccuracyWarning, match="correlated discrete variable is a step"):

@@ -12,6 +12,7 @@ from slspg.solvers.chaos.polynomials.basis import Basis, index_set
 from slspg.solvers.model.separation.separated import matrix_at
 from slspg.solvers.settings import Settings
 from slspg.solvers.study.driver import Study
+from slspg.solvers.study.loop import study
 
 METHODS = ["galerkin", "residual", "pseudospectral", "goal"]
 CELLS = 6
@@ -120,9 +121,9 @@ def on_ranks(*cases):
 @pytest.mark.parametrize("case", on_ranks(*CASES))
 def test_all_methods_match_dense_tensor_quadrature(case):
     oracle, system = oracle_and_system(case)
-    study = Study(system, Settings(errors="all"))
+    shared = Study(system, Settings(errors="all"))
     for method in METHODS:
-        run = study.solve(method, index_set(system.variables, 2))
+        run = next(study(shared, method, index_set(system.variables, 2)))
         oracle.check(run, 1e-6)
         assert len(run.errors) == 4
         assert not run.standard_errors, "on so small a mesh, no rule need be random"
@@ -255,21 +256,21 @@ def test_affine_benchmark_with_eight_variables():
 
 
 def test_adaptation_reaches_the_published_energy():
-    study = Study(affine_benchmark(20, 32, degree=2), Settings(errors="none"))
-    steps = [run.summary() for run in study.adapt("galerkin", 1e-3)]
+    shared = Study(affine_benchmark(20, 32, degree=2), Settings(errors="none"))
+    steps = [run.summary() for run in study(shared, "galerkin", tolerance=1e-3)]
     assert steps[-1]["n_psi"] <= 250
     assert steps[-1]["error_estimate"] <= 1e-3 < steps[-2]["error_estimate"]
     assert steps[-1]["energy"] == pytest.approx(0.190117126, rel=3e-6)
     # Galerkin orthogonality gives the true error from the energy of a much finer solution.
-    *_, finer = study.adapt("galerkin", 1.5e-4)
+    *_, finer = study(shared, "galerkin", tolerance=1.5e-4)
     for step in steps:
         true = np.sqrt(1 - (step["energy"] / finer.summary()["energy"]) ** 2)
         assert 0.5 < step["error_estimate"] / true < 2
     # The published 87 modes are not listed, so the 87 of most energy must do at least as well.
     basis, coefficients = finer.expansion.basis, finer.expansion.coefficients
-    mean = sparse.csr_array(matrix_at(study.system, basis.variables.centre).getValuesCSR()[::-1])
+    mean = sparse.csr_array(matrix_at(shared.system, basis.variables.centre).getValuesCSR()[::-1])
     best = np.argsort(-np.einsum("ik,ik->k", coefficients, mean @ coefficients))[:87]
-    energy = study.solve("galerkin", Basis(basis.variables, basis.indices[best])).summary()[
+    energy = next(study(shared, "galerkin", Basis(basis.variables, basis.indices[best]))).summary()[
         "energy"
     ]
     assert 0.19011686 <= energy <= finer.summary()["energy"] <= 0.190117126
@@ -280,7 +281,7 @@ def test_adaptation_reaches_the_published_energy():
 def test_adaptive_estimates_follow_the_true_error(case, method):
     oracle, system = oracle_and_system(case)
     name = dict(zip(METHODS, ["eta_A", "eta_r", "eta_e", "eta_Q"], strict=True))[method]
-    for run in Study(system, Settings(errors="none")).adapt(method, 1e-2):
+    for run in study(Study(system, Settings(errors="none")), method, tolerance=1e-2):
         true = np.sqrt(oracle.errors(oracle.values(run.expansion))[name])
         assert 0.5 < run.error_estimate / true < 2
     assert run.error_estimate <= 1e-2

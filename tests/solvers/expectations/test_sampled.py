@@ -14,7 +14,7 @@ import slspg
 from slspg.solvers.chaos.laws.variables import Variables
 from slspg.solvers.chaos.polynomials.basis import index_set
 from slspg.solvers.chaos.rules.samples import induced_rule
-from slspg.solvers.sampling import sampler
+from slspg.solvers.equations import sampled
 
 pytestmark = pytest.mark.filterwarnings("ignore:the spot check")
 METHODS = {"galerkin": "eta_A", "residual": "eta_r", "pseudospectral": "eta_e", "goal": "eta_Q"}
@@ -125,7 +125,7 @@ def test_neither_the_operator_nor_a_lack_of_memory_changes_the_answer(method, mo
     assert solve(method, rtol=1e-11, operator="nest").expansion.coefficients == pytest.approx(
         kept, abs=1e-9
     )
-    monkeypatch.setattr(sampler, "KEPT_SHARE", 0)
+    monkeypatch.setattr(sampled, "KEPT_FRACTION", 0)
     assert solve(method, rtol=1e-11).expansion.coefficients == pytest.approx(kept, abs=1e-12)
 
 

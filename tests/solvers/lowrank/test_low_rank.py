@@ -11,8 +11,9 @@ from plain_loop import Plain, uniform
 
 import slspg
 from slspg.solvers.chaos.polynomials.basis import index_set
+from slspg.solvers.lowrank import separated, unknowns
 from slspg.solvers.settings import Settings
-from slspg.solvers.study import low_rank, memory_estimate, plan
+from slspg.solvers.study import memory_estimate, plan
 from slspg.solvers.study.driver import Study
 
 pytestmark = pytest.mark.filterwarnings("ignore:the spot check")
@@ -121,17 +122,23 @@ def test_auto_takes_a_low_rank_for_a_loose_tolerance_or_a_lack_of_memory(monkeyp
 def test_auto_goes_back_to_the_full_rank_if_the_low_one_is_too_high(monkeypatch):
     monkeypatch.setattr(plan, "_LOW_RANK_NODES", 100)
     monkeypatch.setattr(plan, "_LOW_RANK_MODES", 10)
-    monkeypatch.setattr(low_rank, "_WORTHWHILE_FLOPS_PER_NODE", 10)
+    monkeypatch.setattr(separated, "_WORTHWHILE_FLOPS_PER_NODE", 10)
     summary = solve(plate(), "galerkin", degree=3, rtol=1e-6).summary()
     assert summary["route"]["rank"] == "full" and "rank" not in summary
 
 
 def test_a_rank_that_cannot_grow_enough_is_told_of(monkeypatch):
-    monkeypatch.setattr(low_rank, "_MOST_RANK", 20)
+    monkeypatch.setattr(unknowns, "_MOST_RANK", 20)
     with pytest.warns(slspg.AccuracyWarning, match="stopped at rank"):
         solve(plate(), "galerkin", degree=4, rank="low")
 
 
-def test_a_system_that_does_not_separate_is_refused():
-    with pytest.raises(slspg.InputError, match=r"solve\.rank: 'low' needs .* separated"):
-        solve(plate(), "galerkin", degree=2, rank="low", expectations="sampled")
+@pytest.mark.parallel([1, 2])
+def test_a_system_that_is_not_separated_takes_its_subspace_from_solves():
+    full, low = (
+        solve(plate(), "galerkin", degree=2, rank=rank, expectations="sampled", rtol=1e-11)
+        for rank in ("full", "low")
+    )
+    assert low.summary()["truncation_error"] <= 1e-6
+    assert low.outputs.mean == pytest.approx(full.outputs.mean, rel=1e-6)
+    assert low.outputs.std == pytest.approx(full.outputs.std, rel=1e-5)

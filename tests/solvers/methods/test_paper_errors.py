@@ -11,6 +11,7 @@ import slspg
 from slspg.solvers.chaos.polynomials.basis import index_set
 from slspg.solvers.settings import Settings
 from slspg.solvers.study.driver import Study
+from slspg.solvers.study.loop import study
 
 REFERENCE = json.loads(Path(__file__).with_name("paper-errors.json").read_text())
 OWN_ERROR = {"galerkin": "eta_A", "residual": "eta_r", "pseudospectral": "eta_e", "goal": "eta_Q"}
@@ -19,8 +20,11 @@ OWN_ERROR = {"galerkin": "eta_A", "residual": "eta_r", "pseudospectral": "eta_e"
 def solve_rows(case, rows, **settings):
     system = slspg.from_file(case)
     envelope = index_set(system.variables, max(row["degree"] for row in rows))
-    study = Study(system, Settings(errors="all", **settings), envelope)
-    runs = (study.solve(row["method"], index_set(system.variables, row["degree"])) for row in rows)
+    shared = Study(system, Settings(errors="all", **settings), envelope)
+    runs = (
+        next(study(shared, row["method"], index_set(system.variables, row["degree"])))
+        for row in rows
+    )
     return [run.summary() | run.errors for run in runs]
 
 
@@ -82,7 +86,11 @@ def test_galerkin_is_not_monotone_in_the_solution_error():
 @pytest.mark.parametrize("cells", [16, 48, 128])
 def test_iterations_do_not_grow_with_the_mesh_or_the_degree(cells):
     system = slspg.from_file("diffusion-1", {"mesh.cells": [cells, cells], "qoi.count": 1})
-    study = Study(system, Settings(errors="none"), index_set(system.variables, 20))
+    shared = Study(system, Settings(errors="none"), index_set(system.variables, 20))
     for method in ("galerkin", "residual"):
         for degree in (5, 10, 20):
-            assert 0 < study.solve(method, index_set(system.variables, degree)).iterations <= 12
+            assert (
+                0
+                < next(study(shared, method, index_set(system.variables, degree))).iterations
+                <= 12
+            )

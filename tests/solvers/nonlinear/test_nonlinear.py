@@ -83,7 +83,7 @@ def test_a_stopped_run_goes_on_from_its_iterate(case, tmp_path, monkeypatch):
 def test_snes_takes_its_options(case, capfd):
     system = slspg.from_file(case(CONDUCTIVITY))
     run = slspg.solve(system, degree=1, solver_parameters={"snes_monitor": None})
-    assert capfd.readouterr().out.count("SNES Function norm") == run.iterations > 2
+    assert capfd.readouterr().out.count("SNES Function norm") == run.iterations + 1 > 3
     with pytest.raises(slspg.ConvergenceError, match="DIVERGED_MAX_IT"):
         slspg.solve(system, degree=1, solver_parameters={"snes_max_it": 1})
 
@@ -209,7 +209,7 @@ def test_many_points_at_once_give_firedrakes_entries(shape, monkeypatch):
     def entries():
         system = slspg.from_residual(form, u, laws={k: slspg.law("normal")})
         values = np.random.default_rng(mesh.comm.rank).random((system.n_local, 2))
-        at, nonlinear = States(np.array([[0.3], [-1.0]]), values), system.residual.nonlinear
+        at, nonlinear = States(np.array([[0.3], [-1.0]]), values), system.nonlinear
         return np.vstack([nonlinear.vectors(at), nonlinear.jacobians(at)])
 
     def refused(*_):

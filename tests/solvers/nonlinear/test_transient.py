@@ -15,7 +15,7 @@ import slspg
 from slspg import sweep
 from slspg.jobs.interruption import Stopped
 from slspg.progress import Progress
-from slspg.solvers.transient.record import Record
+from slspg.solvers.methods import history as recording
 
 HEATING = """
 [mesh]
@@ -155,21 +155,26 @@ def test_a_run_resumes_from_its_last_step_on_other_ranks(
 ):
     world, source, steps = MPI.COMM_WORLD, case(HEATING), []
     settings = {"time.steps": 10, "time.frames": 5, "solve.methods": [method]}
-    whole, parts, keep = shared_tmp_path / "whole", shared_tmp_path / "parts", Record.keep
+    whole, parts, observe = (
+        shared_tmp_path / "whole",
+        shared_tmp_path / "parts",
+        recording._observed,
+    )
     monkeypatch.setattr(sweep, "write_report", lambda folder: None)
     slspg.run(source, settings, whole)
 
-    def counting(self):
-        steps.append(keep(self))
-        if len(steps) == 5:
+    def counting(problem, state):
+        steps.append(state.step)
+        if state.step == 5:
             signal.raise_signal(signal.SIGUSR1)
+        return observe(problem, state)
 
-    monkeypatch.setattr(Record, "keep", counting)
+    monkeypatch.setattr(recording, "_observed", counting)
     with pytest.raises(Stopped):
         slspg.run(source, settings, parts)
     if world.rank == 0:
         sweep.run_sweep(source, settings, parts, True, False, MPI.COMM_SELF, Progress())
-        assert len(steps) == 10
+        assert steps == list(range(11))
         one, other = (
             json.loads((f / "summary.json").read_text())["runs"][0] for f in (whole, parts)
         )
@@ -201,7 +206,6 @@ def test_the_results_have_a_series_and_a_plot(case, tmp_path):
 @pytest.mark.parametrize(
     ("overrides", "message"),
     [
-        ({"basis.tolerance": 1e-3}, "needs a fixed `degree`"),
         ({"time.capacity": -1}, "time.capacity: must be positive"),
         ({"time.initial": "u"}, "cannot depend on the solution"),
         ({"time.initial": "log(a)"}, "not finite"),

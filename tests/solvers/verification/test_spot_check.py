@@ -104,8 +104,8 @@ def test_solves_that_were_wrongly_shared_would_be_caught(monkeypatch):
 
 
 def test_a_sweep_shares_the_solves_and_warns_of_its_last_basis_alone(tmp_path, monkeypatch):
-    points, solve = [], check.solve_directly
-    monkeypatch.setattr(check, "solve_directly", lambda w, p: points.append(p) or solve(w, p))
+    points, solve = [], check.solve_as_stated
+    monkeypatch.setattr(check, "solve_as_stated", lambda w, p: points.append(p) or solve(w, p))
     changes = {"basis.degree": [0, 1, 8], "solve.methods": ["galerkin", "pseudospectral"]}
 
     folder = slspg.run("diffusion-1", changes | {"solve.check": 3}, tmp_path)
