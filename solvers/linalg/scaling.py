@@ -10,10 +10,13 @@ from slspg.solvers.runtime import parallel
 
 # A sweep roughly halves the logarithm of the imbalance, so this limit is only for matrices that
 # cannot be balanced.
-_MOST_SWEEPS = 40
+_MOST_SWEEPS = 80
 # Rows and columns whose sums lie within this factor of 1 are balanced. The scales are rounded to
 # powers of two, so a closer balance would be lost.
 _BALANCED_WITHIN = 4.0
+# A row sum this far above its diagonal entry is that of a penalty, as on a pressure. The start then
+# leaves the other field's diagonal far too small, and only a closer balance brings it back.
+_PENALTY_RATIO, _BALANCED_WITH_A_PENALTY = 100.0, 1.3
 # A·x and Aᵀ·x may differ by this fraction of |A|·x, which allows for the round-off of assembly.
 _SYMMETRY_RTOL = 1e-12
 # An equilibrated entry below this can hide in the round-off of its row.
@@ -62,12 +65,15 @@ def equilibrate(pattern: Pattern, values: Array) -> Scaling:
         in_complement = pattern.times(np.square(sizes), inverse)
         diagonal = np.where(diagonal > 0, diagonal, in_complement)
     rows = columns = _inverse_root(diagonal)
-    for _ in range(_MOST_SWEEPS):
+    within = _BALANCED_WITHIN
+    for sweep in range(_MOST_SWEEPS):
         row_sums = rows * pattern.times(sizes, columns)
         column_sums = columns * pattern.times(sizes, rows, transposed=True)
+        if not sweep and parallel.largest(pattern.comm, row_sums.max(initial=0.0)) > _PENALTY_RATIO:
+            within = _BALANCED_WITH_A_PENALTY
         row_steps, column_steps = _inverse_root(row_sums), _inverse_root(column_sums)
         rows, columns = rows * row_steps, columns * column_steps
-        balanced = np.abs(np.log([row_steps, column_steps])) < np.log(_BALANCED_WITHIN) / 2
+        balanced = np.abs(np.log([row_steps, column_steps])) < np.log(within) / 2
         if parallel.everywhere(pattern.comm, balanced.all()):
             break
     return Scaling(_nearest_power_of_two(rows), _nearest_power_of_two(columns))

@@ -1,7 +1,7 @@
 """What a method can ask for: expectations, a coupled solver, or deterministic solves."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import cached_property, partial
 from typing import Any
 
@@ -141,7 +141,7 @@ class Problem:
         if self._is_symmetric():
             return self
         separator, store = self._adjoint_separator()
-        return replace(self, separator=separator, store=store)
+        return Problem(separator, self.settings, self.resolution, self.plan, self.tolerance, store)
 
     @shared("assemble")
     def _adjoint_separator(self) -> tuple[Separator, Store]:

@@ -42,6 +42,10 @@ HAS_MUMPS = PETSc.Sys.hasExternalPackage("mumps")
 _RELATIVE_PIVOT = 1
 _ROOM_FOR_PIVOTING, _FIND_DETERMINANT = 14, 33
 _NEGATIVE_PIVOTS = _DETERMINANT = 12
+_STATUS, _OUT_OF_ROOM = 1, (-8, -9)
+# Delayed pivots add fill that no analysis foresees. MUMPS gets this percentage of room more for it,
+# and then ten times as much while that is too little.
+_EXTRA_ROOM, _MOST_EXTRA_ROOM = 200, 20_000
 
 
 @contextmanager
@@ -159,7 +163,7 @@ class PetscSolve:
         tolerance = _PRECONDITIONER_RTOL if rtol is None else max(rtol**2, min(rtol, 1e-13))
         ksp.setTolerances(rtol=tolerance, max_it=_MOST_ITERATIONS)
 
-    def _set_up(self, kind: str) -> None:
+    def _set_up(self, kind: str, extra_room: int = _EXTRA_ROOM) -> None:
         pc, factorises = self.ksp.pc, kind in ("lu", "cholesky")
         pc.setType(kind)
         if factorises and HAS_MUMPS:
@@ -171,9 +175,15 @@ class PetscSolve:
         pc.setFactorSetUpSolverType()
         factor = pc.getFactorMatrix()
         factor.setMumpsCntl(_RELATIVE_PIVOT, _PIVOT_THRESHOLD)
-        factor.setMumpsIcntl(_ROOM_FOR_PIVOTING, 200)
+        factor.setMumpsIcntl(_ROOM_FOR_PIVOTING, extra_room)
         factor.setMumpsIcntl(_FIND_DETERMINANT, 1)
         self.ksp.setUp()
+        if factor.getMumpsInfog(_STATUS) in _OUT_OF_ROOM and extra_room < _MOST_EXTRA_ROOM:
+            self.ksp.reset()
+            self.ksp.setOperators(self.matrix)
+            pc.setType("none")
+            self._set_up(kind, 10 * extra_room)
+            return
         # On several ranks, MUMPS's count leaves out the pivots of the last front.
         if kind == "cholesky" and self.matrix.comm.size == 1:
             self.inertia = Inertia(factor.getMumpsInfog(_NEGATIVE_PIVOTS), is_exact=True)

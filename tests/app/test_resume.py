@@ -142,7 +142,7 @@ def test_the_iterate_of_an_earlier_version_resumes(command, springs, monkeypatch
 
 def test_sigterm_ends_work_that_never_polls():
     code = (
-        "import signal, time; from mpi4py import MPI; from slspg import interruption\n"
+        "import signal, time; from mpi4py import MPI; from slspg.jobs import interruption\n"
         "interruption._GRACE_SECONDS = 0.1\n"
         "with interruption.Interruption(MPI.COMM_WORLD, 600, lambda: False):\n"
         "    signal.raise_signal(signal.SIGTERM); time.sleep(60)"
