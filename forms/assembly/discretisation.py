@@ -7,7 +7,7 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 
-from slspg.forms.assembly.batched.nonlinear import NonlinearForms
+from slspg.forms.assembly.batched.forms import nonlinear_forms, whole_matrix
 from slspg.forms.assembly.dirichlet import Condition, prescribed_terms
 from slspg.forms.assembly.integrals import Integrals
 from slspg.forms.assembly.kernels import Assembly
@@ -53,7 +53,7 @@ class Discretisation:
             if snapshots
             else Snapshots(self.assembly, symbols, parts, conditions)
         )
-        self._nonlinear = NonlinearForms(self.integrals, parts) if parts.nonlinear else None
+        self._nonlinear = nonlinear_forms(self.integrals, parts) if parts.nonlinear else None
 
     def _warm_up(self) -> None:
         if self._nonlinear:
@@ -88,7 +88,6 @@ class Discretisation:
     def _beyond_linear(self) -> dict[str, Any]:
         """The further fields of a system that is nonlinear or transient."""
         return {
-            "pattern": self.assembly.zeros,
             "move_to": partial(self.parts.state.move_to, self.numbering),
             "start": self._start_terms(),
             "nonlinear": self._nonlinear,
@@ -123,6 +122,8 @@ class Discretisation:
             prescribed=prescribed_terms(conditions, numbering, symbols, self.integrals.centres),
             space=numbering,
             drawing=NodalMoments(numbering),
+            pattern=self.assembly.zeros,
+            matrix_entries=whole_matrix(self.integrals, parts),
             warm_up=self._warm_up,
             snapshot=partial(self.snapshots.system, load),
             **({} if parts.is_linear_and_steady else self._beyond_linear()),

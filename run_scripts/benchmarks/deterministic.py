@@ -64,7 +64,9 @@ def cavity(fd: Any, a: Any, b: Any, c: Any) -> tuple[Any, ...]:
     w, (v, q), (x, y) = fd.Function(space), fd.TestFunctions(space), fd.SpatialCoordinate(mesh)
     u, p = fd.split(w)
     flow = 0.005 * (1 + 0.3 * a) * fd.inner(fd.grad(u), fd.grad(v)) + fd.dot(fd.grad(u) * u, v)
-    form = (flow - p * fd.div(v) - q * fd.div(u) - 1e-8 * p * q - c * x * v[1] / 100) * fd.dx(degree=5)
+    form = (flow - p * fd.div(v) - q * fd.div(u) - 1e-8 * p * q - c * x * v[1] / 100) * fd.dx(
+        degree=5
+    )
     lid = fd.as_vector([(1 + 0.2 * b) * 16 * (x * (1 - x)) ** 2, 0])
     bcs = [fd.DirichletBC(space.sub(0), 0, (1, 2, 3)), fd.DirichletBC(space.sub(0), lid, 4)]
     return form, w, bcs, u[0] * y * fd.dx, NEWTON

@@ -20,6 +20,7 @@ from slspg.solvers.model.system import (
     MOST_BATCH_NUMBERS,
     MOST_BATCH_POINTS,
     FieldTerm,
+    ParameterizedSystem,
     States,
     Term,
     Terms,
@@ -30,6 +31,8 @@ from slspg.solvers.runtime.timing import logged
 
 # The kernels are fastest on a multiple of this many samples.
 _WIDTH_STEP = 16
+# Making a field's map takes as long as a few hundred assemblies, so only a few of them pay.
+_MOST_FIELD_MAPS = 2
 
 
 @dataclass(frozen=True)
@@ -44,6 +47,13 @@ class Stage:
     rate: tuple[tuple[float, float], ...]
 
 
+def _is_better_whole(system: ParameterizedSystem) -> bool:
+    """Whether to assemble A as one form, and not by the maps of its terms."""
+    fields = [term for term in system.matrix if isinstance(term, FieldTerm)]
+    has_maps = len(fields) <= _MOST_FIELD_MAPS and all(term.by_point for term in fields)
+    return system.matrix_entries is not None and not has_maps
+
+
 class Sampler:
     """The maps from coefficients to entries that all batches share, which hold `width` samples."""
 
@@ -51,7 +61,12 @@ class Sampler:
         self.model, system = model, model.system
         # With these zeros A, M and ∂N/∂u have one pattern, so their values can be added.
         zeros = [Term(ONE, system.pattern)] if system.pattern else []
-        self.matrix = MatrixSampler(model, [*zeros, *system.matrix])
+        if _is_better_whole(system):
+            self.matrix = MatrixSampler(model, zeros, system.matrix_entries)
+        else:
+            self.matrix = MatrixSampler(
+                model, [*zeros * (not system.is_linear_and_steady), *system.matrix]
+            )
         self.mass = MatrixSampler(model, [*zeros, *system.mass]) if system.mass else None
         self.matrices_move = len(model.variables) in variables_of([*system.matrix, *system.mass])
         entries = len(self.matrix.pattern.columns) + system.n_local

@@ -1,6 +1,6 @@
 """The values of a matrix at many points: its coefficients there, times fixed sparse maps."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 from scipy import sparse
@@ -17,14 +17,27 @@ from slspg.solvers.runtime import parallel
 from slspg.solvers.runtime.exchange import fetch, send
 
 
+def _distinct(keys: Array) -> Array:
+    """Return the sorted distinct keys. `np.unique` hashes them, which is ten times as slow."""
+    keys = np.sort(keys)
+    return keys[np.diff(keys, prepend=-1) > 0]
+
+
 class MatrixSampler:
     """Σ θ_l(ξ)·A_l + Σ θ(ξ)·assemble(c(·, ξ)), on the union of the terms' patterns.
 
     Entries are numbered with those in the free columns first. Only a field whose term does not tell
-    what each spatial point adds is assembled anew at each sample.
+    what each spatial point adds is assembled anew at each sample. If `whole` gives all the entries, the
+    only term is their pattern.
     """
 
-    def __init__(self, model: AssembledSystem, terms: Terms[sparse.csr_array]) -> None:
+    def __init__(
+        self,
+        model: AssembledSystem,
+        terms: Terms[sparse.csr_array],
+        whole: Callable[[Array], Array] | None = None,
+    ) -> None:
+        self._whole = whole
         self._model, system = model, model.system
         self._width = system.n_nodes
         self._fixed = [term for term in terms if isinstance(term, Term)]
@@ -37,11 +50,12 @@ class MatrixSampler:
         n_rows = (fixed or probes)[0].shape[0] if fixed or probes else system.n_local
         keys = [self._key(matrix.row, matrix.col) for matrix in (*fixed, *probes)]
         keys += [self._keys_here(entries) for _, entries in by_spatial_point]
-        self._keys = np.unique(np.concatenate(keys))
+        self._keys = _distinct(np.concatenate(keys))
 
         rows, columns = np.divmod(self._keys, self._width)
         is_free = columns < system.n_x
-        self._position = np.argsort(np.argsort(~is_free, kind="stable"))
+        self._order = np.argsort(~is_free, kind="stable")
+        self._position = np.argsort(self._order)
         self._n_free = int(is_free.sum())
         shape = n_rows, system.n_x
         ones = sparse.csr_array((np.ones(self._n_free), (rows[is_free], columns[is_free])), shape)
@@ -72,7 +86,7 @@ class MatrixSampler:
     def _keys_here(self, entries: PointEntries) -> Array:
         """The keys of what the spatial points of all the ranks add to this rank's rows."""
         bounds, comm = self._model.bounds, self._model.comm
-        keys = np.unique(self._key(entries.rows, entries.columns))
+        keys = _distinct(self._key(entries.rows, entries.columns))
         (arrived,) = send(comm, parallel.owners(bounds, keys // self._width), [keys])
         return np.asarray(arrived - bounds[comm.rank] * self._width)
 
@@ -101,6 +115,8 @@ class MatrixSampler:
 
     def _values(self, points: Array) -> Array:
         """A row for each entry, and a column for each point."""
+        if self._whole:
+            return self._whole(points)[self._order]
         parts = self._values_of_fields(points)
         if (values := next(parts, None)) is None:
             values = np.zeros((len(self._keys), len(points)))

@@ -118,6 +118,7 @@ def projected_system(model: AssembledSystem, trial: Array, test: Array) -> Param
         move_to=small.move_to,
         space=None,
         layout=None,
+        matrix_entries=None,
         snapshot=None,
         diagnose=None,
         advice_if_singular="Set solve.rank to 'full'",

@@ -113,6 +113,7 @@ class StageTerms:
             load=[Term(beta, zeros) for beta in dict.fromkeys([ONE, *self.load_factors])],
             time=None,
             pattern=None,
+            matrix_entries=None,
             **no_terms,
         )
 

@@ -257,8 +257,9 @@ class ParameterizedSystem:
         rate_outputs: Such terms that multiply ∂u/∂t.
         offsets: Terms of n_o values, which each rank adds to the outputs.
         functionals: The nonlinear outputs, by their rows, which are zero in F.
-        pattern: Gives a matrix with a zero wherever A, M or ∂N/∂u has an entry. A linear steady
-            problem has none.
+        pattern: Gives a matrix with a zero wherever A, M or ∂N/∂u has an entry.
+        matrix_entries: Takes N points to A's entries on that pattern, with a column for each. It
+            is for an A that has too many terms to assemble each on its own.
         complete: A linear map from the solved free and prescribed columns to those that users see,
             as where a null space is taken out. F acts on the former, and functionals on the latter.
         diagnose: Says what is wrong with the problem, if anything, given a point and u there.
@@ -302,6 +303,7 @@ class ParameterizedSystem:
     mass: Terms[sparse.csr_array] = ()
     start: Terms[Array] = ()
     pattern: Callable[[], sparse.csr_array] | None = None
+    matrix_entries: Callable[[Array], Array] | None = None
     move_to: Callable[[States], None] = lambda _: None
     time: TimeSpan | None = None
     as_read: Callable[[], AbstractContextManager[None]] = nullcontext

@@ -21,7 +21,6 @@ def outputs_at_samples(system: ParameterizedSystem, samples: Array) -> Array:
     model = Model(system)
     evaluator = Evaluator(model, TimeSteps.of(system), is_exacting=True)
     try:
-        system.warm_up()
         found = evaluator.outputs(samples)
         if system.diagnose and not system.time:
             first = samples[:1]

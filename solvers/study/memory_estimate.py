@@ -58,7 +58,7 @@ class Size:
         system, comm = model.system, model.comm
 
         def count() -> float:
-            if system.pattern:
+            if system.pattern and not system.is_linear_and_steady:
                 return float(parallel.total(comm, system.pattern().nnz))
             if not system.matrix:
                 return 0.0

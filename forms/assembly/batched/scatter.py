@@ -11,7 +11,7 @@ from slspg.solvers.runtime import parallel
 from slspg.solvers.runtime.exchange import Exchange
 
 
-def summation(targets: Array, count: int) -> sparse.csr_array:
+def _summation(targets: Array, count: int) -> sparse.csr_array:
     """Return the matrix that adds row k to the row `targets[k]`, unless that is negative."""
     kept = np.flatnonzero(targets >= 0)
     return sparse.csr_array((np.ones(len(kept)), (targets[kept], kept)), (count, len(targets)))
@@ -20,21 +20,22 @@ def summation(targets: Array, count: int) -> sparse.csr_array:
 class Scatter:
     """Adds the cells' contributions into this rank's entries of a vector or matrix.
 
-    An entry has the key row·n_x + column, in the solvers' numbers, or −1 if it is left out. This
+    An entry has the key row·width + column, in the solvers' numbers, or −1 if it is left out. This
     rank has the entries with the sorted `own` keys, and its cells add to the `keys`. Sums are made
     in *slots*: one for each own entry, and then one for each entry that another rank has.
     """
 
     def __init__(
-        self, comm: MPI.Intracomm, bounds: Array, own: Array, keys: Sequence[Array]
+        self, comm: MPI.Intracomm, n_rows: int, own: Array, keys: Sequence[Array], width: int
     ) -> None:
-        self._own, self._range = own, bounds[comm.rank : comm.rank + 2] * bounds[-1]
+        bounds = parallel.ranges(comm, n_rows)
+        self._own, self._range = own, bounds[comm.rank : comm.rank + 2] * width
         foreign = [some[(some >= 0) & ~self._is_own(some)] for some in keys]
         self._foreign = np.unique(np.concatenate([own[:0], *foreign]))
-        self._exchange = Exchange(comm, parallel.owners(bounds, self._foreign // bounds[-1]))
+        self._exchange = Exchange(comm, parallel.owners(bounds, self._foreign // width))
         arrivals = np.searchsorted(own, self._exchange.forward(self._foreign))
         self._targets, repeats = np.unique(arrivals, return_inverse=True)
-        self._of_arrivals = summation(repeats, len(self._targets))
+        self._of_arrivals = _summation(repeats, len(self._targets))
         self.size = len(own) + len(self._foreign)
 
     def _is_own(self, keys: Array) -> Array:

@@ -9,7 +9,7 @@ from firedrake import Constant, dot, ds, dx, grad, inner
 from scipy import optimize
 
 import slspg
-from slspg.forms.assembly.batched.nonlinear import NonlinearForms
+from slspg.forms.assembly.batched.forms import BatchedForms
 from slspg.forms.symbolic.symbols import NoFormulaError
 from slspg.jobs.interruption import Stopped
 from slspg.jobs.saved_work import SavedWork
@@ -216,9 +216,9 @@ def test_many_points_at_once_give_firedrakes_entries(shape, monkeypatch):
         raise NoFormulaError
 
     with monkeypatch.context() as patch:
-        patch.setattr(NonlinearForms, "_in_turn", refused)
+        patch.setattr(BatchedForms, "_in_turn", refused)
         at_once = entries()
-    monkeypatch.setattr(NonlinearForms, "_at_once", refused)
+    monkeypatch.setattr(BatchedForms, "_at_once", refused)
     assert at_once == pytest.approx(entries(), abs=1e-12)
 
 
