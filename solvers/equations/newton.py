@@ -29,6 +29,8 @@ _Reason = PETSc.SNES.ConvergedReason
 # A Jacobian is kept while each step cuts the residual to this fraction, and for so many steps.
 # Slower progress would cost more residuals than a new Jacobian does.
 _GOOD_PROGRESS, _MOST_REUSES = 0.2, 3
+# A quick attempt ends if a step is so many times as long as its first, since it has left the start.
+_MOST_GROWTH = 2.0
 # A stage is solved to this fraction of what it changes in its guess, which is far below the error
 # of the scheme itself.
 STAGE_RTOL = 1e-5
@@ -46,7 +48,7 @@ _USUAL_RTOL = 1e-8
 
 @dataclass(frozen=True)
 class Strategy:
-    """How one attempt goes. If it `is_quick`, it reuses Jacobians, and ends once a step grows."""
+    """How one attempt goes. If it `is_quick`, it reuses Jacobians, and ends if its steps grow."""
 
     line_search: str
     is_quick: bool = False
@@ -68,6 +70,7 @@ class NonlinearEquations(ABC):
     Attributes:
         is_linear: Whether F is affine, so that one step solves it.
         is_gradient: Whether F is the gradient of ½·`residual_norm`², which is to be minimised.
+        is_cheap: Whether a new Jacobian costs so little that none is worth reusing.
         forcing: The relative error that `solve` leaves by default.
         has_jacobian: Whether `linearise` has been called since the last `release`.
         steps: How many steps have been taken so far.
@@ -76,7 +79,7 @@ class NonlinearEquations(ABC):
     comm: MPI.Intracomm
     is_linear: bool
     forcing: float
-    is_gradient = has_jacobian = False
+    is_gradient = is_cheap = has_jacobian = False
     steps = 0
 
     @abstractmethod
@@ -184,6 +187,7 @@ class _Attempt:
         self._norms: list[float] = []
         self._scaled_norms: list[float] = []
         self._last_step: Array | None = None
+        self._noise: Array | None = None
         self._reuses, self._has_stepped = 0, False
         self._found: Array | None = None
         # An exception cannot pass cleanly through PETSc, so it waits here.
@@ -265,7 +269,7 @@ class _Attempt:
     def _linearise(self, x: PETSc.Vec) -> None:
         """Renew the Jacobian, unless the last one still serves."""
         equations, norms = self._equations, self._scaled_norms
-        is_lazy = self._strategy.is_quick and not equations.is_gradient
+        is_lazy = self._strategy.is_quick and not (equations.is_gradient or equations.is_cheap)
         is_old = is_lazy and equations.has_jacobian and "lag_jacobian" not in self._options
         if not is_old:
             equations.linearise(self._block(x))
@@ -300,21 +304,29 @@ class _Attempt:
         else:
             allowed = _FINEST * size + equations.allowed(found)
         if self._last_step is not None and self._contraction(change, allowed) > _STAGNATION:
-            noise = equations.noise(found)
-            allowed += np.where((noise <= _MOST_NOISE * size).any(axis=0), noise, 0.0)
+            # The estimate takes solves, so it waits until the steps could be that small.
+            if self._noise is None and (change <= _MOST_NOISE * size).any(axis=0).all():
+                self._noise = equations.noise(found)
+            if (noise := self._noise) is not None:
+                allowed += np.where((noise <= _MOST_NOISE * size).any(axis=0), noise, 0.0)
             if not self._reuses:
                 # Round-off within the form itself, as of a small strain, is larger than that.
                 allowed += _USUAL_RTOL * size
                 if not self._strategy.is_quick and self._norms[-1] <= _USUAL_RTOL * self._norms[0]:
                     allowed += change
+        if self._last_step is None:
+            self._first_step = change
         theta, self._last_step = self._contraction(change, allowed), change
         left = min(2 * theta / (1 - theta), 1.0) if theta < 1 else 1.0
         if (left * change <= allowed).all():
             self._found = found
-        elif theta > 1 and self._strategy.is_quick and not self._options:
-            if not self._reuses:
+        elif self._strategy.is_quick and not self._options:
+            length = relative(change, allowed).max()
+            if (
+                not self._reuses
+                and length > _MOST_GROWTH * relative(self._first_step, allowed).max()
+            ):
                 raise ConvergenceError("its steps grew")
-            self._reuses = _MOST_REUSES
         if (change <= np.maximum(allowed, _SMALL_STEP * size)).all():
             self._snes.getLineSearch().setType("basic")
 

@@ -7,7 +7,7 @@ import numpy as np
 from slspg.solvers.arrays import Array
 from slspg.solvers.errors import ConvergenceError
 from slspg.solvers.linalg.matrix_stack import MatrixStack
-from slspg.solvers.linalg.norms import FieldNorms, relative
+from slspg.solvers.linalg.norms import FieldNorms, relative, row_squares
 from slspg.solvers.model.assembled import AssembledSystem
 from slspg.solvers.runtime import parallel
 from slspg.solvers.settings import EXACT_RTOL
@@ -137,6 +137,16 @@ class BlockSolver:
         self._model, self.matrices, self._nearby = model, matrices, nearby
         self._keeps_factors, self._tests_each = keeps_factors, tests_each
         self._kept: SpatialSolver | None = None
+        if len(matrices) > 1 and "is_symmetric" not in vars(matrices):
+            # If one matrix is not symmetric, neither is a random sum of them all, at like sizes.
+            sizes = np.sqrt(parallel.total(model.comm, row_squares(matrices.values.T)))
+            weights = np.random.default_rng(0).uniform(1, 2, len(sizes)) / np.maximum(sizes, 1e-300)
+            mixture = MatrixStack(matrices.pattern, matrices.values @ weights[:, None])
+            matrices.is_symmetric = mixture.is_symmetric
+
+    @property
+    def has_factors(self) -> bool:
+        return self._kept is not None
 
     def _factorised(self, columns: Array) -> SpatialSolver:
         matrices, spatial = self.matrices, self._model.spatial(self.matrices)

@@ -45,7 +45,9 @@ class SampleEquations(NonlinearEquations):
         return self._solver.matrices.each_times(block)
 
     def solve(self, block: Array, rtol: float | None = None) -> Array:
-        return self._solver.solve(block, rtol or self.forcing)
+        found = self._solver.solve(block, rtol or self.forcing)
+        self.is_cheap = not self._solver.has_factors
+        return found
 
     def sizes(self, block: Array) -> Array:
         return np.sqrt(self._model.norms.squares(block))

@@ -79,7 +79,7 @@ class PetscSolve:
     one multigrid cycle, or a rough solve by a field split.
     """
 
-    is_direct = is_sound = False
+    is_direct = is_sound = _takes_blocks = False
 
     def __init__(
         self,
@@ -184,6 +184,8 @@ class PetscSolve:
             pc.setType("none")
             self._set_up(kind, 10 * extra_room)
             return
+        self._takes_blocks = factor.getMumpsInfog(_STATUS) >= 0 and self.ksp.getType() == "preonly"
+        self._takes_blocks &= self.matrix.comm.size == 1
         # On several ranks, MUMPS's count leaves out the pivots of the last front.
         if kind == "cholesky" and self.matrix.comm.size == 1:
             self.inertia = Inertia(factor.getMumpsInfog(_NEGATIVE_PIVOTS), is_exact=True)
@@ -192,12 +194,27 @@ class PetscSolve:
             self.inertia = Inertia(int(factor.getMumpsRinfog(_DETERMINANT) < 0), is_exact=False)
 
     def solve(self, b: Array, x: Array, steps: str) -> None:
-        """Solve as `ColumnSolver.solve` does, one column at a time."""
+        """Solve as `ColumnSolver.solve` does. Only MUMPS takes more than one column at a time."""
+        if self._takes_blocks and b.shape[1] > 1 and (self.symmetric or steps == "N"):
+            for _ in steps:
+                x[:] = b = self._solve_block(b)
+            return
         for k in range(b.shape[1]):
             column = b[:, k]
             for step in steps:
                 column = self._solve_once(column, transposed=step == "T" and not self.symmetric)
             x[:, k] = column
+
+    def _solve_block(self, b: Array) -> Array:
+        with ExitStack() as owned:
+            sizes = (len(b), None), (None, b.shape[1])
+            source = PETSc.Mat().createDense(sizes, comm=self.matrix.comm)
+            owned.callback(source.destroy)
+            source.getDenseArray()[:] = b * self._row_scales[:, None]
+            source.assemble()
+            owned.callback((target := source.duplicate()).destroy)
+            self.ksp.matSolve(source, target)
+            return np.asarray(target.getDenseArray() * self._column_scales[:, None])
 
     def _solve_once(self, b: Array, transposed: bool) -> Array:
         source, target = self._vectors
