@@ -13,6 +13,7 @@ from typing import Any
 
 import baselines
 import beyond_linear
+import deterministic
 import many_variables
 import numpy as np
 import rivals
@@ -140,7 +141,7 @@ def kernels(case: str, cells: int, degree: int) -> dict[str, Any]:
     }
 
 
-regression = many_variables.regression
+regression, solves = many_variables.regression, deterministic.solves
 
 
 def sampled_outputs(case: str, overrides: dict[str, Any], count: int) -> dict[str, Any]:

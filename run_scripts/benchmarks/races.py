@@ -5,6 +5,7 @@ import importlib.util
 import json
 import math
 import os
+import statistics
 import subprocess
 import sys
 import tempfile
@@ -16,6 +17,7 @@ from typing import Any
 
 import many_variables
 from beyond_linear import CONDUCTION, HEATING
+from deterministic import PROBLEMS
 from problems import AFFINE, LOGNORMAL_SETTINGS, MANY_TERMS, MOMENTS, affine_settings
 
 Result = dict[str, Any]
@@ -67,7 +69,7 @@ def report(title: str, ours: Result, theirs: Result, tolerance: float) -> None:
 
 
 def _error(result: Result, moments: tuple[float, float]) -> float:
-    """The larger of the errors of the output's mean and std, as a share of the std."""
+    """The larger of the errors of the output's mean and std, relative to the std."""
     found = [result["qoi"][name][0] for name in ("mean", "std")]
     return float(max(abs(a - b) for a, b in zip(found, moments, strict=True)) / moments[1])
 
@@ -345,6 +347,32 @@ def nonlinear() -> None:
     _against_sparse_grids("conduction", CONDUCTION, {"Firedrake": partial(run, "newton_solver")})
 
 
+def deterministic() -> None:
+    """`slspg.solve_at` against a loop around Firedrake's solver, for 1 and for 129 samples."""
+    for problem in PROBLEMS:
+        sides = (
+            partial(run, "solves", problem=problem, count=count, by_slspg=by_slspg)
+            for count in (1, 129)
+            for by_slspg in (True, False)
+        )
+        our_first, their_first, ours, theirs = in_turn(2, *sides)
+        each = [
+            (a["seconds"] - b["seconds"]) / 128
+            for a, b in ((ours, our_first), (theirs, their_first))
+        ]
+        apart = max(abs(a - b) for a, b in zip(ours["values"], theirs["values"], strict=True))
+        apart /= statistics.pstdev(theirs["values"])
+        print(
+            f"{problem}: {theirs['seconds'] / ours['seconds']:.3g}x, and {each[1] / each[0]:.3g}x for each further solve"
+        )
+        print(
+            f"    {our_first['seconds']:.2f} s and {1e3 * each[0]:.1f} ms each; against {their_first['seconds']:.2f} s and {1e3 * each[1]:.1f} ms; answers differ by {apart:.0e} × std",
+            flush=True,
+        )
+        if not apart <= 1e-6:
+            disagreements.append(problem)
+
+
 def lognormal() -> None:
     """Ten lognormal variables at degree 3 on 64² cells, against quasi-Monte Carlo."""
     _against_sobol_points("diffusion-1", LOGNORMAL_SETTINGS, ("galerkin", "residual"), count=2048)
@@ -452,6 +480,7 @@ RACES: dict[str, Callable[[], None]] = {
         supg,
         transient,
         nonlinear,
+        deterministic,
         mechanisms,
     )
 }

@@ -84,7 +84,7 @@ class Model(AssembledSystem):
             test: This rank's rows of W, of the same shape.
             norms: The norms that y inherits from Q·y.
         """
-        system = projected_system(self, trial, test)
+        system = projected_system(self.sampler, trial, test)
         made = self.derived(system, norms, takes_options=False)
         if system.time:
             made.sketch = made.own_rows(self.comm.allreduce(trial.T @ self.sketch.T)).T

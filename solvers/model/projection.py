@@ -9,10 +9,20 @@ import numpy as np
 from scipy import sparse
 
 from slspg.solvers.arrays import Array
+from slspg.solvers.chaos.formulas.formula import ONE
 from slspg.solvers.linalg.dense import dense
 from slspg.solvers.linalg.matrix_stack import MatrixStack
-from slspg.solvers.model.assembled import AssembledSystem
-from slspg.solvers.model.system import ParameterizedSystem, States, Term, Terms
+from slspg.solvers.model.batch import Sampler
+from slspg.solvers.model.system import (
+    BatchedField,
+    FieldTerm,
+    ParameterizedSystem,
+    States,
+    Term,
+    Terms,
+    fields_of,
+    variables_of,
+)
 from slspg.solvers.runtime import parallel
 from slspg.solvers.runtime.exchange import times
 
@@ -27,15 +37,14 @@ def with_every_entry(rows: Array) -> sparse.csr_array:
 class _Projection:
     """The maps between the two systems. It is also the `Nonlinear` Wᵀ·N(Q·y) of the small one."""
 
-    def __init__(self, model: AssembledSystem, trial: Array, test: Array) -> None:
-        self._model, self._system, self._comm = model, model.system, model.comm
+    def __init__(self, sampler: Sampler, trial: Array, test: Array) -> None:
+        model = sampler.model
+        self._sampler, self._system, self._comm = sampler, model.system, model.comm
         self._trial, self._test = np.ascontiguousarray(trial), test
         bounds = parallel.even_ranges(trial.shape[1], model.comm.size)
         self.own = slice(*bounds[model.comm.rank : model.comm.rank + 2])
         self.n_local = int(self.own.stop - self.own.start)
         self._lifts = model.lifts_values()
-        if pattern := model.system.pattern:
-            self._pattern = model.stack([pattern().sorted_indices()]).pattern
 
     def tested(self, block: Array) -> Array:
         """Return this rank's rows of Wᵀ times a vector or a block."""
@@ -82,14 +91,33 @@ class _Projection:
 
     def jacobians(self, at: States) -> Array:
         assert self._system.nonlinear is not None
-        entries = self._system.nonlinear.jacobians(self._whole(at))
-        stacks = (MatrixStack(self._pattern, values[:, None]) for values in entries.T)
-        return np.column_stack([self.tested(stack.times(self._trial)).ravel() for stack in stacks])
+        return self._projected(self._system.nonlinear.jacobians(self._whole(at)))
+
+    def _projected(self, entries: Array) -> Array:
+        """Take the entries of some matrices A_k in the free columns to those of the Wᵀ·A_k·Q."""
+        stack, rank = MatrixStack(self._sampler.matrix.pattern, entries), self._trial.shape[1]
+        found = np.zeros((rank, len(stack) * rank))
+        for rows, products in stack.products(self._trial):
+            found += self._test[rows].T @ products.reshape(len(products), -1)
+        own = parallel.total(self._comm, found)[self.own]
+        return own.reshape(len(own), len(stack), rank).swapaxes(1, 2).reshape(-1, len(stack))
+
+    def matrix_entries(self, points: Array) -> Array:
+        return self._projected(self._sampler.matrix.at(points)[0].values)
+
+    def loads(self, terms: Terms[Array], points: Array) -> Array:
+        return self.tested(self._sampler.vectors(terms, points, self._system.n_local))
+
+    def lifts(self, points: Array) -> Array:
+        """Return what the prescribed values add to the load through A."""
+        sampler, system = self._sampler, self._system
+        prescribed = sampler.vectors(system.prescribed, points, system.n_prescribed)
+        return -self.tested(sampler.matrix.lifted(sampler.matrix.at(points)[1], prescribed))
 
 
-def projected_system(model: AssembledSystem, trial: Array, test: Array) -> ParameterizedSystem:
+def projected_system(sampler: Sampler, trial: Array, test: Array) -> ParameterizedSystem:
     """Return the system of `Model.projected`. It has the same prescribed nodes and outputs."""
-    system, small = model.system, _Projection(model, trial, test)
+    model, system, small = sampler.model, sampler.model.system, _Projection(sampler, trial, test)
 
     def mapped(terms: Terms[Any], linear: Callable[[Any], Any]) -> Terms[Any]:
         def image(assemble: Callable[..., Any], *values: Array) -> Any:
@@ -102,23 +130,41 @@ def projected_system(model: AssembledSystem, trial: Array, test: Array) -> Param
             for term in terms
         ]
 
-    zeros = partial(with_every_entry, np.zeros((small.n_local, trial.shape[1])))
+    def batched(values: Callable[[Array], Array], terms: Terms[Any], assemble: Any) -> Terms[Any]:
+        return (
+            [FieldTerm(ONE, BatchedField(values, variables_of(terms)), assemble)] if terms else []
+        )
+
+    def square(entries: Array) -> sparse.csr_array:
+        return with_every_entry(entries.reshape(small.n_local, trial.shape[1]))
+
+    # What does not separate is projected at the samples themselves, a batch at a time.
+    fields = [term for term in system.load if isinstance(term, FieldTerm)]
+    load = [
+        *mapped([term for term in system.load if term not in fields], small.tested),
+        *batched(partial(small.loads, fields), fields, np.array),
+    ]
+    matrix, is_batched = mapped(system.matrix, small.matrix), bool(fields_of(system.matrix))
+    if is_batched:
+        matrix = batched(small.matrix_entries, system.matrix, square)
+        lifted = [*system.matrix, *system.prescribed] if model.lifts_values() else []
+        load += batched(small.lifts, lifted, np.array)
     return replace(
         system,
         n_local=small.n_local,
-        matrix=mapped(system.matrix, small.matrix),
+        matrix=matrix,
         mass=mapped(system.mass, small.matrix),
-        load=mapped(system.load, small.tested),
+        load=load,
         start=mapped(system.start, small.coordinates),
         outputs=mapped(system.outputs, small.outputs),
         rate_outputs=mapped(system.rate_outputs, small.outputs),
         nonlinear=system.nonlinear and small,
-        pattern=system.pattern and zeros,
+        pattern=partial(square, np.zeros(small.n_local * trial.shape[1])),
         complete=small.complete,
         move_to=small.move_to,
         space=None,
         layout=None,
-        matrix_entries=None,
+        matrix_entries=small.matrix_entries if is_batched else None,
         snapshot=None,
         diagnose=None,
         advice_if_singular="Set solve.rank to 'full'",

@@ -69,6 +69,13 @@ class SampledField:
         return np.array([np.array(self.function(point), dtype=float) for point in points])
 
 
+class BatchedField(SampledField):
+    """Such a vector whose `function` takes all the points at once, and gives a column for each."""
+
+    def __call__(self, points: Array) -> Array:
+        return self.function(points).T
+
+
 Field = FormulaField | SampledField
 
 

@@ -152,11 +152,18 @@ class BlockSolver:
         matrices, spatial = self.matrices, self._model.spatial(self.matrices)
         values = matrices.values if len(columns) == len(matrices) else matrices.values[:, columns]
         solver = spatial.unchecked_solver(values, EXACT_RTOL)
-        if self._tests_each and solver.is_exact and not solver.is_sound:
-            is_singular = trial_errors(matrices.pattern, values, solver.solve)[0] > MOST_ERROR
-            if is_singular.any():
-                solver.destroy()
-                raise SingularSampleError(int(columns[is_singular.argmax()]))
+        if not self._tests_each or solver.is_sound or not solver.is_exact:
+            return solver
+        try:
+            errors = trial_errors(matrices.pattern, values, solver.solve)[0]
+        except ConvergenceError:
+            # A factorisation has broken down, and only one at a time shows which.
+            for k in range(len(columns) - 1):
+                self._factorised(columns[k : k + 1]).destroy()
+            errors = np.append(np.zeros(len(columns) - 1), np.inf)
+        if (errors > MOST_ERROR).any():
+            solver.destroy()
+            raise SingularSampleError(int(columns[(errors > MOST_ERROR).argmax()]))
         return solver
 
     def solve(self, loads: Array, rtol: float = EXACT_RTOL, steps: str = "N") -> Array:

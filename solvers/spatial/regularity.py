@@ -9,6 +9,7 @@ import numpy as np
 
 from slspg.solvers.arrays import Array
 from slspg.solvers.errors import InputError
+from slspg.solvers.linalg.matrix_stack import MatrixStack
 from slspg.solvers.linalg.pattern import Pattern
 from slspg.solvers.linalg.scaling import equilibrate
 from slspg.solvers.runtime import parallel
@@ -48,20 +49,22 @@ class Inertia:
 
 
 def trial_errors(
-    pattern: Pattern, values: Array, solve: Callable[[Array], Array]
+    pattern: Pattern, values: Array, solve: Callable[[Array], Array], *, are_alike: bool = False
 ) -> tuple[Array, Array]:
     """Return the forward and backward errors of a solve with a known answer, for each matrix.
 
     With the answer x > 0 and the error e = solve(A·x) − x, they are max_i |e_i| / x_i and max_i
     |A·e|_i / (|A|·x)_i. The answer is of order 1 in the equilibrated unknowns, so neither depends
-    on units. `values` has a column for each matrix.
+    on units. `values` has a column for each matrix. If they `are_alike`, one answer
+    serves them all.
     """
-    scales = equilibrate(pattern, values).columns
+    typical = np.abs(values).mean(axis=1, keepdims=True) if are_alike else values
+    scales = equilibrate(pattern, typical).columns
     generator = np.random.default_rng(pattern.comm.rank)
     known = scales * generator.uniform(1, 2, (len(scales), 1))
     with np.errstate(all="ignore"):
-        error = solve(pattern.times(values, known)) - known
-        residual = pattern.times(values, error)
+        error = solve(np.ascontiguousarray(pattern.times(values, known))) - known
+        residual = MatrixStack(pattern, values).each_times(error)
         sizes = pattern.times(np.abs(values), known)
         forward, backward = np.abs(error / known), np.abs(residual / sizes)
     return (

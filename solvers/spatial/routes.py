@@ -259,13 +259,14 @@ class Spatial:
         at_a_time = LANES if side_by_side else 1
         parts: list[Part] = []
         with parallel.shared_errors(self.comm):
-            for first in range(0, values.shape[1], at_a_time):
-                last = min(first + at_a_time, values.shape[1])
-                factor = self._stable_factor(pattern, values[:, first:last]) if by_kernels else None
+            count = values.shape[1]
+            runs = [slice(k, min(k + at_a_time, count)) for k in range(0, count, at_a_time)]
+            factors = self._stable_factors(pattern, values, runs) if by_kernels else [None] * count
+            for run, factor in zip(runs, factors, strict=True):
                 if factor is not None:
-                    parts.append((slice(first, last), factor))
+                    parts.append((run, factor))
                     continue
-                for k in range(first, last):
+                for k in range(run.start, run.stop):
                     ksp = PetscSolve(
                         pattern,
                         values[:, k],
@@ -282,18 +283,24 @@ class Spatial:
         self._has_pivoted = by_kernels and not made.is_direct
         return made
 
-    def _stable_factor(self, pattern: Pattern, values: Array) -> Factor | None:
-        """Factorise with the C kernels, or return None if the matrices need pivoting."""
-        assert self._analysis is not None
-        factor = Factor(self._analysis, values, symmetric=self.symmetric)
-        if factor.is_definite:
-            return factor
+    def _stable_factors(
+        self, pattern: Pattern, values: Array, runs: list[slice]
+    ) -> list[Factor | None]:
+        """Factorise each run of matrices with the C kernels. One that needs pivoting gets None."""
+        analysis = self._analysis
+        assert analysis is not None
+        factors = [Factor(analysis, values[:, run], symmetric=self.symmetric) for run in runs]
+        if all(factor.is_definite for factor in factors):
+            return list(factors)
 
         def solve(b: Array) -> Array:
-            factor.solve(b, b, "N")
+            for run, factor in zip(runs, factors, strict=True):
+                factor.solve(b[:, run], b[:, run], "N")
             return b
 
-        forward, backward = trial_errors(pattern, values, solve)
-        stable = backward <= _STABLE_BACKWARD_ERROR
-        harmless = (backward <= _HARMLESS_BACKWARD_ERROR) & (forward <= _HARMLESS_FORWARD_ERROR)
-        return factor if (stable | harmless).all() else None
+        # One trial for them all costs little more than one for each run would.
+        forward, backward = trial_errors(pattern, values, solve, are_alike=True)
+        is_stable = backward <= _STABLE_BACKWARD_ERROR
+        is_stable |= (backward <= _HARMLESS_BACKWARD_ERROR) & (forward <= _HARMLESS_FORWARD_ERROR)
+        pairs = zip(runs, factors, strict=True)
+        return [own if own.is_definite or is_stable[run].all() else None for run, own in pairs]

@@ -3,10 +3,11 @@
 import numpy as np
 import pytest
 
+import slspg
 from slspg.solvers.algebra import PRECONDITIONERS
 from slspg.solvers.algebra.preconditioners import Preconditioner
 from slspg.solvers.methods import METHODS
-from slspg.solvers.methods.base import SampleMethod
+from slspg.solvers.methods.base import CoupledMethod, SampleMethod
 
 
 class Regression(SampleMethod):
@@ -54,3 +55,58 @@ def test_they_run_from_the_command_line_to_the_report(
         assert run["qoi"]["mean"] == pytest.approx(mean, rel=1e-4)
     page = (tmp_path / "out/index.html").read_text()
     assert Regression.label in page and "cg with the preconditioner diagonal" in page
+
+
+LUMPED = """
+[variables.a]
+distribution = "uniform"
+lower = -1
+upper = 1
+[mesh]
+cells = [3]
+[pde]
+reaction = "{}"
+source = "{}"
+[qoi]
+kind = "integral"
+"""
+TIME = '[time]\nend = 1\nsteps = 50\ninitial = "2 + a"\n'
+
+
+@pytest.mark.parametrize(
+    ("text", "exact"),
+    [
+        (LUMPED.format("2 + a", 1), lambda a: 1 / (2 + a)),
+        (LUMPED.format("1 + u", "2 + a"), lambda a: (np.sqrt(9 + 4 * a) - 1) / 2),
+        (LUMPED.format(1, 0) + TIME, lambda a: (2 + a) / np.e),
+        (LUMPED.format("u", 0) + TIME, lambda a: (2 + a) / (3 + a)),
+    ],
+    ids=["linear", "nonlinear", "transient", "both"],
+)
+@pytest.mark.parametrize("rank", ["full", "low"])
+def test_a_new_method_of_either_kind_is_what_runs_on_every_model(text, exact, rank, tmp_path):
+    """With no flux, u is the same everywhere. At degree 0 each method has an answer of its own."""
+    (tmp_path / "case.toml").write_text(text)
+    system, calls = slspg.from_file(tmp_path / "case.toml"), []
+
+    class Median(SampleMethod):
+        label, measure = "u at the medians", "eta_e"
+
+        def fit(self, solution, basis):
+            return solution(basis.variables.centre[None])
+
+    class Counted(CoupledMethod):
+        label, measure = "Galerkin", "eta_A"
+
+        def equations(self, expectations, basis):
+            calls.append(len(basis))
+            return expectations.galerkin_equations(basis)
+
+    METHODS.register("median", Median)
+    METHODS.register("counted", Counted)
+    median = slspg.solve(system, "median", degree=0, check=0, rank=rank)
+    assert median.outputs.mean == pytest.approx(exact(0.0), rel=1e-4)
+    for method in ("regression", "counted"):
+        run = slspg.solve(system, method, degree=8, rank=rank)
+        assert run.outputs([0.6])[0] == pytest.approx(exact(0.6), rel=1e-4) and not run.warnings
+    assert set(calls) == {9}

@@ -88,6 +88,48 @@ def test_snes_takes_its_options(case, capfd):
         slspg.solve(system, degree=1, solver_parameters={"snes_max_it": 1})
 
 
+@pytest.mark.parametrize("method", ["galerkin", "residual", "pseudospectral"])
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"snes_linesearch_type": "nleqerr"},
+        {"snes_linesearch_type": "bt"},
+        {"snes_linesearch_type": "cp"},
+        {"snes_lag_jacobian": 2},
+        {"snes_ksp_ew": None},
+        {"snes_rtol": 1e-10},
+        {"snes_atol": 1e-12},
+    ],
+    ids=str,
+)
+def test_any_way_of_snes_leads_to_the_same_solution(case, method, options):
+    run = slspg.solve(
+        slspg.from_file(case(CONDUCTIVITY)), method, degree=1, solver_parameters=options
+    )
+    assert [*run.outputs.mean, *run.outputs.std] == pytest.approx(DENSE[method, 1][-2:], rel=1e-5)
+
+
+@pytest.mark.parametrize("method", ["galerkin", "residual"])
+def test_the_absolute_tolerance_is_that_of_the_residual(case, method):
+    """Here the residual is about 1e-7 at first, and the gradient of least squares 1e-14."""
+    scaled = CONDUCTIVITY.replace('"exp', '"1e-7 * exp').replace(
+        '"10 + 4*b"', '"1e-7 * (10 + 4*b)"'
+    )
+    system = slspg.from_file(case(scaled))
+    tight, loose = (
+        slspg.solve(system, method, degree=1, check=0, solver_parameters={"snes_atol": atol})
+        for atol in (1e-13, 1e-5)
+    )
+    assert tight.outputs.std[0] == pytest.approx(DENSE[method, 1][-1], rel=1e-5)
+    assert loose.iterations == 0
+
+
+def test_one_linear_solve_is_all_that_ksponly_takes(case):
+    options = {"snes_type": "ksponly"}
+    system = slspg.from_file(case(CONDUCTIVITY))
+    assert slspg.solve(system, degree=1, check=0, solver_parameters=options).iterations == 1
+
+
 @pytest.mark.parametrize("method", ["galerkin", "pseudospectral"])
 def test_where_there_is_no_solution_the_point_is_named(case, method):
     """Bratu's problem has none above about 3.5."""

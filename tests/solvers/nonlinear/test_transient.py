@@ -77,6 +77,23 @@ def test_the_scheme_is_of_second_order(case, equation, exact, method):
     assert error(20) / error(40) == pytest.approx(4, rel=0.1)
 
 
+@pytest.mark.parallel([1, 2])
+@pytest.mark.parametrize("rank", ["full", "low"])
+@pytest.mark.parametrize("method", ["galerkin", "pseudospectral"])
+def test_a_basis_adapts_to_the_whole_history(case, method, rank):
+    """u = e^{−(3 + 2a)·t} varies most early on, and is all but gone at the end."""
+    changes = {"time.initial": "1", "time.steps": 40}
+    system = slspg.from_file(case(LUMPED.format('reaction = "3 + 2*a"', 4), "a"), changes)
+    run = slspg.solve(system, method, qoi_tolerance=1e-3, rank=rank, check=0)
+    nodes, weights = np.polynomial.legendre.leggauss(30)
+    z, gamma = -(3 + 2 * nodes) / 10, 1 - 0.5**0.5
+    u = ((1 + (1 - 2 * gamma) * z) / (1 - gamma * z) ** 2) ** np.arange(41)[:, None]
+    mean = u @ weights / 2
+    std = np.sqrt(np.square(u - mean[:, None]) @ weights / 2)
+    errors = np.abs([run.history["mean"][:, 0] - mean, run.history["std"][:, 0] - std])
+    assert errors.max() / std.max() <= run.qoi_estimate <= 1e-3
+
+
 def test_a_stiff_mode_is_damped_at_once(case):
     system = slspg.from_file(case(LUMPED.format("reaction = 1e9", 1), "a"))
     assert abs(slspg.solve(system, degree=1).history["mean"][1, 0]) < 1e-6
@@ -149,12 +166,13 @@ def test_an_uncertain_frequency_outruns_the_basis(shared_tmp_path):
 
 
 @pytest.mark.parallel(2)
+@pytest.mark.parametrize("rank", ["full", "low"])
 @pytest.mark.parametrize("method", ["galerkin", "pseudospectral"])
 def test_a_run_resumes_from_its_last_step_on_other_ranks(
-    case, shared_tmp_path, monkeypatch, method
+    case, shared_tmp_path, monkeypatch, method, rank
 ):
     world, source, steps = MPI.COMM_WORLD, case(HEATING), []
-    settings = {"time.steps": 10, "time.frames": 5, "solve.methods": [method]}
+    settings = {"time.steps": 10, "time.frames": 5, "solve.methods": [method], "solve.rank": rank}
     whole, parts, observe = (
         shared_tmp_path / "whole",
         shared_tmp_path / "parts",
