@@ -46,10 +46,21 @@ if TYPE_CHECKING:
 
 @keeps_warnings
 def from_file(source: Source, overrides: Overrides = None) -> ParameterizedSystem:
-    """The system that a parameter file, or a bundled case, describes.
+    """Return the system that a parameter file, or a bundled case, describes.
 
-    `overrides` maps dotted keys to values, or lists strings "KEY=VALUE". The tables `[basis]`,
-    `[solve]` and `[weighting]` are checked, but what `solve` does is set by its own arguments.
+    The tables `[basis]`, `[solve]` and `[weighting]` are checked, but what `solve` does is set by
+    its own arguments. The call is collective.
+
+    Args:
+        source: The path of a parameter file, or the name of a bundled case.
+        overrides: Changes to the file's keys, as `--set` makes them: a dict of dotted keys and
+            values, or a list of strings "KEY=VALUE".
+
+    Returns:
+        The system, with the file's variables and outputs, to pass to `solve` or `solve_at`.
+
+    Raises:
+        InputError: If the file is wrong, or its mesh would not fit in memory.
     """
     require(source, str | PathLike, "the path of a parameter file, or a case's name", "source")
     comm = start_petsc()
@@ -72,12 +83,34 @@ def from_forms(
     near_nullspace: Any = None,
     time: Time | None = None,
 ) -> ParameterizedSystem:
-    """The system of a Firedrake problem a(u, v) = L(v), with a law for each uncertain Constant.
+    """Return the system of a Firedrake problem a(u, v; ξ) = L(v; ξ) with uncertain constants ξ.
 
-    In the place of `a` and `L`, pass `a == L` or a LinearVariationalProblem. `outputs` is a list,
-    or a dict by name. `correlation` is the correlation matrix of all the variables' normal scores.
-    The null spaces are a VectorSpaceBasis or a MixedVectorSpaceBasis, as in Firedrake.
-    With a `time`, the problem is transient.
+    With the basis functions φ_i, the system is A(ξ)u = b(ξ) on the free nodes, where
+    A_ij = a(φ_j, φ_i), and b_i is L(φ_i) less the part of the Dirichlet values. All other constants
+    and functions are read now, so changing them later has no effect. The call is collective.
+
+    Args:
+        a: A bilinear form on one space, an equation `a == L`, or a `LinearVariationalProblem`,
+            which brings its own `bcs`.
+        L: A linear form, a `Cofunction`, a sum of these, or 0, if `a` is a form.
+        bcs: A `DirichletBC`, or a list of them. Where two meet, the later one holds.
+        laws: A distribution for each uncertain scalar `Constant`, from `slspg.law` or from SciPy.
+            The n_ξ variables have the order of this dict.
+        outputs: A dict of outputs by name, or a list of them. Each is a form, a `Cofunction`, a
+            spatial point, a pair (expression, spatial point), "max", "min", or a Python function
+            of the solution.
+        correlation: The correlation matrix of the variables' standard normal coordinates, of shape
+            (n_ξ, n_ξ). By default the variables are independent.
+        nullspace: The null space of a singular A, as a `VectorSpaceBasis` or a
+            `MixedVectorSpaceBasis`. The solution is made orthogonal to it.
+        near_nullspace: A basis of the same types, which replaces multigrid's default one.
+        time: A `Time`, which makes the problem transient.
+
+    Returns:
+        The system, to pass to `solve` or `solve_at`.
+
+    Raises:
+        InputError: If an argument is wrong, or uses a feature of Firedrake that is not supported.
     """
     require_firedrake()
     from slspg.forms.user.statement import statement_of
@@ -102,10 +135,30 @@ def from_residual(
     near_nullspace: Any = None,
     time: Time | None = None,
 ) -> ParameterizedSystem:
-    """The system of a Firedrake problem F(u; v) = 0, which may be nonlinear in the Function `u`.
+    """Return the system of a Firedrake problem F(u; v, ξ) = 0, which may be nonlinear in u.
 
-    `F` may also be `F == 0`, or a NonlinearVariationalProblem. Newton's method starts from the
-    values that `u` has now. The other arguments are those of `from_forms`.
+    UFL derives the Jacobian. The call is collective.
+
+    Args:
+        F: A form that is linear in the test function v, an equation `F == 0`, or a
+            `NonlinearVariationalProblem`, which brings its own `u` and `bcs`.
+        u: The `Function` that stands for the solution in `F`. Newton's method starts from the
+            values that it has now.
+        bcs: A `DirichletBC`, or a list of them. Where two meet, the later one holds.
+        laws: A distribution for each uncertain scalar `Constant`, from `slspg.law` or from SciPy.
+            The n_ξ variables have the order of this dict.
+        outputs: A dict of outputs by name, or a list of them, as for `from_forms`.
+        correlation: The correlation matrix of the variables' standard normal coordinates, of shape
+            (n_ξ, n_ξ). By default the variables are independent.
+        nullspace: The null space of a singular Jacobian, as for `from_forms`.
+        near_nullspace: The near-null space for multigrid, as for `from_forms`.
+        time: A `Time`, which makes the problem transient.
+
+    Returns:
+        The system, to pass to `solve` or `solve_at`.
+
+    Raises:
+        InputError: If an argument is wrong, or uses a feature of Firedrake that is not supported.
     """
     require_firedrake()
     from slspg.forms.user.statement import residual_statement
@@ -134,7 +187,22 @@ def random_field(
     std: float = 1.0,
     smoothness: float | None = None,
 ) -> tuple[Any, float]:
-    """std·Σ √λ_m φ_m(x)·constants[m] as a UFL expression, and the share of variance it keeps."""
+    """Return the truncated Karhunen–Loève expansion std·Σ_m √λ_m·φ_m(x)·ξ_m, for use in a form.
+
+    The λ_m and φ_m are the eigenvalues and eigenfunctions of the covariance kernel, with the
+    largest λ first. The call is collective.
+
+    Args:
+        mesh: A Firedrake mesh.
+        constants: A `Constant` ξ_m for each mode. Give each a distribution in the system's `laws`.
+        covariance: "separable-exponential", "exponential", "gaussian" or "matern".
+        correlation_length: The length by which the kernel divides distances.
+        std: The standard deviation of the field before truncation, for ξ_m of variance 1.
+        smoothness: The ν of the Matérn kernel.
+
+    Returns:
+        The field as a scalar UFL expression, and the fraction of its variance that the modes keep.
+    """
     require_firedrake()
     from firedrake import MeshGeometry
 
@@ -162,12 +230,29 @@ def from_matrices(
     correlation: Any = None,
     comm: MPI.Intracomm | None = None,
 ) -> ParameterizedSystem:
-    """The system whose A(ξ), b(ξ) and outputs F(ξ) are each a list of terms, or a single term.
+    """Return the system A(ξ)u = b(ξ) with A = Σ θ_l(ξ)·A_l and b = Σ β_j(ξ)·b_j.
 
-    A term is M or (M, scale). M is a NumPy or SciPy array, the same on every rank, or a PETSc Mat
-    or Vec. A scale is a number, an expression in the names of `laws`, or a function of the array
-    of the variables' values. A list of laws gives the variables NAME[0], NAME[1] and so on.
-    `correlation` is the correlation matrix of all the variables' normal scores.
+    Each of `matrix`, `rhs` and `outputs` is a list of terms to add, or a single term. A term is M
+    or a pair (M, scale). M is a NumPy or SciPy array that is the same on every rank, or a PETSc
+    `Mat` or `Vec`. A scale is a number, an expression in the names of `laws`, or a function of the
+    array of the variables' values. The call is collective, and does not need Firedrake.
+
+    Args:
+        matrix: The terms of A(ξ), each of shape (n_x, n_x).
+        rhs: The terms of b(ξ), each of shape (n_x,).
+        laws: A distribution for each variable by its name, in the order of the n_ξ variables. A
+            list of them under one name gives the variables NAME[0], NAME[1] and so on.
+        outputs: The terms of F(ξ), each of shape (n_o, n_x), where the outputs are F(ξ)u. A dict
+            instead maps each output's name to the terms of its row, each of shape (n_x,).
+        correlation: The correlation matrix of the variables' standard normal coordinates, of shape
+            (n_ξ, n_ξ). By default the variables are independent.
+        comm: The ranks among which the rows are distributed. The default is all of them.
+
+    Returns:
+        The system, to pass to `solve` or `solve_at`.
+
+    Raises:
+        InputError: If a term has the wrong shape, an entry that is not finite, or a wrong scale.
     """
     world = start_petsc()
     from slspg.solvers.model.from_matrices import system_from_matrices
@@ -188,10 +273,29 @@ def from_function(
     correlation: Any = None,
     comm: MPI.Intracomm | None = None,
 ) -> ParameterizedSystem:
-    """The system whose A and b at one point are what `assemble(values)` returns.
+    """Return the system A(ξ)u = b(ξ) of a code that assembles A and b at one sample at a time.
 
-    `values` is the array of the variables' values, in the order of `laws`. A and b are NumPy or
-    SciPy arrays, the same on every rank, or a PETSc Mat and Vec. See also `from_matrices`.
+    The sparsity pattern of A is found now, from a few typical samples. Store an entry that is
+    nonzero only at rare samples as an explicit zero at the others. The call is collective, and does
+    not need Firedrake.
+
+    Args:
+        assemble: A function from the variables' values, of shape (n_ξ,), to A of shape (n_x, n_x)
+            and b of shape (n_x,). These are NumPy or SciPy arrays that are the same on every rank,
+            or a PETSc `Mat` and `Vec`. Every rank makes each call.
+        laws: A distribution for each variable by its name, in the order of the values. A list of
+            them under one name gives the variables NAME[0], NAME[1] and so on.
+        outputs: The terms of F(ξ), where the outputs are F(ξ)u, as for `from_matrices`.
+        correlation: The correlation matrix of the variables' standard normal coordinates, of shape
+            (n_ξ, n_ξ). By default the variables are independent.
+        comm: The ranks among which the rows are distributed. The default is all of them.
+
+    Returns:
+        The system, to pass to `solve` or `solve_at`.
+
+    Raises:
+        InputError: If `assemble` raises an exception, or returns a wrong shape or an entry that is
+            not finite. The message names the sample.
     """
     world = start_petsc()
     from slspg.solvers.model.from_function import system_from_function
@@ -217,11 +321,39 @@ def solve(
     solver_parameters: Mapping[str, Any] | None = None,
     **settings: Any,
 ) -> SolvedRun:
-    """Solve in a basis of this `degree`, or in one that grows until it meets the tolerances.
+    """Compute the polynomial chaos expansion ũ(ξ) = Σ_i ū_i·ψ_i(ξ) of a system's solution.
 
-    The arguments are the keys of a parameter file's `[basis]`, and `settings` are those of its
-    `[solve]`. `solver_parameters` are PETSc options for this call alone. The run has `expansion`,
-    `outputs`, `errors`, `iterations`, `summary()` and `save(folder)`.
+    The basis has a fixed `degree`, or grows until it meets one or both of the tolerances. With none
+    of the three, the degree is 3. The call is collective.
+
+    Args:
+        system: A system, as `from_forms` or one of its siblings makes it.
+        method: "galerkin" makes E[ψ_i·(b − Aũ)] zero. "residual" minimises E‖b − Aũ‖², "weighted"
+            E‖M(b − Aũ)‖², "pseudospectral" E‖u − ũ‖², and "goal" the outputs' error E‖F(u − ũ)‖².
+        degree: The polynomial degree of a fixed basis. It cannot be given with a tolerance.
+        tolerance: The bound on the estimated relative error in the method's own norm. The
+            errors of the solution and of each output must also be below √tolerance times their
+            standard deviations.
+        qoi_tolerance: The bound on the estimated errors of each output's mean and standard
+            deviation, relative to its standard deviation.
+        kind: How `degree` bounds a mode's degrees α_m in the variables: "total" bounds Σ α_m,
+            "tensor" each α_m, and "hyperbolic" (Σ α_m^q)^(1/q).
+        q: The exponent of a hyperbolic basis, in (0, 1].
+        weights: A positive number for each of the n_ξ variables of a fixed basis. A variable of
+            weight w reaches the degree `degree`/w.
+        weighting: The M(ξ) that the method "weighted" needs.
+        solver_parameters: PETSc options for this call alone.
+        **settings: Keys of a parameter file's `[solve]`: `rank`, `operator`, `preconditioner`,
+            `expectations`, `samples`, `errors`, `minimiser`, `rtol` and `check`.
+
+    Returns:
+        The finished run, with `expansion`, `outputs`, `errors`, `iterations`, `warnings`,
+        `summary()` and `save(folder)`, and for a transient system its `history`. The expansion's
+        `coefficients` have a row for each of this rank's free nodes and a column for each ψ_i.
+
+    Raises:
+        InputError: If an argument is wrong, or the run would not fit in memory.
+        ConvergenceError: If a solve or an integral does not converge.
     """
     start_petsc()
     from slspg.solved import SolvedRun
@@ -270,8 +402,8 @@ def solve_at(
 ) -> Array:
     """Return the outputs of deterministic solves at some values of the variables.
 
-    The solves go in batches, and are shared out among the ranks. It is collective, and every rank
-    passes the same values.
+    The solves go in batches, and are distributed among the ranks. The call is collective, and every
+    rank passes the same values.
 
     Args:
         system: A system with outputs, as `from_forms` or one of its siblings makes it.
@@ -317,7 +449,7 @@ def _variables(laws: Mapping[str, Any], correlation: Any) -> Variables:
 
 
 def _outputs(given: Any, variables: Variables) -> tuple[list[tuple[Any, Formula, str]], Labels]:
-    """The terms of F(ξ), from a list of them, or from a dict with the terms of each named row."""
+    """Return the terms of F(ξ) and its labels, from a list of terms or a dict of named rows."""
     from slspg.solvers.model.from_matrices import as_row_of
 
     if not isinstance(given, Mapping):
@@ -343,7 +475,7 @@ def _terms(given: Any, variables: Variables, name: str) -> list[tuple[Any, Formu
 
 
 def _is_scaled(term: Any) -> bool:
-    """Whether this is a pair (M, scale). A PETSc Mat can be called, but is no scale."""
+    """Return whether this is a pair (M, scale). A PETSc Mat can be called, but is no scale."""
     if not isinstance(term, tuple) or len(term) != 2 or isinstance(term[0], Real | tuple):
         return False
     return isinstance(term[1], str | Real) or (callable(term[1]) and not hasattr(term[1], "handle"))

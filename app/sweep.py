@@ -42,7 +42,27 @@ def run(
     resume: bool = False,
     force: bool = False,
 ) -> Path:
-    """Do what `slspg run` does, in silence, and give the results folder. This is collective."""
+    """Solve a parameter file by each of its methods and degrees, and write a results folder.
+
+    This does what `slspg run` does, without printing. The call is collective.
+
+    Args:
+        source: The path of a parameter file, or the name of a bundled case.
+        overrides: Changes to the file's keys, as `--set` makes them: a dict of dotted keys and
+            values, or a list of strings "KEY=VALUE".
+        output: The results folder. The default is the next of results/STEM, results/STEM.2 and so
+            on, where STEM is the source's name without its suffix, or the latest one to resume.
+        resume: Whether to keep the folder's finished runs, and go on from its saved work.
+        force: Whether to replace the folder's earlier results. It cannot be given with `resume`.
+
+    Returns:
+        The path of the results folder, which `slspg.load` reads.
+
+    Raises:
+        InputError: If the file is wrong, or the folder has results that may be neither resumed nor
+            replaced.
+        ConvergenceError: If a run does not converge. The runs before it stay saved.
+    """
     require(source, str | PathLike, "the path of a parameter file, or a case's name", "source")
     require(output, str | PathLike | None, "the path of a folder", "output")
     return run_sweep(source, overrides, output, resume, force, start_petsc(), Progress())
@@ -106,7 +126,7 @@ class _Sweep:
         return bool(own <= (self.basis.tolerance or math.inf) and of_outputs)
 
     def _keep_stored_coordinates(self) -> None:
-        """All runs of a folder share one set of polynomials, even if an earlier version began."""
+        """Keep the polynomials of the folder's runs, even if an earlier version made them."""
         earlier, parameters = self.store.earlier, self.problem.parameters
         if earlier is not None and earlier.format < format_of(self.problem.variables):
             self.problem = on_each(self.store.comm, lambda: Problem(parameters, earlier.variables))

@@ -19,12 +19,13 @@ if TYPE_CHECKING:
 
     from slspg.solvers.study.memory_estimate import Size
 
-# A job script is planned on a box of at most about so many nodes.
+# A job script is planned on a box of at most about so many nodes, and the sizes are scaled up,
+# since the machine that plans may not hold the whole mesh.
 _MOST_PLANNED_NODES = 250_000
 
 
 def read_problem(source: Source, overrides: Overrides, comm: MPI.Intracomm) -> Problem:
-    """Every rank reads the files, and all fail if one does."""
+    """Read the problem on every rank, and fail on all of them if one fails."""
     return on_each(comm, lambda: Problem(read_parameters(source, overrides)))
 
 
@@ -51,7 +52,7 @@ class Job:
         self.study.check(given.solve.methods, self.largest)
 
     def memory(self, size: Size) -> int:
-        """The bytes to expect over all ranks. Runs, checks and job scripts all use this figure."""
+        """Return the bytes to expect over all ranks, for runs, checks and job scripts alike."""
         study, basis = self.study, self.largest
         needs = [study.expected_memory(name, basis, size, self.adaptive) for name in self.methods]
         return max(*needs, sum(least_memory(self._given, len(basis)).values()))
@@ -62,7 +63,7 @@ class Job:
 
 
 def planned_memory(problem: Problem, ranks: int, comm: MPI.Intracomm) -> int:
-    """`Job.memory` for so many ranks, elsewhere. A large box is checked on a coarser mesh."""
+    """Return `Job.memory` for a job on so many ranks. A large box is checked on a coarser mesh."""
     given, growth = problem.parameters, 1.0
     weighting = given.weighting.matrix if given.weighting else NAMED_WEIGHTINGS[0]
     needs_this_mesh = any(qoi.file for qoi in given.qoi) or weighting not in NAMED_WEIGHTINGS

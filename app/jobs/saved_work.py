@@ -17,7 +17,10 @@ _MOST_WAITING_NUMBERS = 1e7
 
 
 class SavedWork(Checkpoint):
-    """Each save adds a volume of the new lasting entries, and replaces that of the run's own."""
+    """A checkpoint that is saved in volumes in the results folder.
+
+    Each save adds a volume of the new lasting entries, and replaces the volume of the run's own.
+    """
 
     def __init__(self, store: Store, interruption: Interruption) -> None:
         self._store, self._interruption = store, interruption
@@ -27,20 +30,20 @@ class SavedWork(Checkpoint):
         self._waiting: dict[str, Entry] = {}
         self._waiting_numbers = 0.0
         self._run, self._of_runs = "", [volume for volume in volumes if volume.run is not None]
-        self._pieces: dict[str, Entry] = {}
+        self._run_entries: dict[str, Entry] = {}
         self._has_progressed = self._has_changed = self._is_iterating = False
 
     def begin(self, run: str) -> bool:
         """Turn to this run, and say whether an earlier job left a part of it."""
-        self._run, self._pieces, self._has_changed = run, {}, False
+        self._run, self._run_entries, self._has_changed = run, {}, False
         own = [volume for volume in self._of_runs if volume.run == run]
         self._replace(own[-1] if own else None)
         for volume in self._of_runs:
-            self._pieces = self._store.read_partial(volume)
+            self._run_entries = self._store.read_partial(volume)
             # The work that gave them will be skipped.
             for message in volume.warnings:
                 warnings.warn(message, AccuracyWarning, stacklevel=2)
-        return bool(self._pieces)
+        return bool(self._run_entries)
 
     def _replace(self, latest: Volume | None) -> None:
         for volume in self._of_runs:
@@ -50,13 +53,15 @@ class SavedWork(Checkpoint):
 
     def get(self, name: str) -> Entry | None:
         if name not in self._earlier:
-            return self._pieces.get(name)
+            return self._run_entries.get(name)
         if name not in self._last_read:
             self._last_read = self._store.read_partial(self._earlier[name])
         return self._last_read[name]
 
     def listed(self, prefix: str) -> dict[str, Entry]:
-        known = {name: volume.index[name] for name, volume in self._earlier.items()} | self._pieces
+        known = {
+            name: volume.index[name] for name, volume in self._earlier.items()
+        } | self._run_entries
         return {name: entry for name, entry in known.items() if name.startswith(prefix)}
 
     def put(
@@ -64,7 +69,7 @@ class SavedWork(Checkpoint):
     ) -> None:
         self._has_progressed |= is_progress
         if not lasting:
-            self._pieces[name], self._has_changed = entry, True
+            self._run_entries[name], self._has_changed = entry, True
             return
         self._waiting[name] = entry
         # The count must be the same on every rank.
@@ -77,7 +82,9 @@ class SavedWork(Checkpoint):
             self._save_lasting()
 
     def drop(self, is_spent: Callable[[str], bool]) -> None:
-        self._pieces = {name: entry for name, entry in self._pieces.items() if not is_spent(name)}
+        self._run_entries = {
+            name: entry for name, entry in self._run_entries.items() if not is_spent(name)
+        }
 
     def poll(self) -> None:
         if not self._is_iterating:
@@ -89,7 +96,7 @@ class SavedWork(Checkpoint):
                 self.put(name, make())
             self._save()
             if make is not None:
-                del self._pieces[name]
+                del self._run_entries[name]
 
         self._interruption.poll(save)
 
@@ -106,11 +113,11 @@ class SavedWork(Checkpoint):
         self._waiting, self._waiting_numbers = {}, 0.0
 
     def _save(self) -> None:
-        """Only progress is written, since a job script requeues if it sees a new file."""
+        """Write the entries if there is progress, since a job script requeues on any new file."""
         if not self._has_progressed:
             return
         if self._waiting:
             self._save_lasting()
         if self._has_changed:
-            self._replace(self._store.save_partial(self._run, self._pieces))
+            self._replace(self._store.save_partial(self._run, self._run_entries))
         self._has_progressed = self._has_changed = False

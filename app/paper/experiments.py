@@ -25,11 +25,12 @@ _AS_IN_THE_PAPER = {
     "solve.minimiser": "minimum-norm",
     "solve.check": 0,
 }
+# Each run's best time of so many is reported, since a busy machine can only slow a run down.
 _TIMING_ROUNDS = 5
 
 
 def _experiments() -> dict[str, tuple[str, dict[str, Any]]]:
-    """The case and the changes to it, by the experiment's name."""
+    """Return the case and the changes to it, by the experiment's name."""
     experiments: dict[str, tuple[str, dict[str, Any]]] = {case: (case, {}) for case in CASES}
     experiments[ANALYTIC] = "diffusion-2", {"solve.expectations": "analytic"}
     for scale in OUTPUT_SCALES:
@@ -57,7 +58,7 @@ class _Sweep:
 
 
 def run_experiments(progress: Progress, overrides: Mapping[str, Any]) -> Data:
-    """Everything that the report shows. Collective."""
+    """Run the experiments, and return everything that the report shows. Collective."""
     experiments, sweeps, errors = _experiments(), {}, {}
     for number, (name, (case, changes)) in enumerate(experiments.items(), 1):
         progress(f"experiment {number} of {len(experiments)}: {name}")
@@ -78,9 +79,10 @@ def run_experiments(progress: Progress, overrides: Mapping[str, Any]) -> Data:
 
 
 def _time(sweeps: Mapping[str, _Sweep], progress: Progress) -> dict[tuple[str, str, int], float]:
-    """The best time of each run in a study of its own: in a sweep it pays for the highest degree.
+    """Return each run's best time in a study of its own.
 
-    Each round times every run once, so that a busy spell of the machine spoils no run for good.
+    In a sweep, a run would pay for the highest degree. Each round times every run once, so that a
+    busy spell of the machine spoils no run for good.
     """
     runs = [
         (name, m, b) for name, sweep in sweeps.items() for b in sweep.bases for m in sweep.methods

@@ -1,7 +1,7 @@
 """The files of unfinished work. Each rank writes its own, and any number of ranks can read them.
 
-A volume holds some entries. Each rank's file has its block of their rows, in the order of the result
-file. The index has all else, and is published last. NumPy's archives carry checksums.
+A volume holds some entries. Each rank's file has its block of their rows, in the order of the
+result file. The index has all else, and is published last. NumPy's archives carry checksums.
 """
 
 from __future__ import annotations
@@ -32,7 +32,7 @@ _DAMAGE = (OSError, EOFError, KeyError, ValueError, RuntimeError, zipfile.BadZip
 
 @dataclass(frozen=True)
 class Volume:
-    """It has the entries of one `run`, or with None those that last. Its methods are collective.
+    """The saved entries of one `run`, or with None the lasting ones. Its methods are collective.
 
     In `index`, the rows of an entry are replaced by the bounds of the ranks' blocks.
     """
@@ -52,7 +52,7 @@ class Volume:
         return self.folder / PARTIAL_ROWS.format(f"{self.number:04d}-{rank}")
 
     def read(self, order: StoredOrder) -> dict[str, Entry]:
-        """The entries, with their rows on the present partition."""
+        """Return the entries, with their rows on the present partition."""
         blocks = on_each(order.comm, lambda: self._blocks(order))
         entries = {name: dict(entry) for name, entry in self.index.items()}
         for name, kind in list(blocks):
@@ -61,7 +61,7 @@ class Volume:
         return entries
 
     def _blocks(self, order: StoredOrder) -> dict[tuple[str, str], list[Array]]:
-        """The parts of this rank's block of each entry, from the files that they lie in."""
+        """Return the parts of this rank's block of each entry, from the files that they lie in."""
         comm, found = order.comm, {}
         by_file: dict[int, list[tuple[str, slice, list[Array]]]] = {}
         for k, (name, entry) in enumerate(self.index.items()):
@@ -103,7 +103,7 @@ def write_volume(
     order: StoredOrder,
     before_publishing: Callable[[], None],
 ) -> Volume:
-    """What it returns serves to delete the files. This is collective."""
+    """Write the entries, and return a volume that serves only to delete the files. Collective."""
     comm, blocks, facts = order.comm, {}, {}
     for k, entry in enumerate(entries.values()):
         for key, value in entry.items():
@@ -124,13 +124,13 @@ def write_volume(
 
 
 def numbers_in(folder: Path) -> list[int]:
-    """Those of the folder's volumes, in the order in which they were written."""
+    """Return the numbers of the folder's volumes, in the order in which they were written."""
     stems = (path.stem.partition("-")[2] for path in folder.glob(PARTIAL.format("[0-9]*")))
     return sorted(int(stem) for stem in stems if stem.isdecimal())
 
 
 def open_volume(folder: Path, number: int, comm: MPI.Intracomm) -> Volume | None:
-    """None if any of its files is damaged, or is another version's. This is collective."""
+    """Return the volume, or None if a file is damaged or is another version's. Collective."""
 
     def read_index() -> Volume | None:
         try:

@@ -28,8 +28,8 @@ class Discretisation:
 
     With the basis functions φ_i, A_ij(ξ) = a(φ_j, φ_i; ξ) for a free node i and any node j.
     Likewise the load is L(φ_i; ξ), and an output's row is F_kj(ξ) = ℓ_k(φ_j; ξ).
-    `ParameterizedSystem` gives the shapes. `start` is the expression of its own `start`,
-    with its key. `snapshots` makes them from another statement of the problem than `parts`.
+    `ParameterizedSystem` gives the shapes. `start` is the expression of the system's `start`, with
+    its key. `snapshots` makes the snapshots from another statement of the problem than `parts`.
     """
 
     def __init__(
@@ -61,12 +61,15 @@ class Discretisation:
         self.integrals.warm_up()
 
     def terms(self, forms: KeyedForms) -> list[AnyTerm]:
-        """The sum of the forms, in terms that assemble to a kernel's entries."""
+        """Return the sum of the forms, in terms that assemble to a kernel's entries."""
         terms = merged(term for form, key in forms for term in self.integrals.terms(form, key))
         return regrouped_by_variable(terms, len(self.symbols.variables))
 
     def vector_terms(self, linear: LinearForm) -> Sequence[AnyTerm]:
-        """There is at least one, so a form that is zero still gives a vector."""
+        """Return the terms of a linear form.
+
+        Even a form that is zero has one, and gives a vector.
+        """
         terms = merged([*self.terms(linear.forms), *linear.vectors])
         return terms or [Term(ONE, partial(np.zeros, self.numbering.size))]
 
@@ -86,7 +89,7 @@ class Discretisation:
         return [term_of(ONE, entries, value, self.symbols, key)]
 
     def _beyond_linear(self) -> dict[str, Any]:
-        """The further fields of a system that is nonlinear or transient."""
+        """Return the further fields of a system that is nonlinear or transient."""
         return {
             "move_to": partial(self.parts.state.move_to, self.numbering),
             "start": self._start_terms(),
@@ -95,7 +98,7 @@ class Discretisation:
         }
 
     def move_anywhere(self) -> None:
-        """To a state near the start, at which no term of the Jacobian vanishes by chance."""
+        """Move to a state near the start, at which no term of the Jacobian vanishes by chance."""
         state, centre = self.parts.state, self.symbols.variables.centre[None]
         if self.parts.is_linear_and_steady:
             return
@@ -106,7 +109,7 @@ class Discretisation:
         state.move_to(self.numbering, States(centre, values, shift=1.0))
 
     def system(self, load: LinearForm, **extras: Any) -> ParameterizedSystem:
-        """The system with this load, and no outputs yet. `extras` are its further fields."""
+        """Return the system with this load, and no outputs yet. `extras` are its further fields."""
         numbering, symbols, conditions = self.numbering, self.symbols, self._conditions
         parts, matrix = self.parts, self.terms(self.parts.bilinear)
         if not matrix and parts.is_linear_and_steady:

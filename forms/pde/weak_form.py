@@ -40,9 +40,9 @@ _ADVICE_IF_SINGULAR = (
 
 
 def build_system(problem: Problem, comm: MPI.Intracomm = MPI.COMM_WORLD) -> ParameterizedSystem:
-    """The problem's system A(ξ)u = b(ξ), with its outputs F(ξ). Collective.
+    """Return the problem's system A(ξ)u = b(ξ), with its outputs F(ξ). Collective.
 
-    `notes["variance_share"]` has what each random field's modes keep.
+    `notes["variance_share"]` has the fraction of each random field's variance that its modes keep.
     """
     domain, pde, time = make_domain(problem.mesh, comm), problem.equation, problem.time
     sides = Sides(domain, problem.boundaries)
@@ -94,7 +94,7 @@ def build_system(problem: Problem, comm: MPI.Intracomm = MPI.COMM_WORLD) -> Para
         complete=periodic and periodic.complete,
         advice_if_singular=_ADVICE_IF_SINGULAR,
         positive={key: points.distinct(formula) for key, formula in positive.items()},
-        diagnose=_doubt_of_signs(of_u, discretisation, dx) if of_u else None,
+        diagnose=_positivity_check(of_u, discretisation, dx) if of_u else None,
         notes={"variance_share": expression.variance_fractions} if problem.fields else {},
     )
     fluxes = Fluxes(space, boundaries, whole, parts, kappa.value, ds) if whole else None
@@ -105,10 +105,10 @@ def build_system(problem: Problem, comm: MPI.Intracomm = MPI.COMM_WORLD) -> Para
     return system.in_time(problem.variables, time.end, time.steps, time.frames) if time else system
 
 
-def _doubt_of_signs(
+def _positivity_check(
     positive: dict[str, Formula], discretisation: Discretisation, dx: Any
 ) -> Callable[[Array, Array, Array], str | None]:
-    """For coefficients that hold u, and so can be checked only at the state of a snapshot."""
+    """Return a check that the coefficients which hold u are not negative at a snapshot's state."""
     expression = discretisation.symbols.expression
     forms = {key: [(expression(apply("lt", c, 0)) * dx, key)] for key, c in positive.items()}
 
@@ -122,7 +122,7 @@ def _doubt_of_signs(
 
 
 def _measures(mesh: Any, element: Element) -> tuple[Any, Any]:
-    """dx and ds, with the element's quadrature degree."""
+    """Return dx and ds, with the element's quadrature degree."""
     given = element.quadrature_degree
     highest = max(element.degree, mesh.ufl_coordinate_element().embedded_subdegree)
     degree = 2 * highest + 1 if given is None else given
@@ -134,7 +134,7 @@ def _measures(mesh: Any, element: Element) -> tuple[Any, Any]:
 def _weak_form(
     pde: Equation, kappa: Diffusivity, space: Any, expression: Expressions, dx: Any
 ) -> tuple[KeyedForms, KeyedForms, Any]:
-    """The terms of a(u, v) and of L(v) inside the domain, and what tests ρ ∂u/∂t.
+    """Return the terms of a(u, v) and of L(v) inside the domain, and what tests ρ ∂u/∂t.
 
     With the L² product (·, ·),
 
@@ -171,7 +171,10 @@ def _weak_form(
 def _delta(
     pde: Equation, diffusivity: Formula, expression: Expressions, wind: list[Formula]
 ) -> Any:
-    """δ as a UFL expression. A frozen one is taken at the variables' means, so is free of ξ."""
+    """Return δ as a UFL expression.
+
+    A frozen δ is taken at the variables' means, so is free of ξ.
+    """
     if pde.delta == "frozen":
         frozen = partial(at_mean, variables=expression.symbols.variables, count=expression.n_random)
         diffusivity, wind = frozen(diffusivity), list(map(frozen, wind))

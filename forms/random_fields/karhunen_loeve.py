@@ -33,8 +33,8 @@ _FIELD_OF: WeakKeyDictionary[Any, object] = WeakKeyDictionary()
 class Modes:
     """The modes std·√λ_m·φ_m(x) as formulas with UFL leaves, and their eigenvalues λ_m.
 
-    `variance_fraction` is Σλ_m/|D|: the fraction of the field's variance, integrated over the domain
-    D, that the modes keep.
+    `variance_fraction` is Σλ_m/|D|: the fraction of the field's variance, integrated over the
+    domain D, that the modes keep.
     """
 
     formulas: list[Formula]

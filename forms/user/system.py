@@ -44,10 +44,11 @@ def system_from_forms(
     near_nullspace: Any = None,
     time: Time | None = None,
 ) -> ParameterizedSystem:
-    """The system of a residual, or of a(u, v) = L(v) with A_ij = a(φ_j, φ_i) and b_i = L(φ_i).
+    """Return the system of a residual, or of a(u, v) = L(v).
 
-    `laws` maps each uncertain constant to its law, in the order of the variables. Other constants
-    and functions are read now. `correlation` is that of the variables' normal scores. The null
+    In the second case A_ij = a(φ_j, φ_i) and b_i = L(φ_i). `laws` maps each uncertain constant to
+    its law, in the order of the variables. Other constants and functions are read now.
+    `correlation` is the correlation matrix of the variables' standard normal coordinates. The null
     spaces are bases of Firedrake's.
     """
     if not isinstance(time, Time | None):
@@ -102,7 +103,7 @@ def _mass_of(u: Any) -> Any:
 
 
 def _clock(time: Time | None, laws: Mapping[Any, Law]) -> list[Any]:
-    """The user's constant for the time, if there is one."""
+    """Return the user's constant for the time, if there is one."""
     if time is None or time.t is None:
         return []
     if not is_constant(time.t) or time.t.ufl_shape or time.t in laws:
@@ -134,7 +135,7 @@ def _start(
 def _parts(
     problem: Statement, time: Time | None, space: Any, rewrite: Rewriter
 ) -> tuple[Parts, LinearForm]:
-    """Those of the residual, and its load with any vectors that were assembled already."""
+    """Return the parts of the residual, and its load with any vectors assembled already."""
     parts = Parts(State(space), has_time=time is not None)
     if problem.a is None:
         rewrite.met[problem.solution] = parts.state.u
@@ -154,14 +155,14 @@ def _parts(
 
 
 def _within_residual(load: Any, applied: Callable[[], Any]) -> Any:
-    """L(v) with the quadrature rules that Firedrake's solver takes: those of a(u, v) − L(v)."""
+    """Return L(v) with the quadrature rules of a(u, v) − L(v), as Firedrake's solver takes them."""
     if is_polynomial(load := internals.form_in_index_notation(load)):
         return load
     return ufl.Form(list(with_quadrature_rules(load, within=applied() - load)))
 
 
 def _mass(time: Time, problem: Statement, space: Any, rewrite: Rewriter) -> Any:
-    """The mass form with its own quadrature rules, which adding it to others does not change."""
+    """Return the mass form with its own quadrature rules, which a sum with other forms keeps."""
     if space_of(time.mass, "time.mass") != space:
         raise InputError("is not on the space of the problem", "time.mass")
     if problem.a is None:

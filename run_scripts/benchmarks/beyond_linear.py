@@ -28,7 +28,7 @@ def _on_sparse_grid(output: Callable[[Any], float], count: int, degree: int) -> 
 
 
 def time_stepper(degree: int, assembles_once: bool) -> dict[str, Any]:
-    """The same SDIRK scheme, with one CHOLMOD factor for each point.
+    """Step by slspg's SDIRK scheme, with one CHOLMOD factor for each sample.
 
     It is Firedrake's solver with a constant Jacobian, or a loop of PETSc's that assembles no load.
     """

@@ -86,7 +86,7 @@ def adaptive(case: str, overrides: dict[str, Any], tolerance: float) -> dict[str
 
 
 def _fastest_in_turn(works: dict[str, Callable[[], Any]], rounds: int = 40) -> dict[str, float]:
-    """Taking turns gives each work the same share of the machine's quiet moments."""
+    """Time the works in turn, so that each gets as many of the machine's quiet moments."""
     seconds = dict.fromkeys(works, np.inf)
     for _ in range(rounds):
         for name, work in works.items():
@@ -145,7 +145,7 @@ regression, solves = many_variables.regression, deterministic.solves
 
 
 def sampled_outputs(case: str, overrides: dict[str, Any], count: int) -> dict[str, Any]:
-    """The output's mean and standard deviation by quasi-Monte Carlo, with SuperLU at each point."""
+    """The output's mean and standard deviation by quasi-Monte Carlo, with SuperLU per sample."""
     from slspg.solvers.chaos.formulas.formula import evaluate
     from slspg.solvers.model.model import Model
     from slspg.solvers.model.separation.separated import Separated, at_points, outputs_at

@@ -1,4 +1,4 @@
-"""Three problems whose coefficients do not separate, and regression on plain Firedrake solves."""
+"""Three problems with non-separable coefficients, and regression on deterministic solves."""
 
 import itertools
 from time import perf_counter

@@ -96,7 +96,7 @@ def _by_column(matrix: PETSc.Mat, apply: Callable[..., None]) -> Callable[[Array
 
 
 def _as_dense(like: Array, apply: Callable[..., None]) -> Callable[[Array], Array]:
-    """A PETSc function of two dense matrices, which it stores by columns, likewise."""
+    """A PETSc function of two dense matrices, stored by columns, as a function of a block."""
     size = (len(like), None), (None, like.shape[1])
     source, target = (PETSc.Mat().createDense(size, comm=COMM).setUp() for _ in range(2))
     source.assemble()

@@ -277,7 +277,7 @@ def cube() -> None:
 
 
 def multigrid() -> None:
-    """The same on three meshes with no room for factors, and affine.toml at 256² cells."""
+    """An affine problem on three 3D meshes, and affine.toml at 256² cells, all by multigrid."""
     print("with multigrid:")
     for method in ("galerkin", "residual"):
         for cells in (12, 24, 48):
@@ -321,7 +321,10 @@ def memory_estimate() -> None:
 def _against_sparse_grids(
     title: str, overrides: dict[str, Any], rivals: dict[str, Callable[..., Result]]
 ) -> None:
-    """Both at degree 3, where slspg must be as accurate. Its degree 5 gives the errors."""
+    """Race both sides at degree 3, where slspg must be as accurate.
+
+    Its degree 5 gives the errors.
+    """
     ours = partial(run, "solve", case=AFFINE, overrides=overrides, method="galerkin")
     exact = ours(degree=5)["qoi"]
     moments = exact["mean"][0], exact["std"][0]
@@ -363,10 +366,13 @@ def deterministic() -> None:
         apart = max(abs(a - b) for a, b in zip(ours["values"], theirs["values"], strict=True))
         apart /= statistics.pstdev(theirs["values"])
         print(
-            f"{problem}: {theirs['seconds'] / ours['seconds']:.3g}x, and {each[1] / each[0]:.3g}x for each further solve"
+            f"{problem}: {theirs['seconds'] / ours['seconds']:.3g}x, "
+            f"and {each[1] / each[0]:.3g}x for each further solve"
         )
         print(
-            f"    {our_first['seconds']:.2f} s and {1e3 * each[0]:.1f} ms each; against {their_first['seconds']:.2f} s and {1e3 * each[1]:.1f} ms; answers differ by {apart:.0e} × std",
+            f"    {our_first['seconds']:.2f} s and {1e3 * each[0]:.1f} ms each; "
+            f"against {their_first['seconds']:.2f} s and {1e3 * each[1]:.1f} ms; "
+            f"answers differ by {apart:.0e} × std",
             flush=True,
         )
         if not apart <= 1e-6:
@@ -384,7 +390,7 @@ def supg() -> None:
 
 
 def sampled() -> None:
-    """Coefficients that do not separate, against regression on as many Firedrake solves."""
+    """Non-separable coefficients, against regression on as many Firedrake solves."""
 
     def ours(name: str, method: str, refinement: float = 1.0) -> Callable[[], Result]:
         overrides = many_variables.overrides(name, refinement)

@@ -181,7 +181,7 @@ def smolyak_on_terms(degree: int, rtol: float) -> Result:
 
 
 def _firedrake_solver(a: Any, load: Any) -> Callable[[], Any]:
-    """It keeps its ordering from solve to solve."""
+    """Return a solve by Firedrake and CHOLMOD, which keeps its ordering from call to call."""
     u = fd.Function(load.arguments()[0].function_space())
     bc = fd.DirichletBC(u.function_space(), 0, "on_boundary")
     problem = fd.LinearVariationalProblem(a, load, u, bc)

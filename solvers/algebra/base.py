@@ -10,8 +10,9 @@ from slspg.solvers.settings import Plan
 
 
 class CoupledSolver(ABC):
-    """Everything that does not depend on the right-hand side is set up once. It is collective.
+    """A solver of the coupled equations T₁ū = T₂, for any number of right-hand sides.
 
+    All that does not depend on the right-hand side is set up once. Every method is collective.
     For example:
 
         with MatrixFreeSolver(equations, plan, rtol) as solver:
@@ -23,16 +24,32 @@ class CoupledSolver(ABC):
     needs_blocks: ClassVar[bool] = False
 
     def __init__(self, equations: Equations, plan: Plan, rtol: float | None) -> None:
-        """With no `rtol`, the tolerance follows the accuracy of the equations."""
+        """Set up the solver.
+
+        Args:
+            equations: T₁, and the system's own T₂.
+            plan: The choices of the run, such as the preconditioner.
+            rtol: The relative tolerance. With None, it follows the accuracy of the equations.
+        """
         self.equations, self.plan, self.rtol = equations, plan, rtol
 
     @abstractmethod
     def solve(
         self, load: Array | None = None, start: Array | None = None, monitor: Monitor | None = None
     ) -> tuple[Array, int]:
-        """Return U and the number of iterations, for T₂ = `load`, or by default for the system's own.
+        """Solve T₁ū = T₂ for the coefficients U.
 
-        `load`, the first guess `start` and U are this rank's rows of n_x × n_ψ.
+        Args:
+            load: This rank's rows of T₂, of shape (n_local, n_ψ). The default is the system's own.
+            start: A first guess of U, of the same shape. The default is zero.
+            monitor: A function that takes the number of each iteration, the residual's norm, and a
+                collective function that gives the iterate U.
+
+        Returns:
+            This rank's rows of U, of shape (n_local, n_ψ), and the number of iterations.
+
+        Raises:
+            ConvergenceError: If the solve does not reach its tolerance.
         """
 
     def guess(
@@ -40,18 +57,18 @@ class CoupledSolver(ABC):
     ) -> Array | None:
         """Return a cheap U whose true residual is not checked, if the solver has one.
 
-        An `rtol` takes the place of the solver's own from then on.
+        An `rtol` replaces the solver's own from then on.
         """
         return None
 
     @property
     @abstractmethod
     def description(self) -> str:
-        """What the last solve really used, for people."""
+        """A phrase for users that names the method and the preconditioner of the last solve."""
 
     @abstractmethod
     def destroy(self) -> None:
-        """Free what PETSc holds."""
+        """Free the solver's PETSc objects. A `with` block does this when it ends."""
 
     def __enter__(self) -> Self:
         return self

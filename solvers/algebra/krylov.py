@@ -27,7 +27,7 @@ from slspg.solvers.spatial.petsc_solves import reason_name, refusing_bad_options
 
 # A solve that needs more has the wrong preconditioner, and should say so.
 _MOST_ITERATIONS = 2000
-# Of the Krylov basis that GMRES keeps on a rank.
+# GMRES restarts when its Krylov basis has about so many numbers on a rank, which is 240 MB.
 _RESTART_NUMBERS = 3e7
 # A rule that adds this fraction of the basis's error needs no more digits than a rough product has.
 _ROUGH_FRACTION = 1e-3
@@ -63,9 +63,9 @@ class _PreconditionerContext:
 
 
 class KrylovSolver(CoupledSolver):
-    """CG if T₁ is definite, and otherwise GMRES. A subclass gives T₁ as a PETSc matrix."""
+    """Solves by CG if T₁ is definite, and otherwise by GMRES. A subclass gives T₁ to PETSc."""
 
-    # Of a vector's entries, as in `BlockVectors`.
+    # The order of a vector's entries, as in `BlockVectors`.
     order: ClassVar[Literal["C", "F"]]
 
     def __init__(self, equations: Equations, plan: Plan, rtol: float | None) -> None:
@@ -92,7 +92,7 @@ class KrylovSolver(CoupledSolver):
 
     @abstractmethod
     def matrix(self) -> PETSc.Mat:
-        """T₁. Whatever else must be destroyed with the solver goes on `self.owned`."""
+        """Return T₁. Whatever else must be destroyed with the solver goes on `self.owned`."""
 
     @abstractmethod
     def prepare(self, pc: PETSc.PC, matrix: PETSc.Mat) -> None:
@@ -103,7 +103,7 @@ class KrylovSolver(CoupledSolver):
 
     @cached_property
     def _preconditioner(self) -> Preconditioner:
-        """The project's own. Beside a user's PC it still serves to estimate the error."""
+        """The preconditioner of slspg's own. Beside a user's PC it still estimates the error."""
         name = self.plan.preconditioner.name if self._has_own_pc else "kronecker"
         preconditioner = PRECONDITIONERS[name](self.equations)
         self.owned.callback(preconditioner.destroy)
@@ -192,7 +192,7 @@ class KrylovSolver(CoupledSolver):
             return passes()
 
     def _has_fallback(self) -> bool:
-        """Whether `auto` may still turn to the preconditioner `direct`."""
+        """Return whether `auto` may still turn to the preconditioner `direct`."""
         is_open = self.plan.may_reduce and self.plan.preconditioner.name != "direct"
         return is_open and not _has_ksp_options() and can_factorise(self.equations)
 
@@ -241,7 +241,7 @@ class KrylovSolver(CoupledSolver):
             self._watcher = None
 
     def _one_pass(self, watcher: Watcher, load: Array, guess: Array | None = None) -> Array:
-        """The KSP's last iterate for T₁·Y = load."""
+        """Return the KSP's last iterate for T₁·Y = load."""
         ksp, vectors = self._ksp, self.vectors
         first = np.zeros(vectors.shape) if guess is None else np.array(vectors.over_units(guess))
         x, b = vectors.vector(first), vectors.vector(vectors.times_units(load))
@@ -267,7 +267,10 @@ class KrylovSolver(CoupledSolver):
         start: Array | None,
         tolerance: Callable[[Array], float],
     ) -> Array:
-        """Y, or an error. With a rule of points, the `tolerance` for the iterate ends the pass."""
+        """Return Y after one pass of the KSP, or raise a `ConvergenceError`.
+
+        With a sampled rule, the `tolerance` for the iterate ends the pass.
+        """
         watcher.has_fallback = cache(self._has_fallback)
         if (fraction := self._error_fraction) is not None:
             watcher.tolerance = tolerance

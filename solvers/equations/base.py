@@ -40,7 +40,7 @@ Monitor = Callable[[int, float, Callable[[], Array]], None]
 
 
 def features_of(scales: Array) -> Array:
-    """`Equations.row_features`, from each row's s_i at some points."""
+    """Return `Equations.row_features`, from each row's s_i at some samples."""
     return np.asarray(np.log(np.abs(scales) + 1e-2) / np.sqrt(scales.shape[1]))
 
 
@@ -53,13 +53,19 @@ class Expectations(ABC):
     model: AssembledSystem
     # Where the model is not linear and steady, its Jacobian at this state stands for A.
     state: State | None = None
-    # Whether they are sums over the points of one basis's rules.
+    # Whether they are sums over the samples of one basis's rules.
     uses_points: ClassVar[bool] = False
 
     @classmethod
     @abstractmethod
     def of(cls, separator: Separator, rules: SampleRules) -> Expectations:
-        """Return the expectations for bases within the separator's largest, or on the `rules`."""
+        """Return the expectations of A and b, for the model of the `separator`.
+
+        Args:
+            separator: The source of separated forms. Expectations that use one serve every basis
+                within its `largest`.
+            rules: The samples and weights of one basis, for expectations that are sums over them.
+        """
 
     @classmethod
     def of_weighted(
@@ -69,50 +75,100 @@ class Expectations(ABC):
         weighting: Weighting,
         plain: Callable[[], Expectations],
     ) -> Expectations:
-        """Return the expectations of MA and Mb. `plain` gives those of A and b, from which M may be made."""
+        """Return the expectations of MA and Mb, for the `weighting` M.
+
+        `plain` gives the expectations of A and b, from which M may be made. The other arguments are
+        the same as for `of`.
+        """
         raise TypeError(f"{cls.__name__} take no weighting")
 
     @abstractmethod
     def galerkin_equations(self, basis: Basis) -> Equations:
-        """T₁ = E[ψψᵀ ⊗ A] and T₂ = E[ψ ⊗ b] (the paper, section 2.2)."""
+        """Return the equations of stochastic Galerkin (the paper, section 2.2).
+
+        Args:
+            basis: The n_ψ orthonormal polynomials ψ, which are both trial and test functions.
+
+        Returns:
+            The equations with T₁ = E[ψψᵀ ⊗ A] and T₂ = E[ψ ⊗ b].
+        """
 
     @abstractmethod
     def least_squares_equations(self, basis: Basis) -> Equations:
-        """T₁ = E[ψψᵀ ⊗ AᵀA] and T₂ = E[ψ ⊗ Aᵀb] (the paper, section 3)."""
+        """Return the normal equations for the ũ that minimises E‖b − Aũ‖² (the paper, section 3).
+
+        Args:
+            basis: The n_ψ orthonormal polynomials ψ in which ũ is expanded.
+
+        Returns:
+            The equations with T₁ = E[ψψᵀ ⊗ AᵀA] and T₂ = E[ψ ⊗ Aᵀb].
+        """
 
     @abstractmethod
     def residual_squares(self, coefficients: Array, basis: Basis) -> Array:
-        """Two rows: E‖b − Aũ‖², and E‖b‖².
+        """Return E‖b − Aũ‖² and E‖b‖², for the expansion ũ = U·ψ.
 
-        There is one column, or a column for each of some independent estimates.
+        Args:
+            coefficients: This rank's rows of U, of shape (n_local, n_ψ).
+            basis: The n_ψ polynomials ψ.
+
+        Returns:
+            Shape (2, k), on every rank, with a row for each of the two. Sampled expectations may
+            give k independent estimates, and otherwise k is 1.
         """
 
     @abstractmethod
     def residual_modes(self, coefficients: Array, basis: Basis, modes: Basis) -> Array:
-        """E[(b − Aũ)·ψ_α], with a column for each of the modes α."""
+        """Return E[(b − Aũ)·ψ_α] for some modes α, and the expansion ũ = U·ψ.
+
+        Args:
+            coefficients: This rank's rows of U, of shape (n_local, n_ψ).
+            basis: The n_ψ polynomials ψ.
+            modes: The polynomials ψ_α, which may lie outside the basis.
+
+        Returns:
+            This rank's rows of the residual, with a column for each of the `modes`.
+        """
 
     @abstractmethod
     def product_modes(self, coefficients: Array, basis: Basis, modes: Basis) -> Array:
-        """E[Aũ·ψ_α], likewise."""
+        """Return E[Aũ·ψ_α] for some modes α, and the expansion ũ = U·ψ.
+
+        Args:
+            coefficients: This rank's rows of U, of shape (n_local, n_ψ).
+            basis: The n_ψ polynomials ψ.
+            modes: The polynomials ψ_α, which may lie outside the basis.
+
+        Returns:
+            This rank's rows of the product, with a column for each of the `modes`.
+        """
 
     @abstractmethod
     def mean(self) -> MatrixStack:
-        """A₀."""
+        """Return the mean matrix A₀ = E[A], as a stack of one matrix with this rank's rows."""
 
     @abstractmethod
     def scale_moments(self, basis: Basis) -> Array | None:
-        """E[s·ψψᵀ]. None if s is nearly constant, or with over `MOST_DENSE_MODES` modes."""
+        """Return E[s·ψψᵀ], with which E[s·ψψᵀ] ⊗ A₀ approximates E[ψψᵀ ⊗ A].
+
+        Args:
+            basis: The n_ψ polynomials ψ.
+
+        Returns:
+            Shape (n_ψ, n_ψ), on every rank, or None if the identity is to stand for it. That is so
+            if s is nearly constant, with over `MOST_DENSE_MODES` modes, and for sums over samples.
+        """
 
     @shared("factorise")
     def mean_solver(self, rtol: float | None) -> SpatialSolver:
-        """Solves with A₀. `rtol` is as for `Spatial.solver`."""
+        """Return a solver for A₀. `rtol` is as for `Spatial.solver`."""
         mean = self.mean()
         if rtol is not None and self.mean_solver(None).is_exact:
             return self.mean_solver(None)
         return self.model.spatial(mean).solver(mean.values, rtol)
 
     def round_off(self, coefficients: Array) -> Array:
-        """A column with the round-off of an expansion at each node, as solves with A₀ have it."""
+        """Return a column with the round-off that solves with A₀ leave at each node of ũ."""
         mean, sizes = self.mean(), np.sqrt(row_squares(coefficients))[:, None]
         if mean.pattern.is_square:
             with suppress(SingularError, ConvergenceError):
@@ -125,11 +181,11 @@ class RightHandSide:
     """A T₂ in the coordinates of Y, with the two functions of Y that depend on it."""
 
     values: Array
-    # T₂ − T₁·Y.
+    # Takes Y to T₂ − T₁·Y.
     defect: Callable[[Array], Array]
-    # U.
+    # Takes Y to U.
     coefficients: Callable[[Array], Array]
-    # For a rule of points: whether the last defect was much of the whole residual there. The error
+    # For a sampled rule: whether the last defect was much of the whole residual there. The error
     # is then the solver's, and not that of the basis.
     is_unsolved: Callable[[], bool] = bool
     # Where the defect is summed from b itself: T₂ with each entry of b times a random number. Its
@@ -138,7 +194,7 @@ class RightHandSide:
 
 
 class Equations(ABC):
-    """T₁·Y = T₂ of one method for one linear model, on one basis.
+    """The equations T₁·Y = T₂ of one method for one linear model, on one basis.
 
     The unknown Y has this rank's free rows and `width` columns, and U = Y·transformᵀ. For a
     nonlinear model, the equations of its linearisation at ũ give the step of Newton's method. For a
@@ -163,13 +219,18 @@ class Equations(ABC):
     may_be_singular = False
     # Whether `blocks` can form T₁.
     has_blocks = False
-    # The fraction of the basis's error that a rule adds, if it is one of points. Solving far more
+    # The fraction of the basis's error that a rule adds, if it is a sampled one. Solving far more
     # accurately than that gains nothing.
     error_fraction: float | None = None
 
     @abstractmethod
     def apply(self, y: Array, out: Array) -> None:
-        """Write T₁·y into `out`. Both have the shape of Y."""
+        """Write the product T₁·y into `out`.
+
+        Args:
+            y: This rank's rows of an unknown, of shape (n_local, width).
+            out: An array of the same shape, which is overwritten.
+        """
 
     def apply_roughly(self, y: Array, out: Array) -> None:
         """Apply T₁ to about six digits, if that is faster. The true residual must then decide."""
@@ -177,29 +238,42 @@ class Equations(ABC):
 
     @abstractmethod
     def load(self) -> Array:
-        """Return the system's own T₂, of the shape of Y."""
+        """Return the system's own right-hand side T₂, in the coordinates of Y.
+
+        Returns:
+            Shape (n_local, width). Without a `transform`, column i is E[ψ_i·b] for Galerkin, and
+            E[ψ_i·Aᵀb] for least squares.
+        """
 
     @abstractmethod
     def scale_moments(self) -> Array | None:
-        """E[s·ψψᵀ], with s² for least squares, in the coordinates of Y. None is the identity."""
+        """Return the factor S in T₁ ≈ S ⊗ A₀, or in T₁ ≈ S ⊗ A₀ᵀA₀ for least squares.
+
+        S is E[s·ψψᵀ], or E[s²·ψψᵀ] for least squares, with the scale s(ξ) of `Expectations`.
+
+        Returns:
+            Shape (width, width), in the coordinates of Y and on every rank. None stands for the
+            identity.
+        """
 
     def row_features(self) -> Array | None:
-        """Some numbers for each row i, which say how s_i(ξ) = ⟨row i of A, row i of A₀⟩ varies.
+        """Return numbers for each row i that say how s_i(ξ) = ⟨row i of A, row i of A₀⟩ varies.
 
-        Their distance is about the relative one between two rows' s_i. None if that is not known.
+        The distance between two rows' numbers is about the relative distance between their s_i. The
+        result is None if that is not known.
         """
         return None
 
     def row_scale_moments(self, averaging: sparse.csr_array) -> list[Array]:
-        """E[s²·ψψᵀ] for each average s of the s_i. `averaging` has its weights in a row."""
+        """Return E[s²·ψψᵀ] for each average s of the s_i, with weights in a row of `averaging`."""
         raise TypeError(f"{type(self).__name__} have no scales for their rows")
 
     def coarser(self) -> Equations | None:
-        """Far cheaper equations on a part of the basis, whose solution is a good first guess."""
+        """Return far cheaper equations on a part of the basis, which give a good first guess."""
         return None
 
     def blocks(self) -> NestBlocks:
-        """T₁ as explicit blocks, one for each pair of modes."""
+        """Return T₁ as explicit blocks, one for each pair of modes."""
         raise TypeError(f"{type(self).__name__} are matrix-free")
 
     @property
@@ -207,13 +281,13 @@ class Equations(ABC):
         return len(self.basis)
 
     def to_unknown(self, coefficients: Array) -> Array:
-        """Y, from U."""
+        """Return the unknown Y for the coefficients U."""
         if self.transform is None:
             return coefficients
         return np.ascontiguousarray(np.linalg.solve(self.transform, coefficients.T).T)
 
     def right_hand_side(self, load: Array | None = None) -> RightHandSide:
-        """The system's own T₂, or another one with a column for each ψ_i."""
+        """Return the system's own T₂, or another one with a column for each ψ_i."""
         if load is None:
             load = self.load()
         elif self.transform is not None:

@@ -2,7 +2,7 @@
 
 Row i of A(ξ) is a sum of `RowTerms` exp(g_t·ξ)·k_t. So row i of the Galerkin T₁·U is
 Σ_t k_t·U·E[exp(g_t·ξ)·ψψᵀ], and least squares has such a moment for the g_t + g_u of each pair of
-terms in a row. The kernel applies each in the triangular factors of `chaos/exponential_moments`.
+terms in a row. The kernel applies each in the triangular factors of `exponential_moments`.
 """
 
 from collections.abc import Sequence
@@ -36,7 +36,10 @@ from slspg.solvers.runtime.timing import logged
 
 
 def is_exponential(system: ParameterizedSystem) -> bool:
-    """Whether A(ξ) has a field, and only terms f(x)·exp(g(x)·ξ) in normal or bounded variables."""
+    """Return whether A(ξ) has a field, and only terms f(x)·exp(g(x)·ξ).
+
+    The variables in those terms must be normal or bounded.
+    """
     fields = [term for term in system.matrix if isinstance(term, FieldTerm)]
     formulas = [t.field.formula for t in fields if t.by_point and isinstance(t.field, FormulaField)]
     if not fields or len(formulas) < len(fields):
@@ -49,7 +52,7 @@ def is_exponential(system: ParameterizedSystem) -> bool:
 
 
 def _on_basis(basis: Basis, by_variable: Sequence[MomentFactors]) -> kernels.ExponentialMoments:
-    """For the kernel: the steps of each variable's factors, on all the modes that they touch.
+    """Return the kernel's steps for each variable's factors, on all the modes that they touch.
 
     A step is a function's number, with the modes that it reads and the modes that it changes.
     """
@@ -92,9 +95,10 @@ def _on_basis(basis: Basis, by_variable: Sequence[MomentFactors]) -> kernels.Exp
 
 
 class ExponentialExpectations(Expectations):
-    """Only the sources and the prescribed values, "the data", are taken from `separated`.
+    """Exact expectations for a matrix whose coefficients are exponentials.
 
-    Their factors are expanded in ψ and join U as further rows, so that one product gives T₁ū − T₂.
+    Only the sources and the prescribed values, "the data", are taken from `separated`. Their
+    factors are expanded in ψ and join U as further rows, so that one product gives T₁ū − T₂.
     """
 
     def __init__(self, separated: Separated) -> None:
@@ -120,7 +124,7 @@ class ExponentialExpectations(Expectations):
 
     @shared("expectations")
     def _factors(self, degrees: tuple[int, ...], *, of_pairs: bool) -> list[MomentFactors]:
-        """Each variable's, for all the g_t, or for all the sums g_t + g_u."""
+        """Return each variable's moment factors, for all the g_t or for all the sums g_t + g_u."""
         own = np.abs(self._terms().exponents).max(axis=0, initial=0.0)
         radii = (2 if of_pairs else 1) * parallel.largest(self.model.comm, own)
         return list(map(moment_factors, self.model.variables.laws, degrees, radii))
@@ -130,7 +134,7 @@ class ExponentialExpectations(Expectations):
         return _on_basis(basis, self._factors(degrees, of_pairs=least_squares))
 
     def _log_means(self, exponents: Array) -> Array:
-        """log E[exp(g·ξ)], for each row g."""
+        """Return log E[exp(g·ξ)], for each row g."""
         by_variable = self._factors((0,) * exponents.shape[1], of_pairs=False)
         pairs = zip(by_variable, exponents.T, strict=True)
         return np.asarray(np.sum([factors.log_mean(g) for factors, g in pairs], axis=0))
@@ -146,7 +150,7 @@ class ExponentialExpectations(Expectations):
 
     @shared("assemble")
     def _kernel_terms(self, *, with_data: bool) -> kernels.Terms:
-        """A's terms with local columns, or those of A·u − b, with a last column for each datum."""
+        """Return A's terms on local columns, or those of A·u − b with a column for each datum."""
         terms, system, pattern = self._terms(), self.model.system, self.mean().pattern
         free = terms.vectors[:, : system.n_x]
         global_columns, first_entries = np.unique(pattern.columns, return_index=True)
@@ -176,7 +180,10 @@ class ExponentialExpectations(Expectations):
         least_squares: bool,
         data: Array | None = None,
     ) -> Array:
-        """out = T₁·x, or T₁·x − T₂ given the modes of the `data`, whose own rows are returned."""
+        """Write T₁·x into `out`, or T₁·x − T₂ if the modes of the `data` are given.
+
+        The rows of the product that belong to the data are returned.
+        """
         halo, x = self.mean().pattern.halo, np.ascontiguousarray(x)
         terms = self._kernel_terms(with_data=data is not None)
         further_rows = halo.fetch(x)
@@ -198,7 +205,7 @@ class ExponentialExpectations(Expectations):
     def defect(
         self, coefficients: Array, basis: Basis, modes: Basis, *, least_squares: bool
     ) -> tuple[Array, float]:
-        """T₂ − T₁·ū on the modes, and for least squares this rank's share of E‖b − Aũ‖²."""
+        """Return T₂ − T₁·ū on the modes, and for least squares this rank's part of E‖b − Aũ‖²."""
         wide = basis.joined(np.concatenate([modes.indices, self._data_modes()]))
         prescribed, sources = self._separated.prescribed(), self._separated.sources()
         data = self._moments.project([*prescribed.factors, *sources.factors], wide)
@@ -228,7 +235,7 @@ class ExponentialExpectations(Expectations):
 
     @shared("assemble")
     def row_exponents(self) -> tuple[Array, Array]:
-        """The ḡ_i, which average the g_t of row i by the sizes of the k_t, and the rows' sizes."""
+        """Return the ḡ_i, which average row i's g_t by the sizes of the k_t, and the row sizes."""
         terms, n_rows = self._terms(), self.model.system.n_local
         sizes, numbers = abs(terms.vectors).sum(axis=1), np.arange(len(terms.rows))
         by_row = sparse.csr_array((sizes, (terms.rows, numbers)), (n_rows, len(sizes)))
@@ -238,7 +245,10 @@ class ExponentialExpectations(Expectations):
     def moments_of_a_scale(
         self, moments: kernels.ExponentialMoments, exponent: Array, power: int
     ) -> Array:
-        """E[s^power·ψψᵀ], where s is exp(exponent·ξ) over its mean. It is the product with I."""
+        """Return E[s^power·ψψᵀ], where s is exp(exponent·ξ) over its mean.
+
+        The kernel computes it as a product with the identity.
+        """
         count, identity = moments.n_modes, np.eye(moments.n_modes)
         vectors, exponents = sparse.eye_array(count, format="csr"), np.tile(exponent, (count, 1))
         terms = RowTerms(np.arange(count), power * exponents, vectors).for_kernel(count)
@@ -247,7 +257,7 @@ class ExponentialExpectations(Expectations):
         return np.asarray(target * np.exp(-power * self._log_means(exponent[None])))
 
     def scale_moments(self, basis: Basis, *, squared: bool = False) -> Array | None:
-        """Here s(ξ) is exp(ḡ·ξ) over its mean, where ḡ averages the ḡ_i."""
+        """Return E[s·ψψᵀ], or E[s²·ψψᵀ], for s = exp(ḡ·ξ) over its mean. ḡ averages the ḡ_i."""
         if len(basis) > MOST_DENSE_MODES:
             return None
         exponents, sizes = self.row_exponents()

@@ -32,9 +32,12 @@ from slspg.solvers.model.separation.separated import Matrices, are_alike
 from slspg.solvers.runtime import parallel
 from slspg.solvers.settings import EXACT_RTOL
 
+# A norm of A(ξ) below this is near underflow, so it counts as zero and is never divided by.
 _VANISHING = 1e-290
 # A product with a dense matrix of so many modes costs less than a spatial solve.
 _CHEAP_DENSE_MODES = 100
+# With about so many modes, the dense products of the rows' scales cost as much as the rest of an
+# iteration.
 _MODES_THAT_DOUBLE_THE_COST = 600
 
 
@@ -56,11 +59,11 @@ class KroneckerExpectations(Expectations):
 
     @abstractmethod
     def rule(self, *, squared: bool) -> Rule:
-        """A rule for E[θ_l·ψψᵀ] and E[β_j·ψ], and if `squared` for products of two factors."""
+        """Return a rule for E[θ_l·ψψᵀ] and E[β_j·ψ], and if `squared` for pairs of factors."""
 
     @abstractmethod
     def moments(self, *, squared: bool = False) -> Moments:
-        """What gives those expectations."""
+        """Return the `Moments` that compute the expectations which `rule` describes."""
 
     def galerkin_equations(self, basis: Basis) -> Equations:
         return self.model.ledger.timed("expectations", lambda: GalerkinEquations(self, basis))
@@ -71,7 +74,7 @@ class KroneckerExpectations(Expectations):
 
     @shared("expectations")
     def mean_weights(self) -> Array:
-        """The E[θ_l]."""
+        """Return the E[θ_l]."""
         constant = index_set(self.model.variables, 0)
         return self.moments().project(self.matrices.factors, constant)[:, 0]
 
@@ -80,13 +83,13 @@ class KroneckerExpectations(Expectations):
         return self.matrices.stack.mixed(self.mean_weights()[:, None])
 
     def scale_weights(self) -> Array:
-        """The w_l in s(ξ) = ⟨A(ξ), A₀⟩ / ⟨A₀, A₀⟩ = Σ w_l·θ_l(ξ)."""
+        """Return the w_l in s(ξ) = ⟨A(ξ), A₀⟩ / ⟨A₀, A₀⟩ = Σ w_l·θ_l(ξ)."""
         mean, gram = self.mean_weights(), self.matrices.gram
         return np.asarray(gram @ mean / max(mean @ gram @ mean, 1e-300))
 
     @shared("expectations")
     def _scale_range(self) -> float:
-        """Roughly the logarithm of the largest s(ξ) over the least, in the bulk of the law."""
+        """Estimate the logarithm of the largest s(ξ) over the least, in the bulk of the law."""
         variables, axes = self.model.variables, np.eye(len(self.model.variables))
         points = variables.from_normal(2.0 * np.vstack([axes, -axes]))
         scales = evaluate(self.matrices.factors, points) @ self.scale_weights()
@@ -94,7 +97,7 @@ class KroneckerExpectations(Expectations):
         return float(np.linalg.norm(logarithms.sum(axis=0)))
 
     def needs_scale(self, basis: Basis, power: int = 1) -> bool:
-        """Whether this power of s(ξ) varies enough to pay for a dense matrix on the basis."""
+        """Return whether s(ξ)^power varies enough to pay for a dense matrix on the basis."""
         least = 0.1 if len(basis) <= _CHEAP_DENSE_MODES else np.log(2)
         return len(basis) <= MOST_DENSE_MODES and power * self._scale_range() > least
 
@@ -128,7 +131,10 @@ class KroneckerExpectations(Expectations):
 
 
 class KroneckerEquations(Equations):
-    """Their residual is Σ b_j·load_modes[j] − operator·Y, before a weighting that is a solve."""
+    """Equations whose unweighted residual is Σ b_j·load_modes[j] − operator·Y.
+
+    A weighting that is a solve is applied to that residual afterwards.
+    """
 
     expectations: KroneckerExpectations
     operator: KroneckerSum
@@ -171,7 +177,7 @@ class KroneckerEquations(Equations):
         self.collocation = lambda: matrices.stack.mixed(weights.T)
 
     def _scale_coupling(self) -> Coupling | None:
-        """The coupling of s(ξ), as the operator has those of the θ_l."""
+        """Return the coupling of s(ξ), as the operator has those of the θ_l."""
         power = 2 if self.is_least_squares else 1
         if self.transform is None and not self.expectations.needs_scale(self.basis, power):
             return None
@@ -231,7 +237,7 @@ class LeastSquaresEquations(KroneckerEquations):
         self.may_be_singular = expectations.is_weighted
 
     def _weighed(self, blocks: RowBlocks, steps: str) -> Iterator[tuple[slice, Array]]:
-        """`KroneckerExpectations.weigh`, for rows that come a block at a time."""
+        """Apply `KroneckerExpectations.weigh` to rows that come a block at a time."""
         if self.inverse_weight is None:
             yield from blocks
             return
@@ -242,15 +248,15 @@ class LeastSquaresEquations(KroneckerEquations):
         yield from ((rows, whole[rows]) for rows in self.operator.row_blocks())
 
     def _loads(self, rows: slice) -> Array:
-        """These rows of c."""
+        """Return these rows of c."""
         return np.asarray(self.expectations.loads[rows] @ self.load_modes)
 
     def _residuals(self, y: Array) -> RowBlocks:
-        """c − B·y."""
+        """Return c − B·y."""
         return ((rows, self._loads(rows) - block) for rows, block in self.operator.blocks(y))
 
     def _tested(self, blocks: RowBlocks, out: Array | None = None) -> Array:
-        """BᵀMᵀM times these rows, where M is the weighting that is a solve, if there is one."""
+        """Return BᵀMᵀM times these rows, where M is the weighting that is a solve, if any."""
         if out is None:
             out = np.empty((self.expectations.model.system.n_local, len(self.basis)))
         return self.operator.adjoint(self._weighed(blocks, "NT"), out)
@@ -301,14 +307,14 @@ class LeastSquaresEquations(KroneckerEquations):
         return [dense(coupling @ coupling.T) for coupling in couplings]
 
     def load_squares(self) -> tuple[float, float]:
-        """E‖·‖² of the part of b that lies outside the span, and of all of b."""
+        """Return E‖·‖² of the part of b that lies outside the span, and of all of b."""
         loads, span = self.expectations.weigh(self.expectations.loads, steps="N"), self._span
         gram = parallel.total(self.expectations.model.comm, loads.T @ loads)
         outside = float(np.vdot(gram, span.outside))
         return max(outside, 0.0), float(np.vdot(gram, span.loads @ span.loads.T)) + outside
 
     def residual_squares(self, y: Array) -> tuple[float, float]:
-        """‖c − By‖² and ‖c‖², each with the part of b that lies outside the span."""
+        """Return ‖c − By‖² and ‖c‖², each with the part of b that lies outside the span."""
         inside = sum(float(np.vdot(r, r)) for _, r in self._weighed(self._residuals(y), "N"))
         outside, whole = self.load_squares()
         return float(parallel.total(self.expectations.model.comm, inside)) + outside, whole

@@ -25,7 +25,7 @@ StageSolver = Callable[[Stage, Array, Array, Array], Array]
 
 @dataclass(frozen=True)
 class Tableau:
-    """The lower triangular Butcher matrix `a` of a stiffly accurate scheme with a constant diagonal.
+    """The lower triangular Butcher matrix `a` of a stiffly accurate scheme, of constant diagonal.
 
     The last stage is then the step's result, so M may be singular, as it is for a pressure. All the
     stages have the same operator.

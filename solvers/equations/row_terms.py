@@ -22,7 +22,10 @@ from slspg.solvers.runtime.exchange import send
 
 @dataclass(frozen=True)
 class RowTerms:
-    """Term t belongs to the local row `rows[t]`. g_t and k_t are row t of the other two arrays."""
+    """The terms exp(g_t·ξ)·k_t of this rank's rows of A.
+
+    Term t belongs to the local row `rows[t]`. g_t and k_t are row t of `exponents` and `vectors`.
+    """
 
     rows: Array
     exponents: Array
@@ -30,7 +33,7 @@ class RowTerms:
 
     @classmethod
     def of(cls, model: AssembledSystem) -> RowTerms:
-        """Those of this rank's rows of A, with global columns, the prescribed ones included."""
+        """Return the terms of this rank's rows of A, on all the global columns, prescribed too."""
         parts: Sequence[RowTerms] = [_of_term(model, term) for term in model.system.matrix]
         return cls(
             np.concatenate([part.rows for part in parts]),
@@ -39,14 +42,14 @@ class RowTerms:
         )
 
     def summed(self, weights: Array, n_rows: int) -> sparse.csr_array:
-        """The matrix with weights[t] in the place of each exponential."""
+        """Return the matrix in which weights[t] replaces the exponential of each term t."""
         entries = self.vectors.tocoo()
         values = weights[entries.row] * entries.data
         where = self.rows[entries.row], entries.col
         return sparse.csr_array((values, where), (n_rows, entries.shape[1]))
 
     def for_kernel(self, n_rows: int) -> kernels.Terms:
-        """The same terms, sorted by their row."""
+        """Return the terms as the kernel takes them, sorted by their row."""
         order = np.argsort(self.rows, kind="stable")
         starts = kernels.int32(np.searchsorted(self.rows[order], np.arange(n_rows + 1)))
         k = self.vectors[order]
@@ -54,16 +57,19 @@ class RowTerms:
         return kernels.Terms(starts, graph, k.data, np.ascontiguousarray(self.exponents[order]))
 
 
-def _by_place(
+def _by_quadrature_point(
     model: AssembledSystem, term: Term[sparse.csr_array] | FieldTerm[sparse.csr_array]
 ) -> tuple[FormulaField, PointEntries]:
-    """The term's whole coefficient, and what each place adds. A fixed term has a single place."""
+    """Return the term's whole coefficient, and the entries that each quadrature point adds.
+
+    A fixed term counts as having a single quadrature point.
+    """
     if isinstance(term, FieldTerm):
         assert term.by_point is not None and isinstance(term.field, FormulaField)
         return FormulaField(term.factor * term.field.formula, term.field.arrays), term.by_point()
     matrix, first_row = model.assembled(term).tocoo(), model.bounds[model.comm.rank]
-    places = np.zeros_like(matrix.row)
-    entries = PointEntries(places, first_row + matrix.row, matrix.col, matrix.data)
+    quadrature_points = np.zeros_like(matrix.row)
+    entries = PointEntries(quadrature_points, first_row + matrix.row, matrix.col, matrix.data)
     return FormulaField(term.factor, {}), entries
 
 
@@ -71,14 +77,14 @@ def _of_term(
     model: AssembledSystem, term: Term[sparse.csr_array] | FieldTerm[sparse.csr_array]
 ) -> RowTerms:
     system, comm = model.system, model.comm
-    coefficient, entries = _by_place(model, term)
+    coefficient, entries = _by_quadrature_point(model, term)
     amplitudes, exponents = exponential_parts(model.variables, coefficient)
     values = model.finite(entries.values * amplitudes[entries.quadrature_points], term.key)
 
-    # Each pair of a place and a row is one term, with a number that no other rank uses.
+    # Each pair of a quadrature point and a row is one term, with a number that no other rank uses.
     keys = entries.quadrature_points.astype(np.int64) * system.n_x + entries.rows
     pairs, term_of_entry = np.unique(keys, return_inverse=True)
-    places, rows = np.divmod(pairs, max(system.n_x, 1))
+    quadrature_points, rows = np.divmod(pairs, max(system.n_x, 1))
     numbers = parallel.ranges(comm, len(pairs))[comm.rank] + np.arange(len(pairs))
 
     # The terms and their entries go to the ranks that own their rows.
@@ -86,7 +92,7 @@ def _of_term(
     number_of_entry, columns, values = send(
         comm, owners[term_of_entry], [numbers[term_of_entry], entries.columns, values]
     )
-    numbers, rows, exponents = send(comm, owners, [numbers, rows, exponents[places]])
+    numbers, rows, exponents = send(comm, owners, [numbers, rows, exponents[quadrature_points]])
 
     where = np.searchsorted(numbers, number_of_entry), columns
     vectors = sparse.csr_array((values, where), (len(numbers), system.n_nodes))

@@ -205,7 +205,7 @@ class SampledExpectations(Expectations):
         return self._on_modes(self._named("product", coefficients, basis), images, modes)
 
     def _loads(self, batch: LinearBatch) -> Array:
-        """Return −R(0). Where that is not finite, as with 1/u, the linearised system's stands in."""
+        """Return −R(0). Where that is not finite, as with 1/u, use the linearised system's load."""
         if self.state is None:
             return batch.loads
         found = batch.batch.residuals(np.zeros_like(batch.batch.loads))
@@ -387,7 +387,7 @@ class SampledEquations(Equations):
         return [(scaled := psi * own[:, None]).T @ scaled for own in scales]
 
     def coarser(self) -> Equations | None:
-        """Return those of one degree less, on the first samples. Any first run of Sobol points is even."""
+        """Return the equations of one degree less, on the first Sobol points, which lie evenly."""
         expectations, indices = self.expectations, self.basis.indices
         lower = Basis(self.basis.variables, indices[indices.sum(axis=1) < self.basis.degree])
         count = -(-_COARSE_POINTS_PER_MODE * len(lower) // expectations.width)

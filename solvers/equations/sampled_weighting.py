@@ -1,4 +1,4 @@
-"""A user's weighting M(ξ) = scale(ξ)·matrix(ξ) at points."""
+"""A user's weighting M(ξ) = scale(ξ)·matrix(ξ) at samples."""
 
 from collections.abc import Callable
 
@@ -18,12 +18,16 @@ from slspg.solvers.model.assembled import AssembledSystem
 from slspg.solvers.model.matrices import MatrixSampler
 from slspg.solvers.settings import EXACT_RTOL, Weighting
 
-# Of the values of a matrix that depends on ξ, which are kept since the user's function is slow.
+# The values of a matrix that depends on ξ are kept, since the user's function is slow. They take
+# about 400 MB on a rank, at ten entries in a row.
 _MOST_KEPT_NUMBERS = 5e7
 
 
 class SampledWeighting:
-    """`plain` gives the expectations of A, from whose mean the matrix may be made."""
+    """Applies M(ξ) at samples.
+
+    `plain` gives the expectations of A, from whose mean the matrix may be made.
+    """
 
     def __init__(
         self, model: AssembledSystem, weighting: Weighting, plain: Callable[[], Expectations]
@@ -37,7 +41,7 @@ class SampledWeighting:
         self._kept: dict[bytes, MatrixStack] = {}
 
     def _matrices(self, points: Array) -> MatrixStack:
-        """One for each point, or a single one for them all."""
+        """Return the weighting's matrix at each sample, or a single one if it is constant."""
         assert self._sampler is not None
         points = points if self._varies else self._model.centre
         if (key := points.tobytes()) not in self._kept:
@@ -48,7 +52,7 @@ class SampledWeighting:
         return self._kept[key]
 
     def apply(self, points: Array, block: Array, steps: str) -> Array:
-        """M(ξ_k) for each N in `steps`, and M(ξ_k)ᵀ for each T, times column k."""
+        """Multiply column k by M(ξ_k) for each N in `steps`, and by M(ξ_k)ᵀ for each T."""
         block = block * self.scale(points) ** len(steps)
         if self._inverted is not None:
             return self._inverted.mean_solver(EXACT_RTOL).solve(block, steps=steps)
@@ -57,13 +61,13 @@ class SampledWeighting:
         return np.asarray(block)
 
     def times_mean(self, mean: MatrixStack) -> MatrixStack:
-        """A₀ times the matrix at the centre, if that is sparse. It serves as the mean of MA."""
+        """Return the sparse matrix at the centre, if any, times A₀, to serve as the mean of MA."""
         if self._sampler is None:
             return mean
         return self._matrices(self._model.centre).each_product(mean)
 
     def times_matrices(self, points: Array, matrices: MatrixStack) -> MatrixStack:
-        """The M(ξ_k)·A(ξ_k)."""
+        """Return the product M(ξ_k)·A(ξ_k) at each sample."""
         if self._inverted is not None:
             raise nest_cannot_take_it()
         if self._sampler is not None:

@@ -31,7 +31,7 @@ def scale_formula(model: AssembledSystem, weighting: Weighting) -> Formula:
 
 
 def _reader(model: AssembledSystem) -> Callable[[Any], sparse.csr_array]:
-    """Takes a user's matrix to this rank's rows of it, with the solver's column numbers."""
+    """Return a function from a user's matrix to this rank's rows, with the solver's columns."""
     system, comm = model.system, model.comm
     own = np.arange(*model.bounds[comm.rank : comm.rank + 2])
     own = own if system.space is None else system.space.ordering()[0]
@@ -54,7 +54,7 @@ def _reader(model: AssembledSystem) -> Callable[[Any], sparse.csr_array]:
 def _sampled_term(
     model: AssembledSystem, function: Callable[[Array], Any]
 ) -> FieldTerm[sparse.csr_array]:
-    """A matrix-valued function, on the union of its patterns at a few points."""
+    """Return the term of a matrix-valued function, on the union of a few samples' patterns."""
     variables, read = model.variables, _reader(model)
 
     def at(point: Array) -> sparse.csr_array:
@@ -96,7 +96,10 @@ def nest_cannot_take_it() -> InputError:
 def matrix_terms(
     model: AssembledSystem, weighting: Weighting, plain: Callable[[], Expectations]
 ) -> Terms[sparse.csr_array]:
-    """The weighting's matrix. The identity has no terms, and nor has the dense `mean-inverse`."""
+    """Return the terms of the weighting's matrix.
+
+    The identity has no terms, and nor has the dense `mean-inverse`.
+    """
     matrix = weighting.matrix
     if depends_on_variables(weighting):
         return [_sampled_term(model, matrix)]
@@ -116,7 +119,7 @@ def matrix_terms(
 def weighted_system(
     separated: Separated, weighting: Weighting, plain: Callable[[], Expectations]
 ) -> tuple[Matrices, list[Formula], Array]:
-    """M·A, and the factors and vectors of M·b, from M = Σ μ_k(ξ)·M_k.
+    """Return M·A, and the factors and vectors of M·b, from M = Σ μ_k(ξ)·M_k.
 
     Their terms are all the products M_k·A_l and M_k·b_j. The inverse of the mean is dense, so it is
     left out, to be applied by solves.

@@ -57,7 +57,7 @@ def affordable_solves(problem: Problem) -> int:
 
 
 def _ever_finer(problem: Problem) -> Iterator[list[Rule]]:
-    """Yield a tensor rule if it is cheap enough, and otherwise independent rules of growing size."""
+    """Yield a tensor rule if it is cheap enough, or else independent rules of growing size."""
     rules, affordable = problem.resolution.rules, affordable_solves(problem)
     if not isinstance(rules, SampledRules):
         if rules.size <= affordable:

@@ -201,7 +201,7 @@ class SpotCheck:
         return errors[1:], of_steps, _LEAST_OF_THE_LARGEST * largest
 
     def _far_solves(self, expansion: Expansion) -> list[tuple[StatedSolve, float]]:
-        """Return solves in the tails, with the probability beyond each. The first call picks them."""
+        """Return solves in the tails, picked once, with the probability beyond each."""
         if self._far is None:
             self._far, normals = [], far_normals(self._model, expansion)
             samples = samples_at(self._model.variables, normals)

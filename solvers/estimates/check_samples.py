@@ -38,7 +38,7 @@ def samples_at(variables: Variables, normals: Array) -> Array:
 
 
 def _growth_direction(model: Model, expansion: Expansion) -> Array:
-    """Return the slope of log ‖ũ‖ in the normal coordinates. A solution grows towards a singular A."""
+    """Return the slope of log ‖ũ‖ in the normal coordinates, which points to a singular A."""
     generator = np.random.default_rng(model.comm.rank)
     mixtures = generator.standard_normal((_SKETCH_ROWS, len(expansion.columns)))
     sketch = expansion.in_modes(parallel.total(model.comm, mixtures @ expansion.columns))

@@ -47,7 +47,7 @@ _LEAST_VARIATION = 1e-10
 
 
 def floors_of(problem: Problem, expansion: Expansion) -> Array:
-    """Return what is added to each output's std, since no more than round-off can be asked of it."""
+    """Return what is added to each output's std, since its error cannot fall below round-off."""
     assert expansion.outputs is not None
     noise = noise_of(problem, expansion)[1] + _LEAST_VARIATION * np.abs(expansion.outputs.mean)
     return np.asarray(noise / (problem.tolerance or 1.0))
@@ -69,7 +69,7 @@ def _mixtures(count: int) -> Array:
 
 
 def _loads(problem: Problem, outputs: Outputs, modes: Basis, scales: Array) -> Iterator[Array]:
-    """Yield ℓ on the modes, for each mixture of the outputs' means, and then for each of their stds.
+    """Yield ℓ on the modes, for each mixture of the outputs' means, then for each of their stds.
 
     `scales` are the outputs' 1/σ, so that each J(e) is relative to the std.
     """

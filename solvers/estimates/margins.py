@@ -15,15 +15,17 @@ from slspg.solvers.model.system import FieldTerm
 
 # Of the modes of the factors' own expansions, the first so many are always in the margin.
 _MOST_HINTS = 2000
-# The modes that are sampled from a margin, for each of the basis, and at least.
+# So many modes of a margin are sampled for each mode of the basis, so that the estimate's cost
+# grows only as the solve's does.
 _SAMPLED_PER_MODE = 2
+# A small basis still gets so many, since a few modes would give a noisy estimate.
 _LEAST_SAMPLED = 200
-# Predictions are rough, so the chance of a mode grows only as this power of its own.
+# Predictions are rough, so a mode's chance grows only as this power of its predicted size.
 _TRUST = 0.75
 
 
 def _chances(sizes: Array, count: int) -> Array:
-    """Probabilities min(1, c·size) that add up to `count`, for sizes in falling order."""
+    """Return probabilities min(1, c·size) that add up to `count`, for sizes in falling order."""
     scales = (count - np.arange(count)) / np.cumsum(sizes[::-1])[::-1][:count]
     return np.asarray(np.minimum(1.0, scales[np.argmax(scales * sizes[:count] <= 1)] * sizes))
 
@@ -50,7 +52,7 @@ class Explorer:
         self._hints = chaos_support(variables, factors or [ONE])[:_MOST_HINTS]
 
     def candidates(self, basis: Basis) -> Basis:
-        """The whole margin."""
+        """Return the whole margin."""
         steps = np.eye(len(self._variables), dtype=int)
         found = [basis.margin(), self._hints[self._hints.sum(axis=1) <= basis.degree + 6]]
         # Each deep variable adds a copy of the basis, and joining and sorting hold that four times.
@@ -81,7 +83,7 @@ class Explorer:
         return np.asarray(predicted + 1e-12 * predicted.max() + 1e-300)
 
     def margin(self, basis: Basis, candidates: Basis, importance: Array) -> Margin:
-        """The modes of a single variable, those that the factors hint at, and a sample of the rest.
+        """Return the modes of one variable, those the factors hint at, and a sample of the rest.
 
         In many variables the whole margin is far larger than the basis. So the likeliest modes are
         taken, and of the others a few that stand for many. `importance` has a number for each mode

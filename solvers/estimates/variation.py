@@ -41,7 +41,7 @@ def with_variation(problem: Problem, expansion: Expansion, constant: Array | boo
 
 
 def _squares(problem: Problem, columns: Array) -> Array:
-    """Return the squared norms of each column, with a row for each field and then one for each output."""
+    """Return each column's squared norms, with a row for each field and then for each output."""
     return np.vstack([problem.model.norms.squares(columns), output_squares(problem, columns)])
 
 

@@ -9,7 +9,7 @@ E[ψψᵀ ⊗ A] with the stacked columns of X is Σ_l A_l·X·G_l, which is nev
 
 Each of these builds on those before it:
 
-    kernels        the C code, and the checks on what it is given
+    kernels        the C code, its compilation, and the checks on what it is given
     pattern        a rank's rows of a sparsity pattern, and its halo
     scaling        equilibration, and the test of symmetry
     matrix_stack   the A_l on one pattern, and the products A_l·X
@@ -19,9 +19,11 @@ Each of these builds on those before it:
 The other modules stand beside these:
 
     norms          the norms of a block field by field, and its round-off
+    sketch         a few random combinations of a field's values, with about the same norm
+    layout         the fields, components and near-null space of the rows
     vectors        blocks as PETSc vectors
     row_space      an orthonormal basis for the rows of the outputs F(ξ)
-    scattered      a user's matrix, before its rows are shared out
+    scattered      a user's matrix, before its rows are distributed
     local_matrix   fast products of one rank's sparse matrix with a block
     dense          helpers for small dense arrays
 

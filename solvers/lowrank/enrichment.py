@@ -77,7 +77,7 @@ def enrich(
             fields = _relative_error(found.fields, 0.0, floors[0])
             left = Truncation(fields, min(left.outputs, fields), _relative_error(found.own, 0.0))
             break
-        piece = {"excesses": np.array(excesses), "before": before, "last": sketcher.last}
-        checkpoint.put(name, piece if nodes is None else piece | {ROWS: nodes[:, None]})
+        entry = {"excesses": np.array(excesses), "before": before, "last": sketcher.last}
+        checkpoint.put(name, entry if nodes is None else entry | {ROWS: nodes[:, None]})
     checkpoint.put(name, {"left": np.array(astuple(left))})
     return left

@@ -29,7 +29,7 @@ from slspg.solvers.runtime import parallel
 
 
 def projected_outputs(whole: Problem, subspace: SeparatedSubspace) -> Array:
-    """The F_k·Q, on every rank."""
+    """Return the products F_k·Q, on every rank."""
     products = []
     for matrix in whole.output_terms()[1]:
         # SciPy would copy all of Q, which is in Fortran's order.
@@ -43,7 +43,7 @@ def projected_outputs(whole: Problem, subspace: SeparatedSubspace) -> Array:
 
 def projected_model(whole: Problem, subspace: SeparatedSubspace, matrices: Array) -> Model:
     """Return the model with these L × r × r `matrices`, and with the loads and outputs on Q."""
-    expectations, own = subspace.expectations, subspace.share_of(subspace.rank)
+    expectations, own = subspace.expectations, subspace.own_rows(subspace.rank)
     terms = zip(expectations.matrices.factors, matrices, strict=True)
     loads = zip(expectations.load_factors, subspace.loads.T, strict=True)
     outputs = zip(whole.output_terms()[0], projected_outputs(whole, subspace), strict=True)
@@ -60,7 +60,7 @@ def projected_model(whole: Problem, subspace: SeparatedSubspace, matrices: Array
 
 
 class ProjectedSeparator(Separator):
-    """The ranges of the variables that matter are those of the whole system."""
+    """A separator for a projected model, which takes the variables' ranges from the `whole` one."""
 
     def __init__(self, model: Model, whole: Separator) -> None:
         super().__init__(model, whole.largest, whole.rtol)
@@ -118,7 +118,7 @@ class ProjectedProblem(Problem):
         assert isinstance(whole, KroneckerExpectations)
         make = partial(residual_triangle, whole, subspace.vectors)
         matrices, loads = self.model.kept(whole.matrices.stack, "project", make)
-        own = subspace.share_of(len(loads))
+        own = subspace.own_rows(len(loads))
         return ProjectedExpectations(self.model, whole, matrices[:, own], loads[own])
 
     def output_offsets(self) -> list[tuple[Formula, Array]]:

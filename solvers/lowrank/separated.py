@@ -193,7 +193,7 @@ class SeparatedRank(LowRank):
 
         def in_subspace(y: Array) -> Array:
             self._project()
-            work = partial(solve, y[subspace.share_of(len(y))], progress)
+            work = partial(solve, y[subspace.own_rows(len(y))], progress)
             solution = whole.problem.model.ledger.timed("solve", work)
             before = rounds.pop().iterations if rounds else 0
             rounds.append(replace(solution, iterations=before + solution.iterations))

@@ -30,15 +30,17 @@ from slspg.solvers.runtime import parallel
 # So many random columns give a norm to about a fifth, and fill the kernels' vector lanes.
 SKETCH_WIDTH = 16
 # Each round has so many fresh samples, which is several for each column of its sketch.
-_POINTS = 128
+_SAMPLES = 128
 # The small matrices of some samples are solved together in 32 MB.
 _NUMBERS_AT_A_TIME = 4e6
 
 
 @dataclass(frozen=True)
 class Measure:
-    """Norms of some quantities: of their `error` as far as a sketch shows it, of their `change`
-    since the last round, and of the `whole` that an error is relative to.
+    """Three norms of each of some quantities.
+
+    `error` is the norm of the error as far as a sketch shows it, `change` is the norm of the change
+    since the last round, and `whole` is the norm that an error is relative to.
     """
 
     error: Array
@@ -48,8 +50,9 @@ class Measure:
 
 @dataclass(frozen=True)
 class Finding:
-    """`directions` are columns to add to Q, and `solution` has the norms of ũ in its rows of Y.
+    """What one sketch shows of a subspace.
 
+    `directions` are columns to add to Q, and `solution` has the norms of ũ in its rows of Y.
     `fields` and `outputs` are measured against their std, and `own` in the method's norm.
     """
 
@@ -69,7 +72,7 @@ class Sketch(Protocol):
 
 
 def random_columns(height: int, width: int, seed: int) -> Array:
-    """Ω, which is the same on every rank. The identity is exact where it is as thin."""
+    """Return Ω, which is the same on every rank. The identity is exact where it is as thin."""
     if height <= width:
         return np.eye(height)
     return np.random.default_rng(seed).normal(0, width**-0.5, (height, width))
@@ -78,7 +81,7 @@ def random_columns(height: int, width: int, seed: int) -> Array:
 def residual_sketch(
     equations: KroneckerEquations, terms: CompactTerms, vectors: Array, y: Array, omega: Array
 ) -> Array:
-    """(c − Σ A_l·Q·y·G_l)·Ω, for the couplings G_l and the loads c of some equations."""
+    """Return (c − Σ A_l·Q·y·G_l)·Ω, for the couplings G_l and the loads c of some equations."""
     operator, expectations = equations.operator, equations.expectations
     mixed = (operator.coupling @ omega).reshape(len(operator.stack), operator.n_in, -1)
     loads = expectations.loads @ (equations.load_modes @ omega)
@@ -86,7 +89,7 @@ def residual_sketch(
 
 
 def _term_weights(theta: Array, y: Array, omega: Array) -> Array:
-    """The W_l in [A(ξ_k)·Q·y_k]·Ω = Σ_l A_l·Q·W_l, from the θ_l(ξ_k)."""
+    """Return the W_l in [A(ξ_k)·Q·y_k]·Ω = Σ_l A_l·Q·W_l, from the θ_l(ξ_k)."""
     return np.asarray(y @ (theta.T[:, :, None] * omega))
 
 
@@ -116,7 +119,7 @@ class DefectSketch:
             self._terms = CompactTerms(equations.operator.stack)
 
     def _defect(self, y: Array, omega: Array) -> Array:
-        """(T₂ − T₁·Y)·Ω. For least squares it is Σ_l A_lᵀ·(c − B·Y)·G_lᵀ·Ω."""
+        """Return (T₂ − T₁·Y)·Ω. For least squares it is Σ_l A_lᵀ·(c − B·Y)·G_lᵀ·Ω."""
         equations, vectors = self._equations, self._subspace.vectors
         if not equations.is_least_squares:
             return residual_sketch(equations, self._terms, vectors, y, omega)
@@ -149,7 +152,7 @@ class DefectSketch:
 
 
 class SampleSketch:
-    """Sketches A₀⁻¹(b − A·Q·y) at fresh points of a basis's density: the distance from u(ξ) itself.
+    """Sketches A₀⁻¹(b − A·Q·y) at fresh samples of a basis's density: the distance from u(ξ).
 
     With `duals`, half of the columns come from the problem whose loads are the outputs. Once Q
     holds those solutions too, an output's error is the product of two small ones.
@@ -172,9 +175,9 @@ class SampleSketch:
             )
 
     def _solve(self, theta: Array, loads: Array) -> Array:
-        """A column for each point, on as many of the first columns of Q as `loads` has rows."""
+        """Solve for a column at each sample, on as many first columns of Q as `loads` has rows."""
         subspace, rank = self._subspace, len(loads)
-        matrices, own = subspace.matrices[:, :rank, :rank], subspace.share_of(len(theta))
+        matrices, own = subspace.matrices[:, :rank, :rank], subspace.own_rows(len(theta))
         found, step = np.zeros(loads.shape), max(1, int(_NUMBERS_AT_A_TIME / max(rank, 1) ** 2))
         with parallel.shared_errors(subspace.comm):
             for first in range(own.start, own.stop, step):
@@ -190,7 +193,10 @@ class SampleSketch:
     def _dual_problem(
         self, theta: Array, outputs: Array, omega: Array, seed: int
     ) -> tuple[Array, Array]:
-        """The loads times Ω, and the y_k, of A·z = Fᵀ·g, with a random g_k in any units of F."""
+        """Return the loads times Ω, and the solutions y_k, of the dual problem A·z = Fᵀ·g.
+
+        Each g_k is random, and scaled so that the units of F do not matter.
+        """
         rows = outputs.reshape(-1, outputs.shape[2])
         sizes = np.linalg.norm(rows, axis=1, keepdims=True)
         mixtures = np.random.default_rng(seed).standard_normal((len(rows), len(theta)))
@@ -202,12 +208,12 @@ class SampleSketch:
 
     def __call__(self, seed: int) -> Finding:
         subspace, model = self._subspace, self._problem.model
-        unit = latin_hypercube(_POINTS, len(model.variables) + 1, seed)
+        unit = latin_hypercube(_SAMPLES, len(model.variables) + 1, seed)
         expectations, rule = subspace.expectations, induced_by(self._basis, unit)
         admitted = model.admits(rule.points)
         points, weights = rule.points[admitted], rule.weights[admitted]
         roots = np.sqrt(weights / weights.sum())
-        # All that follows is linear in the loads, so these carry the weights of the points.
+        # All that follows is linear in the loads, so these carry the weights of the samples.
         theta = evaluate(expectations.matrices.factors, points)
         beta = evaluate(expectations.load_factors, points).T * roots
         loads = subspace.loads @ beta

@@ -1,4 +1,4 @@
-"""A low rank for any model: a reduced basis Q from deterministic solves, with no hyper-reduction."""
+"""Low rank for any model: a reduced basis Q from deterministic solves, without hyper-reduction."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import replace

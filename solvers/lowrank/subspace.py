@@ -22,7 +22,7 @@ SUBSPACE = "subspace"
 
 
 def _unit_groups(model: AssembledSystem) -> list[Array]:
-    """Masks of the rows that share a unit: the fields of a mixed space, or bands of scale."""
+    """Return masks of the rows that share a unit: a mixed space's fields, or bands of scale."""
     comm, weights = model.comm, model.norms.weights
     if model.system.space is not None:
         return list(weights > 0)
@@ -47,7 +47,7 @@ class _Columns:
 
 
 class Subspace:
-    """Q, of n_x × r, is orthonormal, and each of its columns lies within one group of units.
+    """The orthonormal columns Q, of n_x × r, each of which lies within one group of units.
 
     So the ℓ² norms of Y are those of Q·Y, field by field. `vectors` is this rank's rows of Q.
     """
@@ -65,25 +65,25 @@ class Subspace:
     def rank(self) -> int:
         return int(self.vectors.shape[1])
 
-    def share_of(self, count: int) -> slice:
-        """This rank's rows of a small array."""
+    def own_rows(self, count: int) -> slice:
+        """Return this rank's rows of a small array that has `count` rows."""
         bounds = parallel.even_ranges(count, self.comm.size)
         return slice(*bounds[self.comm.rank : self.comm.rank + 2])
 
     def gathered(self, rows: Array) -> Array:
-        """A small array, from the ranks' shares of it."""
+        """Return a whole small array, from each rank's rows of it."""
         return np.vstack(self.comm.allgather(rows))
 
     def norms(self) -> FieldNorms:
-        """Return the model's norms, for a rank's share of Y."""
-        return FieldNorms(self.comm, self._norm_weights[:, self.share_of(self.rank)])
+        """Return the model's norms, for a rank's rows of Y."""
+        return FieldNorms(self.comm, self._norm_weights[:, self.own_rows(self.rank)])
 
     def sizes(self, coordinates: Array) -> Array:
-        """The norm of each field of Q times a whole small array."""
+        """Return the norm of each field of Q times a whole small array."""
         return np.sqrt(self._norm_weights @ row_squares(coordinates))
 
     def coordinates(self, block: Array) -> Array:
-        """Qᵀ times a block."""
+        """Return Qᵀ times a block."""
         return parallel.total(self.comm, self.vectors.T @ block)
 
     def extend(self, directions: Array, noise: Array | None = None) -> int:
@@ -100,7 +100,7 @@ class Subspace:
         return sum(part.shape[1] for part in parts)
 
     def _orthonormal(self, block: Array) -> Array:
-        """The part of a block outside Q. A second pass mends what the Gram matrix loses."""
+        """Return the part of a block outside Q. A second pass mends what the Gram matrix loses."""
         for least in _LEAST_NEW:
             if not block.shape[1]:
                 break
@@ -118,7 +118,7 @@ class Subspace:
 
 
 class SeparatedSubspace(Subspace):
-    """It keeps the terms of a separated problem projected on it as it grows.
+    """A subspace that keeps the terms of a separated problem projected on it as it grows.
 
     Every rank has `matrices`, the L × r × r array of the Wᵀ·A_l·Q, and `loads`, the columns Wᵀ·b_j.
     If A is definite, W = Q. Otherwise W = A₀⁻ᵀ·Q, with which the mean of the projected matrix is

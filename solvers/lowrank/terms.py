@@ -13,7 +13,10 @@ from slspg.solvers.runtime import parallel
 
 @dataclass(frozen=True)
 class _Term:
-    """A_l on these of a rank's `rows`: `inner` on these of its `columns`, and `outer` on ghosts."""
+    """One A_l, on only the `rows` in which this rank has entries of it.
+
+    `inner` acts on these of the rank's own `columns`, and `outer` on the ghost columns.
+    """
 
     rows: Array | slice
     columns: Array | slice
@@ -22,12 +25,12 @@ class _Term:
 
 
 def _selection(used: Array) -> Array | slice:
-    """Picking out most of a block's rows would cost more than it saves."""
+    """Return the indices of the used rows, or all rows if picking would cost more than it saves."""
     return slice(None) if used.sum() > len(used) / 2 else np.flatnonzero(used)
 
 
 def _rows(block: Array, some: Array | slice) -> Array:
-    """These rows of a block whose columns are contiguous."""
+    """Return these rows of a block whose columns are contiguous."""
     return block[some] if isinstance(some, slice) else np.take(block.T, some, axis=1).T
 
 
@@ -53,13 +56,13 @@ class CompactTerms:
 
     @property
     def overlap(self) -> float:
-        """How many terms a row has, on average. It is collective."""
+        """The average number of terms in a row. Reading it is collective."""
         counts = [sum(term.inner.shape[0] for term in self._terms), self.pattern.n_rows]
         used, whole = parallel.total(self.pattern.comm, np.array(counts))
         return float(used / whole)
 
     def combined(self, block: Array, weights: Array) -> Array:
-        """Σ_l A_l·block·weights[l], for weights of the shape (L, r, k)."""
+        """Return Σ_l A_l·block·weights[l], for weights of the shape (L, r, k)."""
         ghosts = self.pattern.halo.fetch(block)
         result = np.zeros((self.pattern.n_rows, weights.shape[2]))
         for term, mixture in zip(self._terms, weights, strict=True):
@@ -70,7 +73,10 @@ class CompactTerms:
         return result
 
     def between(self, left: Array, right: Array, transposed: bool = False) -> Array:
-        """All the leftᵀ·A_l·right, or leftᵀ·A_lᵀ·right, on every rank. `right` should be thin."""
+        """Return each leftᵀ·A_l·right, or leftᵀ·A_lᵀ·right, on every rank.
+
+        `right` should be thin.
+        """
         ghosts = self.pattern.halo.fetch(left if transposed else right)
         products = np.empty((len(self._terms), left.shape[1], right.shape[1]))
         for term, product in zip(self._terms, products, strict=True):

@@ -13,6 +13,7 @@ from slspg.solvers.arrays import Array
 from slspg.solvers.equations.kronecker import KroneckerExpectations
 from slspg.solvers.linalg.dense import triangle
 
+# The products A_l·Q are formed for so many rows at a time, so that they are never held whole.
 _ROWS_AT_A_TIME = 4096
 
 
@@ -24,7 +25,7 @@ def _merged(*blocks: Array) -> Array:
 def _row_blocks(
     expectations: KroneckerExpectations, vectors: Array
 ) -> Iterator[tuple[Array, Array]]:
-    """Runs of rows, each with only the terms that it has, and the numbers of those terms."""
+    """Yield blocks of rows, each with only the terms that it has, after those terms' numbers."""
     stack, loads = expectations.matrices.stack, expectations.loads
     pattern, every = stack.pattern, np.arange(len(stack))
     if expectations.inverse_weight is not None:
@@ -37,19 +38,19 @@ def _row_blocks(
 
     extended = np.vstack([vectors, pattern.halo.fetch(vectors)])
     csr = np.arange(1, len(stack.values) + 1), pattern.halo.columns, pattern.pointers
-    places = sparse.csr_array(csr, (pattern.n_rows, len(extended)))
+    positions = sparse.csr_array(csr, (pattern.n_rows, len(extended)))
     has_term = np.array([np.bincount(pattern.rows, v != 0, len(loads)) > 0 for v in stack.values.T])
     order = np.lexsort(has_term)
     for first in range(0, len(order), _ROWS_AT_A_TIME):
         rows = order[first : first + _ROWS_AT_A_TIME]
-        terms, part = every[has_term[:, rows].any(axis=1)], places[rows]
+        terms, part = every[has_term[:, rows].any(axis=1)], positions[rows]
         values = stack.values[part.data - 1].T[terms]
         matrices = [sparse.csr_array((v, part.indices, part.indptr), part.shape) for v in values]
         yield terms, np.hstack([*(matrix @ extended for matrix in matrices), loads[rows]])
 
 
 def residual_triangle(expectations: KroneckerExpectations, vectors: Array) -> tuple[Array, Array]:
-    """The blocks of T, on every rank: one for each term (L × m × r), and that of the loads."""
+    """Return T on every rank, as the blocks of the terms (L × m × r) and the block of the loads."""
     n_terms, rank = len(expectations.matrices.stack), vectors.shape[1]
     width = n_terms * rank + expectations.loads.shape[1]
     by_terms: dict[tuple[int, ...], Array] = {}

@@ -97,7 +97,7 @@ class LowRank(Unknowns, ABC):
     def guess(self, start: Expansion) -> Array:
         y = start.in_modes(self.subspace.coordinates(start.columns))
         basis = self.whole.problem.resolution.basis
-        return basis.adopt(y[self.subspace.share_of(len(y))], start.basis)
+        return basis.adopt(y[self.subspace.own_rows(len(y))], start.basis)
 
     def _factored(self, small: Expansion, prescribed: Array, prescribed_modes: Array) -> Expansion:
         """Return U = V·Z for the expansion of Y, whose prescribed values are a product.

@@ -14,7 +14,7 @@ SOLUTION = "solution"
 
 
 def last_kept(checkpoint: Checkpoint, name: str, basis: Basis) -> Array | None:
-    """The latest iterate or solution of this name, which may be an earlier step's, in the basis."""
+    """Return the latest iterate or solution of this name in the basis, from whichever step."""
     kept = checkpoint.get(name)
     return basis.adopt(kept[ROWS], Basis(basis.variables, kept["indices"])) if kept else None
 
@@ -26,7 +26,7 @@ def kept_solve(
     start: Array | None,
     solve: Callable[[Array | None, Monitor], Solution],
 ) -> Solution:
-    """`solve(start, monitor)`, as far as it has not been done."""
+    """Return `solve(start, monitor)`, resuming from what the checkpoint has of it."""
     kept = checkpoint.get(name) or {}
     if "iterations" in kept and np.array_equal(kept["indices"], basis.indices):
         figures = int(kept["iterations"]), float(kept["quadrature_error"])
@@ -37,10 +37,10 @@ def kept_solve(
     checkpoint.poll()
 
     def monitor(iteration: int, norm: float, iterate: Callable[[], Array]) -> None:
-        def piece() -> dict[str, Array]:
+        def entry() -> dict[str, Array]:
             return {ROWS: iterate(), "indices": basis.indices}
 
-        checkpoint.poll_with(name, piece if iteration and np.isfinite(norm) else None)
+        checkpoint.poll_with(name, entry if iteration and np.isfinite(norm) else None)
 
     solution = solve(start, monitor)
     finished = {

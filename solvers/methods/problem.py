@@ -93,7 +93,7 @@ class Problem:
         )
 
     def least_squares(self, *, weighted: bool) -> Expectations:
-        """Return expectations whose residuals have their true norm, with or without the user's M."""
+        """Return expectations whose residuals have their true norm, with or without M."""
         if not weighted:
             return self.expectations()
         name, weighting = (
@@ -177,7 +177,7 @@ class Problem:
 
     @shared("solve")
     def row_space(self) -> RowSpace:
-        """Return that of the terms of F(ξ), in the coordinates of an earlier job if there was one."""
+        """Return the row space of the terms of F(ξ), in an earlier job's coordinates if any."""
         comm, checkpoint = self.model.comm, self.model.checkpoint
         space = RowSpace.of(comm, self.output_terms()[1])
         # The partition turns the vectors, and saved solves are of use only with their own.

@@ -1,4 +1,4 @@
-"""The system with Aᵀ in the place of A, for dual problems."""
+"""The system with Aᵀ instead of A, for dual problems."""
 
 from dataclasses import replace
 from functools import partial
@@ -12,7 +12,7 @@ from slspg.solvers.runtime.exchange import send
 
 
 def _of_matrix(model: AssembledSystem, matrix: sparse.csr_array) -> sparse.csr_array:
-    """This rank's rows of the transpose of the free columns."""
+    """Return this rank's rows of the transpose of the free columns."""
     system, bounds, comm = model.system, model.bounds, model.comm
     entries, first = sparse.coo_array(matrix[:, : system.n_x]), bounds[comm.rank]
     rows, columns, values = send(

@@ -1,4 +1,4 @@
-"""From a coefficient at many points to the entries of a matrix or a vector, with no assembly."""
+"""Maps a coefficient at many samples to the entries of a matrix or a vector, with no assembly."""
 
 from collections.abc import Callable
 from typing import Any
@@ -10,27 +10,27 @@ from slspg.solvers.arrays import Array
 from slspg.solvers.chaos.formulas.formula import ONE
 from slspg.solvers.linalg.local_matrix import LocalMatrix
 from slspg.solvers.model.assembled import AssembledSystem
-from slspg.solvers.model.separation.coefficients import pieces
+from slspg.solvers.model.separation.coefficients import spatial_blocks
 from slspg.solvers.model.system import Field, FieldTerm, FormulaField, PointEntries
 from slspg.solvers.runtime import parallel
 from slspg.solvers.runtime.exchange import send
 
 
 def field_columns(field: Field, points: Array) -> Array:
-    """A coefficient with a row for each of this rank's places and a column for each point."""
+    """Return a coefficient with a row for each local spatial point and a column for each sample."""
     if not isinstance(field, FormulaField):
         return np.ascontiguousarray(field(points).T)
     columns = np.empty((field.n_points, len(points)))
-    for first, piece in pieces(field, len(points)):
-        columns[first : first + piece.n_points] = piece(points).T
+    for first, block in spatial_blocks(field, len(points)):
+        columns[first : first + block.n_points] = block(points).T
     return columns
 
 
 class FieldMap:
-    """A term's `entries`, as sparse matrices from this rank's places to the values of all ranks.
+    """A term's `entries`, as sparse maps from this rank's spatial points to all ranks' values.
 
     An entry's key is row·`width` + column, with this rank's rows counted from 0. `position` takes
-    keys to their places among this rank's `count` values. Every method is collective.
+    keys to their positions among this rank's `count` values. Every method is collective.
     """
 
     def __init__(
@@ -62,7 +62,7 @@ class FieldMap:
         self._arrivals = position(arrived - offset)
 
     def __call__(self, columns: Array, points: Array) -> Array:
-        """The term's values, with a column for each point, from its `field_columns` there."""
+        """Return the term's values, with a column for each sample, from its `field_columns`."""
         values = self._own @ columns
         (arrived,) = send(self._comm, self._owners, [self._foreign @ columns])
         np.add.at(values, self._arrivals, arrived)

@@ -1,4 +1,4 @@
-"""A parameterized system from a user's own code, which assembles A and b at one point."""
+"""A parameterized system from a user's own code, which assembles A and b at one sample."""
 
 from collections.abc import Callable
 from functools import partial
@@ -34,7 +34,9 @@ from slspg.solvers.runtime import parallel
 from slspg.solvers.runtime.exchange import send
 
 _KEY = "assemble"
-_PATTERN_POINTS = 12
+# The pattern is the union over so many samples, since an entry may vanish at some. Each costs a
+# call of the user's function.
+_PATTERN_SAMPLES = 12
 
 
 class _Function:
@@ -87,14 +89,15 @@ class _Function:
 
 
 class _Entries:
-    """A and b as vectors. The pattern is the union of those at some points, and of its transpose.
+    """The entries of A and b as vectors, with those of A on one fixed pattern.
 
-    One call gives both, so the results of the last batch of points are kept.
+    The pattern is the union of A's patterns at some samples, and of their transposes. One call
+    gives both A and b, so the results of the last batch of samples are kept.
     """
 
     def __init__(self, function: _Function, variables: Variables, comm: MPI.Intracomm) -> None:
         self._function, self._comm = function, comm
-        points = typical_points(variables)[:_PATTERN_POINTS]
+        points = typical_points(variables)[:_PATTERN_SAMPLES]
         keys = np.unique(np.concatenate([self._keys_of(function(point)[0]) for point in points]))
         # An upwind scheme takes its neighbours from either side.
         bounds, (rows, columns) = (
@@ -114,22 +117,22 @@ class _Entries:
         return np.asarray(rows * matrix.shape[1] + matrix.indices)
 
     def part(self, index: int, point: Array) -> Array:
-        """A's values (index 0) or b (index 1)."""
+        """Return A's values (index 0) or b (index 1) at one sample."""
         if (name := point.tobytes()) not in self._kept:
             matrix, load = self._function(point)
             matrix.eliminate_zeros()
             keys = self._keys_of(matrix)
-            places = np.searchsorted(self._keys, keys)
+            positions = np.searchsorted(self._keys, keys)
             if not parallel.everywhere(
-                self._comm, (np.append(self._keys, -1)[places] == keys).all()
+                self._comm, (np.append(self._keys, -1)[positions] == keys).all()
             ):
                 cause = (
-                    "A has an entry that it lacks at typical points. Store zeros there explicitly"
+                    "A has an entry that it lacks at typical samples. Store zeros there explicitly"
                 )
                 raise self._function.refusal(cause, point)
             if len(self._kept) >= self._room:
                 del self._kept[next(iter(self._kept))]
-            self._kept[name] = np.bincount(places, matrix.data, len(self._keys)), load
+            self._kept[name] = np.bincount(positions, matrix.data, len(self._keys)), load
         return self._kept[name][index]
 
     def matrix(self, values: Array) -> sparse.csr_array:
@@ -140,7 +143,10 @@ class _Entries:
 def system_from_function(
     assemble: Callable[[Array], Any], variables: Variables, outputs: Given, comm: MPI.Intracomm
 ) -> ParameterizedSystem:
-    """`assemble` takes the array of the variables' values. Every rank makes each call."""
+    """Return the system whose A and b `assemble` gives, from the array of the variables' values.
+
+    Every rank makes each call of `assemble`.
+    """
     if not callable(assemble):
         raise InputError("expected a function that takes the values and returns A and b", _KEY)
     function = _Function(assemble, variables, comm)

@@ -32,7 +32,7 @@ def _real(array: Any, key: str) -> Any:
 
 
 def _as_array(given: Any, key: str) -> Any:
-    """A NumPy or SciPy array if every rank has all of it, and otherwise `Scattered`."""
+    """Return a NumPy or SciPy array if every rank has all of it, and otherwise a `Scattered`."""
     if isinstance(given, Scattered):
         return given
     if not isinstance(given, PETSc.Mat | PETSc.Vec):
@@ -56,14 +56,17 @@ def shape_of(matrix: Any, key: str) -> tuple[int, int]:
 
 
 def rows_of(matrix: Any, rows: Array, key: str) -> sparse.csr_array:
-    """This rank's rows of a user's matrix. Each row goes to just one rank. Collective."""
+    """Return this rank's rows of a user's matrix. Each row goes to just one rank. Collective."""
     if isinstance(array := _as_array(matrix, key), Scattered):
         return array.rows(rows)
     return sparse.csr_array(sparse.csr_array(array, dtype=float)[rows])
 
 
 def columns_of(matrix: Any, columns: Array, size: int, key: str) -> sparse.csc_array:
-    """The same for the columns of a matrix that acts on `size` unknowns. A vector is one row."""
+    """Return this rank's columns of a user's matrix that acts on `size` unknowns.
+
+    A vector counts as one row. The call is collective.
+    """
     array = _as_array(matrix, key)
     if len(array.shape) == 1 or array.shape == (size, 1):
         array = column_of(array, key).T
@@ -73,7 +76,7 @@ def columns_of(matrix: Any, columns: Array, size: int, key: str) -> sparse.csc_a
 
 
 def column_of(vector: Any, key: str) -> Any:
-    """A user's vector as a matrix of one column."""
+    """Return a user's vector as a matrix of one column."""
     array = _as_array(vector, key)
     if len(array.shape) < 2:
         return array.reshape(-1, 1)
@@ -83,14 +86,14 @@ def column_of(vector: Any, key: str) -> Any:
 
 
 def as_row_of(vector: Any, row: int, height: int, key: str) -> Any:
-    """The matrix of this height whose only entries are the vector's, in this row."""
+    """Return the matrix of this height whose only entries are the vector's, in this row."""
     if isinstance(column := column_of(vector, key), Scattered):
         return column.T.lowered(row, height)
     return sparse.eye_array(height, 1, k=-row) @ sparse.csr_array(column.T)
 
 
 def entries_of(column: Any, rows: Array, key: str) -> Array:
-    """As `rows_of`, for the result of `column_of`."""
+    """Return this rank's entries of a column that `column_of` made."""
     found = column[rows] if isinstance(column, np.ndarray) else rows_of(column, rows, key).toarray()
     return np.asarray(found[:, 0], dtype=float)
 
@@ -107,14 +110,14 @@ def _term(value: Any, scale: Formula, key: str, comm: MPI.Intracomm) -> Term[Any
 
 
 def own_rows(matrix: Any, size: int, comm: MPI.Intracomm) -> Array:
-    """This rank's rows: those of the matrix if PETSc has distributed it, or else an even share."""
+    """Return this rank's rows, as PETSc has distributed the matrix or else in an even split."""
     if isinstance(matrix, PETSc.Mat) and matrix.comm.size > 1:
         return np.arange(*matrix.getOwnershipRange())
     return np.arange(*parallel.even_ranges(size, comm.size)[comm.rank : comm.rank + 2])
 
 
 def output_terms(outputs: Given, size: int, own: Array, comm: MPI.Intracomm) -> list[Term[Any]]:
-    """F(ξ) on the columns `own`, of `size`."""
+    """Return the terms of F(ξ), which has `size` columns, on this rank's columns `own`."""
     terms: list[Term[Any]] = []
     for given, scale, key in outputs:
         columns = columns_of(given, own, size, key)
@@ -131,10 +134,11 @@ def system_from_matrices(
     outputs: Given = (),
     comm: MPI.Intracomm = MPI.COMM_WORLD,
 ) -> ParameterizedSystem:
-    """A(ξ), b(ξ) and F(ξ) from triples of a fixed array, its scale, and its key for messages.
+    """Return the system with these terms of A(ξ), b(ξ) and F(ξ).
 
-    The rows keep their order. They are shared out as those of the first term if PETSc has
-    distributed it, and otherwise evenly.
+    Each term is a triple of a fixed array, its scale, and its key for messages. The rows keep their
+    order. They are distributed like those of the first term if PETSc has distributed it, and
+    otherwise evenly.
     """
     for name, given in (("matrix", matrix), ("rhs", rhs)):
         if not given:

@@ -1,4 +1,4 @@
-"""The values of a matrix at many points: its coefficients there, times fixed sparse maps."""
+"""The values of a matrix at many samples: its coefficients there, times fixed sparse maps."""
 
 from collections.abc import Callable, Iterator
 
@@ -24,11 +24,11 @@ def _distinct(keys: Array) -> Array:
 
 
 class MatrixSampler:
-    """Σ θ_l(ξ)·A_l + Σ θ(ξ)·assemble(c(·, ξ)), on the union of the terms' patterns.
+    """Evaluates Σ θ_l(ξ)·A_l + Σ θ(ξ)·assemble(c(·, ξ)), on the union of the terms' patterns.
 
     Entries are numbered with those in the free columns first. Only a field whose term does not tell
-    what each spatial point adds is assembled anew at each sample. If `whole` gives all the entries, the
-    only term is their pattern.
+    what each spatial point adds is assembled anew at each sample. If `whole` gives all the entries,
+    the only term is their pattern.
     """
 
     def __init__(
@@ -76,7 +76,7 @@ class MatrixSampler:
             self._maps.setdefault(made.term.field, []).append(made)
 
     def _probe(self, term: FieldTerm[sparse.csr_array]) -> sparse.csr_array:
-        """The term for a coefficient with which no entry vanishes by chance."""
+        """Return the term for a coefficient with which no entry vanishes by chance."""
         count = term.field(self._model.centre).shape[1]
         return term.assemble(1 + np.random.default_rng(0).random((count,)))
 
@@ -84,7 +84,7 @@ class MatrixSampler:
         return np.asarray(local_rows.astype(np.int64) * self._width + columns)
 
     def _keys_here(self, entries: PointEntries) -> Array:
-        """The keys of what the spatial points of all the ranks add to this rank's rows."""
+        """Return the keys of what the spatial points of all the ranks add to this rank's rows."""
         bounds, comm = self._model.bounds, self._model.comm
         keys = _distinct(self._key(entries.rows, entries.columns))
         (arrived,) = send(comm, parallel.owners(bounds, keys // self._width), [keys])
@@ -114,7 +114,7 @@ class MatrixSampler:
             yield values * term.factor(points)
 
     def _values(self, points: Array) -> Array:
-        """A row for each entry, and a column for each point."""
+        """Return the values, with a row for each entry and a column for each sample."""
         if self._whole:
             return self._whole(points)[self._order]
         parts = self._values_of_fields(points)
@@ -133,6 +133,6 @@ class MatrixSampler:
         return MatrixStack(self.pattern, values[: self._n_free]), values[self._n_free :]
 
     def lifted(self, lifts: Array, prescribed: Array) -> Array:
-        """Return the entries in those other columns times the prescribed values."""
+        """Return the entries in the prescribed columns times the prescribed values."""
         reached = fetch(self._model.comm, prescribed, self._lift_columns)
         return np.asarray(self._sum_lifts @ (lifts * reached))

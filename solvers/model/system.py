@@ -226,7 +226,8 @@ class Frame:
 class Drawing(Protocol):
     """How a space is shown and recognised. Methods are collective, and give this rank's rows.
 
-    If it `has_own_mesh`, the geometry's points are its nodes, so an expansion gives the moments there.
+    If it `has_own_mesh`, the geometry's points are its nodes, so an expansion gives the moments
+    there.
     """
 
     has_own_mesh: bool

@@ -17,7 +17,7 @@ from slspg.solvers.errors import ConvergenceError, require_accuracy
 from slspg.solvers.linalg.norms import relative
 from slspg.solvers.points.termwise import TermwiseSolver
 
-# Of a panel's last coefficients. The paper's smallest errors need u to about this.
+# This bounds a panel's last coefficients, relative to u. The paper's smallest errors need it.
 _TOLERANCE = 1e-12
 # Coefficients that no longer fall are round-off, if they are below this fraction of u.
 _NOISE = 1e-8
@@ -37,6 +37,8 @@ class _Panel:
 
 
 class PiecewiseSolution:
+    """An interpolant of u in one variable, whose panels are halved until they resolve it."""
+
     def __init__(self, solver: TermwiseSolver, window: Window, breaks: Array) -> None:
         self._solver, self._window = solver, window
         self._law = solver.model.variables.laws[0]
@@ -65,7 +67,7 @@ class PiecewiseSolution:
         self.edges = np.array([panel.z[0] for panel in self._panels[1:]])
 
     def _fit(self, low: float, high: float) -> _Panel | None:
-        """The interpolant on nested interior nodes, or None if 31 of them are too few."""
+        """Return the interpolant on nested interior nodes, or None if 31 of them are too few."""
         ends, density = self._law.from_normal(np.array([low, high]))
         scale = self._law.from_normal(self._window.z)[0], np.sqrt(self._window.importance)
         values = np.empty((0, len(self._solver.factors), self._solver.length))
@@ -100,7 +102,7 @@ class PiecewiseSolution:
         return None
 
     def __call__(self, points: Array) -> Array:
-        """u, with a column for each point."""
+        """Return u, with a column for each sample."""
         solver, t = self._solver, points[:, 0]
         weights = evaluate(solver.factors, points) / solver.central.matrices().norm(points)[:, None]
         found = np.empty((solver.length, len(t)))

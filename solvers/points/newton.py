@@ -19,7 +19,7 @@ _FORCING = 1e-3
 
 
 class SampleEquations(NonlinearEquations):
-    """X has a column for each sample of the `batch`, and F is R. Steps may use a `nearby` factor."""
+    """X has a column for each sample of the `batch`, and F is R. Steps may use `nearby`."""
 
     def __init__(self, batch: Batch, nearby: NearbyFactor | None = None) -> None:
         self.batch, self._model, self._nearby = batch, batch.sampler.model, nearby

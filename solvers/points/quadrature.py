@@ -60,11 +60,11 @@ class QuadratureReference(SolverReference):
         else:
             inside = self.model.admits(variables.from_normal(windows[0].z[:, None]))
             window = Window(windows[0].z[inside], windows[0].importance[inside])
-            self._solution = pieces = PiecewiseSolution(
+            self._solution = interpolant = PiecewiseSolution(
                 solver, window, axis_breaks(variables, 0, smooth)
             )
             self._floor = self._least_squares()
-            breaks = np.append(pieces.edges, axis_breaks(variables, 0, formulas))
+            breaks = np.append(interpolant.edges, axis_breaks(variables, 0, formulas))
             rule = axis_rule(variables, 0, int(degrees[0]), self._integrands, breaks, window)
             if not self.model.conditions:
                 self._require_decay(rule, window, int(degrees[0]))
@@ -76,12 +76,12 @@ class QuadratureReference(SolverReference):
         return self._solution(samples)
 
     def _deviations(self, points: Array) -> Array:
-        """u − u(centre), with a column for each point."""
+        """Return u − u(centre), with a column for each sample."""
         solutions = self._solution(points)
         return np.subtract(solutions, self._central, out=solutions)
 
     def _least_squares(self) -> Array:
-        """What is added to each field's ‖u − u(centre)‖², to set the scale of the rule's error.
+        """Return what is added to each field's ‖u − u(centre)‖², to scale the rule's error.
 
         It is the square of the field or of ten times its std, unless round-off hides that.
         """

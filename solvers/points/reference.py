@@ -21,12 +21,15 @@ from slspg.solvers.runtime.checkpoint import Entry
 # Takes this rank's rows of some solutions to a few coordinates of each, on every rank.
 Coordinates = Callable[[Array], Array]
 Errors = dict[str, float]
-# Takes points to this rank's rows of ũ, with a column for each.
+# Takes samples to this rank's rows of ũ, with a column for each.
 Approximation = Callable[[Array], Array]
 
 
 class Reference(ABC):
-    """The exact solution u(ξ), or its coordinates Qᵀu, with its expectations. It is collective."""
+    """The exact solution u(ξ), or its coordinates Qᵀu, with its expectations.
+
+    Every method is collective.
+    """
 
     model: Model
 
@@ -45,14 +48,15 @@ class Reference(ABC):
     def in_span(
         self, coordinates: Coordinates, name: str, factors: Sequence[Formula], basis: Basis
     ) -> tuple[Array, Array]:
-        """The φ_k·ψ_i and the φ_k·z, for z the coordinates of u, in a span that spans the first.
+        """Return the φ_k·ψ_i and the φ_k·z, in orthonormal functions that span the φ_k·ψ_i.
 
-        Their shapes are (K, n_ψ, n) and (K, r, n). `name` tells these coordinates from others.
+        The φ_k are the `factors`, and z is the `coordinates` of u. The shapes are (K, n_ψ, n) and
+        (K, r, n). `name` tells these coordinates from others.
         """
 
     @abstractmethod
     def errors(self, approximate: Approximation, definite: bool) -> tuple[Errors, Errors]:
-        """The relative errors of an expansion, and their standard errors if they are sampled.
+        """Return an expansion's relative errors, and their standard errors if they are sampled.
 
         A run, or an adaptive step, asks this of its own solution alone.
         """
@@ -72,7 +76,7 @@ class SolverReference(Reference):
     def squares(
         self, points: Array, exact: Array, approximate: Array, definite: bool
     ) -> dict[str, Array]:
-        """`error_squares` at these points."""
+        """Return the `error_squares` at these samples."""
         separated, error, images = self.solver.separated_at(points), exact - approximate, None
         if definite:
             matrices, loads = separated.matrices(), separated.loads()
@@ -91,7 +95,7 @@ class SolverReference(Reference):
         approximate: Approximation,
         definite: bool,
     ) -> Entry:
-        """The sums of `squares` over a rule, `width` points at a time."""
+        """Return the sums of `squares` over a rule, taking `width` samples at a time."""
 
         def sums(part: Rule) -> Entry:
             points = part.points
@@ -108,10 +112,10 @@ def error_squares(
     images: tuple[Array, Array] | None,
     outputs: Callable[[Array], Array] | None,
 ) -> dict[str, Array]:
-    """The integrands of η_A, η_e and η_Q: numerator and denominator at each point, as two rows.
+    """Return the integrands of η_A, η_e and η_Q, each as a row of numerators over denominators.
 
     These are eᵀAe and uᵀb, ‖e‖² and ‖u‖², and ‖Fe‖² and ‖Fu‖², for e = u − ũ with a column for each
-    point. `images` are Ae and b, if A has an energy norm, and `outputs` applies F.
+    sample. `images` are Ae and b, if A has an energy norm, and `outputs` applies F.
     """
 
     def products(rights: tuple[Array, Array]) -> Array:
@@ -126,9 +130,10 @@ def error_squares(
 
 
 def relative_errors(sums: Mapping[str, Array]) -> tuple[Errors, Errors]:
-    """Errors and their standard errors, from two rows of numerators and denominators for each.
+    """Return errors and their standard errors, from each one's numerators and denominators.
 
-    The columns are independent estimates. A single one is taken as exact.
+    Those are the two rows of each array. The columns are independent estimates, and a single one is
+    taken as exact.
     """
     errors, standard_errors = {}, {}
     for name, (above, below) in sums.items():
@@ -142,14 +147,14 @@ def relative_errors(sums: Mapping[str, Array]) -> tuple[Errors, Errors]:
 
 
 def errors_of_rules(sums: Sequence[Entry]) -> tuple[Errors, Errors]:
-    """`relative_errors`, from the sums of `error_squares` over each of some rules."""
+    """Return the `relative_errors`, from the sums of `error_squares` over each of some rules."""
     return relative_errors({name: np.column_stack([own[name] for own in sums]) for name in sums[0]})
 
 
 def in_span_of_rule(
     rule: Rule, z: Array, factors: Sequence[Formula], basis: Basis
 ) -> tuple[Array, Array]:
-    """`Reference.in_span`, from the coordinates z with a column for each of the rule's points."""
+    """Compute `Reference.in_span` from the coordinates z, with a column for each of the samples."""
     span = RuleMoments(rule).span(factors, [ONE], basis)
     weights = evaluate(factors, rule.points).T * np.sqrt(rule.weights)
     targets = np.array([z * weight @ span.functions for weight in weights])

@@ -31,11 +31,11 @@ _MOST_SOLVES, _MOST_NUMBERS = 5000, 2e8
 # Errors are measured on independent sets of Sobol points, whose scatter gives a standard error.
 _SCRAMBLES, _SAMPLES = 8, 128
 # Each costs a solve. So many are few beside the grid's own, and reach both tails of each variable.
-_CHECK_POINTS = 64
+_CHECK_SAMPLES = 64
 
 
 class SparseReference(SolverReference):
-    """The grid is refined to the relative `tolerance`, as far as a budget of solves allows."""
+    """A reference on a sparse grid, refined to a relative `tolerance` within a budget of solves."""
 
     def __init__(self, solver: TermwiseSolver, tolerance: float) -> None:
         super().__init__(solver)
@@ -43,17 +43,20 @@ class SparseReference(SolverReference):
         self._moments = ProductMoments(self.model.variables)
 
     def _checks(self, active: frozenset[int]) -> Rule | None:
-        """Points that show what the grid overlooks. Affine and exponential factors hide nothing."""
+        """Return samples that show what the grid overlooks.
+
+        Affine and exponential factors hide nothing, so they need none.
+        """
         factors = self.solver.inner_factors
         if all(polynomial_degree(factor) in (0, 1) or exponent_of(factor) for factor in factors):
             return None
-        rule = wide_rule(self.model.variables, active, _CHECK_POINTS)
+        rule = wide_rule(self.model.variables, active, _CHECK_SAMPLES)
         admitted = self.model.admits(rule.points)
         return Rule(rule.points[admitted], rule.weights[admitted])
 
     @shared("solve")
     def _expansion(self) -> tuple[Basis, Array]:
-        """The w_g in the grid's basis, of shape (groups, length, modes)."""
+        """Return the w_g in the grid's basis, of shape (groups, length, modes)."""
         solver, comm = self.solver, self.model.comm
         shape = len(solver.factors), solver.length
 

@@ -18,7 +18,7 @@ from slspg.solvers.spatial.regularity import MOST_ERROR, Inertia, trial_errors
 
 # Of a solve that iterates, since its factors would not fit.
 _RTOL = 1e-11
-# The solves of the stages leave about this fraction of the change since t = 0, far below their bound.
+# The stages' solves leave about this fraction of the change since t = 0, far below their bound.
 _OF_STAGES = STAGE_RTOL / 30
 
 

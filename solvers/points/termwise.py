@@ -1,4 +1,4 @@
-"""A separated linear problem at samples, with one solve for all that differ only in scalar factors."""
+"""A separated linear problem at samples, with one solve for all that differ only by scalars."""
 
 from collections.abc import Callable
 
@@ -22,12 +22,12 @@ _BATCH_ENTRIES = 2e6
 
 
 class TermwiseSolver:
-    """u(ξ) = Σ_g factors[g](ξ)·w_g(ξ), where the w_g are smooth wherever A is.
+    """Solves for u(ξ) = Σ_g factors[g](ξ)·w_g(ξ), where the w_g are smooth wherever A is.
 
-    `separated_at(points)` holds at those points. With `functionals` Q, it is Qᵀu that is found,
+    `separated_at(points)` holds at those samples. With `functionals` Q, it finds Qᵀu instead,
     by solves with Aᵀ, and rank 0 holds it.
 
-    `centre` is a point near the medians. `noise` is the round-off of the w_g there, in each of the
+    `centre` is a sample near the medians. `noise` is the round-off of the w_g there, in each of the
     `norms`, with a row for each g. `name` says what it finds, for the model's checkpoint.
     """
 
@@ -76,7 +76,7 @@ class TermwiseSolver:
         return [*self.central.matrices().factors, *of_loads]
 
     def _sides(self, separated: Separated, inner: Array) -> list[Array]:
-        """For each g, the right-hand side of w_g, with a column for each point."""
+        """Return the right-hand side of each w_g, with a column for each sample."""
         loads = separated.loads()
         owners = np.array([self.factors.index(self._split(part)[0]) for part in loads.parts])
         return [
@@ -102,12 +102,12 @@ class TermwiseSolver:
         return np.sqrt(self.norms.squares(noise)).T
 
     def _solve(self, points: Array, sizes: Array) -> Array:
-        """The scaled w_g at a batch of points. Every rank has their coordinates."""
+        """Return the scaled w_g at a batch of samples. With functionals, every rank has them."""
         separated = self.separated_at(points)
         theta, inner = self._weights(separated, points, sizes)
         stack, sides = separated.matrices().stack, self._sides(separated, inner)
         matrices = stack.mixed((theta[:1] if are_alike(theta) else theta).T)
-        # A factor of its own serves all of a matrix's loads, and a nearby one would iterate for each.
+        # A matrix's own factor serves all its loads, and a nearby one would iterate for each.
         nearby = self._nearby if len(sides) == 1 else None
         solver = BlockSolver(self.model, matrices, nearby, keeps_factors=True)
         if self._functionals is None:
@@ -121,12 +121,12 @@ class TermwiseSolver:
         return np.asarray(np.moveaxis(found, 2, 0))
 
     def _weights(self, separated: Separated, points: Array, sizes: Array) -> tuple[Array, Array]:
-        """The θ_l/‖A‖, and the loads' smooth factors."""
+        """Return the θ_l/‖A‖, and the loads' smooth factors."""
         theta = evaluate(separated.matrices().factors, points) / sizes[:, None]
         return theta, evaluate([self._split(part)[1] for part in separated.loads().parts], points)
 
     def _identify(self, points: Array) -> tuple[Array, list[bytes]]:
-        """‖A‖, and a key that equal solves share."""
+        """Return ‖A‖, and a key that equal solves share."""
         if self._many:
             return np.ones(len(points)), [point.tobytes() for point in points]
         sizes = self.central.matrices().norm(points)
@@ -137,9 +137,10 @@ class TermwiseSolver:
         return sizes, [row.tobytes() for row in np.hstack([rounded, inner])]
 
     def scaled_parts(self, points: Array, keep: bool = True) -> tuple[Array, Array]:
-        """‖A(ξ)‖·w_g(ξ), of shape (n, groups, length), and ‖A(ξ)‖, or 1 for many variables.
+        """Return ‖A(ξ)‖·w_g(ξ), of shape (n, groups, length), and the norms ‖A(ξ)‖.
 
-        Unless they are to `keep`, the caller holds them.
+        With many variables, 1 stands for each norm. Without `keep`, the solutions are not kept in
+        memory here, since the caller holds them.
         """
         sizes, keys = self._identify(points)
         unknown = [k for k, key in enumerate(keys) if key not in self._known]
@@ -165,12 +166,12 @@ class TermwiseSolver:
         return found, sizes
 
     def part_norms(self, parts: Array) -> Array:
-        """From an array (..., groups, length) to its norms, of shape (..., groups, fields)."""
+        """Return the norms, of shape (..., groups, fields), of an array (..., groups, length)."""
         squares = np.square(parts) @ self.norms.weights.T
         return np.sqrt(parallel.total(self.model.comm, squares))
 
     def __call__(self, points: Array) -> Array:
-        """u, with a column for each point."""
+        """Return u, with a column for each sample."""
         parts, sizes = self.scaled_parts(points)
         return np.asarray(
             np.einsum(

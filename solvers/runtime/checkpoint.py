@@ -95,7 +95,7 @@ class Checkpoint:
 
 
 class Projected(Checkpoint):
-    """The checkpoint of the problem on a subspace of this `rank`. A run's subspace only ever grows."""
+    """The checkpoint of the problem on a subspace of this `rank`. A run's subspace only grows."""
 
     def __init__(self, whole: Checkpoint, rank: int) -> None:
         self._whole, self._prefix = whole, f"{_PROJECTED}{rank}: "

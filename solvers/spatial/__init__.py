@@ -19,8 +19,7 @@ solve with a matrix A(ξ_k) for each column k. Both are used alike:
     multigrid     one definite matrix whose factors would not fit
     petsc_solves  anything else, and whatever the options `-spatial_*` ask for
 
-    layout        the fields, components and near-null space of the rows
-    blocks        a PETSc matrix with the block size and the near-null space of a `Layout`
+    blocks        a PETSc matrix with the block size and near-null space of a `Layout` (in `linalg`)
     splits        the fields of a mixed space, for `fieldsplit`
     defaults      PETSc options for systems of equations
 """

@@ -84,7 +84,7 @@ def require_moments(model: Model, settings: Settings, basis: Basis, moment: int)
 
 
 def stated_conditions(model: Model, basis: Basis) -> list[Formula]:
-    """Return the positivity conditions of the coefficients, and refuse one that is likely to fail."""
+    """Return the coefficients' positivity conditions, and refuse one that is likely to fail."""
     coordinates, count = model.system.coordinates, len(model.variables)
     at_any_time = Basis(coordinates, np.pad(basis.indices, ((0, 0), (0, len(coordinates) - count))))
     keys = model.system.positive

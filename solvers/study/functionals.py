@@ -17,15 +17,16 @@ from slspg.solvers.surrogate.expansion import Expansion
 # The fit may miss this fraction of what the solution itself does, within these bounds.
 _FRACTION_OF_THE_ERROR = 0.3
 _TIGHTEST, _LOOSEST = 1e-6, 1e-2
-# The samples of the last fit times the nodes, which take a few seconds to assemble.
+# This bounds the samples of the last fit times the nodes, to a few seconds of assembly.
 _MOST_WORK = 2e8
+# The fit's limit stays in this range, so a large mesh still gets a fit and a small one ends soon.
 _FEWEST_SAMPLES, _MOST_SAMPLES = 256, 4096
 # A job can stop after so many samples.
 _SAMPLES_AT_A_TIME = 16
 
 
 def _values(model: Model, expansion: Expansion, points: Array) -> Array:
-    """J(ũ(ξ), ξ), with a row for each point and a column for each functional J."""
+    """Return J(ũ(ξ), ξ), with a row for each sample and a column for each functional J."""
     system, checkpoint, found = model.system, model.checkpoint, []
     run = digest_of_rows(system.comm, expansion.columns)
     for some in np.array_split(points, -(-len(points) // _SAMPLES_AT_A_TIME)):
@@ -41,7 +42,7 @@ def _values(model: Model, expansion: Expansion, points: Array) -> Array:
 
 
 def with_functionals(model: Model, expansion: Expansion, error: float) -> Expansion:
-    """Return it with the nonlinear outputs fitted. ũ itself has the error `error` × std."""
+    """Return the expansion with its nonlinear outputs fitted, given ũ's own `error` × std."""
     system, outputs = model.system, expansion.outputs
     assert outputs is not None
     own, coefficients, missed = fitted(

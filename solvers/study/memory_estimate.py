@@ -97,7 +97,7 @@ def expected_bytes(
 
     `n_points` is the size of the rule if expectations are sums over points, and otherwise 0. A low
     rank is not known beforehand, so a usual one stands in. The sum grows with `size.memory`, of
-    which factors and samples take a fraction, so a run that is given this much does not refuse itself.
+    which factors and samples take a fraction, so a run given this much does not refuse itself.
     """
     system, single = model.system, len(model.variables) == 1
     entries, n_x, ranks, n_modes = size.entries, size.n_x, size.ranks, len(resolution.basis)

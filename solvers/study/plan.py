@@ -115,7 +115,7 @@ def plan(
 def _linear_model(
     model: Model, settings: Settings, method: type[Method], resolution: Resolution
 ) -> Model:
-    """Return the steady model of a stage, if a Kronecker solve can take that, and else the model."""
+    """Return the steady model of a stage, if a Kronecker solve can take it, or else the model."""
     if resolution.steps and method.is_coupled and not method.needs_weighting:
         stage = model.stage_terms(resolution.steps.shift)
         if stage and _expectations(stage[1], settings, method, None).name in _SEPARATED:

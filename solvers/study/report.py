@@ -1,4 +1,4 @@
-"""From a pass of the loop to the run that users get, with the warnings that its estimate asks for."""
+"""From a pass of the loop to the run that users get, with the warnings of its estimate."""
 
 import math
 import warnings

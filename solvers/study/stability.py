@@ -43,8 +43,8 @@ _EPSILON = float(np.finfo(float).eps)
 class StabilityConstants:
     """Extreme singular values of A(ξ) and F(ξ), and the constants that follow from them.
 
-    Those of F are None without outputs. `definite` says whether A is symmetric positive definite,
-    and so has an energy norm.
+    The singular values of F are None without outputs. `definite` says whether A is symmetric
+    positive definite, and so has an energy norm.
     """
 
     sigma_min_A: float
@@ -94,13 +94,13 @@ def stability_constants(
 ) -> StabilityConstants:
     """Return the constants C of ‖e‖²_measured ≤ C·‖e‖²_minimised (the paper, section 4).
 
-    Values are a number for all variables, one for each, or a mapping from their names. It is
-    collective.
+    Values are a number for all variables, one for each, or a mapping from their names. The call
+    is collective.
 
     Args:
         system: A linear steady system.
         at: Values of the variables. By default they are at their medians.
-        over: A pair (lower, upper) of such values, in the place of `at`. The extremes are searched
+        over: A pair (lower, upper) of such values, instead of `at`. The extremes are searched
             for one variable at a time, so one that only a joint move reaches can be missed.
 
     Returns:
@@ -127,7 +127,7 @@ def stability_constants(
 
 
 def _point(variables: Variables, values: Any, key: str) -> Array:
-    """Standard coordinates from what the user gave."""
+    """Return the standard coordinates of the values that the user gave."""
     expected = f"expected a finite value in the range of each of: {', '.join(variables.names)}"
     try:
         ordered = np.asarray(in_order(variables, values), dtype=float)
@@ -165,7 +165,7 @@ def _over_range(system: ParameterizedSystem, lower: Array, upper: Array) -> Stab
 
 
 def _minimum(function: Callable[[Array], float], lower: Array, upper: Array) -> float:
-    """Coordinate descent in a box, from the best of its centre and two corners."""
+    """Minimise by coordinate descent in a box, from the best of its centre and two corners."""
     point = min([(lower + upper) / 2, lower, upper], key=function).copy()
     n_grid_points = 17 if len(point) == 1 else 5
     grids = np.linspace(lower, upper, n_grid_points).T
@@ -183,7 +183,10 @@ def _minimum(function: Callable[[Array], float], lower: Array, upper: Array) -> 
 def _minimum_along(
     function: Callable[[Array], float], point: Array, axis: int, grid: Array
 ) -> tuple[float, float]:
-    """The least value as one coordinate runs over a grid, and where. An inner one is refined."""
+    """Return the least value as one coordinate runs over a grid, and where it is taken.
+
+    A minimum inside the grid is refined.
+    """
 
     def along(coordinate: float) -> float:
         moved = point.copy()
@@ -231,7 +234,7 @@ def _at_point(system: ParameterizedSystem, point: Array) -> StabilityConstants:
 
 
 def _least_singular_value(system: ParameterizedSystem, rows: Any) -> tuple[float, bool]:
-    """σ_min(A) = 1 / ‖A⁻¹‖₂ from A's local rows, and whether A is symmetric positive definite."""
+    """Return σ_min(A) = 1 / ‖A⁻¹‖₂ from A's local rows, and whether A is positive definite."""
     model = Model(system)
     stack = model.stack([rows])
     try:
@@ -248,7 +251,10 @@ def _least_singular_value(system: ParameterizedSystem, rows: Any) -> tuple[float
 
 
 def _output_extremes(system: ParameterizedSystem, point: Array) -> tuple[float, float]:
-    """σ_min and σ_max of F (n_o × n_x). With n_o < n_x it has a null space, and σ_min is 0."""
+    """Return σ_min and σ_max of F (n_o × n_x).
+
+    With n_o < n_x it has a null space, and σ_min is 0.
+    """
     comm, outputs = system.comm, outputs_at(system, point)
     if not all(comm.allgather(np.isfinite(outputs).all())):
         values = system.variables.physical(point).tolist()
@@ -263,7 +269,7 @@ def _output_extremes(system: ParameterizedSystem, point: Array) -> tuple[float, 
 
 
 def _norm(system: ParameterizedSystem, normal: Callable[[Array], Array]) -> float:
-    """‖B‖₂ by Lanczos on `normal`, which applies BᵀB to this rank's rows.
+    """Return ‖B‖₂ by Lanczos on `normal`, which applies BᵀB to this rank's rows.
 
     Step k extends a tridiagonal matrix by β_k·q_{k+1} = BᵀB·q_k − α_k·q_k − β_{k−1}·q_{k−1}. Its
     largest eigenvalue, with the eigenvector s, lies within β_k·|s_k| of an eigenvalue of BᵀB. It

@@ -75,7 +75,7 @@ def test_one_variable_converges_spectrally_and_a_pattern_may_turn_with_the_wind(
         (lambda: (np.diag([1, 1, np.nan]), np.ones(3)), "A has an entry that is not finite"),
         (lambda: np.eye(3), "it returned ndarray, and not a pair"),
         (lambda: 1 / 0, "it raised ZeroDivisionError"),
-        (lambda: (np.ones((3, 3)), np.ones(3)), "A has an entry that it lacks at typical points"),
+        (lambda: (np.ones((3, 3)), np.ones(3)), "A has an entry that it lacks at typical samples"),
     ],
 )
 def test_a_fault_in_the_function_is_named_with_its_point(spoilt, cause):

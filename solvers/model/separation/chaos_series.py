@@ -17,19 +17,22 @@ from slspg.solvers.errors import require_accuracy
 from slspg.solvers.model.system import Field, FormulaField
 from slspg.solvers.runtime import parallel
 
+# Each term becomes a matrix to assemble, store and apply, so their number is bounded.
 _MOST_TERMS = 3000
+# The values of all the terms at a rank's spatial points take at most 400 MB.
 _MOST_NUMBERS = 5e7
+# Terms are sought up to this total degree. A series that reaches it has not converged.
 _MOST_ORDER = 150
 
 
 def has_closed_form(variables: Variables, field: Field) -> bool:
-    """Whether the field is f(x)·exp(g(x)·ξ), in normal variables."""
+    """Return whether the field is f(x)·exp(g(x)·ξ), in normal variables."""
     normal = all(isinstance(variables.laws[m], Normal) for m in field.variables)
     return normal and isinstance(field, FormulaField) and exponent_of(field.formula) is not None
 
 
 def exponential_parts(variables: Variables, field: FormulaField) -> tuple[Array, Array]:
-    """f at each place, and g with a row for each place."""
+    """Return f and g of f(x)·exp(g(x)·ξ), with an entry or a row for each spatial point."""
     parts = exponent_of(field.formula)
     assert parts is not None
     corners = np.eye(len(variables) + 1, len(variables), -1)
@@ -40,7 +43,7 @@ def exponential_parts(variables: Variables, field: FormulaField) -> tuple[Array,
 
 
 def _growth(size: float, degree: int) -> Array:
-    """‖π_l·π_degree‖ / ‖exp(size·t)·π_degree‖ for each l: what a term weighs in the tails."""
+    """Return each term's weight in the tails, ‖π_l·π_degree‖ / ‖exp(size·t)·π_degree‖."""
     law = Normal(0, 1)
     t, weights = law.gauss(_MOST_ORDER + degree + 1)
     psi = law.polynomials(t, max(degree, _MOST_ORDER))
@@ -50,7 +53,7 @@ def _growth(size: float, degree: int) -> Array:
 
 
 def _significant(sizes: Array, growth: Array, floor: float, most: int) -> Array | None:
-    """The α with growth[|α|]·Π sizes^α/√α! above the floor, or None if there are too many."""
+    """Return the α with growth[|α|]·Π sizes^α/√α! above the floor, or None if they are too many."""
     orders = np.arange(_MOST_ORDER + 1)
     indices, values = np.zeros((1, 0), dtype=int), np.ones(1)
     # No later variable can lift a term by more than this.
@@ -82,8 +85,8 @@ class ChaosSeries:
     tolerance: float
 
     def __call__(self, field: Field, key: str | None) -> Iterator[tuple[Formula, Array]]:
-        places = parallel.longest(self.comm, field(self.variables.centre[None]).shape[1])
-        most = int(min(_MOST_TERMS, _MOST_NUMBERS / places))
+        n_points = parallel.longest(self.comm, field(self.variables.centre[None]).shape[1])
+        most = int(min(_MOST_TERMS, _MOST_NUMBERS / n_points))
         what = f"the chaos expansion of {key or 'a coefficient'}"
         assert isinstance(field, FormulaField)
         return self._closed_form(field, most, what)
@@ -91,7 +94,10 @@ class ChaosSeries:
     def _closed_form(
         self, field: FormulaField, most: int, what: str
     ) -> Iterator[tuple[Formula, Array]]:
-        """c_α = f·exp(|g|²/2)·g^α/√α!, cut by the weighted tail and not by the size of c_α."""
+        """Yield ψ_α and c_α = f·exp(|g|²/2)·g^α/√α!.
+
+        The series is cut by the weighted tail, and not by the size of c_α.
+        """
         scale, g = exponential_parts(self.variables, field)
         sizes = parallel.largest(self.comm, np.abs(g).max(axis=0, initial=0.0))
         growth, floor = _growth(float(np.linalg.norm(sizes)), self.degree), self.tolerance

@@ -1,4 +1,4 @@
-"""A coefficient c(x, ξ) at single places x, and the range of ξ over which a system matters."""
+"""A coefficient c(x, ξ) at single spatial points, and the range of ξ that matters to a system."""
 
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
@@ -23,17 +23,20 @@ from slspg.solvers.model.system import (
 _SAMPLED_MARGIN = 6
 
 
-def at_place(field: FormulaField, comm: MPI.Intracomm, rank: int, place: int) -> Formula:
-    """c(x, ·) at one of a rank's places."""
-    own = [float(array[place]) for array in field.arrays.values()] if comm.rank == rank else None
+def at_spatial_point(field: FormulaField, comm: MPI.Intracomm, rank: int, index: int) -> Formula:
+    """Return the formula c(x, ·) at the spatial point `index` of this `rank`."""
+    own = [float(array[index]) for array in field.arrays.values()] if comm.rank == rank else None
     values = dict(zip(field.arrays, comm.bcast(own, rank), strict=True))
     return field.formula.replace_leaves(
         lambda leaf: number(values[leaf.value]) if leaf.op == "spatial" else leaf
     )
 
 
-def pieces(field: FormulaField, count: int) -> Iterator[tuple[int, FormulaField]]:
-    """The field on runs of its places, small enough to evaluate at `count` points at once."""
+def spatial_blocks(field: FormulaField, count: int) -> Iterator[tuple[int, FormulaField]]:
+    """Yield the field on blocks of its spatial points, each with the index of its first one.
+
+    A block is small enough to evaluate at `count` samples at once.
+    """
     size = max(100, 100_000 // count)
     for first in range(0, field.n_points, size):
         arrays = {key: array[first : first + size] for key, array in field.arrays.items()}
@@ -43,46 +46,49 @@ def pieces(field: FormulaField, count: int) -> Iterator[tuple[int, FormulaField]
 def lowest_points(
     field: FormulaField, comm: MPI.Intracomm, points: Array, merits: Callable[[Array], Array]
 ) -> list[Formula]:
-    """c(x, ·) at the place where each row of `merits(c at the points)` is lowest. NaN is lowest."""
+    """Return c(x, ·) at the spatial point where each row of `merits` is lowest.
+
+    `merits` takes the values of c at the samples `points`. NaN counts as lowest.
+    """
     found = []
-    for first, piece in pieces(field, len(points)):
+    for first, block in spatial_blocks(field, len(points)):
         with np.errstate(all="ignore"):
-            values = np.nan_to_num(merits(piece(points)), nan=-np.inf, neginf=-np.inf)
-        places = values.argmin(axis=1)
-        found.append([(values[k, p], comm.rank, first + int(p)) for k, p in enumerate(places)])
-    candidates = [piece for pieces_of_rank in comm.allgather(found) for piece in pieces_of_rank]
+            values = np.nan_to_num(merits(block(points)), nan=-np.inf, neginf=-np.inf)
+        lowest = values.argmin(axis=1)
+        found.append([(values[k, p], comm.rank, first + int(p)) for k, p in enumerate(lowest)])
+    candidates = [block for of_rank in comm.allgather(found) for block in of_rank]
     chosen = dict.fromkeys(min(column)[1:] for column in zip(*candidates, strict=True))
-    return list(dict.fromkeys(at_place(field, comm, *place) for place in chosen))
+    return list(dict.fromkeys(at_spatial_point(field, comm, *where) for where in chosen))
 
 
 def extremes(field: FormulaField, comm: MPI.Intracomm, variables: Variables) -> list[Formula]:
-    """c(x, ·) at the places where it is largest and smallest, in either tail."""
+    """Return c(x, ·) at the spatial points where it is largest and smallest, in either tail."""
     points = variables.from_normal(np.outer([-3.0, 3.0], np.ones(len(variables))))
     return lowest_points(field, comm, points, lambda c: np.vstack([np.abs(c), -np.abs(c)]))
 
 
 def representatives(terms: Terms[Any], system: ParameterizedSystem) -> list[Formula]:
-    """Scalars that grow and decay as the terms do."""
+    """Return scalars that grow and decay as the terms do."""
     found = []
     for term in terms:
         field = term.field if isinstance(term, FieldTerm) else None
-        places = (
+        scalars = (
             extremes(field, system.comm, system.variables)
             if isinstance(field, FormulaField)
             else [ONE]
         )
-        found += [term.factor * place for place in places]
+        found += [term.factor * scalar for scalar in scalars]
     return found
 
 
 def windows(system: ParameterizedSystem, degrees: Sequence[int] | Array) -> list[Window]:
-    """Where each variable matters to any of the methods or their errors."""
+    """Return the range over which each variable matters to any method or to its errors."""
     matrix = representatives(system.matrix, system)
     load, prescribed = (representatives(t, system) for t in (system.load, system.prescribed))
     outputs = representatives([*system.outputs, *system.offsets], system)
 
     def growth(points: Array) -> Array:
-        """Scalars that grow as A, b, u and Fu do, and their squares."""
+        """Return scalars that grow as A, b, u and Fu do, and their squares."""
         a, f, g, functional = (
             np.abs(evaluate(part or [ONE], points)) for part in (matrix, load, prescribed, outputs)
         )

@@ -28,7 +28,7 @@ Expander = Callable[[Field, str | None], Iterable[tuple[Formula, Array]]]
 
 @dataclass(frozen=True)
 class SeparatedTerm(Generic[T]):
-    """outer(ξ)·inner(ξ)·value. `outer` is a factor that the user wrote, and may be rough."""
+    """The term outer(ξ)·inner(ξ)·value, where the user wrote `outer`, which may be rough."""
 
     outer: Formula
     inner: Formula
@@ -41,7 +41,7 @@ class SeparatedTerm(Generic[T]):
 
 @dataclass(frozen=True)
 class Matrices:
-    """A(ξ) = Σ_l factors[l](ξ)·stack[l]."""
+    """The separated matrix A(ξ) = Σ_l factors[l](ξ)·stack[l]."""
 
     variables: Variables
     factors: list[Formula]
@@ -56,7 +56,7 @@ class Matrices:
         return self.stack.gram(self.stack.scaling(typical))
 
     def norm(self, points: Array) -> Array:
-        """‖A(ξ)‖ = √(θᵀ·gram·θ), the Frobenius norm in that scaling, at each point."""
+        """Return ‖A(ξ)‖ = √(θᵀ·gram·θ), the Frobenius norm in that scaling, at each sample."""
         weights = evaluate(self.factors, points)
         with np.errstate(all="ignore"):
             # Dividing by this bound first keeps the squares from overflowing.
@@ -67,13 +67,16 @@ class Matrices:
 
 
 def are_alike(weights: Array) -> bool:
-    """Whether all the rows give one matrix. A small weight may be all that a field depends on."""
+    """Return whether all the rows give one matrix.
+
+    A small weight may be all that a field depends on.
+    """
     return bool((np.ptp(weights, axis=0) <= 1e-14 * np.abs(weights).max(axis=0)).all())
 
 
 @dataclass(frozen=True)
 class Vectors:
-    """The parts, with their values as the columns of one array."""
+    """The terms of a separated vector, with their values as the columns of one array."""
 
     parts: list[SeparatedTerm[Any]]
     columns: Array
@@ -95,7 +98,7 @@ class Vectors:
 
 
 class Separated:
-    """Each side of the system is assembled when it is first asked for."""
+    """The separated form of a system, each side of which is assembled when it is first needed."""
 
     def __init__(self, model: AssembledSystem, expand: Expander) -> None:
         self.model, self.system, self._expand = model, model.system, expand
@@ -132,7 +135,7 @@ class Separated:
 
     @shared("assemble")
     def store_of(self, user: Hashable) -> Store:
-        """Where a user keeps what depends on this form alone, such as the factors of its mean."""
+        """Return the store for what depends on this form alone, such as its mean's factors."""
         return {}
 
     @shared("assemble")
@@ -141,12 +144,12 @@ class Separated:
 
     @shared("assemble")
     def sources(self) -> Vectors:
-        """b(ξ) without the prescribed values' part."""
+        """Return b(ξ) without the prescribed values' part."""
         return Vectors.of(self.parts(self.system.load), self.system.n_local)
 
     @shared("assemble")
     def loads(self) -> Vectors:
-        """b(ξ), with the prescribed values lifted through A(ξ)."""
+        """Return b(ξ), with the prescribed values lifted through A(ξ)."""
         sources, prescribed = self.sources(), self.prescribed()
         if not self.model.lifts_values():
             return sources
@@ -163,7 +166,7 @@ class Separated:
 
     @shared("assemble")
     def outputs(self) -> tuple[list[Formula], list[Any], list[tuple[Formula, Array]]]:
-        """The φ_k, the F_k on this rank's free nodes, and the rest of the outputs.
+        """Return the φ_k, the F_k on this rank's free nodes, and the rest of the outputs.
 
         Each term of the rest is a factor with a vector of n_o numbers.
         """
@@ -182,7 +185,7 @@ class Separated:
 
 
 def at_points(points: Array) -> Expander:
-    """The separation that holds at these points alone, with a term for each."""
+    """Return the separation that holds at these samples alone, with a term for each."""
 
     def is_at(point: Array, others: Array) -> Array:
         return np.asarray((others == point).all(axis=1), dtype=float)
@@ -195,7 +198,7 @@ def at_points(points: Array) -> Expander:
 
 
 def outputs_of(separated: Separated, points: Array, columns: Array) -> Array:
-    """F(ξ_k) times column k, on every rank."""
+    """Return F(ξ_k) times column k, for each sample ξ_k, on every rank."""
     factors, matrices, _ = separated.outputs()
     weights = evaluate(factors, points).T
     products = sum(f @ columns * weight for f, weight in zip(matrices, weights, strict=True))
@@ -208,7 +211,7 @@ def _at(system: ParameterizedSystem, point: Sequence[float] | Array) -> tuple[Se
 
 
 def matrix_at(system: ParameterizedSystem, point: Sequence[float] | Array) -> PETSc.Mat:
-    """A(ξ) on the free nodes, at a point in standard coordinates."""
+    """Return A(ξ) on the free nodes, at a sample in standard coordinates."""
     separated, points = _at(system, point)
     matrices = separated.matrices()
     stack = matrices.stack
@@ -216,7 +219,7 @@ def matrix_at(system: ParameterizedSystem, point: Sequence[float] | Array) -> PE
 
 
 def outputs_at(system: ParameterizedSystem, point: Sequence[float] | Array) -> Array:
-    """This rank's columns of F(ξ), at a point in standard coordinates."""
+    """Return this rank's columns of F(ξ), at a sample in standard coordinates."""
     separated, points = _at(system, point)
     factors, matrices, _ = separated.outputs()
     return np.tensordot(evaluate(factors, points)[0], [dense(f) for f in matrices], 1)

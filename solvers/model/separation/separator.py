@@ -15,7 +15,7 @@ from slspg.solvers.model.system import Field
 
 
 class Separator:
-    """Each form is made when it is first asked for. It serves any basis within `largest`.
+    """Makes separated forms on demand, each of which serves any basis within `largest`.
 
     `rtol` is that of the solve, and coefficients are separated somewhat more accurately than that.
     """
@@ -27,7 +27,7 @@ class Separator:
 
     @shared("expectations")
     def windows(self) -> list[Window]:
-        """The range of each variable that matters."""
+        """Return the range of each variable that matters."""
         return windows(self.model.system, self.largest.degrees)
 
     def _interpolate(self, field: Field, key: str | None) -> list[tuple[Formula, Array]]:
@@ -43,11 +43,15 @@ class Separator:
 
     @shared("assemble")
     def with_any_fields(self, *, by_series: bool) -> Separated:
-        """A form that can also separate fields that are not the system's own."""
+        """Return a form that can also separate fields that are not the system's own."""
         return self.model.terms(self._expand if by_series else self._interpolate)
 
     def separated(self, *, by_series: bool = False) -> Separated:
-        """Fields are interpolated, which needs a few variables, or `by_series` if they have one."""
+        """Return the system's separated form.
+
+        Fields are interpolated, which needs the variables to be few. With `by_series`, a field that
+        has a chaos expansion in closed form is expanded instead.
+        """
         # With no fields nothing depends on the degrees, so all separators share one form.
         if not self.model.has_fields:
             return self.model.terms()
