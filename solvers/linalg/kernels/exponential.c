@@ -7,11 +7,11 @@
 
    X and Y have n_modes columns, k_t is a sparse row, and g_t has n_variables numbers. C(g) is never
    formed. It is applied as L D L^T, one variable after another, in the polynomials H = norms psi,
-   as chaos/exponential_moments.py describes. The lanes of a vector are terms t. */
+   as chaos/polynomials/exponential_moments.py describes. The lanes of a vector are terms t. */
 #include "vector.h"
 #include <math.h>
 
-/* As in chaos/exponential_moments.py. */
+/* As in chaos/polynomials/exponential_moments.py. */
 enum { MOST_CHEBYSHEV_TERMS = 128 };
 
 typedef struct {
