@@ -107,11 +107,14 @@ def kernels(case: str, cells: int, degree: int) -> dict[str, Any]:
 
     system = slspg.from_file(case, {"mesh.cells": [cells, cells]})
     basis, model = index_set(system.variables, degree), Model(system)
-    model = ProductExpectations.of(
+    expectations = ProductExpectations.of(
         Separator(model, basis, DEFAULT_RTOL), SampledRules(basis, 0, ())
     )
-    operator, solver = model.galerkin_equations(basis).operator, model.mean_solver(None)
-    factor, values = model.spatial(model.mean()).factor_entries, operator.stack.values
+    operator, solver = (
+        expectations.galerkin_equations(basis).operator,
+        expectations.mean_solver(None),
+    )
+    factor, values = model.spatial(expectations.mean()).factor_entries, operator.stack.values
     nest = baselines.nest_operator(cells, degree)
     x, y, solved = np.ones((3, system.n_x, len(basis)))
     source, target = (PETSc.Vec().createWithArray(np.ones(x.size)) for _ in range(2))

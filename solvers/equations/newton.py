@@ -31,6 +31,9 @@ _Reason = PETSc.SNES.ConvergedReason
 _GOOD_PROGRESS, _MOST_REUSES = 0.2, 3
 # A quick attempt ends if a step is so many times as long as its first, since it has left the start.
 _MOST_GROWTH = 2.0
+# It also ends if more than so many new Jacobians in a row give no step below this fraction of the
+# shortest so far. Its iterates are then going round in a cycle.
+_MOST_IDLE_STEPS, _LEAST_SHRINKING = 3, 0.9
 # A stage is solved to this fraction of what it changes in its guess, which is far below the error
 # of the scheme itself.
 STAGE_RTOL = 1e-5
@@ -95,8 +98,8 @@ class NonlinearEquations(ABC):
         """Return one spatial matrix whose entries have the sizes of the Jacobian's."""
 
     @abstractmethod
-    def times(self, block: Array) -> Array:
-        """Return F′ times a block."""
+    def times(self, block: Array, transposed: bool = False) -> Array:
+        """Return F′, or its transpose, times a block."""
 
     @abstractmethod
     def solve(self, block: Array, rtol: float | None = None) -> Array:
@@ -188,7 +191,7 @@ class _Attempt:
         self._scaled_norms: list[float] = []
         self._last_step: Array | None = None
         self._noise: Array | None = None
-        self._reuses, self._has_stepped = 0, False
+        self._reuses, self._idle_steps, self._has_stepped = 0, 0, False
         self._found: Array | None = None
         # An exception cannot pass cleanly through PETSc, so it waits here.
         self._raised: BaseException | None = None
@@ -263,6 +266,9 @@ class _Attempt:
     def mult(self, _: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
         self._write(y, lambda block: self._scales * self._equations.times(block), x)
 
+    def multTranspose(self, _: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        self._write(y, lambda block: self._equations.times(self._scales * block, True), x)
+
     def step(self, f: PETSc.Vec, out: PETSc.Vec) -> None:
         self._write(out, self._step, f)
 
@@ -315,20 +321,30 @@ class _Attempt:
                 if not self._strategy.is_quick and self._norms[-1] <= _USUAL_RTOL * self._norms[0]:
                     allowed += change
         if self._last_step is None:
-            self._first_step = change
+            self._first_step = self._shortest_step = change
         theta, self._last_step = self._contraction(change, allowed), change
         left = min(2 * theta / (1 - theta), 1.0) if theta < 1 else 1.0
         if (left * change <= allowed).all():
             self._found = found
         elif self._strategy.is_quick and not self._options:
-            length = relative(change, allowed).max()
-            if (
-                not self._reuses
-                and length > _MOST_GROWTH * relative(self._first_step, allowed).max()
-            ):
-                raise ConvergenceError("its steps grew")
+            self._require_progress(change, allowed)
         if (change <= np.maximum(allowed, _SMALL_STEP * size)).all():
             self._snes.getLineSearch().setType("basic")
+
+    def _require_progress(self, change: Array, allowed: Array) -> None:
+        """End a quick attempt whose steps grow or go round in a cycle."""
+        length, first, shortest = (
+            relative(step, allowed).max()
+            for step in (change, self._first_step, self._shortest_step)
+        )
+        if length <= _LEAST_SHRINKING * shortest:
+            self._shortest_step, self._idle_steps = change, 0
+        elif not self._reuses:
+            self._idle_steps += 1
+            if length > _MOST_GROWTH * first:
+                raise ConvergenceError("its steps grew")
+            if self._idle_steps > _MOST_IDLE_STEPS:
+                raise ConvergenceError("its steps did not shrink")
 
     def _contraction(self, change: Array, allowed: Array) -> float:
         """Return θ, in the norm of the field that is furthest from its goal."""
@@ -346,14 +362,27 @@ class _Attempt:
             self._monitor(iteration, norm, lambda: x)
         self._norms.append(norm)
         if self._by_steps:
-            return int(_Reason.CONVERGED_FNORM_ABS if norm == 0 else _Reason.ITERATING)
+            return int(_Reason.CONVERGED_FNORM_ABS) if norm == 0 else self._limits(norm)
         rtol, atol, stol, _ = self._snes.getTolerances()
         if (self._equations.residual_norm(x) if self._equations.is_gradient else norm) < atol:
             return int(_Reason.CONVERGED_FNORM_ABS)
         if norm <= rtol * self._norms[0]:
             return int(_Reason.CONVERGED_FNORM_RELATIVE)
         is_small = iteration and step < stol * size
-        return int(_Reason.CONVERGED_SNORM_RELATIVE if is_small else _Reason.ITERATING)
+        return int(_Reason.CONVERGED_SNORM_RELATIVE) if is_small else self._limits(norm)
+
+    def _limits(self, norm: float) -> int:
+        """Apply the limits that SNES keeps in its own test, which `_test` takes the place of."""
+        snes, given = self._snes, self._options
+        if "max_funcs" in given and (
+            0 <= snes.getMaxFunctionEvaluations() <= snes.getFunctionEvaluations()
+        ):
+            return int(_Reason.DIVERGED_FUNCTION_COUNT)
+        if "divergence_tolerance" in given:
+            most_growth = PETSc.Options(self._prefix).getReal("snes_divergence_tolerance")
+            if 0 < most_growth * self._norms[0] < norm:
+                return int(_Reason.DIVERGED_DTOL)
+        return int(_Reason.ITERATING)
 
 
 @dataclass

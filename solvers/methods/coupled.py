@@ -143,7 +143,14 @@ class ModeEquations(NonlinearEquations):
         assert self._tangent is not None
         return self._tangent.plain_mean()[0]
 
-    def times(self, block: Array) -> Array:
+    def times(self, block: Array, transposed: bool = False) -> Array:
+        if transposed and not self.is_gradient:
+            # This is E[Jᵀ·Uψ·ψᵀ]. The matrix of Gauss–Newton is its own transpose.
+            assert self._tangent is not None
+            image = np.zeros_like(block)
+            for batch, part, psi in zip(self._tangent.batches, self._parts, self._psi, strict=True):
+                image += (batch.matrices.each_times(block @ psi.T, True) * part.weights) @ psi
+            return image
         self._equations(self._tangent).apply(block, image := np.empty_like(block))
         return image
 

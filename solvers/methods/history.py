@@ -41,7 +41,8 @@ class History:
     def squares(self, values: Array) -> Array:
         """Take a last axis of rows to the squared norm of each field, and then of each output."""
         outputs, sketches = np.split(np.square(values), [self.n_outputs], axis=-1)
-        fields = sketches.reshape(*values.shape[:-1], -1, SKETCH_ROWS).sum(axis=-1)
+        n_fields = sketches.shape[-1] // SKETCH_ROWS
+        fields = sketches.reshape(*values.shape[:-1], n_fields, SKETCH_ROWS).sum(axis=-1)
         return np.concatenate([fields, outputs], axis=-1)
 
 
@@ -72,7 +73,7 @@ def recorded(
     assert steps is not None and system.time is not None
     checkpoint, n_frames = model.checkpoint, min(system.time.frames, steps.count)
     framed = np.linspace(0, steps.count, n_frames + 1).round().astype(int).tolist()
-    rows = list((checkpoint.get(_NAME) or {"rows": ()})["rows"])
+    rows = list((checkpoint.get(_NAME) or {"observed": ()})["observed"])
     frames: dict[int, list[FieldMoments]] = {step: [] for step in framed}
     for step, found in frames.items():
         while kept := checkpoint.get(f"{_NAME} of field {len(found)} at step {step}"):
@@ -90,7 +91,7 @@ def recorded(
         for k, field in enumerate(frames.get(state.step, ())):
             entry = {"name": field.name, SMALL_ROWS: np.hstack([field.mean, field.std])}
             checkpoint.put(f"{_NAME} of field {k} at step {state.step}", entry)
-        checkpoint.put(_NAME, {"rows": tuple(rows)})
+        checkpoint.put(_NAME, {"observed": tuple(rows)})
         if state.step:
             if report:
                 report(state.step, steps.times[state.step])

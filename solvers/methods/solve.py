@@ -102,7 +102,9 @@ def _by_newton(method: CoupledMethod, start: Array | None, monitor: Monitor) -> 
         others = "'galerkin' or " * equations.is_gradient + "'pseudospectral'"
         raise ConvergenceError(
             f"{name} did not converge for the {len(basis)} coupled modes ({error}), although "
-            f"there is a solution at each sample. Use {others}, or another degree"
+            f"there is a solution at each sample. The coupled equations evaluate the residual of "
+            f"the polynomials, which can be huge in a tail or beside a kink. Use {others}, or "
+            "else a lower degree or a looser tolerance"
         ) from None
 
 

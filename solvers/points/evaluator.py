@@ -217,11 +217,11 @@ class Evaluator:
     def _follow(self, samples: Array) -> Array:
         """Return the `histories` of a block of samples, and remember their last states."""
         model, name = self.model, f"history so far of {self._name}{digest(samples)}"
-        rows = list((model.checkpoint.get(name) or {"rows": ()})["rows"])
+        rows = list((model.checkpoint.get(name) or {"observed": ()})["observed"])
         for state in self._polled(samples):
             with model.checkpoint.iteration():
                 rows[state.step :] = [observed(model, samples, state)]
-            model.checkpoint.put(name, {"rows": tuple(rows)})
+            model.checkpoint.put(name, {"observed": tuple(rows)})
         if not self._is_exacting:
             self._fields.keep(samples, _columns(state))
         return np.moveaxis(np.array(rows), 2, 0)

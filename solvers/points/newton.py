@@ -41,8 +41,8 @@ class SampleEquations(NonlinearEquations):
         jacobians = self._solver.matrices
         return MatrixStack(jacobians.pattern, np.abs(jacobians.values).mean(axis=1)[:, None])
 
-    def times(self, block: Array) -> Array:
-        return self._solver.matrices.each_times(block)
+    def times(self, block: Array, transposed: bool = False) -> Array:
+        return self._solver.matrices.each_times(block, transposed)
 
     def solve(self, block: Array, rtol: float | None = None) -> Array:
         found = self._solver.solve(block, rtol or self.forcing)

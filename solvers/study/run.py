@@ -52,7 +52,8 @@ class Run:
         if self.history:
             head += f", at t = {self.history['times'][-1]:g}"
         if check:
-            head += f": error {check['solution']:.0e} × std, checked against "
+            errors = check["solution"], self.qoi_estimate or 0, *check.get("qoi", ())
+            head += f": error {max(errors):.0e} × std, checked against "
             head += f"{check['points']} deterministic solves"
         return "\n  ".join([head, *(self.outputs.lines(check.get("qoi")) if self.outputs else ())])
 

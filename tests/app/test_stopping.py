@@ -294,3 +294,38 @@ def test_a_signal_while_the_stack_loads_is_not_lost(number, springs, tmp_path):
     words = [sys.executable, "-c", code, "run", springs.case, "--output", tmp_path / "out"]
     done = subprocess.run(words, capture_output=True, text=True, timeout=100)
     assert done.returncode == 1 and f"stopped by {number.name}, with nothing new" in done.stderr
+
+
+IN_TIME = """
+[variables.a]
+distribution = "uniform"
+lower = -1
+upper = 1
+[mesh]
+cells = [8]
+[pde]
+diffusivity = "(2 + a) * (1 + u**2)"
+source = 3
+[[boundary]]
+dirichlet = "a * t / 4"
+[qoi]
+kind = "integral"
+[time]
+end = 0.2
+steps = 6
+"""
+
+
+@pytest.mark.parallel(2)
+@pytest.mark.parametrize("rank", ["full", "low"])
+@pytest.mark.parametrize("method", ["galerkin", "pseudospectral"])
+def test_short_jobs_finish_an_adaptive_run_in_time(method, rank, shared_tmp_path):
+    if WORLD.rank == 0:
+        (shared_tmp_path / "case.toml").write_text(IN_TIME)
+    WORLD.barrier()
+    case, folder = shared_tmp_path / "case.toml", shared_tmp_path / "out"
+    settings = settings_of(method, "basis.tolerance=1e-2", f"solve.rank={rank}")
+    reference = run(case, settings, shared_tmp_path / "reference", WORLD)
+    assert in_short_jobs(case, settings, folder, 25, sizes=(2, 1)) > 2
+    # A resumed stage has a newer Jacobian, and so another error within its tolerance.
+    assert_same_numbers(folder, reference, 1e-5)

@@ -1,5 +1,7 @@
 """Names, Sobol indices of pairs and groups, values by name, and what is printed."""
 
+import dataclasses
+
 import numpy as np
 import pytest
 from scipy import stats
@@ -77,6 +79,10 @@ def test_results_print_as_a_few_lines(run):
         "  whole  mean 15.0000, std 3.2660",
         "  half   mean 7.50000, std 1.63299",
     ]
+    # The headline has the worst of the errors that are known, also of an output.
+    rough = dataclasses.replace(run, check={"points": 4, "solution": 0.01, "qoi": [0.3, 0.0]})
+    assert "error 3e-01 × std" in repr(rough)
+    assert "error 9e+00 × std" in repr(dataclasses.replace(rough, qoi_estimate=9.0))
     assert repr(run.expansion).startswith("expansion in k, f: 6 modes of degree up to 2\n")
     assert (
         repr(run._system)

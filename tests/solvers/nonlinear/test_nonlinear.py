@@ -86,6 +86,8 @@ def test_snes_takes_its_options(case, capfd):
     assert capfd.readouterr().out.count("SNES Function norm") == run.iterations + 1 > 3
     with pytest.raises(slspg.ConvergenceError, match="DIVERGED_MAX_IT"):
         slspg.solve(system, degree=1, solver_parameters={"snes_max_it": 1})
+    with pytest.raises(slspg.ConvergenceError, match="DIVERGED_FUNCTION_COUNT"):
+        slspg.solve(system, degree=1, solver_parameters={"snes_max_funcs": 2})
 
 
 @pytest.mark.parametrize("method", ["galerkin", "residual", "pseudospectral"])
@@ -95,6 +97,7 @@ def test_snes_takes_its_options(case, capfd):
         {"snes_linesearch_type": "nleqerr"},
         {"snes_linesearch_type": "bt"},
         {"snes_linesearch_type": "cp"},
+        {"snes_type": "newtontr"},
         {"snes_lag_jacobian": 2},
         {"snes_ksp_ew": None},
         {"snes_rtol": 1e-10},
