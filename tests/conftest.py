@@ -1,5 +1,6 @@
 """Runs the tests of each rank count in one MPI job, and keeps random tests repeatable."""
 
+import gc
 import os
 import subprocess
 import sys
@@ -40,6 +41,13 @@ def pytest_configure():
         for name in {entry.partition(b"=")[0] for entry in inherited.split(b"\0")}:
             if name and name not in os.environb:
                 os.unsetenv(name)
+
+
+def pytest_collection_finish():
+    # The form compilers make millions of small objects, and collecting them at the usual rate takes
+    # a tenth of their time.
+    gc.freeze()
+    gc.set_threshold(20_000)
 
 
 def ranks_of(item):

@@ -25,7 +25,7 @@ class Cubic(NonlinearEquations):
         return np.abs(block)
 
     def allowed(self, x):
-        return 1e-10 * np.abs(x)
+        return np.full_like(x, 1e-10)
 
     def release(self):
         pass
@@ -35,6 +35,6 @@ def test_a_quick_attempt_gives_up_a_cycle_after_a_few_steps():
     cubic, cycling = Cubic(), (np.zeros((1, 1)), QUICK)
     with pytest.raises(ConvergenceError, match="its steps did not shrink"):
         newton(cubic, [cycling])
-    assert cubic.steps == 5
+    assert cubic.steps == 4
     root = newton(cubic, [cycling, (np.full((1, 1), -3.0), QUICK)])
     assert root.item() == pytest.approx(np.roots([1, 0, -2, 2]).real.min(), rel=1e-10)
