@@ -48,10 +48,17 @@ class AssembledSystem:
         self.ledger, self.takes_options = ledger or Ledger(), takes_options
         self.checkpoint = Checkpoint()
         self._store: Store = {}
+        self._is_warm = False
         self._patterns: list[Pattern] = []
         self.centre = system.coordinates.from_normal(np.full((1, len(system.coordinates)), 0.3))
         self.conditions: list[Formula] = []
         self.has_fields = bool(fields_of(system.all_terms))
+
+    def warm_up(self) -> None:
+        """Compile the forms, once. Compiling is no part of a run's time, so it is not recorded."""
+        if not self._is_warm:
+            self.system.warm_up()
+            self._is_warm = True
 
     def release(self) -> None:
         """Free all that is kept. Much of it refers back to this object, and would outlive it."""

@@ -102,8 +102,7 @@ class Study:
         )
         model.conditions[:] = checks.stated_conditions(model, basis)
         if not self._checked:
-            # Compiling is no part of a run's time.
-            self.system.warm_up()
+            model.warm_up()
             library()
             if self.system.is_linear_and_steady:
                 checks.require_regular(model.terms())
@@ -111,7 +110,7 @@ class Study:
         needs_solves = not is_coupled or settings.errors == "all"
         model.conditions += checks.implied_conditions(model, basis, needs_solves=needs_solves)
         for name in names:
-            # Nor is importing the plan's classes.
+            # Importing the plan's classes is no part of a run's time either.
             EXPECTATIONS[self.method(name, self.resolution(basis)).problem.plan.expectations.name]
         self._checked |= dict.fromkeys(names, basis.degrees)
 

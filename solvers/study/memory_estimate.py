@@ -56,13 +56,15 @@ class Size:
     @classmethod
     def of(cls, model: Model) -> Size:
         system, comm = model.system, model.comm
+        pattern = None if system.is_linear_and_steady else system.pattern
+        if pattern is None:
+            model.warm_up()
 
         def count() -> float:
-            if system.pattern and not system.is_linear_and_steady:
-                return float(parallel.total(comm, system.pattern().nnz))
+            if pattern:
+                return float(parallel.total(comm, pattern().nnz))
             if not system.matrix:
                 return 0.0
-            system.warm_up()
             return float(parallel.total(comm, model.at_centre(system.matrix[0]).nnz))
 
         return cls(
