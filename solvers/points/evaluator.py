@@ -17,7 +17,7 @@ from slspg.solvers.linalg.matrix_stack import MatrixStack
 from slspg.solvers.model.batch import Batch, Stage
 from slspg.solvers.model.model import Model
 from slspg.solvers.points.linear import BlockSolver, NearbyFactor, SingularSampleError
-from slspg.solvers.points.newton import SampleEquations, by_halves, solve_once
+from slspg.solvers.points.newton import SampleEquations, by_halves, naming_the_sample, solve_once
 from slspg.solvers.points.steady import WarmStarts, central_solution, cold_starts
 from slspg.solvers.runtime import parallel
 from slspg.solvers.runtime.checkpoint import Checkpoint, SampleTable, digest
@@ -160,7 +160,8 @@ class Evaluator:
             # The medians need not have a solution, so the most central sample stands in.
             k = int(np.square(batch.samples - batch.samples.mean(axis=0)).sum(axis=1).argmin())
             one = batch.only(slice(k, k + 1))
-            found = by_halves(one, one.samples, prefix, self._from_cold)
+            with naming_the_sample(one):
+                found = solve_once(one, cold_starts(one), prefix)
             self._warm_starts = WarmStarts(model, prefix, one.samples, found)
             if len(batch.samples) == 1:
                 return found
@@ -168,9 +169,6 @@ class Evaluator:
             centre = model.variables.centre[None]
             self._warm_starts = WarmStarts(model, prefix, centre, self.central().values)
         return self._warm_starts.solve(batch, self.nearby)
-
-    def _from_cold(self, batch: Batch, _: int) -> Array:
-        return solve_once(batch, cold_starts(batch), self._prefix)
 
     def trajectories(self, samples: Array, *, is_kept: bool = True) -> Generator[State, None, None]:
         """Yield the states of at most `width` samples, as `march` does.

@@ -1,6 +1,7 @@
 """The equations R(u; ξ_k) = 0 of a block of samples, and the attempts that solve them."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
 
 import numpy as np
 
@@ -83,6 +84,16 @@ def solve_once(
         equations.release()
 
 
+@contextmanager
+def naming_the_sample(batch: Batch) -> Iterator[None]:
+    """Say where Newton's method failed, if it does so for this batch of one sample."""
+    try:
+        yield
+    except ConvergenceError as error:
+        where = batch.sampler.model.system.coordinates.describe(batch.points[0])
+        raise ConvergenceError(f"Newton's method did not converge at {where} ({error})") from None
+
+
 def by_halves(
     batch: Batch, guess: Array, prefix: str, alone: Callable[[Batch, int], Array], first: int = 0
 ) -> Array:
@@ -92,12 +103,8 @@ def by_halves(
     to `alone` with its position, which counts from `first`.
     """
     if (count := len(batch.samples)) == 1:
-        try:
+        with naming_the_sample(batch):
             return alone(batch, first)
-        except ConvergenceError as error:
-            where = batch.sampler.model.system.coordinates.describe(batch.points[0])
-            cause = f"Newton's method did not converge at {where} ({error})"
-            raise ConvergenceError(cause) from None
     found = []
     for half in (slice(0, count // 2), slice(count // 2, count)):
         part = batch.only(half)
